@@ -1,0 +1,1 @@
+"""The functions that scripts and commands call, each taking a study."""

@@ -1,0 +1,1 @@
+"""The models, operators and priors that come with abmda, as a plugin like any other."""

@@ -1,0 +1,1 @@
+"""Run files, tables, and the study that they describe."""

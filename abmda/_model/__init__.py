@@ -1,0 +1,1 @@
+"""What an author writes against: axes, selectors, models, operators and distributions."""

@@ -1,0 +1,1 @@
+"""The plugin host: hooks, loading, the conformance check and the scaffold."""

@@ -1,0 +1,1 @@
+"""The posterior's support as linear constraints: a sparse basis, starts, contradictions."""

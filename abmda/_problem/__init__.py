@@ -1,0 +1,1 @@
+"""The compiled posterior: its arrays, its log density and its forward simulator."""

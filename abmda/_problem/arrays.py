@@ -1,0 +1,108 @@
+"""The arrays that describe a posterior, as named tuples that kernels can take.
+
+With T steps, S states and A actions, a *cell* is `t * S + state` for t = 0..T, and an *event* is
+`cell * A + action` for t = 0..T-1. Ragged lists are stored as `x_start` and `x`: list i is
+`x[x_start[i]:x_start[i + 1]]`.
+"""
+
+from typing import NamedTuple
+
+from abmda._jit import Flags, Floats, Ints
+
+UNBOUNDED = 2**31 - 1  # stands for infinity among counts
+
+
+class Trajectory(NamedTuple):
+    events: Ints  # int32 [T, S, A]: how many agents in each state took each action
+    injected: Ints  # int32 [site]: how many arrived at each of `injections.sums.member`
+
+
+class Tape(NamedTuple):
+    """Every traced program, as instructions for `tape.run_program`."""
+
+    code: Ints  # int32 [instruction, 4]
+    constants: Floats
+    entry: Ints  # int32 [program]: its first instruction. Timesteps' programs come first
+    registers: int
+    checks: Ints  # int32: the programs whose probabilities must be valid for θ to be allowed
+
+
+class Dynamics(NamedTuple):
+    """The timestep and the action function. All integer arrays are int32.
+
+    A *feature* is a sum of one time's occupancies with positive whole weights. A state's *slots*
+    are the features that its timestep reads, in the order of its program's inputs.
+    """
+
+    program: Ints  # [T, S]
+    possible: Flags  # [program, A]: can the action ever have non-zero probability?
+    reads_parameters: Flags  # [program]: does it depend on a free parameter?
+    result_start: Ints  # [S * A + 1]
+    result: Ints  # the states that (state, action) leaves behind; one may come twice
+    slot_start: Ints  # [S + 1]
+    slot_feature: Ints
+    feature_start: Ints  # [F + 1]: the states that a feature sums
+    feature_state: Ints
+    feature_weight: Ints
+    membership_start: Ints  # [S + 1]: the features that a state is summed in
+    membership_feature: Ints
+    membership_weight: Ints
+    reader_start: Ints  # [F + 1]: the states whose timestep reads a feature
+    reader: Ints
+    feature_cap: Ints  # [F]: no reader tells this value from a larger one; or UNBOUNDED
+    slot_cap: Ints  # [program, slot]: the same for one program's input
+    # Probabilities are remembered in a table with one row for each program and capped input.
+    first_row: Ints  # [program + 1]
+    slot_width: Ints  # [program, slot]: a capped value from this up has no row
+    slot_stride: Ints  # [program, slot]
+
+
+class Sums(NamedTuple):
+    """Sums over cells or over events."""
+
+    member_start: Ints  # int64 [sum + 1]
+    member: Ints  # int64, ascending within a sum
+    of_events: Flags
+
+
+class Kinds(NamedTuple):
+    """The distinct functions `log P(n; θ)` of one count, that injections and observations share."""
+
+    program: Ints  # int32 [kind]
+    data: Floats  # [kind, column]: the program's inputs after n
+    low: Ints  # int32 [kind]: the probability is zero outside low..high, whatever θ is
+    high: Ints  # or UNBOUNDED. Inside, it may still be zero
+    reads_parameters: Flags
+
+
+class Factors(NamedTuple):
+    """Factors of the posterior, each a product of *terms* in one sum n.
+
+    An observation factor is one distinct selector, with a term for each row that repeats it.
+
+    An injection factor has one term, the prior of the number n that arrive. Its members are
+    *sites*: cells, into which each of the n falls with equal chance. Most have one site. Several
+    factors may have a site in one cell, and their arrivals add up.
+    """
+
+    sums: Sums
+    low: Ints  # int32 [factor]: the tightest of its terms' bounds; low > high is a contradiction
+    high: Ints
+    term_start: Ints  # int64 [factor + 1]
+    term_kind: Ints  # int32 [term]
+    term_entry: Ints  # int32 [term]: the entry that it came from, or -1
+    term_row: Ints  # int64 [term]: and the row of that entry
+
+
+class Tables(NamedTuple):
+    """One value of θ, and the probabilities worked out for it so far. Each chain has its own."""
+
+    theta: Floats
+    probability: Floats  # [row, A]; the last two rows are scratch
+    log_probability: Floats
+    known: Flags  # [row]
+    term: Floats  # [kind, n - low] for the first few n: the log probability, or NaN if not known
+    invalid: Ints  # int64 [1]: the last state whose probabilities were not valid, or -1
+    inputs: Floats
+    registers: Floats
+    outputs: Floats

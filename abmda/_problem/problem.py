@@ -1,0 +1,119 @@
+"""`Problem`: the one description of the posterior that every sampler and filter works from.
+
+Up to a constant, the density of a trajectory and θ is the product of
+
+- θ's prior, where θ keeps the timestep's probabilities valid;
+- for each injection factor, P(n) and the multinomial chance of its n agents' sites;
+- for each cell before the last time, the multinomial chance of its agents' actions;
+- each observation factor;
+
+and zero unless the trajectory is continuous and, if asked, Fermionic.
+"""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from abmda._jit import Floats, Ints
+from abmda._model.axes import Axes
+from abmda._model.distributions import Distribution
+from abmda._model.entries import Entry
+from abmda._problem.arrays import Dynamics, Factors, Kinds, Sums, Tables, Tape, Trajectory
+from abmda._problem.sums import count_occupancy, totals
+from abmda._problem.tables import new_tables
+from abmda._support.inequality import Inequality
+
+
+class Parameter(NamedTuple):
+    """A free parameter. Its bounds, which may be infinite, hold all the θ that are allowed."""
+
+    name: str
+    prior: Distribution
+    low: float
+    high: float
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    axes: Axes
+    steps: int
+    fermionic: bool
+    tape: Tape
+    dynamics: Dynamics
+    kinds: Kinds
+    injections: Factors
+    observations: Factors
+    # [program][action]: what its slots must satisfy for the action to be possible, for some θ.
+    supports: tuple[tuple[tuple[Inequality, ...], ...], ...]
+    parameters: tuple[Parameter, ...]  # θ, in order
+    fixed_parameters: Mapping[str, float]
+    statistic_names: tuple[str, ...]
+    statistics: Sums
+    injection_entries: tuple[Entry, ...]
+    observation_entries: tuple[Entry, ...]
+    exactly: int  # the program of `n == data[0]`, for kinds made after compiling
+    poisson: int  # the program of `n ~ Poisson(data[0])`, likewise
+
+    @property
+    def states(self) -> int:
+        return self.axes.size
+
+    @property
+    def actions(self) -> int:
+        return len(self.axes.actions)
+
+    @property
+    def features(self) -> int:
+        return len(self.dynamics.feature_cap)
+
+    @property
+    def sites(self) -> Ints:
+        """The cell of each entry of `Trajectory.injected`."""
+        return self.injections.sums.member
+
+    def tables(self, theta: Floats) -> Tables:
+        return new_tables(self.tape, self.dynamics, self.kinds, theta)
+
+    def named(self, theta: Floats) -> dict[str, float]:
+        """Every parameter's value, fixed or free."""
+        free = zip(self.parameters, theta, strict=True)
+        return {**self.fixed_parameters, **{each.name: float(value) for each, value in free}}
+
+    def empty_trajectory(self) -> Trajectory:
+        events = np.zeros((self.steps, self.states, self.actions), np.int32)
+        return Trajectory(events, np.zeros(len(self.sites), np.int32))
+
+    def occupancy(self, trajectory: Trajectory) -> Ints:
+        """int32 [T + 1, S]: the agents that arrive in each cell, by an action or an injection."""
+        return count_occupancy(self.dynamics, self.sites, trajectory.events, trajectory.injected)
+
+    def totals(self, sums: Sums, trajectory: Trajectory) -> Ints:
+        return totals(sums, self.occupancy(trajectory), trajectory.events)
+
+    def where(self, term: int) -> str:
+        """The file and line of an observation's term."""
+        entry = self.observation_entries[self.observations.term_entry[term]]
+        return entry.where(self.observations.term_row[term])
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest that changes when the posterior or the statistics do."""
+        priors = [(each.name, each.prior.describe()) for each in self.parameters]
+        names = (self.axes.labels, self.axes.actions, self.statistic_names, priors)
+        digest = hashlib.sha256(repr((names, self.steps, self.fermionic)).encode())
+        factors = (self.injections, self.observations)
+        for array in _arrays((self.tape, self.dynamics, self.kinds, *factors, self.statistics)):
+            digest.update(repr(array.shape).encode() + array.tobytes())
+        return digest.hexdigest()
+
+
+def _arrays(value: object) -> Iterator[np.ndarray]:
+    if isinstance(value, tuple):
+        for part in value:
+            yield from _arrays(part)
+    else:
+        yield np.asarray(value)

@@ -1,0 +1,59 @@
+"""Sums over cells and events: making them from selectors, and taking them over a trajectory."""
+
+import numpy as np
+
+from abmda._jit import Ints, allocating_kernel
+from abmda._model.axes import Axes
+from abmda._model.selectors import Boxes
+from abmda._problem.arrays import Dynamics, Sums
+
+
+def starts(sizes: Ints, dtype: type = np.int64) -> Ints:
+    """The `x_start` of a ragged list whose lists have these sizes."""
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(dtype)
+
+
+def owners(start: Ints) -> Ints:
+    """For each item of a ragged list, the list that it is in."""
+    return np.repeat(np.arange(len(start) - 1), np.diff(start))
+
+
+def sums_of(axes: Axes, boxes: Boxes) -> Sums:
+    start = starts(boxes.sizes())
+    box = owners(start)
+    rest = np.arange(start[-1]) - start[box]
+    member, stride = np.zeros_like(rest), np.ones_like(rest)
+    actions = np.where(boxes.of_events, len(axes.actions), 1)[box]
+    for dimension, size in reversed(list(enumerate((1, *axes.shape, actions)))):
+        low = boxes.low[box, dimension]
+        rest, offset = np.divmod(rest, boxes.high[box, dimension] - low + 1)
+        member += (low + offset) * stride
+        stride *= size
+    return Sums(start, member, np.array(boxes.of_events))
+
+
+@allocating_kernel
+def totals(sums: Sums, occupancy: Ints, events: Ints) -> Ints:
+    cells, actions = occupancy.ravel(), events.ravel()
+    result = np.zeros(len(sums.of_events), np.int64)
+    for i in range(len(result)):
+        counts = actions if sums.of_events[i] else cells
+        for member in sums.member[sums.member_start[i] : sums.member_start[i + 1]]:
+            result[i] += counts[member]
+    return result
+
+
+@allocating_kernel
+def count_occupancy(dynamics: Dynamics, sites: Ints, events: Ints, injected: Ints) -> Ints:
+    steps, states, actions = events.shape
+    occupancy = np.zeros((steps + 1, states), np.int32)
+    cells = occupancy.ravel()
+    for site in range(len(sites)):
+        cells[sites[site]] += injected[site]
+    by_time = events.reshape(steps, states * actions)
+    for t in range(steps):
+        for event in range(states * actions):
+            if by_time[t, event]:
+                for i in range(dynamics.result_start[event], dynamics.result_start[event + 1]):
+                    occupancy[t + 1, dynamics.result[i]] += by_time[t, event]
+    return occupancy

@@ -1,0 +1,87 @@
+"""The interpreter of traced programs. It is compiled once, so a new model compiles nothing."""
+
+import math
+
+import numpy as np
+
+from abmda._jit import Floats, inline_kernel, kernel
+from abmda._problem.arrays import Tape
+from abmda._support.instructions import Op
+
+
+@kernel
+def run_program(
+    tape: Tape, program: int, inputs: Floats, theta: Floats, registers: Floats, outputs: Floats
+) -> None:
+    """Add the program's results to `outputs`, which the caller has cleared."""
+    code, at = tape.code, tape.entry[program]
+    while True:
+        op, target, first, second = code[at, 0], code[at, 1], code[at, 2], code[at, 3]
+        at += 1
+        if op >= Op.ADD:
+            registers[target] = _calculate(op, registers[first], registers[second])
+        elif op == Op.CONSTANT:
+            registers[target] = tape.constants[first]
+        elif op == Op.INPUT:
+            registers[target] = inputs[first]
+        elif op == Op.PARAMETER:
+            registers[target] = theta[first]
+        elif op == Op.JUMP_UNLESS_LESS:
+            if not registers[first] < registers[second]:
+                at = target
+        elif op == Op.JUMP:
+            at = target
+        elif op == Op.ADD_OUTPUT:
+            outputs[target] += registers[first]
+        elif op == Op.LOG_ADD_OUTPUT:
+            so_far, more = outputs[target], registers[first]
+            outputs[target] = more if so_far == -math.inf else np.logaddexp(so_far, more)
+        else:
+            return
+
+
+@inline_kernel
+def _calculate(op: int, a: float, b: float) -> float:
+    if op == Op.ADD:
+        return a + b
+    if op == Op.SUBTRACT:
+        return a - b
+    if op == Op.MULTIPLY:
+        return a * b
+    if op == Op.DIVIDE:
+        return a / b
+    if op == Op.POWER:
+        return a**b
+    if op == Op.MODULO:
+        return a % b
+    if op == Op.LESS:
+        return 1.0 if a < b else 0.0
+    if op == Op.EQUAL:
+        return 1.0 if a == b else 0.0
+    if op == Op.MINIMUM:
+        return min(a, b)
+    if op == Op.MAXIMUM:
+        return max(a, b)
+    if op == Op.EXP:
+        return math.exp(a)
+    if op == Op.EXPM1:
+        return math.expm1(a)
+    if op == Op.LOG:
+        return math.log(a)
+    if op == Op.LOG1P:
+        return math.log1p(a)
+    if op == Op.LGAMMA:
+        return math.lgamma(a)
+    if op == Op.SQRT:
+        return math.sqrt(a)
+    if op == Op.FLOOR:
+        return np.floor(a)
+    if op == Op.SIN:
+        return math.sin(a)
+    if op == Op.COS:
+        return math.cos(a)
+    if op == Op.ARCTAN:
+        return math.atan(a)
+    if op == Op.TANH:
+        return math.tanh(a)
+    return math.erf(a)

@@ -1,0 +1,1 @@
+"""What a run gives back: diagnostics, files, plots and the report."""

@@ -1,0 +1,1 @@
+"""Chains over processes or a cluster: rounds, stopping and checkpoints."""

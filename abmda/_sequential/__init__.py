@@ -1,0 +1,1 @@
+"""Filters over a stream of observations, and forecasts."""

@@ -1,0 +1,1 @@
+"""Tracing plain Python into programs, and bounding their supports by polyhedra."""
