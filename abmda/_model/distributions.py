@@ -1,0 +1,284 @@
+"""Distributions of one number. Each scores and simulates, and its score is traced like any code."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from abmda._errors import InputError
+from abmda._model.model import draw_source
+
+
+class InvalidArgumentError(InputError):
+    """A distribution's arguments are out of range. Under a free θ this rules out only that θ."""
+
+
+def _require(holds: Any, rule: str) -> None:
+    if not holds:
+        raise InvalidArgumentError(rule)
+
+
+class Distribution(ABC):
+    """Subclass this for a distribution of your own."""
+
+    @abstractmethod
+    def log_prob(self, value: Any) -> Any:
+        """The log of the probability or density of `value`; `-math.inf` outside the support."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator) -> float:
+        """One draw."""
+
+    def describe(self) -> str:
+        """Its name and arguments, as shown in reports and compared on resuming."""
+        if is_dataclass(self):
+            return repr(self)
+        plain = (f"{k}={v!r}" for k, v in vars(self).items() if " at 0x" not in repr(v))
+        return f"{type(self).__name__}({', '.join(plain)})"
+
+
+@dataclass(frozen=True)
+class Binomial(Distribution):
+    n: Any
+    p: Any
+
+    def __post_init__(self) -> None:
+        _require(0 <= self.p <= 1, "a probability p must lie between 0 and 1")
+        _require(self.n >= 0, "a binomial's n must not be negative")
+
+    def log_prob(self, value: Any) -> Any:
+        if value < 0 or value > self.n:
+            return -math.inf
+        if self.p <= 0 or self.p >= 1:
+            return 0.0 if value == (0 if self.p <= 0 else self.n) else -math.inf
+        misses = self.n - value
+        ways = math.lgamma(self.n + 1) - math.lgamma(value + 1) - math.lgamma(misses + 1)
+        return ways + value * math.log(self.p) + misses * math.log1p(-self.p)
+
+    def sample(self, rng: np.random.Generator) -> float:
+        return rng.binomial(int(self.n), self.p)
+
+
+@dataclass(frozen=True)
+class Bernoulli(Distribution):
+    p: Any
+
+    def __post_init__(self) -> None:
+        _require(0 <= self.p <= 1, "a probability p must lie between 0 and 1")
+
+    def log_prob(self, value: Any) -> Any:
+        return log_prob({0: 1 - self.p, 1: self.p}, value)
+
+    def sample(self, rng: np.random.Generator) -> float:
+        return int(rng.random() < self.p)
+
+
+@dataclass(frozen=True)
+class Poisson(Distribution):
+    mean: Any
+
+    def __post_init__(self) -> None:
+        _require(self.mean >= 0, "a Poisson mean must not be negative")
+
+    def log_prob(self, value: Any) -> Any:
+        if value <= 0:
+            return -math.inf if value < 0 else -self.mean
+        if self.mean <= 0:
+            return -math.inf
+        return value * math.log(self.mean) - self.mean - math.lgamma(value + 1)
+
+    def sample(self, rng: np.random.Generator) -> float:
+        return rng.poisson(self.mean)
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Distribution):
+    """Counts whose variance is `mean + mean**2 / dispersion`."""
+
+    mean: Any
+    dispersion: Any
+
+    def __post_init__(self) -> None:
+        _require(self.mean >= 0, "a negative binomial's mean must not be negative")
+        _require(self.dispersion > 0, "a negative binomial's dispersion must be positive")
+
+    def log_prob(self, value: Any) -> Any:
+        size = self.dispersion
+        of_zero = -size * math.log1p(self.mean / size)
+        if value <= 0:
+            return -math.inf if value < 0 else of_zero
+        if self.mean <= 0:
+            return -math.inf
+        ways = math.lgamma(value + size) - math.lgamma(size) - math.lgamma(value + 1)
+        return of_zero + ways + value * math.log(self.mean / (self.mean + size))
+
+    def sample(self, rng: np.random.Generator) -> float:
+        return rng.poisson(rng.gamma(self.dispersion, self.mean / self.dispersion))
+
+
+@dataclass(frozen=True)
+class Normal(Distribution):
+    mean: Any
+    sd: Any
+
+    def __post_init__(self) -> None:
+        _require(self.sd > 0, "a normal's sd must be positive")
+
+    def log_prob(self, value: Any) -> Any:
+        z = (value - self.mean) / self.sd
+        return -0.5 * z * z - math.log(self.sd * math.sqrt(2 * math.pi))
+
+    def sample(self, rng: np.random.Generator) -> float:
+        return rng.normal(self.mean, self.sd)
+
+
+@dataclass(frozen=True)
+class LogNormal(Distribution):
+    """Its logarithm is normal with mean `mu` and sd `sigma`."""
+
+    mu: Any
+    sigma: Any
+
+    def __post_init__(self) -> None:
+        _require(self.sigma > 0, "a log-normal's sigma must be positive")
+
+    def log_prob(self, value: Any) -> Any:
+        if value <= 0:
+            return -math.inf
+        return Normal(self.mu, self.sigma).log_prob(math.log(value)) - math.log(value)
+
+    def sample(self, rng: np.random.Generator) -> float:
+        return rng.lognormal(self.mu, self.sigma)
+
+
+@dataclass(frozen=True)
+class Uniform(Distribution):
+    low: Any
+    high: Any
+
+    def __post_init__(self) -> None:
+        _require(-math.inf < self.low < self.high < math.inf, "a uniform needs finite low < high")
+
+    def log_prob(self, value: Any) -> Any:
+        return -math.log(self.high - self.low) if self.low <= value <= self.high else -math.inf
+
+    def sample(self, rng: np.random.Generator) -> float:
+        return rng.uniform(self.low, self.high)
+
+
+@dataclass(frozen=True)
+class Beta(Distribution):
+    alpha: Any
+    beta: Any
+
+    def __post_init__(self) -> None:
+        _require(self.alpha > 0 and self.beta > 0, "a beta's alpha and beta must be positive")
+
+    def log_prob(self, value: Any) -> Any:
+        if not 0 < value < 1:
+            return -math.inf
+        a, b = self.alpha, self.beta
+        area = math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
+        return (a - 1) * math.log(value) + (b - 1) * math.log1p(-value) - area
+
+    def sample(self, rng: np.random.Generator) -> float:
+        return rng.beta(self.alpha, self.beta)
+
+
+@dataclass(frozen=True)
+class Gamma(Distribution):
+    """Its mean is `shape / rate`."""
+
+    shape: Any
+    rate: Any
+
+    def __post_init__(self) -> None:
+        _require(self.shape > 0 and self.rate > 0, "a gamma's shape and rate must be positive")
+
+    def log_prob(self, value: Any) -> Any:
+        if value <= 0:
+            return -math.inf
+        area = math.lgamma(self.shape) - self.shape * math.log(self.rate)
+        return (self.shape - 1) * math.log(value) - self.rate * value - area
+
+    def sample(self, rng: np.random.Generator) -> float:
+        return rng.gamma(self.shape, 1 / self.rate)
+
+
+class SciPyPrior(Distribution):
+    """A continuous scipy.stats distribution, frozen or of the newer classes. It is not traced."""
+
+    def __init__(self, frozen: Any) -> None:
+        self.frozen = frozen
+
+    def log_prob(self, value: Any) -> Any:
+        return float(self.frozen.logpdf(value))
+
+    def sample(self, rng: np.random.Generator) -> float:
+        if hasattr(self.frozen, "rvs"):
+            return float(self.frozen.rvs(random_state=rng))
+        return float(self.frozen.sample(rng=rng))
+
+    def describe(self) -> str:
+        if not hasattr(self.frozen, "dist"):
+            return str(self.frozen)
+        named = (f"{name}={value}" for name, value in self.frozen.kwds.items())
+        return f"{self.frozen.dist.name}({', '.join([*map(str, self.frozen.args), *named])})"
+
+
+def as_prior(prior: Any) -> Distribution:
+    """Check that `prior` can be a parameter's prior, and wrap it if it is SciPy's."""
+    if isinstance(prior, Binomial | Bernoulli | Poisson | NegativeBinomial) or (
+        hasattr(prior, "logpmf") and not hasattr(prior, "logpdf")
+    ):
+        raise InputError(
+            "a parameter's prior must be continuous: for a whole number, give a continuous prior "
+            "and use math.floor of the parameter"
+        )
+    if isinstance(prior, Distribution):
+        return prior
+    if not (hasattr(prior, "logpdf") and hasattr(prior, "support")):
+        raise InputError(
+            f"{prior!r} is not a number, an abmda.Distribution or a scipy.stats distribution of "
+            "one variable"
+        )
+    try:
+        low, high = map(float, prior.support())
+    except TypeError:
+        low = high = math.nan
+    if not low < high:
+        raise InputError("the scipy.stats distribution needs valid arguments, as in gamma(2.0)")
+    return SciPyPrior(prior)
+
+
+def log_prob(outcome: Any, value: Any) -> Any:
+    """Score `value` under a Distribution, a `{value: probability}` or one certain value."""
+    if isinstance(outcome, Distribution):
+        return outcome.log_prob(value)
+    if not isinstance(outcome, Mapping):
+        return 0.0 if value == outcome else -math.inf
+    total = sum(outcome.values())
+    _require(1 - 1e-9 < total < 1 + 1e-9, "the probabilities must sum to 1")
+    _require(all(p >= 0 for p in outcome.values()), "a probability must not be negative")
+    for each, p in outcome.items():
+        if value == each and p > 0:
+            return math.log(p)
+    return -math.inf
+
+
+def draw(make_outcome: Callable[[], Any], rng: np.random.Generator) -> Any:
+    """Call `make_outcome` with `random()` drawing from `rng`, and draw from what it gives."""
+    token = draw_source.set(rng.random)
+    try:
+        outcome = make_outcome()
+    finally:
+        draw_source.reset(token)
+    if isinstance(outcome, Distribution):
+        return outcome.sample(rng)
+    if isinstance(outcome, Mapping):
+        cumulative = np.cumsum(list(outcome.values()))
+        return list(outcome)[np.searchsorted(cumulative, rng.random() * cumulative[-1], "right")]
+    return outcome
