@@ -1,0 +1,185 @@
+"""Tracing: calling a function once for each of its paths, with symbols for its numbers.
+
+A comparison that could go either way forks the path, and PPL drops the side that cannot happen.
+A comparison with `random()` forks it too, and each side is weighed by its probability.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from typing import NamedTuple
+
+from abmda._errors import InputError
+from abmda._model.distributions import InvalidArgumentError
+from abmda._support.expression import (
+    INVALID,
+    ONE,
+    ZERO,
+    Node,
+    apply,
+    constant,
+    linear,
+    variable,
+    with_zero,
+)
+from abmda._support.instructions import Op
+from abmda._support.region import Region
+
+MOST_PATHS = 2048
+_MOST_COMPARISONS = 300  # that fork one path: more is a loop that the counts do not end
+
+Fork = tuple[Node, bool]  # a comparison `a < b`, and whether it holds
+Outputs = tuple[tuple[int, Node], ...]
+
+
+class Path(NamedTuple):
+    forks: tuple[Fork, ...]
+    region: Region
+    chance: Node  # the probability of its draws' falling as they did
+    outputs: Outputs
+    fault: str | None = None  # why the path's arguments are not valid
+
+
+class _DeadEndError(BaseException):
+    """The path cannot happen. Not an Exception, so that the author's handlers let it by."""
+
+
+class Explorer:
+    """The state of one call of the traced function."""
+
+    def __init__(self, root: Region, facts: Sequence[Fork], forced: Sequence[Fork]) -> None:
+        self.region = root
+        self.forks: list[Fork] = []
+        self.others: list[tuple[Fork, ...]] = []  # the ways not taken, for later calls
+        self.may_fork = True
+        self._facts, self._facts_used = facts, 0
+        self._forced = dict(forced)
+        self._decided: dict[Node, bool] = {}
+        self._intervals: list[list[Node]] = []
+
+    def draw(self) -> Node:
+        self._intervals.append([ZERO, ONE])
+        return variable(Op.DRAW, len(self._intervals) - 1)
+
+    def chance(self) -> Node:
+        chance = ONE
+        for low, high in self._intervals:
+            width = apply(Op.MAXIMUM, apply(Op.SUBTRACT, high, low), ZERO)
+            chance = apply(Op.MULTIPLY, chance, width)
+        return chance
+
+    def is_less(self, a: Node, b: Node) -> bool:
+        less = apply(Op.LESS, a, b)
+        if less.op == Op.CONSTANT:
+            return bool(less.value)
+        if less not in self._decided:
+            self._decided[less] = self._decide(less)
+        return self._decided[less]
+
+    def whole_part(self, node: Node) -> int:
+        """`int(node)`, forking once for each value that it can have."""
+        self.take_facts()
+        low, high = self.region.span(node)
+        if not high - low < MOST_PATHS:
+            raise InputError(
+                "a count or parameter with no bound cannot be an index, a key or an int(): bound "
+                "it first, as in table[min(count, 3)], or use math.floor"
+            )
+        if self.is_less(node, ZERO):
+            return -self.whole_part(apply(Op.SUBTRACT, ZERO, node))
+        least, most = max(math.floor(low) - 1, 0), math.ceil(high)
+        while least < most:
+            middle = (least + most + 1) // 2
+            if self.is_less(node, constant(middle)):
+                most = middle - 1
+            else:
+                least = middle
+        return least
+
+    def take_facts(self) -> None:
+        for fact in self._facts[self._facts_used :]:
+            self.region = _alive(self.region.given(*fact))
+        self._facts_used = len(self._facts)
+
+    def _decide(self, less: Node) -> bool:
+        self.take_facts()
+        threshold = _threshold(less) if less.reads(Op.DRAW) else None
+        yes, no = self.region.given(less, True), self.region.given(less, False)
+        holds = self._forced.get(less, yes is not None)
+        self.region = _alive(yes if holds else no)
+        if less in self._forced or (yes is not None and no is not None):
+            if less not in self._forced:
+                if not self.may_fork or len(self.forks) >= _MOST_COMPARISONS:
+                    raise InputError(_TOO_MANY)
+                self.others.append((*self.forks, (less, False)))
+            self.forks.append((less, holds))
+            if threshold:
+                index, value, is_upper = threshold
+                ends, upper = self._intervals[index], is_upper == holds
+                ends[upper] = apply(Op.MINIMUM if upper else Op.MAXIMUM, ends[upper], value)
+        return holds
+
+
+_TOO_MANY = (
+    f"this has too many paths (over {MOST_PATHS:,}, or a loop that never ends). Each `if` on a "
+    "count, a parameter or random() doubles them: compare one total, or add the comparisons up, "
+    "as in sum(world.count(place) > 0 for place in places)"
+)
+
+explorer: ContextVar[Explorer] = ContextVar("explorer")
+
+
+def explore(call: Callable[[], Outputs], root: Region, facts: Sequence[Fork] = ()) -> list[Path]:
+    """Every path of `call`, in depth-first order. `facts` are always true, and may grow."""
+    paths: list[Path] = []
+    waiting: list[tuple[Fork, ...]] = [()]
+    calls = 0
+    while waiting:
+        run = Explorer(root, facts, waiting.pop())
+        calls += 1
+        run.may_fork = calls + len(waiting) < MOST_PATHS
+        token = explorer.set(run)
+        try:
+            outputs, fault = _outputs_or_fault(call)
+            run.take_facts()
+            paths.append(Path(tuple(run.forks), run.region, run.chance(), outputs, fault))
+        except _DeadEndError:
+            pass
+        finally:
+            explorer.reset(token)
+        waiting += run.others
+    return paths
+
+
+def _outputs_or_fault(call: Callable[[], Outputs]) -> tuple[Outputs, str | None]:
+    try:
+        outputs = call()
+    except InvalidArgumentError as error:
+        return ((0, INVALID),), str(error)
+    if any(node.variables and node.reads(Op.DRAW) for _, node in outputs):
+        raise InputError(_NOT_A_THRESHOLD)
+    return outputs, None
+
+
+def _alive(region: Region | None) -> Region:
+    if region is None:
+        raise _DeadEndError
+    return region
+
+
+_NOT_A_THRESHOLD = (
+    "random() may only be compared with a threshold that holds no other draw, as in "
+    "`random() < p.rate * count`. For anything else, return the probabilities or a Distribution"
+)
+
+
+def _threshold(less: Node) -> tuple[int, Node, bool]:
+    """Rewrite `less` as one draw against a value: the draw, the value, and whether it is below."""
+    weights = linear(apply(Op.SUBTRACT, *less.args)).weights
+    drawn = [atom for atom in weights if atom.reads(Op.DRAW)]
+    if len(drawn) != 1 or drawn[0].op != Op.DRAW:
+        raise InputError(_NOT_A_THRESHOLD)
+    slope = weights[drawn[0]]
+    left, right = (with_zero(side, frozenset(drawn)) for side in less.args)
+    gap = apply(Op.SUBTRACT, right, left) if slope > 0 else apply(Op.SUBTRACT, left, right)
+    return drawn[0].value, apply(Op.DIVIDE, gap, constant(float(abs(slope)))), slope > 0

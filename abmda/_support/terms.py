@@ -1,0 +1,118 @@
+"""Tracing operators and priors: `log P` as a program of one count, and the counts it allows."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from abmda._errors import InputError
+from abmda._model.distributions import Distribution, SciPyPrior, log_prob
+from abmda._support.expression import NEVER, Node, evaluate, variable, with_zero
+from abmda._support.instructions import Op
+from abmda._support.paths import Outputs, Path, explore
+from abmda._support.region import COUNT, Domain, Region, hull
+from abmda._support.sandbox import traced
+from abmda._support.symbol import Symbol, node_of
+
+N = variable(Op.INPUT, 0)
+Column = NDArray[np.float64]
+
+
+def trace_term(
+    score: Callable[..., Any],
+    columns: Sequence[Domain],
+    domain: Callable[[Node], Domain],
+    subject: str,
+) -> tuple[Path, ...]:
+    """The paths of `score(n, *columns)`, which gives a log probability."""
+    domains = [COUNT, *columns]
+    root = Region(lambda node: domains[node.value] if node.op == Op.INPUT else domain(node))
+    inputs = [Symbol(variable(Op.INPUT, i)) for i in range(len(domains))]
+
+    def call() -> Outputs:
+        return ((0, node_of(score(*inputs))),)
+
+    def work() -> tuple[Path, ...]:
+        paths = tuple(explore(call, root))
+        if paths != tuple(explore(call, root)):
+            raise InputError("two calls gave different results: draw with abmda.random() alone")
+        return paths
+
+    return traced(work, lambda: subject)
+
+
+def score_of(outcome: Any, value: Any) -> Any:
+    if not isinstance(outcome, Distribution | Mapping):
+        try:
+            node_of(outcome)
+        except InputError:
+            raise InputError(
+                "it must return a number, {value: probability} or an abmda.Distribution, "
+                f"not {outcome!r}"
+            ) from None
+    return log_prob(outcome, value)
+
+
+def domain_of(column: Column) -> Domain:
+    whole = bool(np.all(column == np.floor(column)))
+    return Domain(column.min(), column.max(), whole) if len(column) else Domain()
+
+
+def rows_on(path: Path, data: Mapping[Node, Column], rows: int) -> NDArray[np.bool_]:
+    """Which rows can take the path, going by the comparisons that their data alone decide."""
+    able = np.ones(rows, bool)
+    for less, holds in path.forks:
+        if less.variables <= data.keys():
+            able &= evaluate(less, data) == holds
+    return able
+
+
+def count_bounds(paths: Sequence[Path], data: Mapping[Node, Column], rows: int) -> NDArray[Any]:
+    """For each row, the least and greatest n that can have non-zero probability."""
+    least, most = np.full(rows, math.inf), np.full(rows, -math.inf)
+    for path in paths:
+        if not path.fault and path.outputs[0][1] is not NEVER:
+            low, high = _path_bounds(path, data, rows)
+            able = rows_on(path, data, rows) & (low <= high)
+            least[able] = np.minimum(least, low)[able]
+            most[able] = np.maximum(most, high)[able]
+    return np.array([least, most])
+
+
+def _path_bounds(path: Path, data: Mapping[Node, Column], rows: int) -> tuple[Column, Column]:
+    low, high = np.zeros(rows), np.full(rows, math.inf)
+    known = [atom for atom in path.region.atoms if atom.variables <= data.keys()]
+    halves = hull([path.region], [N, *known])
+    if halves is None:
+        return high, low
+    for half in halves:
+        slope = half.weights.get(N, 0)
+        if slope:
+            others = [(atom, w / abs(slope)) for atom, w in half.weights.items() if atom is not N]
+            rest = half.offset / abs(slope) + sum(w * evaluate(atom, data) for atom, w in others)
+            # |n| may reach `rest`, unless the bound is strict and `rest` is exactly whole.
+            reach = np.floor(rest + 1e-9) - (half.strict & (rest == np.floor(rest)))
+            if slope > 0:
+                low = np.fmax(low, -reach)
+            else:
+                high = np.fmin(high, reach)
+    for less, holds in path.forks:
+        at_zero = with_zero(less, frozenset([N]))
+        if at_zero.variables <= data.keys():
+            low = np.fmax(low, evaluate(at_zero, data) != holds)
+    return low, high
+
+
+def prior_bounds(prior: Distribution, subject: str) -> tuple[float, float]:
+    """The interval outside which a parameter's prior is zero."""
+    if isinstance(prior, SciPyPrior):
+        low, high = prior.frozen.support()
+        return float(low), float(high)
+    paths = trace_term(lambda _, x: prior.log_prob(x), [Domain()], lambda _: Domain(), subject)
+    value = variable(Op.INPUT, 1)
+    spans = [p.region.span(value) for p in paths if not p.fault and p.outputs[0][1] is not NEVER]
+    if not spans:
+        raise InputError(f"{subject}: it is zero everywhere")
+    return min(low for low, _ in spans), max(high for _, high in spans)
