@@ -154,3 +154,18 @@ def count_features(dynamics: Dynamics, occupancy: Ints, features: Ints) -> None:
             for i in range(dynamics.membership_start[state], dynamics.membership_start[state + 1]):
                 weight = dynamics.membership_weight[i]
                 features[dynamics.membership_feature[i]] += weight * occupancy[state]
+
+
+def timestep_probabilities(
+    tape: Tape, dynamics: Dynamics, t: int, state: int, occupancy: Ints, theta: Floats
+) -> Floats:
+    """What the timestep returns, valid or not, from one time's `occupancy` [S]. Uses no table."""
+    inputs = np.zeros(dynamics.slot_cap.shape[1])
+    slots = dynamics.slot_feature[dynamics.slot_start[state] : dynamics.slot_start[state + 1]]
+    for slot, feature in enumerate(slots):
+        members = slice(dynamics.feature_start[feature], dynamics.feature_start[feature + 1])
+        inputs[slot] = dynamics.feature_weight[members] @ occupancy[dynamics.feature_state[members]]
+    outputs = np.zeros(dynamics.possible.shape[1])
+    program = int(dynamics.program[t, state])
+    run_program(tape, program, inputs, np.asarray(theta, float), np.zeros(tape.registers), outputs)
+    return outputs

@@ -27,8 +27,11 @@ def run_program(
         elif op == Op.PARAMETER:
             registers[target] = theta[first]
         elif op == Op.JUMP_UNLESS_LESS:
-            if not registers[first] < registers[second]:
+            if registers[first] >= registers[second]:
                 at = target
+            elif not registers[first] < registers[second]:
+                outputs[0] = math.nan  # Python would have raised an error, as on dividing by zero
+                return
         elif op == Op.JUMP:
             at = target
         elif op == Op.ADD_OUTPUT:
@@ -49,19 +52,19 @@ def _calculate(op: int, a: float, b: float) -> float:
     if op == Op.MULTIPLY:
         return a * b
     if op == Op.DIVIDE:
-        return a / b
+        return a / b if b != 0 else math.nan
     if op == Op.POWER:
         return a**b
     if op == Op.MODULO:
         return a % b
     if op == Op.LESS:
-        return 1.0 if a < b else 0.0
+        return 1.0 if a < b else 0.0 if a >= b else math.nan
     if op == Op.EQUAL:
         return 1.0 if a == b else 0.0
     if op == Op.MINIMUM:
-        return min(a, b)
+        return np.minimum(a, b)
     if op == Op.MAXIMUM:
-        return max(a, b)
+        return np.maximum(a, b)
     if op == Op.EXP:
         return math.exp(a)
     if op == Op.EXPM1:

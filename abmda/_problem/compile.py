@@ -1,0 +1,57 @@
+"""From a Specification to its Problem."""
+
+from abmda._errors import InputError
+from abmda._model.entries import Specification
+from abmda._model.selectors import join
+from abmda._problem.assembler import Assembler
+from abmda._problem.dynamics import dynamics_of
+from abmda._problem.factors import FactorCompiler
+from abmda._problem.parameters import Parameters, validity_checks
+from abmda._problem.problem import Problem
+from abmda._problem.sums import sums_of
+from abmda._problem.trial import try_out
+from abmda._support.timestep import source_of, trace_model
+
+
+def compile_problem(specification: Specification) -> Problem:
+    axes, steps, model = specification.axes, specification.steps, specification.model
+    parameters = Parameters(specification)
+    traced = trace_model(model, axes, steps, parameters.namespace, parameters.domain)
+
+    assembler = Assembler()
+    for program in traced.programs:
+        assembler.add(program, logarithms=False)
+    factors = FactorCompiler(axes, assembler, parameters.namespace, parameters.domain)
+    injections = factors.injections(specification.injections)
+    observations = factors.observations(specification.observations)
+    exactly, poisson = factors.general_programs()
+
+    checks = validity_checks(traced.programs)
+    parameters.check_used([*traced.programs, *(paths for _, paths in factors.programs)])
+    parameters.narrow(checks, factors.programs)
+    for each in parameters.free:
+        if each.name in specification.statistics:
+            place = parameters.place(each.name)
+            raise InputError(f"{place}: {each.name!r} names both a parameter and a statistic")
+
+    problem = Problem(
+        axes=axes,
+        steps=steps,
+        fermionic=specification.fermionic,
+        tape=assembler.tape([assembler.add(check, logarithms=False) for check in checks]),
+        dynamics=dynamics_of(traced, steps),
+        kinds=factors.kinds(),
+        injections=injections,
+        observations=observations,
+        supports=tuple(tuple(each or () for each in row) for row in traced.supports),
+        parameters=tuple(parameters.free),
+        fixed_parameters=parameters.fixed,
+        statistic_names=tuple(specification.statistics),
+        statistics=sums_of(axes, join(axes, list(specification.statistics.values()))),
+        injection_entries=tuple(specification.injections),
+        observation_entries=tuple(specification.observations),
+        exactly=exactly,
+        poisson=poisson,
+    )
+    try_out(problem, parameters, source_of(model.timestep))
+    return problem

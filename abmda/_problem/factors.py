@@ -1,0 +1,193 @@
+"""Injections and observations as the arrays of `Factors` and `Kinds`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from abmda._errors import InputError, unknown
+from abmda._jit import Floats, Ints
+from abmda._model.axes import Axes
+from abmda._model.distributions import Poisson, log_prob
+from abmda._model.entries import Entry
+from abmda._model.model import Namespace
+from abmda._model.selectors import Boxes, join
+from abmda._problem.arrays import UNBOUNDED, Factors, Kinds, Sums
+from abmda._problem.assembler import Assembler
+from abmda._problem.dynamics import variables
+from abmda._problem.sums import owners, starts, sums_of
+from abmda._support.expression import Node, variable
+from abmda._support.instructions import Op
+from abmda._support.paths import Path
+from abmda._support.region import Domain
+from abmda._support.terms import count_bounds, domain_of, rows_on, score_of, trace_term
+
+
+class _Block(NamedTuple):
+    """The kinds of one entry."""
+
+    program: int
+    data: Floats
+    bounds: Floats
+    reads_parameters: bool
+
+
+class FactorCompiler:
+    def __init__(
+        self, axes: Axes, assembler: Assembler, p: Namespace, domain: Callable[[Node], Domain]
+    ) -> None:
+        self._axes, self._assembler, self._p, self._domain = axes, assembler, p, domain
+        self._blocks: list[_Block] = []
+        self.programs: list[tuple[Entry, Sequence[Path]]] = []
+
+    def injections(self, entries: Sequence[Entry]) -> Factors:
+        members, sizes, terms = [], [], []
+        for index, entry in enumerate(entries):
+            if entry.boxes.of_events.any():
+                raise InputError(f"{entry.source}: an injection selects agents, so has no action")
+            sums = sums_of(self._axes, entry.boxes)
+            members.append(sums.member)
+            if entry.scatter:
+                rows, times = np.arange(len(sums.of_events)), entry.boxes.low[:, 0]
+                sizes.append(np.diff(sums.member_start))
+            else:
+                rows, times = owners(sums.member_start), sums.member // self._axes.size
+                sizes.append(np.ones_like(rows))
+            terms.append((self._kinds_of(entry, rows, times), np.full(len(rows), index), rows))
+        size = _joined(sizes)
+        sums = Sums(starts(size), _joined(members), np.zeros(len(size), bool))
+        return self._factors(sums, np.arange(len(size)), terms)
+
+    def observations(self, entries: Sequence[Entry]) -> Factors:
+        parts, terms = [], []
+        for index, entry in enumerate(entries):
+            assert entry.readings is not None
+            rows = np.flatnonzero(~np.isnan(entry.readings))
+            parts.append(entry.boxes.take(rows))
+            kinds = self._kinds_of(entry, rows, entry.boxes.low[rows, 0])
+            terms.append((kinds, np.full(len(rows), index), rows))
+        boxes: Boxes = join(self._axes, parts)
+        first, factor = _distinct_rows(np.column_stack(boxes))
+        return self._factors(sums_of(self._axes, boxes.take(first)), factor, terms)
+
+    def general_programs(self) -> tuple[int, int]:
+        """The programs of `n == data[0]` and of `n ~ Poisson(data[0])`."""
+        scores = (lambda n, x: log_prob(x, n), lambda n, x: Poisson(x).log_prob(n))
+        traces = (trace_term(score, [Domain()], self._domain, "abmda") for score in scores)
+        exactly, poisson = (self._assembler.add(paths, logarithms=True) for paths in traces)
+        return exactly, poisson
+
+    def kinds(self) -> Kinds:
+        sizes = [len(block.data) for block in self._blocks]
+        data = np.zeros((sum(sizes), max([1] + [block.data.shape[1] for block in self._blocks])))
+        for block, first in zip(self._blocks, starts(np.array(sizes)), strict=False):
+            data[first : first + len(block.data), : block.data.shape[1]] = block.data
+        low, high = self._bounds()
+        return Kinds(
+            program=np.repeat([block.program for block in self._blocks], sizes).astype(np.int32),
+            data=data,
+            low=low,
+            high=high,
+            reads_parameters=np.repeat([b.reads_parameters for b in self._blocks], sizes) > 0,
+        )
+
+    def _bounds(self) -> tuple[Ints, Ints]:
+        low, high = np.hstack([np.zeros((2, 0)), *(block.bounds for block in self._blocks)])
+        low, high = np.where(low > high, [[1], [0]], [low, high]).clip(0, UNBOUNDED)
+        return low.astype(np.int32), high.astype(np.int32)
+
+    def _factors(self, sums: Sums, factor: Ints, terms: Sequence[tuple[Ints, ...]]) -> Factors:
+        order = np.argsort(factor, kind="stable")
+        kind, entry, row = (_joined([term[i] for term in terms])[order] for i in range(3))
+        start = starts(np.bincount(factor, minlength=len(sums.of_events)))
+        low, high = self._bounds()
+        return Factors(
+            sums=sums,
+            low=np.maximum.reduceat(low[kind], start[:-1]),
+            high=np.minimum.reduceat(high[kind], start[:-1]),
+            term_start=start,
+            term_kind=kind.astype(np.int32),
+            term_entry=entry.astype(np.int32),
+            term_row=row,
+        )
+
+    def _kinds_of(self, entry: Entry, rows: Ints, times: Ints) -> Ints:
+        """Trace the entry once, and return the kind of each of these rows."""
+        readings = [] if entry.readings is None else [entry.readings[rows]]
+        named = {name: column[rows] for name, column in entry.columns.items()} | {"t": times}
+        columns = np.array([*readings, *named.values()], np.float64)
+        paths = self._trace(entry, list(named), columns)
+        read = variables(paths, Op.INPUT)
+        columns[[i for i in range(len(columns)) if i + 1 not in read]] = 0
+        first, kind = _distinct_rows(columns.T)
+        # Bounds may rest on a column that the program does not need, as when it is constant.
+        whole = np.array([*readings, *named.values()], np.float64)[:, first]
+        data = {variable(Op.INPUT, i + 1): column for i, column in enumerate(whole)}
+        bounds = count_bounds(paths, data, len(first))
+        _check_rows(entry, rows[first], paths, data, bounds)
+        known = sum(len(block.data) for block in self._blocks)
+        program = self._assembler.add(paths, logarithms=True)
+        free = bool(variables(paths, Op.PARAMETER))
+        self._blocks.append(_Block(program, columns.T[first, : max([0, *read])], bounds, free))
+        if len(rows):
+            self.programs.append((entry, paths))
+        return known + kind
+
+    def _trace(self, entry: Entry, names: list[str], columns: Floats) -> Sequence[Path]:
+        by_row, read = entry.columns_as_arguments(), set()
+
+        def score(n: Any, *values: Any) -> Any:
+            row = Namespace("column", dict(zip(names, values[-len(names) :], strict=True)))
+            try:
+                outcome = entry.outcome(n, row, self._p, by_row)
+            finally:
+                read.update(row._read)
+            return score_of(outcome, n if entry.readings is None else values[0])
+
+        subject = f"{entry.place or entry.source}: {entry.name}"
+        paths = trace_term(score, list(map(domain_of, columns)), self._domain, subject)
+        for name in entry.columns:
+            if name not in read:
+                known = ["t", *self._axes.names, "action", *read]
+                raise InputError(
+                    f"{entry.source}: {unknown('column', name, known)}. If it is of no use here, "
+                    "list it in `ignore`"
+                )
+        return paths
+
+
+def _check_rows(
+    entry: Entry, rows: Ints, paths: Sequence[Path], data: dict[Node, Floats], bounds: Floats
+) -> None:
+    """Refuse a row whose arguments are never valid, and an injection that allows no count."""
+    valid = np.zeros(len(rows), bool)
+    for path in paths:
+        if not path.fault:
+            valid |= rows_on(path, data, len(rows))
+    if entry.readings is None:
+        valid &= bounds[0] <= bounds[1]
+    if valid.all():
+        return
+    first = min(np.flatnonzero(~valid), key=lambda kind: rows[kind])
+    faults = [p.fault for p in paths if p.fault and rows_on(p, data, len(rows))[first]]
+    cause = faults[0] if faults else "the number of agents must be a whole number from 0"
+    if any(variables([p], Op.PARAMETER) for p in paths) or any(
+        atom.reads(Op.PARAMETER) for p in paths for atom in p.region.atoms
+    ):
+        cause += ", and the priors allow no such value"
+    place = entry.where(rows[first]) if entry.columns else entry.place or entry.source
+    raise InputError(f"{place}: {entry.name}: {cause}")
+
+
+def _joined(parts: Sequence[Ints]) -> Ints:
+    return np.concatenate([np.zeros(0, np.int64), *parts])
+
+
+def _distinct_rows(table: np.ndarray) -> tuple[Ints, Ints]:
+    """The first row of each distinct value, in sorted order, and each row's place among those."""
+    order = np.lexsort(table.T[::-1])
+    is_new = np.ones(len(table), bool)
+    is_new[1:] = (table[order[1:]] != table[order[:-1]]).any(axis=1)
+    place = np.empty(len(table), np.int64)
+    place[order] = np.cumsum(is_new) - 1
+    return order[is_new], place

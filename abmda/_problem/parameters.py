@@ -1,0 +1,129 @@
+"""The parameters of a study: which are free, and how far the model lets them range."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+from abmda._errors import InputError, unknown
+from abmda._model.distributions import Distribution, as_prior
+from abmda._model.entries import Entry, Specification
+from abmda._model.model import Namespace
+from abmda._problem.dynamics import variables
+from abmda._problem.problem import Parameter
+from abmda._support.expression import ONE, ZERO, Node, apply, variable
+from abmda._support.instructions import Op
+from abmda._support.paths import Path
+from abmda._support.region import Domain, Region
+from abmda._support.symbol import Symbol
+from abmda._support.terms import prior_bounds
+from abmda._support.timestep import Program
+
+
+class Parameters:
+    def __init__(self, specification: Specification) -> None:
+        self._places = specification.places
+        self._declared = dict(specification.model.parameters)
+        self.fixed: dict[str, float] = {}
+        self.free: list[Parameter] = []
+        given: dict[str, Any] = {**self._declared, **specification.parameters}
+        for name, value in given.items():
+            if isinstance(value, Real) and math.isfinite(value):
+                self.fixed[name] = float(value)
+            elif value is not None:
+                prior = self._prior(name, value)
+                bounds = prior_bounds(prior, f"{self.place(name)}: the prior of {name}")
+                self.free.append(Parameter(name, prior, *bounds))
+        for name in given.keys() - self.fixed.keys() - {each.name for each in self.free}:
+            others = [each for each in given if each not in self._declared]
+            hint = f" (it does not know {', '.join(others)})" if others else ""
+            raise InputError(
+                f"{self.place(name)}: the model needs a value or a prior for {name!r}{hint}"
+            )
+        symbols = {e.name: Symbol(variable(Op.PARAMETER, i)) for i, e in enumerate(self.free)}
+        self.namespace = Namespace("parameter", self.fixed | symbols)
+        self._domains = [Domain(each.low, each.high) for each in self.free]
+
+    def place(self, name: str) -> str:
+        return self._places.get(f"parameters.{name}", self._places.get("parameters", "parameters"))
+
+    def domain(self, node: Node) -> Domain:
+        return self._domains[node.value]
+
+    def check_used(self, programs: Sequence[Sequence[Path]]) -> None:
+        known = self._declared.keys() | self.namespace._read
+        for name in self.namespace._values:
+            if name not in known:
+                raise InputError(
+                    f"{self.place(name)}: {unknown('parameter', name, sorted(known))}. Neither "
+                    "the model nor an injection or observation uses it"
+                )
+        used = set().union(*(variables(paths, Op.PARAMETER) for paths in programs))
+        for index, each in enumerate(self.free):
+            if index not in used:
+                raise InputError(
+                    f"{self.place(each.name)}: {each.name} has a prior, but nothing depends on it. "
+                    "Give it a number, or remove it"
+                )
+
+    def narrow(
+        self, checks: Sequence[Program], terms: Sequence[tuple[Entry, Sequence[Path]]]
+    ) -> None:
+        """Cut the bounds to where linear probabilities and the factors' arguments are valid."""
+        region = Region(self.domain)
+        for path in (paths[0] for paths in checks if len(paths) == 1):
+            for _, probability in path.outputs:
+                rest = region.given(apply(Op.LESS, probability, ZERO), False)
+                if rest is None:
+                    raise self.none_valid(variables([path], Op.PARAMETER), _PROBABILITIES)
+                region = rest
+        self._narrow_to([region], _PROBABILITIES)
+        for entry, paths in terms:
+            what = f"the arguments of {entry.name} ({entry.place or entry.source}) valid"
+            self._narrow_to([path.region for path in paths if not path.fault], what)
+
+    def none_valid(self, indices: set[int], what: str) -> InputError:
+        names = [self.free[i].name for i in sorted(indices)]
+        return InputError(
+            f"{self.place(names[0])}: no value that the prior of {', '.join(names)} allows keeps "
+            + what
+        )
+
+    def _narrow_to(self, regions: Sequence[Region], what: str) -> None:
+        for i, each in enumerate(self.free):
+            node = variable(Op.PARAMETER, i)
+            if all(node in region.atoms for region in regions):
+                spans = [region.span(node) for region in regions]
+                low = max(each.low, min(low for low, _ in spans))
+                high = min(each.high, max(high for _, high in spans))
+                if not low < high:
+                    raise self.none_valid({i}, what)
+                self.free[i] = each._replace(low=low, high=high)
+
+    def _prior(self, name: str, value: Any) -> Distribution:
+        try:
+            return as_prior(value)
+        except InputError as error:
+            raise InputError(f"{self.place(name)}: {name}: {error}") from None
+
+
+_PROBABILITIES = "the timestep's probabilities between 0 and 1"
+
+
+def validity_checks(programs: Sequence[Program]) -> list[Program]:
+    """A program of θ alone for each path whose probabilities depend on θ and on no count."""
+    checks: dict[Any, Program] = {}
+    for path in (path for paths in programs for path in paths):
+        nodes = [node for _, node in path.outputs]
+        if any(n.reads(Op.INPUT) for n in nodes) or not any(n.variables for n in nodes):
+            continue
+        on_theta = [(less, holds) for less, holds in path.forks if less.reads(Op.PARAMETER)]
+        if any(each.op != Op.PARAMETER for less, _ in on_theta for each in less.variables):
+            continue  # whether this θ ever takes the path depends on the counts
+        elsewhere = [
+            Path((*on_theta[:i], (less, not holds)), path.region, ONE, ((0, ONE),))
+            for i, (less, holds) in enumerate(on_theta)
+        ]
+        here = Path(tuple(on_theta), path.region, ONE, path.outputs)
+        checks.setdefault((here.forks, here.outputs), (here, *elsewhere))
+    return list(checks.values())

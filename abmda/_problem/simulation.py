@@ -1,0 +1,223 @@
+"""The forward simulator: θ, injections and trajectories drawn from the prior."""
+
+import math
+from enum import IntEnum
+
+import numpy as np
+
+from abmda._errors import InputError, SearchError
+from abmda._jit import Floats, Ints, allocating_kernel
+from abmda._problem.arrays import Dynamics, Factors, Kinds, Tables, Tape, Trajectory
+from abmda._problem.problem import Parameter, Problem
+from abmda._problem.tables import action_row, count_features, log_factor, theta_is_valid
+
+MOST_AGENTS = 10**9  # at one time: counts are stored in 32 bits
+_THETA_TRIES = 2000
+_FERMIONIC_TRIES = 200_000
+
+
+class Fault(IntEnum):
+    NONE = 0
+    INVALID = 1  # the probabilities of `tables.invalid[0]` were not valid
+    NOT_FERMIONIC = 2
+    TOO_MANY = 3
+
+
+def draw_theta(problem: Problem, rng: np.random.Generator) -> Floats:
+    """θ from its prior, given that it is within its bounds and keeps the probabilities valid."""
+    tables = problem.tables(np.zeros(len(problem.parameters)))
+    for _ in range(_THETA_TRIES):
+        theta = np.array([_draw_within_bounds(each, rng) for each in problem.parameters], float)
+        if theta_is_valid(problem.tape, tables, theta):
+            return theta
+    raise InputError("no value drawn from the priors keeps the timestep's probabilities valid")
+
+
+def _draw_within_bounds(parameter: Parameter, rng: np.random.Generator) -> float:
+    low, high = parameter.low, parameter.high
+    for _ in range(200):
+        if low < (value := parameter.prior.sample(rng)) < high:
+            return value
+    if not math.isfinite(high - low):
+        raise InputError(f"the prior of {parameter.name} has next to no weight where it is valid")
+    # The bounds hold a sliver of a vague prior, so resample points spread evenly over them.
+    points = rng.uniform(low, high, 1000)
+    log_weight = np.array([parameter.prior.log_prob(point) for point in points])
+    return points[np.argmax(log_weight + rng.gumbel(size=len(points)))]
+
+
+def simulate(problem: Problem, theta: Floats, rng: np.random.Generator) -> Trajectory:
+    """A trajectory from the prior given θ, and given that it is Fermionic if the problem is."""
+    tables, events = problem.tables(theta), problem.empty_trajectory().events
+    for _ in range(_FERMIONIC_TRIES):
+        injected = draw_injections(problem, tables, rng)
+        fault, t, _ = run_forward(problem, tables, injected, events, rng, problem.fermionic)
+        if fault == Fault.NONE:
+            return Trajectory(events, injected)
+        if fault != Fault.NOT_FERMIONIC:
+            raise fault_error(problem, tables, fault, t)
+    raise SearchError(
+        f"none of {_FERMIONIC_TRIES:,} simulations was Fermionic: use fewer agents or steps, or "
+        "set fermionic = false"
+    )
+
+
+def fault_error(problem: Problem, tables: Tables, fault: int, t: int) -> InputError:
+    if fault == Fault.TOO_MANY:
+        return InputError(f"the model passes {MOST_AGENTS:,} agents at t = {t}: use fewer steps")
+    agent = problem.axes.describe(tables.invalid[0])
+    return InputError(
+        f"at t = {t} the timestep gives an agent with {agent} probabilities that are undefined, "
+        "negative or do not sum to 1"
+    )
+
+
+def draw_injections(problem: Problem, tables: Tables, rng: np.random.Generator) -> Ints:
+    injected = np.zeros(len(problem.sites), np.int32)
+    factor = _inject(problem.tape, problem.kinds, tables, problem.injections, injected, rng)
+    if factor >= 0:
+        entry = problem.injection_entries[problem.injections.term_entry[factor]]
+        raise InputError(
+            f"{entry.where(problem.injections.term_row[factor])}: {entry.name} is not a "
+            f"distribution over counts from 0 to {MOST_AGENTS:,}: its probabilities do not sum to 1"
+        )
+    return injected
+
+
+def run_forward(
+    problem: Problem,
+    tables: Tables,
+    injected: Ints,
+    events: Ints,
+    rng: np.random.Generator,
+    fermionic: bool = False,
+) -> tuple[int, int, Ints]:
+    """Fill `events`, for as many steps as it has. Returns a Fault, its time and the occupancy."""
+    return _run(
+        problem.tape, problem.dynamics, tables, problem.sites, injected, events, rng, fermionic
+    )
+
+
+@allocating_kernel
+def _inject(
+    tape: Tape,
+    kinds: Kinds,
+    tables: Tables,
+    injections: Factors,
+    injected: Ints,
+    rng: np.random.Generator,
+) -> int:
+    """Draw each count by inversion. Returns a factor whose probabilities fell short, or -1."""
+    for factor in range(len(injections.low)):
+        n, most = np.int64(injections.low[factor]), min(injections.high[factor], MOST_AGENTS)
+        left = rng.random() * (1 - 1e-9)  # the probabilities may sum to a rounding short of 1
+        last_possible, ever_possible = n, False
+        while n < most:
+            log_probability = log_factor(tape, kinds, tables, injections, factor, n)
+            left -= math.exp(log_probability)
+            if left < 0:
+                break
+            if log_probability > (-700 if ever_possible else -math.inf):
+                last_possible = n
+                ever_possible = ever_possible or log_probability > -700
+            if n > last_possible + 100_000:
+                return factor
+            n += 1
+        first, end = injections.sums.member_start[factor], injections.sums.member_start[factor + 1]
+        for site in range(first, end):
+            injected[site] = n if site == end - 1 or n == 0 else rng.binomial(n, 1 / (end - site))
+            n -= injected[site]
+    return -1
+
+
+@allocating_kernel
+def _run(
+    tape: Tape,
+    dynamics: Dynamics,
+    tables: Tables,
+    sites: Ints,
+    injected: Ints,
+    events: Ints,
+    rng: np.random.Generator,
+    fermionic: bool,
+) -> tuple[int, int, Ints]:
+    steps, states, _ = events.shape
+    occupancy = np.zeros((steps + 1, states), np.int32)
+    features = np.zeros((steps, len(dynamics.feature_cap)), np.int32)
+    cells = occupancy.ravel()
+    for site in range(len(sites)):
+        if sites[site] < len(cells):
+            cells[sites[site]] += injected[site]
+    for t in range(steps):
+        now, after = occupancy[t], occupancy[t + 1]
+        fault = step(tape, dynamics, tables, features, t, now, events[t], after, rng, fermionic)
+        if fault:
+            return fault, t, occupancy
+    return 0, steps, occupancy
+
+
+@allocating_kernel
+def step(
+    tape: Tape,
+    dynamics: Dynamics,
+    tables: Tables,
+    features: Ints,
+    t: int,
+    occupancy: Ints,
+    events: Ints,
+    after: Ints,
+    rng: np.random.Generator,
+    fermionic: bool,
+) -> int:
+    """Fill `events` [S, A] from `occupancy` [S] at t, and add their results to `after` [S].
+
+    `features` [T, F] is scratch. Returns a Fault; with `fermionic`, a doubled event is one.
+    """
+    states, actions = events.shape
+    count_features(dynamics, occupancy, features[t])
+    total = 0
+    for state in range(states):
+        for action in range(actions):
+            events[state, action] = 0
+        if occupancy[state] == 0:
+            continue
+        probability = tables.probability[action_row(tape, dynamics, tables, features, t, state, 0)]
+        if not _choose_actions(probability, occupancy[state], events[state], rng):
+            tables.invalid[0] = state
+            return Fault.INVALID.value
+        for action in range(actions):
+            n, event = events[state, action], state * actions + action
+            if n > 1 and fermionic:
+                return Fault.NOT_FERMIONIC.value
+            for i in range(dynamics.result_start[event], dynamics.result_start[event + 1]):
+                after[dynamics.result[i]] += n
+                total += n
+            if total > MOST_AGENTS:
+                return Fault.TOO_MANY.value
+    return Fault.NONE.value
+
+
+@allocating_kernel
+def _choose_actions(probability: Floats, n: int, chosen: Ints, rng: np.random.Generator) -> bool:
+    """A multinomial draw. False if no action is possible."""
+    last = len(probability) - 1
+    while last >= 0 and probability[last] == 0:
+        last -= 1
+    if last < 0:
+        return False
+    if n <= 4:
+        for _ in range(n):
+            action, left = 0, rng.random() - probability[0]
+            while left >= 0 and action < last:
+                action += 1
+                left -= probability[action]
+            chosen[action] += 1
+        return True
+    rest = 1.0
+    for action in range(last):
+        share = probability[action] / rest if rest > probability[action] else 1.0
+        chosen[action] = rng.binomial(n, share)
+        n -= chosen[action]
+        rest -= probability[action]
+    chosen[last] = n
+    return True

@@ -1,0 +1,73 @@
+"""A short run of a new Problem, to find the faults that tracing alone cannot show."""
+
+import math
+
+import numpy as np
+
+from abmda._errors import InputError
+from abmda._jit import Floats
+from abmda._problem.parameters import Parameters
+from abmda._problem.problem import Problem
+from abmda._problem.simulation import Fault, draw_injections, draw_theta, run_forward
+from abmda._problem.tables import run_term, timestep_probabilities
+
+_STEPS = 20
+_THETAS = 20
+_KINDS = 200
+
+
+def try_out(problem: Problem, parameters: Parameters, timestep: str) -> None:
+    """Refuse a problem whose probabilities are not valid for any θ that is tried."""
+    rng = np.random.default_rng(0)
+    fault = ""
+    for _ in range(_THETAS if problem.parameters else 1):
+        try:
+            theta = draw_theta(problem, rng)
+        except InputError:
+            everything = set(range(len(problem.parameters)))
+            raise parameters.none_valid(everything, "the probabilities valid") from None
+        fault = _term_fault(problem, theta) or _timestep_fault(problem, theta, rng, timestep)
+        if not fault:
+            return
+    raise InputError(fault)
+
+
+def _term_fault(problem: Problem, theta: Floats) -> str:
+    kinds, tables = problem.kinds, problem.tables(theta)
+    for factors, entries in (
+        (problem.injections, problem.injection_entries),
+        (problem.observations, problem.observation_entries),
+    ):
+        used, terms = np.unique(factors.term_kind, return_index=True)
+        every = len(used) // _KINDS + 1
+        for kind, term in zip(used[::every].tolist(), terms[::every], strict=True):
+            counts = [int(kinds.low[kind]) + more for more in (0, 1)]
+            if all(
+                math.isnan(run_term(problem.tape, kinds, tables, kind, n, theta)) for n in counts
+            ):
+                entry = entries[factors.term_entry[term]]
+                tried = ", for any value tried from the priors" if problem.parameters else ""
+                place = entry.where(factors.term_row[term])
+                return f"{place}: {entry.name} gives no valid probability here{tried}"
+    return ""
+
+
+def _timestep_fault(problem: Problem, theta: Floats, rng: np.random.Generator, where: str) -> str:
+    tables = problem.tables(theta)
+    steps = min(problem.steps, _STEPS)
+    events = np.zeros((steps, problem.states, problem.actions), np.int32)
+    injected = draw_injections(problem, tables, rng)
+    fault, t, occupancy = run_forward(problem, tables, injected, events, rng, problem.fermionic)
+    if fault != Fault.INVALID:
+        return ""
+    state = int(tables.invalid[0])
+    found = timestep_probabilities(problem.tape, problem.dynamics, t, state, occupancy[t], theta)
+    listed = ", ".join(f"{a} {p:.6g}" for a, p in zip(problem.axes.actions, found, strict=True))
+    if np.isnan(found).any():
+        cause = "a probability is undefined, as after a division by a count of zero"
+    elif (found < 0).any():
+        cause = f"a probability is negative ({listed}). Bound it, as in min(1, ...)"
+    else:
+        cause = f"the probabilities sum to {found.sum():.10g}, not 1 ({listed})"
+    agent = problem.axes.describe(state)
+    return f"in the timestep at {where}, for an agent with {agent} at t = {t}: {cause}"
