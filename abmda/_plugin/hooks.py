@@ -1,0 +1,31 @@
+"""The hooks that a plugin may implement. Each is given `register(name, function)` to call."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pluggy
+
+hookspec = pluggy.HookspecMarker("abmda")
+hookimpl = pluggy.HookimplMarker("abmda")
+
+Register = Callable[[str, Callable[..., Any]], None]
+
+
+@hookspec
+def register_models(register: Register) -> None:
+    """Register Model classes, or functions that return a Model. A run file gives the arguments."""
+
+
+@hookspec
+def register_operators(register: Register) -> None:
+    """Register observation operators: `function(n, **arguments)`, giving the reading's law."""
+
+
+@hookspec
+def register_injections(register: Register) -> None:
+    """Register priors on injections: `function(**arguments)`, giving the law of how many arrive."""
+
+
+@hookspec
+def register_priors(register: Register) -> None:
+    """Register priors on parameters: `function(**arguments)`, giving a Distribution."""
