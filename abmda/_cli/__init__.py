@@ -1,1 +1,66 @@
-"""The command line: one small module a command."""
+"""The command line. Each command is a module with a function `command`.
+
+Those modules import what is heavy inside that function, so that `abmda --help` is instant.
+"""
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated, Any
+
+import typer
+
+from abmda._errors import AbmdaError
+from abmda._running.signals import Interrupted, listening
+from abmda._running.terminal import complain
+
+_COMMANDS = ("run", "filter", "forecast", "simulate", "check", "report", "plugins", "new-plugin")
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib.metadata import version
+
+        print("abmda", version("abmda"))
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Bayesian data assimilation for agent-based models."""
+
+
+def _with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
+    @wraps(command)
+    def guarded(**arguments: Any) -> None:
+        try:
+            with listening():
+                command(**arguments)
+        except AbmdaError as error:
+            complain("error", "\n".join([str(error), *getattr(error, "__notes__", [])]))
+            raise typer.Exit(error.exit_code) from None
+        except MemoryError:
+            complain("error", "out of memory: use fewer chains or particles, or a smaller problem")
+            raise typer.Exit(1) from None
+        except KeyboardInterrupt as stop:
+            complain("stopped", "\n".join(getattr(stop, "__notes__", ["interrupted"])))
+            raise typer.Exit(stop.exit_code if isinstance(stop, Interrupted) else 130) from None
+
+    return guarded
+
+
+def main(arguments: list[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    app = typer.Typer(
+        callback=_root, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+    )
+    for name in [each for each in _COMMANDS if [each] == arguments[:1]] or _COMMANDS:
+        module = f"{__name__}.{name.replace('-', '_')}"
+        if find_spec(module):
+            app.command(name)(_with_exit_codes(import_module(module).command))
+    app(arguments, prog_name="abmda")

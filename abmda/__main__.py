@@ -1,0 +1,6 @@
+"""`python -m abmda`."""
+
+from abmda._cli import main
+
+if __name__ == "__main__":
+    main()

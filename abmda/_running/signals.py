@@ -1,0 +1,59 @@
+"""Ctrl-C and SIGTERM, as one exception that gives a command the chance to save what it has."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class Interrupted(KeyboardInterrupt):
+    def __init__(self, number: int) -> None:
+        super().__init__(signal.Signals(number).name)
+        self.number = number
+        self.exit_code = 128 + number
+
+
+class Signals:
+    """The signals heard within `listening`."""
+
+    def __init__(self) -> None:
+        self.heard: Interrupted | None = None
+        self._grace = 0
+
+    def check(self) -> None:
+        """Raise a signal that was held back, or whose exception some library swallowed."""
+        if self.heard:
+            raise self.heard
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Let the block finish, unless the user insists. A signal is only noted in `heard`."""
+        self._grace = 2
+        try:
+            yield
+        finally:
+            self._grace = 0
+
+    def _hear(self, number: int, _frame: object) -> None:
+        self.heard = self.heard or Interrupted(number)
+        self._grace -= 1
+        if self._grace < 0:
+            self._grace = 1  # `timeout` and `make` may deliver one signal twice
+            raise self.heard
+
+
+@contextmanager
+def listening() -> Iterator[Signals]:
+    """Within the block, SIGINT and SIGTERM raise Interrupted. Only the main thread hears them."""
+    signals = Signals()
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    before = {number: signal.signal(number, signals._hear) for number in numbers}
+    try:
+        yield signals
+    except Exception:
+        signals.check()  # numba turns an exception within its dispatcher into a SystemError
+        raise
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

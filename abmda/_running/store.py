@@ -1,0 +1,81 @@
+"""Files of arrays that are versioned, hold no pickle, and are either whole or not there.
+
+A file is an uncompressed `.npz`. Its member `header` is UTF-8 JSON with the file's `kind`, the
+version of its `format`, and the writer's own `facts`.
+"""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+
+from abmda._errors import InputError, RunError
+
+Arrays = Mapping[str, np.ndarray]
+
+
+def write_arrays(
+    path: Path, kind: str, version: int, facts: Mapping[str, Any], arrays: Arrays
+) -> None:
+    """Replace `path` at one stroke. A fault raises RunError and leaves the old file as it was."""
+    header = json.dumps({"kind": kind, "format": version, "facts": facts}).encode()
+    members: dict[str, Any] = {name: np.asarray(each) for name, each in arrays.items()}
+    if "header" in members or any(each.dtype.hasobject for each in members.values()):
+        raise TypeError("arrays may not hold objects, and none may be named 'header'")
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with writing(path):
+            with partial.open("wb") as file:
+                np.savez(file, header=np.frombuffer(header, np.uint8), **members)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def read_arrays(
+    path: Path, kind: str, version: int
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The facts and the arrays. Raises InputError unless the file is a whole one of this kind."""
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as members:
+            header = json.loads(members["header"].tobytes())
+            if header["kind"] != kind:
+                raise InputError(f"{path}: this is a {header['kind']}, not a {kind}")
+            if header["format"] != version:
+                raise InputError(
+                    f"{path}: this {kind} has format {header['format']}, and this release of "
+                    f"abmda reads format {version}"
+                )
+            return header["facts"], {name: members[name] for name in members if name != "header"}
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
+    except (BadZipFile, EOFError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: is damaged, or is not a {kind} ({error})") from error
+
+
+def prefixed(prefix: str, arrays: Arrays) -> dict[str, np.ndarray]:
+    """Name arrays `prefix/name`, so that several sets fit in one file."""
+    return {f"{prefix}/{name}": each for name, each in arrays.items()}
+
+
+def under(prefix: str, arrays: Arrays) -> dict[str, np.ndarray]:
+    """Undo `prefixed`."""
+    start = f"{prefix}/"
+    return {k.removeprefix(start): each for k, each in arrays.items() if k.startswith(start)}
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a fault of the disk into a RunError that names `path`."""
+    try:
+        yield
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror or error}") from error
