@@ -20,7 +20,7 @@ from tests.oracles import Exact, TooLargeError, enumerate_posterior
 
 
 def specify(model, steps, inject=(), observe=(), statistics=None, **options):
-    """`inject` holds (name, selector, arguments) and `observe` (name, selector, reading, arguments).
+    """`inject` holds (name, selector, arguments); `observe` (name, selector, reading, arguments).
 
     A function may stand for a name, `arguments` may be left out, and an injection's may hold
     `scatter`. `options` are the Specification's: fermionic and parameters.
@@ -52,7 +52,7 @@ def specify(model, steps, inject=(), observe=(), statistics=None, **options):
 class TableModel(Model):
     """States on one axis `s`. Each reads the count of some states, and looks π up by it.
 
-    `tables[s][min(count, last)]` holds the probabilities of a0, a1, ...; `effects[s][a]` the results.
+    `tables[s][min(count, last)]` holds the chances of a0, a1, ...; `effects[s][a]` the results.
     """
 
     def __init__(self, tables, effects, watched=None):

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from itertools import product
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 from abmda._errors import InputError, unknown
 
@@ -38,7 +38,7 @@ class Axes:
 
     @cached_property
     def _agent_type(self) -> Any:
-        agent_type: Any = namedtuple("Agent", self.names)  # type: ignore[misc]
+        agent_type = cast(Any, namedtuple("Agent", self.names))
         names = self.names
 
         def replace(agent: Any, **labels: Label) -> Any:

@@ -47,6 +47,8 @@ class FactorCompiler:
                 raise InputError(f"{entry.source}: an injection selects agents, so has no action")
             sums = sums_of(self._axes, entry.boxes)
             members.append(sums.member)
+            rows: Ints
+            times: Ints
             if entry.scatter:
                 rows, times = np.arange(len(sums.of_events)), entry.boxes.low[:, 0]
                 sizes.append(np.diff(sums.member_start))

@@ -109,18 +109,17 @@ def _inject(
 ) -> int:
     """Draw each count by inversion. Returns a factor whose probabilities fell short, or -1."""
     for factor in range(len(injections.low)):
-        n, most = np.int64(injections.low[factor]), min(injections.high[factor], MOST_AGENTS)
+        n, most = max(injections.low[factor], 0), min(injections.high[factor], MOST_AGENTS)
         left = rng.random() * (1 - 1e-9)  # the probabilities may sum to a rounding short of 1
-        last_possible, ever_possible = n, False
+        give_up = most
         while n < most:
-            log_probability = log_factor(tape, kinds, tables, injections, factor, n)
-            left -= math.exp(log_probability)
+            probability = math.exp(log_factor(tape, kinds, tables, injections, factor, n))
+            left -= probability
             if left < 0:
                 break
-            if log_probability > (-700 if ever_possible else -math.inf):
-                last_possible = n
-                ever_possible = ever_possible or log_probability > -700
-            if n > last_possible + 100_000:
+            if probability > 0:
+                give_up = n + 100_000
+            elif n > give_up:
                 return factor
             n += 1
         first, end = injections.sums.member_start[factor], injections.sums.member_start[factor + 1]

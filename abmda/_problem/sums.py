@@ -24,7 +24,8 @@ def sums_of(axes: Axes, boxes: Boxes) -> Sums:
     rest = np.arange(start[-1]) - start[box]
     member, stride = np.zeros_like(rest), np.ones_like(rest)
     actions = np.where(boxes.of_events, len(axes.actions), 1)[box]
-    for dimension, size in reversed(list(enumerate((1, *axes.shape, actions)))):
+    sizes: list[int | Ints] = [1, *axes.shape, actions]
+    for dimension, size in reversed(list(enumerate(sizes))):
         low = boxes.low[box, dimension]
         rest, offset = np.divmod(rest, boxes.high[box, dimension] - low + 1)
         member += (low + offset) * stride

@@ -80,19 +80,19 @@ def action_row(
     until the next call with the same `scratch`.
     """
     program, first = dynamics.program[t, state], dynamics.slot_start[state]
-    row = np.int64(dynamics.first_row[program])
+    row: int = dynamics.first_row[program] + 0  # as 64 bits
     for slot in range(dynamics.slot_start[state + 1] - first):
         value = features[t, dynamics.slot_feature[first + slot]]
         value = min(max(value, 0), dynamics.slot_cap[program, slot])
         if value >= dynamics.slot_width[program, slot]:
-            row = np.int64(len(tables.known) - 1 - scratch)
+            row = len(tables.known) - 1 - scratch
             break
         row += value * dynamics.slot_stride[program, slot]
     if not tables.known[row]:
         for slot in range(dynamics.slot_start[state + 1] - first):
             tables.inputs[slot] = max(features[t, dynamics.slot_feature[first + slot]], 0)
         _fill_row(tape, tables, program, state, row)
-    return row  # type: ignore[return-value]
+    return row
 
 
 @kernel

@@ -8,7 +8,7 @@ through and record symbols.
 import math
 import random
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any, TypeVar
 
@@ -17,7 +17,7 @@ import numpy as np
 from abmda._errors import InputError
 from abmda._model.blame import blame
 from abmda._model.model import draw_source
-from abmda._support.paths import explorer
+from abmda._support.paths import Path, explorer
 from abmda._support.symbol import FUNCTIONS, FloatWantedError, Symbol
 
 _Result = TypeVar("_Result")
@@ -49,11 +49,9 @@ def traced(work: Callable[[], _Result], subject: Callable[[], str]) -> _Result:
     with _LOCK, ExitStack() as undo:
         _replace_math(vars(math), undo)
         undo.callback(draw_source.reset, draw_source.set(lambda: Symbol(explorer.get().draw())))
-        before = _global_randomness()
         while True:
             try:
-                result = work()
-                break
+                return work()
             except Exception as error:
                 wanted = error if isinstance(error, FloatWantedError) else error.__cause__
                 if isinstance(wanted, FloatWantedError):
@@ -61,12 +59,25 @@ def traced(work: Callable[[], _Result], subject: Callable[[], str]) -> _Result:
                         continue
                     error = wanted
                 raise InputError(f"{subject()}: {blame(error)}") from error
-        if _global_randomness() != before:
+
+
+def check_repeatable(paths: Sequence[Path], again: Callable[[], Sequence[Path]]) -> None:
+    """Refuse code that keeps state, or draws random numbers behind the tracer's back."""
+    # Another thread may happen to draw during one call, but hardly during each of three.
+    for _ in range(3):
+        before = _global_randomness()
+        same = [(a.forks, a.outputs) for a in again()] == [(b.forks, b.outputs) for b in paths]
+        if _global_randomness() == before:
+            if same:
+                return
             raise InputError(
-                f"{subject()}: it draws from `random` or `numpy.random`, which cannot be traced. "
-                "Call abmda.random() instead, or return the probabilities"
+                "two calls gave different results. It may keep no state and use no generator of "
+                "its own: call abmda.random(), or return the probabilities"
             )
-    return result
+    raise InputError(
+        "it draws from `random` or `numpy.random`, which cannot be traced. Call abmda.random() "
+        "instead, or return the probabilities"
+    )
 
 
 def _replace_math(names: dict[str, Any], undo: ExitStack) -> bool:

@@ -134,7 +134,8 @@ class Symbol:
             raise InputError(
                 f"{ufunc.__name__} cannot be traced: write it with arithmetic, exp, log and `if`"
             )
-        as_objects = [np.asarray(each, dtype=object) for each in inputs]
+        plain = (each.item() if isinstance(each, np.generic) else each for each in inputs)
+        as_objects = [np.asarray(each, dtype=object) for each in plain]
         return np.frompyfunc(FUNCTIONS[ufunc.__name__], len(inputs), 1)(*as_objects)
 
 

@@ -13,7 +13,7 @@ from abmda._support.expression import NEVER, Node, evaluate, variable, with_zero
 from abmda._support.instructions import Op
 from abmda._support.paths import Outputs, Path, explore
 from abmda._support.region import COUNT, Domain, Region, hull
-from abmda._support.sandbox import traced
+from abmda._support.sandbox import check_repeatable, traced
 from abmda._support.symbol import Symbol, node_of
 
 N = variable(Op.INPUT, 0)
@@ -36,8 +36,7 @@ def trace_term(
 
     def work() -> tuple[Path, ...]:
         paths = tuple(explore(call, root))
-        if paths != tuple(explore(call, root)):
-            raise InputError("two calls gave different results: draw with abmda.random() alone")
+        check_repeatable(paths, lambda: explore(call, root))
         return paths
 
     return traced(work, lambda: subject)

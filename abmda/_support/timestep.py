@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from abmda._support.inequality import Inequality
 from abmda._support.instructions import ROUNDING, SUM_TOLERANCE, Op
 from abmda._support.paths import Outputs, Path, explore
 from abmda._support.region import COUNT, Domain, Region, hull
-from abmda._support.sandbox import traced
+from abmda._support.sandbox import check_repeatable, traced
 from abmda._support.symbol import node_of
 
 Program = tuple[Path, ...]
@@ -72,7 +72,9 @@ class _ModelTracer:
             while world.time == 0 or (world.reads_time and world.time < self._steps):
                 program = self._paths(agent, world)
                 if program not in known:
-                    self._check_repeatable(program, agent, world)
+                    for path in program:
+                        self._check_probabilities(path)
+                    check_repeatable(program, partial(self._paths, agent, world))
                     known[program] = len(found.programs)
                     found.programs.append(program)
                     found.supports.append([_support(program, a) for a in self._actions.values()])
@@ -92,17 +94,6 @@ class _ModelTracer:
             return self._outputs(self._model.timestep(agent, world, self._p))
 
         return tuple(explore(call, self._root, world.facts))
-
-    def _check_repeatable(self, program: Program, agent: Any, world: TracedWorld) -> None:
-        for path in program:
-            self._check_probabilities(path)
-        if [(a.forks, a.outputs) for a in self._paths(agent, world)] != [
-            (b.forks, b.outputs) for b in program
-        ]:
-            raise InputError(
-                "two calls gave different results. A timestep may keep no state and use no "
-                "generator of its own: call abmda.random(), or return the probabilities"
-            )
 
     def _outputs(self, returned: Any) -> Outputs:
         if isinstance(returned, str):
