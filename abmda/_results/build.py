@@ -1,0 +1,156 @@
+"""From what a run or a filter has gathered to its Result."""
+
+import platform
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from importlib.metadata import entry_points, version
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from abmda._jit import Floats
+from abmda._problem.arrays import Trajectory
+from abmda._problem.problem import Parameter, Problem
+from abmda._results.bands import Series
+from abmda._results.diagnostics import diagnose
+from abmda._results.groups import (
+    Dates,
+    bands_group,
+    coordinate,
+    draws_group,
+    field_group,
+    over_states,
+    with_times,
+)
+from abmda._results.record import Record
+from abmda._results.result import Result
+from abmda._results.sample import Sample
+
+_CURVE_POINTS = 200
+_LIBRARIES = ("abmda", "numpy", "numba", "scipy", "xarray")
+
+
+class Moments(NamedTuple):
+    """[t, S], from t = 0 on. NaN where there is no estimate."""
+
+    mean: Floats
+    sd: Floats
+
+
+def build_result(
+    problem: Problem,
+    record: Record,
+    *,
+    draws: Mapping[str, np.ndarray],
+    occupancy: Moments | None = None,
+    filtered: Moments | None = None,
+    sample: Sample | None = None,
+    trajectories: Sequence[Trajectory] = (),
+    windows: Mapping[str, Sequence[float] | np.ndarray] | None = None,
+    particle_ess: float | None = None,
+    dates: Dates = None,
+) -> Result:
+    """Label everything, and diagnose the draws.
+
+    `draws` has [chain, draw] for each statistic and free parameter, and whatever else was watched.
+    A filter gives its particles as one chain, with their effective number as `particle_ess`, and
+    in `windows` a column `t` and any other measures of each window, named as the report shows them.
+    """
+    axes, groups = problem.axes, {"posterior": draws_group(draws)}
+    for name, moments in {"occupancy": occupancy, "filtered": filtered}.items():
+        if moments is not None:
+            groups[name] = field_group(axes, moments._asdict(), dates)
+    free = [each for each in problem.parameters if np.size(draws.get(each.name, ()))]
+    if free:
+        groups["prior_density"] = _prior_curves(free, draws)
+    if sample is not None:
+        groups |= _sample_groups(problem, sample, dates)
+    if trajectories:
+        groups["trajectories"] = _trajectories(problem, trajectories, dates)
+    if windows:
+        columns = {name: ("t", np.asarray(each)) for name, each in windows.items()}
+        groups["windows"] = xr.Dataset(columns)
+    variables = {name: diagnose(values) for name, values in draws.items()}
+    if record.command == "filter":  # particles are no chain
+        ess = np.nan if particle_ess is None else particle_ess
+        variables = {name: each._replace(ess=ess, r_hat=np.nan) for name, each in variables.items()}
+    about = {
+        **asdict(record),
+        "variables": {name: each._asdict() for name, each in variables.items()},
+        "problem": _describe(problem),
+        "versions": _versions(),
+    }
+    return Result(groups, about)
+
+
+def _prior_curves(parameters: Sequence[Parameter], draws: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """Each prior's density around the draws."""
+    value, density = np.zeros((2, len(parameters), _CURVE_POINTS))
+    for i, each in enumerate(parameters):
+        low, high = np.min(draws[each.name]), np.max(draws[each.name])
+        margin = (high - low or abs(high) or 1.0) / 2
+        ends = max(low - margin, each.low), min(high + margin, each.high)
+        value[i] = np.linspace(*ends, _CURVE_POINTS + 2)[1:-1]
+        density[i] = np.exp([each.prior.log_prob(float(point)) for point in value[i]])
+    dimensions = ("parameter", "point")
+    return xr.Dataset(
+        {"value": (dimensions, value), "density": (dimensions, density)},
+        {"parameter": coordinate([each.name for each in parameters])},
+    )
+
+
+def _sample_groups(problem: Problem, sample: Sample, dates: Dates) -> dict[str, xr.Dataset]:
+    axes = problem.axes
+    groups = {"over_time": bands_group(Series(axes).names, sample.over_time, dates)}
+    if len(sample.last):
+        groups["end_state"] = xr.Dataset(
+            {
+                "theta": (("sample", "parameter"), sample.theta),
+                "occupancy": over_states(axes, ["sample"], sample.last),
+            },
+            {"parameter": coordinate([each.name for each in problem.parameters])},
+        )
+    if sample.predictions is not None and len(sample.predictions.entry):
+        columns = sample.predictions._asdict()
+        groups["predicted"] = xr.Dataset(
+            {name: (("row", "replicate")[: each.ndim], each) for name, each in columns.items()}
+        )
+    return groups
+
+
+def _trajectories(problem: Problem, trajectories: Sequence[Trajectory], dates: Dates) -> xr.Dataset:
+    axes = problem.axes
+    occupancy = np.stack([problem.occupancy(each) for each in trajectories])
+    events = np.stack([each.events for each in trajectories])
+    group = xr.Dataset(
+        {
+            "occupancy": over_states(axes, ["sample", "t"], occupancy),
+            "events": over_states(axes, ["sample", "step"], events, ["action"]),
+        },
+        {"step": np.arange(problem.steps), "action": coordinate(axes.actions)},
+    )
+    return with_times(group, dates)
+
+
+def _describe(problem: Problem) -> dict[str, Any]:
+    entry = problem.observations.term_entry
+    rows = np.bincount(entry[entry >= 0], minlength=len(problem.observation_entries))
+    return {
+        "steps": problem.steps,
+        "fermionic": problem.fermionic,
+        "axes": dict(zip(problem.axes.names, problem.axes.shape, strict=True)),
+        "fixed_parameters": dict(problem.fixed_parameters),
+        "priors": {each.name: each.prior.describe() for each in problem.parameters},
+        "observations": [
+            {"operator": each.name, "source": each.source, "rows": count}
+            for each, count in zip(problem.observation_entries, rows, strict=True)
+        ],
+        "fingerprint": problem.fingerprint,
+    }
+
+
+def _versions() -> dict[str, str]:
+    plugins = {p.dist.name: p.dist.version for p in entry_points(group="abmda") if p.dist}
+    libraries = {name: version(name) for name in _LIBRARIES}
+    return {**libraries, **plugins, "python": platform.python_version()}

@@ -1,0 +1,87 @@
+"""Arrays as the labelled groups of a netCDF file, under names that netCDF and ArviZ can take."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from abmda._model.axes import Axes, Label
+from abmda._results.bands import BANDS
+
+DRAW_DIMENSIONS = ("chain", "draw")
+_BESIDE_AXES = (*BANDS, "sd", "date", "sample", "occupancy", "events", "step", "theta", "parameter")
+Dates = NDArray[np.datetime64] | None  # one for each time from t = 0
+
+
+def draws_group(draws: Mapping[str, NDArray[Any]]) -> xr.Dataset:
+    """Variables over (chain, draw). Each has its true name as `long_name`."""
+    stored = _stored_names(draws, DRAW_DIMENSIONS)
+    group = xr.Dataset(
+        {
+            stored[name]: (DRAW_DIMENSIONS, np.asarray(values), {"long_name": printable(name)})
+            for name, values in draws.items()
+        }
+    )
+    return group.assign_coords({name: np.arange(size) for name, size in group.sizes.items()})
+
+
+def field_group(
+    axes: Axes, fields: Mapping[str, NDArray[Any]], dates: Dates = None, first: int = 0
+) -> xr.Dataset:
+    """Arrays [t, S] over (t, the model's axes), starting at the time `first`."""
+    group = xr.Dataset({name: over_states(axes, ["t"], each) for name, each in fields.items()})
+    return with_times(group, dates, first)
+
+
+def bands_group(
+    names: Sequence[str], values: NDArray[np.float64], dates: Dates = None, first: int = 0
+) -> xr.Dataset:
+    """An array [t, series, band] as one variable for each band."""
+    variables = {band: (("t", "series"), values[..., i]) for i, band in enumerate(BANDS)}
+    return with_times(xr.Dataset(variables, {"series": coordinate(names)}), dates, first)
+
+
+def over_states(
+    axes: Axes, before: Sequence[str], values: NDArray[Any], after: Sequence[str] = ()
+) -> xr.DataArray:
+    """Unfold the states, which come between the dimensions `before` and `after`, into the axes."""
+    stored = _stored_names(axes.names, _BESIDE_AXES)
+    labels = {stored[name]: coordinate(each) for name, each in axes.labels.items()}
+    shape = (*values.shape[: len(before)], *axes.shape, *values.shape[len(before) + 1 :])
+    return xr.DataArray(values.reshape(shape), labels, [*before, *labels, *after])
+
+
+def with_times(group: xr.Dataset, dates: Dates, first: int = 0) -> xr.Dataset:
+    t = np.arange(first, first + group.sizes["t"])
+    group = group.assign_coords(t=t)
+    return group if dates is None else group.assign_coords(date=("t", np.asarray(dates)[t]))
+
+
+def coordinate(labels: Sequence[Label]) -> NDArray[Any]:
+    """Whole numbers if all the labels are, and otherwise text."""
+    if labels and all(isinstance(each, int) and abs(each) < 2**63 for each in labels):
+        return np.array(labels, np.int64)
+    return np.array([printable(str(each)) for each in labels], str)
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which a file or a terminal would refuse or obey."""
+    return re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff]", lambda found: ascii(found[0])[1:-1], text)
+
+
+def _stored_names(names: Iterable[str], reserved: Iterable[str]) -> dict[str, str]:
+    """Each name as it is if netCDF allows, and otherwise the nearest that is free."""
+    taken = {"", ".", "..", *reserved}
+    nearest = {name: printable(name).replace("/", "_") for name in names}
+    stored = {name: name for name in nearest if nearest[name] == name and name not in taken}
+    taken |= set(stored)
+    for name, near in nearest.items():
+        if name not in stored:
+            while near in taken:
+                near += "_"
+            taken.add(near)
+            stored[name] = near
+    return stored

@@ -1,0 +1,102 @@
+"""The little that is kept of whole trajectories, for the report and for forecasts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from abmda._jit import Floats, Ints
+from abmda._problem.arrays import Sums, Trajectory
+from abmda._problem.problem import Problem
+from abmda._problem.sums import owners, starts, totals
+from abmda._results.bands import Series, bands
+
+REPLICATES = 100  # predicted readings of each row
+_MOST_ROWS = 400  # each replicate of each row is one call of an operator's Python
+_MOST_NUMBERS = 4_000_000  # in all the sketches of a run
+
+
+class Predictions(NamedTuple):
+    """Observed rows beside readings drawn from the posterior. Several join along axis 0."""
+
+    entry: Ints  # [row]: among `Problem.observation_entries`
+    t: Ints  # [row]: the last time that it selects
+    observed: Floats  # [row]
+    predicted: Floats  # [row, REPLICATES]
+
+
+class Sample(NamedTuple):
+    theta: Floats  # [draw, parameter]
+    last: Ints  # [draw, S]: the occupancy at the last time, drawn jointly with θ
+    over_time: Floats  # [t, series, band]: `bands` of `Series(axes).totals`, from t = 0 on
+    predictions: Predictions | None = None
+
+
+def choose_terms(problem: Problem, terms: Ints, most: int = _MOST_ROWS) -> Ints:
+    """At most about `most` of these observation terms, at random, and some of each entry."""
+    rng = np.random.default_rng(0)  # every worker must choose the same
+    entry = problem.observations.term_entry[terms]
+    groups = sorted((terms[entry == each] for each in np.unique(entry[entry >= 0])), key=len)
+    chosen = [terms[:0]]
+    for left, group in zip(range(len(groups), 0, -1), groups, strict=True):
+        chosen.append(rng.choice(group, min(len(group), max(most // left, 1)), replace=False))
+        most -= len(chosen[-1])
+    return np.sort(np.concatenate(chosen))
+
+
+def predict(
+    problem: Problem, terms: Ints, counts: Ints, theta: Floats, rng: np.random.Generator
+) -> Predictions:
+    """Readings for observation `terms`, given joint draws of their counts [draw, term] and θ."""
+    entry, row = problem.observations.term_entry[terms], problem.observations.term_row[terms]
+    t, observed = np.zeros(len(terms), np.int64), np.zeros(len(terms))
+    predicted = np.zeros((len(terms), REPLICATES))
+    draws = np.arange(REPLICATES) * len(counts) // REPLICATES
+    for index in np.unique(entry):
+        source, mine = problem.observation_entries[index], entry == index
+        assert source.readings is not None
+        t[mine], observed[mine] = source.boxes.high[row[mine], 0], source.readings[row[mine]]
+        for replicate, draw in enumerate(draws):
+            parameters = problem.named(theta[draw])
+            readings = source.simulate(row[mine], counts[draw, mine], parameters, rng)
+            predicted[mine, replicate] = readings
+    return Predictions(entry, t, observed, predicted)
+
+
+class Sketcher:
+    """Cuts a draw down to one flat row, its *sketch*, and makes a Sample of many sketches."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._series = problem, Series(problem.axes)
+        observations = problem.observations
+        self._terms = choose_terms(problem, np.arange(len(observations.term_kind)))
+        self._sums = _some_sums(observations.sums, owners(observations.term_start)[self._terms])
+        times = problem.steps + 1
+        parts = (len(problem.parameters), problem.states, times * len(self._series.names))
+        self._cuts = np.cumsum(parts)
+        self.width = sum(parts) + len(self._terms)
+        # How many sketches are worth keeping, over all chains and evenly spread along them.
+        self.most = min(max(_MOST_NUMBERS // self.width, 200), 2000)
+
+    def sketch(self, trajectory: Trajectory, occupancy: Ints, theta: Floats) -> Floats:
+        counts = totals(self._sums, occupancy, trajectory.events)
+        over_time = self._series.totals(occupancy).ravel()
+        return np.concatenate([theta, occupancy[-1], over_time, counts], dtype=float)
+
+    def sample(self, sketches: Floats, rng: np.random.Generator) -> Sample | None:
+        """`sketches` is [draw, width]. None if there are none."""
+        if not len(sketches):
+            return None
+        theta, last, over_time, counts = np.split(sketches, self._cuts, axis=1)
+        return Sample(
+            theta,
+            last.astype(np.int32),
+            bands(over_time.reshape(len(sketches), self._problem.steps + 1, -1)),
+            predict(self._problem, self._terms, counts.astype(np.int64), theta, rng),
+        )
+
+
+def _some_sums(sums: Sums, chosen: Ints) -> Sums:
+    first = sums.member_start[chosen]
+    start = starts(sums.member_start[chosen + 1] - first)
+    places = np.arange(start[-1]) + (first - start[:-1])[owners(start)]
+    return Sums(start, sums.member[places], sums.of_events[chosen])
