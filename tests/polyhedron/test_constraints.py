@@ -1,0 +1,115 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from abmda._builtin.cat_mouse import CatMouse
+from abmda._polyhedron.constraints import Row, build_polyhedron
+from abmda._polyhedron.reachability import reach
+from abmda._problem.compile import compile_problem
+from abmda._problem.density import log_density
+from abmda._problem.simulation import simulate
+from tests.random_models import TableModel, random_case, specify
+
+NO_THETA = np.zeros(0)
+
+
+def cat_mouse(*inject, observe=(), fermionic=False):
+    return compile_problem(specify(CatMouse(), 2, inject, observe, fermionic=fermionic))
+
+
+def written_out(polyhedron, kind):
+    """Each row as ({(t, state, action): coefficient}, lower, upper)."""
+    shape = polyhedron.problem.empty_trajectory().events.shape
+    names = [tuple(map(int, np.unravel_index(event, shape))) for event in polyhedron.events]
+    return [
+        ({names[j]: int(row[j]) for j in np.flatnonzero(row)}, lower, upper)
+        for row, lower, upper, each in zip(
+            polyhedron.matrix.toarray(),
+            polyhedron.lower,
+            polyhedron.upper,
+            polyhedron.kind,
+            strict=True,
+        )
+        if each == kind
+    ]
+
+
+def test_cat_mouse_has_the_constraints_of_the_paper():
+    seen = ("exact-count", {"t": 1, "species": "cat", "side": "left"}, 1)
+    problem = cat_mouse(("bernoulli", {"t": 0}, {"p": 0.5}), observe=[seen], fermionic=True)
+    polyhedron = build_polyhedron(problem)
+    expected = [
+        row
+        for t in (0, 1)
+        for row in [
+            ({(t, 0, 0): -1, (t, 0, 1): -1, (t, 2, 0): 1}, -np.inf, 0),
+            ({(t, 1, 0): -1, (t, 1, 1): -1, (t, 3, 0): 1}, -np.inf, 0),
+            ({(t, 0, 0): 1, (t, 0, 1): 1, (t, 2, 1): 2}, -np.inf, 2),
+            ({(t, 1, 0): 1, (t, 1, 1): 1, (t, 3, 1): 2}, -np.inf, 2),
+        ]
+    ]
+    found = written_out(polyhedron, Row.SUPPORT)
+    assert len(found) == len(expected) and all(row in found for row in expected)
+    assert written_out(polyhedron, Row.OBSERVATION) == [({(1, 0, 0): 1, (1, 0, 1): 1}, 1, 1)]
+    assert polyhedron.proved.all() and not len(polyhedron.indicators)
+
+
+@pytest.mark.parametrize("fermionic", [False, True])
+@pytest.mark.parametrize("seed", range(6))
+def test_every_possible_trajectory_is_inside(seed, fermionic):
+    case, rng = random_case(seed, fermionic), np.random.default_rng(seed)
+    polyhedron = build_polyhedron(case.problem)
+    prior = compile_problem(replace(case.specification, observations=[]))
+    unobserved = build_polyhedron(prior)
+    observations, rows = case.problem.observations, polyhedron.kind == Row.OBSERVATION
+    for _ in range(100):
+        trajectory = simulate(prior, NO_THETA, rng)
+        assert unobserved.contains(trajectory)
+        seen = case.problem.totals(observations.sums, trajectory)
+        values = polyhedron.matrix @ polyhedron.point(trajectory)
+        assert (values[rows] == seen[polyhedron.source[rows]]).all()
+        fits = ((observations.low <= seen) & (seen <= observations.high)).all()
+        assert polyhedron.contains(trajectory) == fits
+        assert fits or log_density(case.problem, trajectory, NO_THETA) == -np.inf
+
+
+def test_indicators_forbid_a_crowd_of_mice_to_stay_with_a_cat():
+    problem = cat_mouse(("fixed", {"t": 0, "side": "left"}, {"count": 3}))
+    polyhedron = build_polyhedron(problem)
+    assert len(polyhedron.indicators) and polyhedron.proved.all()
+    trajectory = problem.empty_trajectory()
+    trajectory.injected[:] = 3
+    trajectory.events[:, 0, 1] = trajectory.events[0, 2, 0] = trajectory.events[1, 3, 1] = 3
+    assert polyhedron.contains(trajectory)
+    trajectory.events[0, 2] = 2, 1
+    trajectory.events[1, 2:] = [1, 0], [0, 2]
+    assert not polyhedron.contains(trajectory)
+
+
+def test_a_chosen_bound_is_marked_and_can_be_widened():
+    problem = cat_mouse(("poisson", {"t": 0}, {"rate": 60.0}))
+    trajectory = simulate(problem, NO_THETA, np.random.default_rng(0))
+
+    def broken(polyhedron):
+        return polyhedron.matrix @ polyhedron.point(trajectory) > polyhedron.upper
+
+    narrow = build_polyhedron(problem)
+    assert broken(narrow).any() and not narrow.proved[broken(narrow)].any()
+    assert narrow.contains(trajectory)
+    assert not broken(build_polyhedron(problem, widen=16)).any()
+
+
+def test_what_cannot_be_reached_is_dropped():
+    chain = TableModel([[[0.5, 0.5]]] * 4, [[[0], [1]], [[1], [2]], [[2], []], [[3], [0]]])
+    problem = compile_problem(specify(chain, 3, [("fixed", {"t": 0, "s": 0}, {"count": 5})]))
+    assert reach(problem).occupancy.tolist() == [[5, 0, 0, 0], [5, 5, 0, 0], *[[5, 5, 5, 0]] * 2]
+    assert len(build_polyhedron(problem).events) == 2 * (1 + 2 + 3)
+    within = np.ones((4, 4), bool)
+    within[1, 1] = False
+    assert reach(problem, within).occupancy[2].tolist() == [5, 5, 0, 0]
+
+
+def test_an_action_whose_support_is_out_of_reach_is_dropped():
+    problem = cat_mouse(("poisson", {"t": 0, "species": "mouse"}, {"rate": 1.0}))
+    assert not reach(problem).events[:, :, 0].any()
