@@ -5,7 +5,7 @@ the scheduler can give a dead worker's task to another.
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from importlib.metadata import version
@@ -14,12 +14,13 @@ from typing import Any
 
 from abmda._errors import InputError, RunError
 from abmda._running.parcels import Desk, outcome, pack
+from abmda._running.workers import Workers
 
 PATIENCE = 60.0  # seconds for which a scheduler given by its address may have no worker
 _DESK = Desk()
 
 
-class Cluster:
+class Cluster(Workers):
     def __init__(self, scheduler: Any) -> None:
         try:
             from distributed import Client
@@ -45,7 +46,9 @@ class Cluster:
     def count(self) -> int:
         return max(1, sum(self._client.nthreads().values()))
 
-    def map(self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]) -> list:
+    def as_done(
+        self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]
+    ) -> Iterator[tuple[int, Any]]:
         from distributed import KilledWorker
 
         futures = []
@@ -58,7 +61,8 @@ class Cluster:
                 for task in tasks:
                     parcel = pack((function, task))
                     futures.append(self._submit(_do, version("abmda"), self._shared[1], parcel))
-            return self._gather(futures)
+            for index, reply in self._replies(futures):
+                yield index, outcome(reply)
         except KilledWorker as error:
             raise RunError(
                 "one task killed several dask workers in turn: they may have too little memory"
@@ -82,23 +86,25 @@ class Cluster:
             raise RunError("the connection to the dask scheduler is closed")
         return self._client.submit(function, *arguments, pure=False)
 
-    def _gather(self, futures: list[Any]) -> list:
+    def _replies(self, futures: list[Any]) -> Iterator[tuple[int, bytes]]:
         from distributed import wait
 
-        replies: dict[Any, Any] = {}
+        pending = {future: index for index, future in enumerate(futures)}
         worker_seen = monotonic()
-        while pending := [each for each in futures if each.key not in replies]:
-            with suppress(TimeoutError):
-                for future in wait(pending, timeout=2, return_when="FIRST_COMPLETED").done:
-                    replies[future.key] = outcome(future.result(timeout=2))
-                worker_seen = monotonic()
-                continue
+        while pending:
+            try:
+                done = wait(list(pending), timeout=2, return_when="FIRST_COMPLETED").done
+                # This times out if the worker dies between ending a task and handing it over.
+                replies = {future: future.result(timeout=30) for future in done}
+            except TimeoutError:
+                replies = {}
+            for future, reply in replies.items():
+                yield pending.pop(future), reply
             # The user's own Client may belong to a cluster whose workers wait in a queue.
-            if not self._is_ours or self._client.nthreads():
+            if replies or not self._is_ours or self._client.nthreads():
                 worker_seen = monotonic()
             elif monotonic() - worker_seen > PATIENCE:
                 raise RunError(f"the dask scheduler has had no worker for {PATIENCE:.0f} s")
-        return [replies[each.key] for each in futures]
 
 
 def _do(release: str, shared: bytes, task: bytes) -> bytes:

@@ -11,33 +11,35 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from importlib import import_module
 from multiprocessing.connection import Connection, Pipe, wait
+from tempfile import TemporaryFile
 from typing import Any
 
 from abmda._errors import RunError
 from abmda._running.parcels import Desk, outcome, pack
+from abmda._running.workers import Workers
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class _Worker:
-    def __init__(self, preload: Sequence[str]) -> None:
+    def __init__(self, turns: int, preload: Sequence[str]) -> None:
         self.connection, theirs = Pipe()
         self.shared = b""
         program = (
             f"import sys; sys.path[:] = {[str(each) for each in sys.path]!r}; "
             f"from {__name__} import serve; "
-            f"serve({theirs.fileno()}, {os.getpid()}, {list(preload)!r})"
+            f"serve({theirs.fileno()}, {turns}, {os.getpid()}, {list(preload)!r})"
         )
         with theirs:
             # In a group of its own, so that Ctrl-C passes it by and its solver is killed with it.
             self.process = subprocess.Popen(
                 [sys.executable, "-c", program],
                 stdin=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno()],
+                pass_fds=[theirs.fileno(), turns],
                 env=_ONE_THREAD | dict(os.environ),
                 start_new_session=True,
             )
@@ -73,19 +75,23 @@ class _Worker:
         return RunError(f"worker process {self.process.pid} died ({cause}){hint}")
 
 
-class Processes:
+class Processes(Workers):
     def __init__(self, count: int, preload: Sequence[str]) -> None:
-        self.count = count
-        self._preload = preload
+        self._count, self._preload = count, preload
         self._shared: tuple[Any, bytes] | None = None
         self._workers: list[_Worker] = []
         self._start()
 
-    def map(self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]) -> list:
+    @property
+    def count(self) -> int:
+        return self._count
+
+    def as_done(
+        self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]
+    ) -> Iterator[tuple[int, Any]]:
         if self._shared is None or self._shared[0] is not shared:
             self._shared = (shared, pack(shared))
         self._start()
-        outcomes: list[Any] = [None] * len(tasks)
         to_do = list(reversed(range(len(tasks))))
         idle = self._workers[::-1]
         busy: dict[Any, tuple[_Worker, int]] = {}
@@ -97,30 +103,35 @@ class Processes:
                     busy[worker.connection] = worker, index
                 for connection in wait(list(busy)):
                     worker, index = busy.pop(connection)
-                    outcomes[index] = worker.receive()
+                    yield index, worker.receive()
                     idle.append(worker)
         except BaseException:
             self.close()  # or a later call would be given this call's replies
             raise
-        return outcomes
 
     def close(self) -> None:
         while self._workers:
             self._workers.pop().kill()
 
     def _start(self) -> None:
+        if self._workers:
+            return
         try:
-            while len(self._workers) < self.count:
-                self._workers.append(_Worker(self._preload))
+            with TemporaryFile() as turns:
+                for _ in range(self._count):
+                    self._workers.append(_Worker(turns.fileno(), self._preload))
         except OSError as error:
             self.close()
             raise RunError(f"cannot start a worker process: {error.strerror}") from error
 
 
-def serve(descriptor: int, parent: int, preload: Sequence[str]) -> None:
+def serve(descriptor: int, turns: int, parent: int, preload: Sequence[str]) -> None:
     """A worker's life."""
     os.set_inheritable(descriptor, False)
     threading.Thread(target=_die_with, args=[parent], daemon=True).start()
+    from abmda._running.compiling import take_turns
+
+    take_turns(turns)
     for module in preload:
         import_module(module)
     connection, desk, shared = Connection(descriptor), Desk(), b""

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 from abmda._errors import InputError
 
@@ -12,34 +12,34 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 
-class Workers(Protocol):
+class Workers:
+    """Runs tasks in this process, one after another. Its subclasses run them side by side.
+
+    `shared` is sent to a worker only once for as long as calls pass the very same object. All is
+    pickled by cloudpickle, so lambdas and a script's own classes may be part of it. A task must
+    change neither argument: it may be run twice, or beside another in one process.
+
+    The first error of a task is raised to the caller, and the other tasks are dropped, as they are
+    by Ctrl-C. A worker that dies raises RunError, except on a cluster, where its task is redone.
+    """
+
     @property
     def count(self) -> int:
         """How many tasks can run at once."""
+        return 1
 
     def map(
         self, function: Callable[[Shared, Task], Outcome], shared: Shared, tasks: Sequence[Task]
     ) -> list[Outcome]:
-        """`[function(shared, task) for task in tasks]`, side by side.
+        """`[function(shared, task) for task in tasks]`."""
+        outcomes = dict(self.as_done(function, shared, tasks))
+        return [outcomes[index] for index in range(len(tasks))]
 
-        `shared` is sent to a worker only once for as long as calls pass the very same object. All
-        is pickled by cloudpickle, so lambdas and a script's own classes may be part of it. A task
-        must change neither argument: it may be run twice, or beside another in one process.
-
-        The first error of a task is raised here, and the other tasks are dropped, as they are by
-        Ctrl-C. A worker that dies raises RunError, except on a cluster, where its task is redone.
-        """
-
-    def close(self) -> None: ...
-
-
-class ThisProcess:
-    count = 1
-
-    def map(
+    def as_done(
         self, function: Callable[[Shared, Task], Outcome], shared: Shared, tasks: Sequence[Task]
-    ) -> list[Outcome]:
-        return [function(shared, task) for task in tasks]
+    ) -> Iterator[tuple[int, Outcome]]:
+        """Each task's index and outcome, in the order in which they end."""
+        return enumerate(function(shared, task) for task in tasks)
 
     def close(self) -> None:
         pass
@@ -74,7 +74,7 @@ def open_workers(
 
         workers = Processes(count, preload)
     else:
-        workers = ThisProcess()
+        workers = Workers()
     with closing(workers):
         yield workers
 

@@ -1,0 +1,88 @@
+"""The progress display: a live table on a terminal, and a line now and then in a log."""
+
+import math
+from collections.abc import Mapping
+from time import monotonic
+from typing import Self
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.spinner import Spinner
+from rich.table import Table
+from rich.text import Text
+
+from abmda._results.diagnostics import MOST_R_HAT, Diagnosis
+from abmda._running.terminal import printable
+
+_MOST_ROWS = 10
+_LOG_SECONDS = 10
+
+
+class Progress:
+    def __init__(self, quiet: bool) -> None:
+        self.quiet = quiet
+        self._console = Console(stderr=True, force_jupyter=False, quiet=quiet)
+        self._live = Live(console=self._console, transient=True, redirect_stdout=False)
+        self._is_live = self._console.is_interactive and not quiet
+        self._spinner = Spinner("line")
+        self._began = monotonic()
+        self._logged = ("", -math.inf)
+
+    def __enter__(self) -> Self:
+        if self._is_live:
+            self._live.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._live.stop()
+
+    def say(self, text: str) -> None:
+        """Print a line that stays."""
+        self._console.print(Text(printable(text)), soft_wrap=True)
+
+    def show(
+        self,
+        stage: str,
+        detail: str = "",
+        diagnoses: Mapping[str, Diagnosis] | None = None,
+        target_ess: float = 0,
+    ) -> None:
+        now = monotonic()
+        line = f"{now - self._began:4.0f} s  {stage}" + (f": {detail}" if detail else "")
+        if self._is_live:
+            self._spinner.update(text=Text(line))
+            tables = [_table(diagnoses, target_ess)] if diagnoses else []
+            self._live.update(Group(self._spinner, *tables))
+        elif stage != self._logged[0] or now - self._logged[1] >= _LOG_SECONDS:
+            self._logged = (stage, now)
+            self.say(line + (_worst(diagnoses, target_ess) if diagnoses else ""))
+
+
+def _worst(diagnoses: Mapping[str, Diagnosis], target_ess: float) -> str:
+    judged = [each for each in diagnoses.values() if not math.isnan(each.ess)]
+    stuck = sum(each.stuck for each in diagnoses.values())
+    text = f", {stuck} not moving" if stuck else ""
+    if judged:
+        ess, r_hat = min(each.ess for each in judged), max(each.r_hat for each in judged)
+        text = f", least ESS {ess:.0f} of {target_ess:.0f}, greatest R̂ {r_hat:.3f}{text}"
+    return text
+
+
+def _table(diagnoses: Mapping[str, Diagnosis], target_ess: float) -> Table:
+    """The variables that are furthest from converging."""
+    table = Table("", box=None, header_style="bold")
+    for heading in ("mean", "sd", f"ESS of {target_ess:.0f}", "R̂"):
+        table.add_column(heading, justify="right")
+    slowest = sorted(diagnoses, key=lambda k: (diagnoses[k].ess >= 0 and diagnoses[k].ess, k))
+    for name in (each for each in diagnoses if each in slowest[:_MOST_ROWS]):
+        mean, sd, ess, r_hat = diagnoses[name]
+        verdicts = [Text("not moving" if sd == 0 else "", "yellow")]
+        if not math.isnan(ess):
+            verdicts = [
+                Text(f"{ess:.0f}", "green" if ess >= target_ess else "yellow"),
+                Text(f"{r_hat:.3f}", "green" if r_hat <= MOST_R_HAT else "yellow"),
+            ]
+        table.add_row(Text(printable(name)), f"{mean:.4g}", f"{sd:.3g}", *verdicts)
+    if len(diagnoses) > _MOST_ROWS:
+        table.add_row(f"and {len(diagnoses) - _MOST_ROWS} more")
+    return table

@@ -1,0 +1,70 @@
+"""What the user asks of a run, checked before any work is done."""
+
+import math
+import secrets
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from abmda._errors import InputError
+
+DEFAULT_CHAINS = 4
+DEFAULT_ESS = 400.0
+_MOST_CHAINS = 1024
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What fixes the draws. None stands for the default or, on resuming, for the checkpoint's."""
+
+    sampler: str | None = None
+    seed: int | None = None
+    chains: int | None = None
+    trajectories: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_whole(self, "seed", 0, 2**128)
+        _check_whole(self, "chains", 1, _MOST_CHAINS)
+        _check_whole(self, "trajectories", 0, 2**31)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What ends a run. These may change when it is resumed."""
+
+    ess: float | None = None
+    seconds: float | None = None
+    draws: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_whole(self, "draws", 1, 2**62)
+        for name in ("ess", "seconds"):
+            value = getattr(self, name)
+            if value is None:
+                continue
+            if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value < math.inf:
+                raise InputError(f"{name} must be a number above 0, not {value!r}")
+            object.__setattr__(self, name, float(value))
+
+    @property
+    def target_ess(self) -> float:
+        return self.ess or DEFAULT_ESS
+
+    @property
+    def ends_on_convergence(self) -> bool:
+        """Only `draws` alone goes on regardless."""
+        return self.draws is None or self.ess is not None or self.seconds is not None
+
+
+def new_seed() -> int:
+    return secrets.randbelow(2**31)
+
+
+def _check_whole(owner: object, name: str, least: int, most: int) -> None:
+    value = getattr(owner, name)
+    if value is None:
+        return
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if int(value) > most:
+        raise InputError(f"{name} must be at most {most:,}, not {int(value):,}")
+    object.__setattr__(owner, name, int(value))
