@@ -1,0 +1,302 @@
+"""From a declaration and its table to an Entry."""
+
+import inspect
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from abmda._errors import InputError, unknown
+from abmda._inputs.cells import Cells
+from abmda._inputs.dates import order_of
+from abmda._inputs.declarations import Declaration, Observe, name_of
+from abmda._inputs.files import read_sheet
+from abmda._inputs.layout import Layout, TableOptions
+from abmda._inputs.limits import MOST_TABLE_BYTES
+from abmda._inputs.places import Key, Places
+from abmda._inputs.selection import Selection
+from abmda._inputs.sheet import Column, Sheet, sheet_of_frame
+from abmda._inputs.text import read_bytes
+from abmda._model.entries import Entry
+from abmda._model.formula import Formula
+from abmda._model.operator import Operator, as_operator
+from abmda._model.selectors import Boxes
+from abmda._plugin.catalogue import Catalogue, Item
+
+_NO_DEFAULT = inspect.Parameter.empty
+
+
+class _FrameEntry(Entry):
+    def where(self, row: int) -> str:
+        assert self.lines is not None
+        return f"{self.source}, row {self.lines[row]}"
+
+
+@dataclass(frozen=True)
+class _ColumnOr:
+    """An argument that a column gives in some rows, and the entry in the others."""
+
+    column: str
+    otherwise: Callable[..., Any]
+
+    def __call__(self, row: Any, p: Any) -> Any:
+        cell, otherwise = row[f"{self.column} cell"], self.otherwise(row, p)
+        return cell if row[f"{self.column} given"] else otherwise
+
+
+class EntryReader:
+    """Checks one declaration. `sheet` is its table as read, or None."""
+
+    def __init__(
+        self,
+        declaration: Declaration,
+        path: tuple[Key, ...],
+        selection: Selection,
+        catalogue: Catalogue,
+        places: Places,
+    ) -> None:
+        self._declaration, self._path = declaration, path
+        self._selection, self._places = selection, places
+        item = self._item(catalogue)
+        self._name, self._function = item.name, item.function
+        self.operator: Operator | None = None
+        if isinstance(declaration, Observe):
+            self._function = self.operator = as_operator(item.function)
+        self._read_arguments(item)
+        self._options = places.read(TableOptions, declaration._options, *path)
+        with places.at(*path, "where", keys=_keys(declaration._where)):
+            selection.box(declaration._where)
+        with places.at(*path, keys=["wide", "columns"]):
+            self._layout = self._make_layout()
+        self.sheet = self._read_sheet()
+
+    @property
+    def is_unread(self) -> bool:
+        """Is it an operator that has no readings yet, neither in a table nor written out?"""
+        if self.operator is None or self.sheet is not None or self._reading is not None:
+            return False
+        return self.operator.default is None or not self._arguments
+
+    def selector_keys(self) -> list[str]:
+        """The selector keys that the table has a column for."""
+        headers = [c.header for c in self._layout.arrange(self.sheet).columns] if self.sheet else []
+        return [key for key in self._selection.keys if key in headers]
+
+    def entry(self) -> Entry:
+        place = self._places.of(*self._path)
+        if self.sheet is None:
+            rows = np.zeros(0 if self.is_unread else 1, np.int64)
+            sheet = Sheet(place, [], rows, None)
+        else:
+            sheet = self._layout.arrange(self.sheet)
+        keys = self._selection.keys
+        cells = Cells(
+            (cell for c in sheet.columns if c.header not in keys for cell in c.values),
+            separator=sheet.separator,
+            decimal=self._options.decimal,
+            missing=self._options.missing,
+        )
+        sheet = self._without_unusable_rows(sheet, cells)
+        boxes, readings = self._boxes(sheet, cells), self._readings(sheet, cells)
+        arguments, columns = self._columns(sheet, cells)
+        is_frame = self.sheet is not None and sheet.header_line is None
+        return (_FrameEntry if is_frame else Entry)(
+            name=self._name,
+            function=self._function,
+            arguments=arguments,
+            boxes=boxes,
+            source=sheet.source,
+            lines=None if self.sheet is None else sheet.lines,
+            columns=columns,
+            readings=readings,
+            scatter=getattr(self._declaration, "_scatter", False),
+            place=place,
+        )
+
+    def _item(self, catalogue: Catalogue) -> Item:
+        name = self._declaration._name
+        kind = "operator" if isinstance(self._declaration, Observe) else "injection"
+        with self._places.at(*self._path, "scatter"):
+            if not isinstance(getattr(self._declaration, "_scatter", False), bool):
+                raise InputError("scatter must be true or false")
+        with self._places.at(*self._path, "name"):
+            if isinstance(name, str):
+                return catalogue.item(kind, name)
+            if not callable(name):
+                raise InputError(f"an {kind} is a registered name or a function, not {name!r}")
+        return Item(kind, name_of(name), name, "")
+
+    def _read_arguments(self, item: Item) -> None:
+        accepted = item.arguments()
+        named = [a for a in accepted if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]
+        self._defaults = {each.name: each.default for each in named}
+        self._arguments: dict[str, Any] = {}
+        self._reading: float | None = None
+        operator = self.operator
+        for key, value in self._declaration._arguments.items():
+            with self._places.at(*self._path, key):
+                if operator and key == operator.column:
+                    self._reading = Cells().value(key, operator.reading, value)
+                elif key in self._defaults or any(a.kind == a.VAR_KEYWORD for a in accepted):
+                    self._arguments[key] = _argument(key, value)
+                else:
+                    own = [operator.column] if operator else ["scatter"]
+                    table = "file" if self._places.file else "table"
+                    valid = [*self._defaults, *own, "where", table, *TableOptions.model_fields]
+                    raise InputError(unknown(f"key of {self._name}", key, valid))
+
+    def _make_layout(self) -> Layout:
+        arguments = self._arguments.values()
+        formulas = [each for each in arguments if isinstance(each, Formula)]
+        value = self.operator.column if self.operator else None
+        if not self.operator and self._options.wide and len(needed := self._needed()) == 1:
+            value = needed[0]
+        return Layout(
+            self._selection,
+            self._options,
+            value=value,
+            numbers=[*self._defaults, *sorted({n for each in formulas for n in each.names})],
+            given=list(self._declaration._where),
+            takes_any=sum(map(callable, arguments)) > len(formulas),
+        )
+
+    def _needed(self) -> list[str]:
+        """The arguments that only a column can give."""
+        given = self._defaults | self._arguments
+        return [name for name, value in given.items() if value is _NO_DEFAULT]
+
+    def _read_sheet(self) -> Sheet | None:
+        table = self._declaration._table
+        if table is None or isinstance(table, Sheet):
+            return table
+        if not isinstance(table, str | os.PathLike):
+            return sheet_of_frame(f"the table of {self._places.of(*self._path)}", table)
+        with self._places.at(*self._path, "file"):
+            data = read_bytes(Path(table), MOST_TABLE_BYTES)
+        labels = (label for each in self._selection.labels.values() for label in each)
+        return read_sheet(str(table), data, self._layout.headers(), labels, self._options.sheet)
+
+    def _without_unusable_rows(self, sheet: Sheet, cells: Cells) -> Sheet:
+        """Drop the rows that have no reading, and no selector or not all their covariates."""
+        value = self.operator.column if self.operator else None
+        if value not in [column.header for column in sheet.columns]:
+            return sheet
+        unobserved, no_selector = np.ones((2, len(sheet.lines)), bool)
+        incomplete = np.zeros(len(sheet.lines), bool)
+        for column in sheet.columns:
+            if column.header == value:
+                unobserved = column.where(cells.is_missing)
+            elif column.header in self._selection.keys:
+                no_selector &= column.where(cells.is_missing)
+            elif self._fallback(column.header) is _NO_DEFAULT:
+                incomplete |= column.where(cells.is_missing)
+        has_selector = any(column.header in self._selection.keys for column in sheet.columns)
+        unusable = unobserved & (incomplete | (no_selector & has_selector))
+        return sheet.take(~unusable) if unusable.any() else sheet
+
+    def _boxes(self, sheet: Sheet, cells: Cells) -> Boxes:
+        selection, where = self._selection, self._declaration._where
+        columns = [column for column in sheet.columns if column.header in selection.keys]
+        of_events = "action" in [*where, *(column.header for column in columns)]
+        with self._places.at(*self._path, "where"):
+            box = selection.box(where, of_events)
+        boxes = box.take(np.zeros(len(sheet.lines), np.int64))
+        for column in columns if len(sheet.lines) else ():
+            key, i = column.header, selection.keys.index(column.header)
+            order = order_of(column.values) if key == "t" and selection.calendar else None
+            span = partial(selection.span, key, of_events=of_events, cells=cells, order=order)
+            low, high = boxes.low[:, i], boxes.high[:, i] = sheet.parse(column, span).T
+            if (outside := (low < box.low[0, i]) | (high > box.high[0, i])).any():
+                raise InputError(
+                    f"{sheet.where(int(np.argmax(outside)))}: the row lies outside the entry's "
+                    f"`where`, which has {key} = {where[key]!r}"
+                )
+        return boxes
+
+    def _readings(self, sheet: Sheet, cells: Cells) -> NDArray[np.float64] | None:
+        if (operator := self.operator) is None:
+            return None
+        for column in sheet.columns:
+            if column.header == operator.column:
+                if self._reading is not None:
+                    place = self._places.of(*self._path, operator.column)
+                    raise InputError(f"{place}: {operator.column} is also a column of the table")
+                return _numbers(sheet, column, cells, operator.reading)
+        reading = operator.default if self._reading is None else self._reading
+        if reading is None and (len(sheet.lines) or sheet.columns):
+            raise InputError(
+                f"{sheet.header()}: there is no column {operator.column!r}, in which "
+                f"{self._name} expects its readings"
+            )
+        return np.full(len(sheet.lines), reading, np.float64)
+
+    def _fallback(self, name: str) -> Any:
+        """What stands for an empty cell of this column."""
+        if name not in self._defaults:
+            return _NO_DEFAULT
+        value = self._arguments.get(name, self._defaults[name])
+        is_itself = isinstance(value, Formula) and name in value.names
+        return (
+            value if isinstance(value, Real) or (callable(value) and not is_itself) else _NO_DEFAULT
+        )
+
+    def _columns(self, sheet: Sheet, cells: Cells) -> tuple[dict[str, Any], dict[str, Any]]:
+        arguments, columns = dict(self._arguments), {}
+        value = self.operator.column if self.operator else None
+        for column in sheet.columns:
+            if (name := column.header) in self._selection.keys or name == value:
+                continue
+            is_count = name == "count" and self.operator is None
+            kind = "count" if is_count else "argument" if name in self._defaults else "covariate"
+            numbers, fallback = _numbers(sheet, column, cells, kind), self._fallback(name)
+            empty, given = np.isnan(numbers), arguments.get(name)
+            if fallback is _NO_DEFAULT and empty.any():
+                place = sheet.where(int(np.argmax(empty)))
+                raise InputError(f"{place}: {name} is empty, and {self._name} needs it here")
+            if isinstance(given, Formula) and name in given.names and given.text.strip() != name:
+                raise InputError(
+                    f"{self._places.of(*self._path, name)}: {name} is given by both this formula "
+                    "and a column. Give the column another name with `columns`"
+                )
+            if fallback is not _NO_DEFAULT and callable(fallback):
+                arguments[name] = _ColumnOr(name, fallback)
+                columns[f"{name} cell"] = np.where(empty, 0.0, numbers)
+                columns[f"{name} given"] = (~empty).astype(np.float64)
+            else:
+                columns[name] = np.where(empty, fallback, numbers) if empty.any() else numbers
+                if name in self._defaults:
+                    arguments.pop(name, None)
+        for name in self._needed():
+            if name not in columns and not self.is_unread:
+                raise InputError(
+                    f"{self._places.of(*self._path)}: {self._name} needs {name!r}: give it here, "
+                    "or as a column of a table"
+                )
+        return arguments, columns
+
+
+def _numbers(sheet: Sheet, column: Column, cells: Cells, kind: str) -> NDArray[np.float64]:
+    return sheet.parse(column, partial(cells.value, column.header, kind)).astype(np.float64)
+
+
+def _argument(key: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return Formula(value)
+    if isinstance(value, Real) and (abs(value) > 1e300 and value not in (math.inf, -math.inf)):
+        raise InputError(f"{key} is too large")
+    if isinstance(value, Real) and math.isnan(value):
+        raise InputError(f"{key} is not a number")
+    if hasattr(value, "logpdf") or hasattr(value, "log_prob") or "prior" in _keys(value):
+        raise InputError(f"{key} cannot take a prior here: give it the name of a parameter")
+    return value
+
+
+def _keys(table: Any) -> list[Any]:
+    return list(table) if isinstance(table, dict) else []

@@ -1,0 +1,166 @@
+"""Reading a sheet from delimited text or from an xlsx workbook, whatever the file is called."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import closing, suppress
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+from abmda._errors import InputError, unknown
+from abmda._inputs.limits import MOST_TABLE_BYTES
+from abmda._inputs.sheet import (
+    HEADER_ROWS,
+    Row,
+    Sheet,
+    find_header,
+    is_blank,
+    non_empty,
+    sheet_of_rows,
+)
+from abmda._inputs.text import decode, fold
+
+_SEPARATORS = ",;\t| "
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
+    b"\x1f\x8b": "compressed",
+    b"PAR1": "a Parquet file",
+    b"%PDF": "a PDF",
+    b"\x89HDF": "an HDF5 or netCDF file",
+}
+
+
+def read_sheet(
+    source: str, data: bytes, names: Collection[str], labels: Iterable[object], tab: str | None
+) -> Sheet:
+    """`names` are the folded headers to expect. They tell the header's row and the separator."""
+    for mark, kind in _OTHER_FORMATS.items():
+        if data.startswith(mark):
+            raise InputError(f"{source} is {kind}: save the table as CSV or xlsx")
+    if data.startswith(b"PK\3\4"):
+        return _read_workbook(source, data, names, tab)
+    if tab is not None:
+        raise InputError(f"{source} is not an xlsx workbook, so it has no sheet {tab!r}")
+    words = (word for group in (names, labels) for word in group)
+    return _read_text(source, decode(data, source, words), names)
+
+
+def _read_text(source: str, text: str, names: Collection[str]) -> Sheet:
+    found = {}
+    for separator in _SEPARATORS:
+        rows = _text_rows(source, text[: 1 << 22], separator, strict=False)
+        head: list[Row] = []
+        with suppress(InputError):
+            head.extend(islice(rows, HEADER_ROWS))
+        (hits, width), at = find_header(head, names)
+        # Any sentence splits into words, so a space must earn its place with known names.
+        found[separator] = (hits, separator != " ", width), head[at][0] if head else 1
+    separator = max(found, key=lambda each: found[each][0])
+    (_, _, width), line = found[separator]
+    if not width:
+        raise InputError(f"{source} is empty: a table needs at least a header")
+    body = text.split("\n", line - 1)[-1]
+    if separator != " ":
+        body = re.sub(f'" +(?=[{separator}\n]|$)', '"', body)
+    sheet = sheet_of_rows(source, _text_rows(source, body, separator, first=line), separator)
+    is_quoted = body.partition("\n")[2].startswith('"')
+    return _with_row_names(sheet) if is_quoted or separator != "," else sheet
+
+
+def _text_rows(
+    source: str, text: str, separator: str, *, first: int = 1, strict: bool = True
+) -> Iterator[Row]:
+    lines = (match[0] for match in re.finditer(r".*\n|.+", text))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    line = first
+    try:
+        for cells in reader:
+            if any(cells):
+                yield line, cells
+            line = first + reader.line_num
+    except csv.Error as error:
+        raise InputError(
+            f"{source}, line {line}: a quotation mark is stray or never closed ({error})"
+        ) from None
+
+
+def _with_row_names(sheet: Sheet) -> Sheet:
+    """Move the header one column on if the rows are R's: a row number, then a cell a header."""
+    first, last = sheet.columns[0], sheet.columns[-1]
+    numbered = all(cell.isdecimal() for cell in first.values)
+    if not numbered or len(first.values) < len(sheet.lines) or last.where(is_blank).any():
+        return sheet
+    headers = ["", *(column.header for column in sheet.columns)]
+    moved = [replace(c, header=header) for c, header in zip(sheet.columns, headers, strict=False)]
+    return replace(sheet, columns=moved)
+
+
+def _read_workbook(source: str, data: bytes, names: Collection[str], tab: str | None) -> Sheet:
+    import openpyxl
+
+    def book(data_only: bool) -> Any:
+        return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
+
+    try:
+        size = sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        if size > MOST_TABLE_BYTES:
+            raise InputError(f"{source} unpacks to {size:,} bytes: save the table as CSV")
+        with (
+            warnings.catch_warnings(action="ignore"),  # about styles, which play no part
+            closing(book(data_only=True)) as values,
+            closing(book(data_only=False)) as formulas,
+        ):
+            title, at = _choose_tab(source, values, names, tab)
+            rows = _workbook_rows(values[title], formulas[title])
+            named = f"{source}, sheet {title!r}" if len(values.worksheets) > 1 else source
+            return sheet_of_rows(named, islice(rows, at, None))
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl lets through whatever its parsers raise
+        raise InputError(
+            f"{source} is not an xlsx workbook that can be read ({error}): save it as xlsx or CSV"
+        ) from None
+
+
+def _choose_tab(source: str, book: Any, names: Collection[str], tab: str | None) -> tuple[str, int]:
+    titles = [each.title for each in book.worksheets]
+    if tab is not None and not (titles := [each for each in titles if fold(each) == fold(tab)]):
+        raise InputError(f"{source}: {unknown('sheet', tab, book.sheetnames)}")
+    heads = {title: list(islice(_workbook_rows(book[title]), HEADER_ROWS)) for title in titles}
+    found = {title: find_header(head, names) for title, head in heads.items() if head}
+    if not found:
+        raise InputError(f"{source} is empty: a table needs at least a header")
+    most = max(hits for (hits, _), _ in found.values())
+    tables = [title for title, ((hits, _), _) in found.items() if hits >= min(most, 2)]
+    if len(tables) > 1:
+        raise InputError(
+            f"{source} has a table in each of the sheets {', '.join(map(repr, tables))}: choose "
+            f'one, as in sheet = "{tables[0]}"'
+        )
+    return tables[0], found[tables[0]][1]
+
+
+def _workbook_rows(values: Any, formulas: Any = None) -> Iterator[Row]:
+    """A formula that was never calculated is given as its text, lest it pass for an empty cell."""
+
+    def rows() -> Iterator[Row]:
+        values.reset_dimensions()  # some programs record them wrongly
+        written, reached = None, 0
+        for line, row in enumerate(values.iter_rows(), start=1):
+            cells = ["" if cell.value is None else cell.value for cell in row]
+            unsure = [i for i, c in enumerate(row) if c.value is None and c.data_type == "n"]
+            if unsure and formulas is not None:
+                if written is None:
+                    formulas.reset_dimensions()
+                    written = formulas.iter_rows(values_only=True)
+                texts = next(islice(written, line - reached - 1, None))
+                reached = line
+                for i in unsure:
+                    cells[i] = "" if texts[i] is None else str(texts[i])
+            yield line, cells
+
+    return non_empty(rows())

@@ -1,0 +1,215 @@
+"""What each of a table's columns is: the user's own names, index columns and wide tables."""
+
+import re
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from abmda._errors import InputError, unknown
+from abmda._inputs.cells import Cells
+from abmda._inputs.dates import order_of
+from abmda._inputs.places import Shape
+from abmda._inputs.selection import Selection
+from abmda._inputs.sheet import Column, Sheet, is_blank
+from abmda._inputs.text import fold, tidy
+
+_INDEX = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.\d+|index|level_0|x(\.\d+)?")
+_PREFIX = re.compile(r"[_= ]*(?=\d)")
+
+
+class TableOptions(Shape):
+    ignore: list[str] = Field(default_factory=list)
+    columns: dict[str, str] = Field(default_factory=dict)  # abmda's name: the table's header
+    wide: str | None = None
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
+    missing: list[Any] = Field(default_factory=list)
+
+
+class Layout:
+    """The columns that one entry reads."""
+
+    def __init__(
+        self,
+        selection: Selection,
+        options: TableOptions,
+        *,
+        value: str | None,
+        numbers: Collection[str],
+        given: Collection[str],
+        takes_any: bool,
+    ) -> None:
+        """`value` is the column of readings, and `numbers` those of arguments and covariates.
+
+        `given` are the selector keys in `where`. With `takes_any`, every column is a covariate.
+        """
+        self._selection, self._options = selection, options
+        self._value, self._given, self._takes_any = value, given, takes_any
+        self._names = list(dict.fromkeys([*selection.keys, *([value] if value else []), *numbers]))
+        if options.wide is not None and options.wide not in selection.keys:
+            raise InputError(unknown("key for 'wide'", options.wide, selection.keys))
+        if options.wide is not None and value is None:
+            raise InputError("a 'wide' table needs one argument that its cells give")
+        for name in options.columns if not (takes_any or options.wide) else ():
+            if name not in self._names:
+                raise InputError(
+                    f"in 'columns', {unknown('name', name, self._names)}. Write abmda's name "
+                    'first, as in t = "Day"'
+                )
+
+    def headers(self) -> set[str]:
+        """The folded headers to expect. Numbers are left out, since any row may hold them."""
+        options = self._options
+        labels = self._selection.labels.get(options.wide or "", ())
+        names = [*self._names, *options.ignore, *options.columns.values(), *labels, "date"]
+        return {name for name in map(fold, names) if any(map(str.isalpha, name))}
+
+    def arrange(self, sheet: Sheet) -> Sheet:
+        """One row an observation, with abmda's names as headers and no other columns."""
+        named: dict[str, Column] = {}
+        others = []
+        for column in self._in_use(sheet):
+            name = self._name_of(column.header)
+            if name is None:
+                others.append(column)
+            elif name in named:
+                raise InputError(f"{sheet.header()}: two columns give {name!r}: remove one")
+            else:
+                named[name] = column
+        dates = [column for column in others if fold(column.header) == "date"]
+        if dates and self._selection.calendar and "t" not in {*named, self._options.wide}:
+            named["t"] = dates[0]
+            others = [column for column in others if column is not dates[0]]
+        others = [c for c in others if not self._is_index(sheet, c, named)]
+        if self._options.wide is None:
+            for column in others:
+                name = tidy(column.header)
+                if not self._takes_any or name in named or not _has_numbers(column):
+                    raise self._unknown(sheet, column, self._names)
+                named[name] = column
+        columns = [replace(column, header=name) for name, column in named.items()]
+        tidied = replace(sheet, columns=columns)
+        return tidied if self._options.wide is None else self._melt(tidied, others)
+
+    def _in_use(self, sheet: Sheet) -> list[Column]:
+        """The columns that are neither ignored nor empty, under the names that the user gave."""
+        headers = [tidy(column.header) for column in sheet.columns]
+        renamed: dict[str, str] = {}
+        for name, header in self._options.columns.items():
+            if fold(header) not in map(fold, headers):
+                raise InputError(f"{sheet.header()}: {unknown('column', header, headers)}")
+            if renamed.setdefault(fold(header), name) != name:
+                raise InputError(f"{sheet.header()}: `columns` names the column {header!r} twice")
+        ignored, kept = set(map(fold, self._options.ignore)), []
+        for i, column in enumerate(sheet.columns):
+            header = fold(column.header)
+            is_unnamed = not header or header.startswith("unnamed: ")
+            if is_unnamed and all(map(is_blank, column.values)) and header not in renamed:
+                continue
+            if header in renamed:
+                kept.append(replace(column, header=renamed[header]))
+            elif not header and i == len(headers) - 1 and sheet.header_line:
+                row = int(np.argmin(column.where(is_blank)))
+                raise InputError(
+                    f"{sheet.where(row)}: the row has more cells than the header. If a cell "
+                    f"holds {sheet.separator!r}, put it in quotes"
+                )
+            elif header not in ignored:
+                # R calls an index X, which must not pass for the axis x beside it.
+                is_shadow = i == 0 and headers[0] == "X" and "x" in headers
+                kept.append(replace(column, header="") if is_shadow else column)
+        return kept
+
+    def _name_of(self, header: Any) -> str | None:
+        if (text := tidy(header)) in self._names:
+            return text
+        if text in map(str, self._selection.labels.get(self._options.wide or "", ())):
+            return None
+        alike = [name for name in self._names if fold(name) == fold(text)]
+        return alike[0] if len(alike) == 1 else None
+
+    def _is_index(self, sheet: Sheet, column: Column, named: Collection[str]) -> bool:
+        """Is it pandas' or R's row numbers, and not a selector whose header was lost?"""
+        if not _INDEX.fullmatch(fold(column.header)):
+            return False
+        texts = list(map(tidy, column.values))
+        if not all(text.isdecimal() for text in texts):
+            return False
+        counts_rows = len(texts) == len(sheet.lines) and any(
+            texts == list(map(str, range(first, first + len(texts)))) for first in (0, 1)
+        )
+        for key in set(self._selection.keys) - {*named, *self._given, self._options.wide}:
+            if counts_rows and key != "t" and len(texts) != len(self._selection.labels[key]):
+                continue
+            with suppress(InputError):
+                for text in texts:
+                    self._selection.span(key, text, of_events=False)
+                return not texts
+        return True
+
+    def _unknown(self, sheet: Sheet, column: Column, valid: Sequence[Any]) -> InputError:
+        header = tidy(column.header)
+        if not header:
+            return InputError(
+                f'{sheet.header()}: a column has no header: give it one, or write ignore = [""]'
+            )
+        if sheet.header_line and not any(fold(c.header) in self.headers() for c in sheet.columns):
+            return InputError(
+                f"{sheet.header()}: this is not a header: {unknown('column', header, valid)}. "
+                "Name the columns in the first row, or map your own names with `columns`"
+            )
+        hint = " The file is not UTF-8: save it as that." if "\ufffd" in header else ""
+        return InputError(
+            f"{sheet.header()}: {unknown('column', header, valid)}.{hint} Map it with `columns`, "
+            "or list it in `ignore`"
+        )
+
+    def _melt(self, sheet: Sheet, wide: Sequence[Column]) -> Sheet:
+        key, present = str(self._options.wide), [column.header for column in sheet.columns]
+        if key in present or self._value in present or not wide:
+            raise InputError(
+                f"{sheet.header()}: with wide = {key!r} the table must have a column for each "
+                f"{key}, and none called {key!r} or {self._value!r}"
+            )
+        order, headers = order_of(column.header for column in wide), []
+        for column in wide:
+            try:
+                headers.append(self._wide_header(key, column.header, "action" in present, order))
+            except InputError as error:
+                raise InputError(
+                    f"{sheet.header()}: the column {tidy(column.header)!r}: {error}. If it is of "
+                    "no use here, list it in `ignore`"
+                ) from None
+        rows = np.repeat(np.arange(len(sheet.lines)), len(wide))
+        offsets = np.cumsum([0, *(len(column.values) for column in wide)], dtype=np.int32)
+        codes = np.stack([column.codes for column in wide], axis=1) + offsets[:-1]
+        values = [value for column in wide for value in column.values]
+        spread = np.tile(np.arange(len(wide), dtype=np.int32), len(sheet.lines))
+        long = sheet.take(rows)
+        added = [Column(key, headers, spread), Column(self._value, values, codes.ravel())]
+        return replace(long, columns=[*long.columns, *added])
+
+    def _wide_header(self, key: str, header: Any, of_events: bool, order: str | None) -> Any:
+        """The header as a selector. A number may follow the key's name or R's X, as in `t3`."""
+        try:
+            self._selection.span(key, header, of_events, order=order)
+        except InputError:
+            for prefix in (fold(key), "x"):
+                rest = fold(header).removeprefix(prefix)
+                if rest != fold(header) and (gap := _PREFIX.match(rest)):
+                    return self._wide_header(key, rest[gap.end() :], of_events, order)
+            raise
+        return header
+
+
+def _has_numbers(column: Column) -> bool:
+    cells = Cells(decimal=".")
+    filled = [cell for cell in column.values if not cells.is_missing(cell)]
+    return not filled or any(
+        isinstance(cell, bool) or re.fullmatch(r"[-+−\d.,e ]+|true|false", fold(cell))
+        for cell in filled
+    )

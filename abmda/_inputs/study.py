@@ -1,0 +1,272 @@
+"""`Study`: a model, its priors and its observations. It is what a run file describes."""
+
+import copy
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from abmda._errors import InputError
+from abmda._inputs import limits
+from abmda._inputs.dates import Calendar
+from abmda._inputs.declarations import Declaration, Inject, Observe, Selector
+from abmda._inputs.entry import EntryReader
+from abmda._inputs.places import Places, Shape
+from abmda._inputs.selection import Selection
+from abmda._model.axes import Axes
+from abmda._model.distributions import Distribution, as_prior
+from abmda._model.entries import Entry, Specification
+from abmda._model.model import Model
+from abmda._plugin.catalogue import Catalogue, catalogue
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from abmda._problem.problem import Problem
+
+__all__ = ["Inject", "Observe", "RunFile", "Study"]
+_STORABLE_NAME = re.compile(r"(?!(chain|draw|\.)$)[^\s/](?:[^/]*[^\s/])?")
+
+
+class RunFile(NamedTuple):
+    path: "Path"
+    text: str
+    places: Places
+    catalogue: Catalogue
+
+
+class _Dates(Shape):
+    origin: Any
+    step: Any
+    format: str | None = None
+
+
+class Study:
+    """A model over the times 0..`steps`, with what is known of it and what was observed.
+
+    `parameters` maps a name to a number, which fixes it, or to a prior: an `abmda.Distribution`
+    or a continuous `scipy.stats` distribution. `statistics` maps a name to a selector, whose sum
+    is kept for every draw. `dates`, such as `{"origin": "2024-03-01", "step": "1 day"}`, lets
+    tables and selectors give dates for t. With `fermionic`, at most one agent takes each action
+    in each state at each time.
+
+    Tables are read and checked here, once. A study does not change afterwards.
+    """
+
+    _run_file: RunFile | None = None
+
+    def __init__(
+        self,
+        model: Model,
+        steps: int,
+        *,
+        fermionic: bool = False,
+        parameters: Mapping[str, Any] | None = None,
+        inject: Iterable[Inject] = (),
+        observe: Iterable[Observe] = (),
+        statistics: Mapping[str, Selector] | None = None,
+        dates: Mapping[str, Any] | None = None,
+    ) -> None:
+        known, places = self._surroundings()
+        needed = _check_size(model, steps, places)
+        with places.at("model"):
+            axes = Axes(model.axes, model.actions)
+        with places.at("fermionic"):
+            if not isinstance(fermionic, bool | np.bool_):
+                raise InputError(f"fermionic must be True or False, not {fermionic!r}")
+        self._calendar = _calendar(dates, steps, places)
+        self._selection = selection = Selection(axes, int(steps), self._calendar)
+
+        values, boxes = {}, {}
+        for name, value in _named(parameters, "parameters", places).items():
+            with places.at("parameters", name, keys=value if isinstance(value, dict) else ()):
+                values[name] = _parameter(name, value, known)
+        for name, selector in _named(statistics, "statistics", places).items():
+            with places.at("statistics", name, keys=selector if isinstance(selector, dict) else ()):
+                boxes[name] = selection.box(selector)
+
+        self._readers: dict[str, list[EntryReader]] = {}
+        self._settings: dict[str, Any] = {
+            "model": model,
+            "steps": steps,
+            "fermionic": fermionic,
+            "parameters": values,
+            "statistics": copy.deepcopy(dict(statistics or {})),
+            "dates": dates,
+        }
+        for key, kind, given in (("inject", Inject, inject), ("observe", Observe, observe)):
+            listed = _declarations(given, kind, key, places)
+            self._readers[key] = [
+                EntryReader(each, (key, i), selection, known, places)
+                for i, each in enumerate(listed)
+            ]
+            pairs = zip(listed, self._readers[key], strict=True)
+            self._settings[key] = [each._with_table(reader.sheet) for each, reader in pairs]
+
+        self._specified = Specification(
+            model=model,
+            axes=axes,
+            steps=int(steps),
+            fermionic=bool(fermionic),
+            parameters=values,
+            injections=[reader.entry() for reader in self._readers["inject"]],
+            observations=[reader.entry() for reader in self._readers["observe"]],
+            statistics=boxes,
+            places={key: places.of(key) for key in ("model", "parameters")}
+            | {f"parameters.{name}": places.of("parameters", name) for name in values},
+        )
+        _check_entries(self._specified, needed, places)
+        self._problem: Problem | None = None
+
+    @property
+    def model(self) -> Model:
+        return self._specified.model
+
+    @property
+    def steps(self) -> int:
+        return self._specified.steps
+
+    def __repr__(self) -> str:
+        given = self._specified
+        readings = sum(int(np.isfinite(e.readings).sum()) for e in given.observations)  # type: ignore[arg-type]
+        return (
+            f"<Study of {type(self.model).__name__}: {self.steps} steps, "
+            f"{given.axes.size:,} states, {readings:,} observations>"
+        )
+
+    def replace(self, **changes: Any) -> "Study":
+        """A study like this one but for the given arguments. No table is read again."""
+        other = Study.__new__(Study)
+        if self._run_file:  # its lines no longer match, but its plugins are still needed
+            kept = not {"inject", "observe", "parameters", "statistics"} & set(changes)
+            places = self._run_file.places if kept else Places()
+            other._run_file = self._run_file._replace(text="", places=places)
+        Study.__init__(other, **self._settings | changes)
+        return other
+
+    def _extended(
+        self,
+        steps: int | None = None,
+        observe: Iterable[Observe] = (),
+        inject: Iterable[Inject] = (),
+    ) -> "Study":
+        """This study with more steps, and more entries after its own. Open ranges of t grow."""
+        return self.replace(
+            steps=self.steps if steps is None else steps,
+            observe=[*self._settings["observe"], *observe],
+            inject=[*self._settings["inject"], *inject],
+        )
+
+    def _entry(self, index: int, table: Any) -> Entry:
+        """Further rows for one of its `Observe`s, read as that entry's own table is."""
+        declaration = self._settings["observe"][index]._with_table(table)
+        known, places = self._surroundings()
+        return EntryReader(declaration, ("observe", index), self._selection, known, places).entry()
+
+    def _surroundings(self) -> tuple[Catalogue, Places]:
+        if self._run_file:
+            return self._run_file.catalogue, self._run_file.places
+        return catalogue(), Places()
+
+    @property
+    def _text(self) -> str | None:
+        """The run file's text, if the study is just what that describes."""
+        return (self._run_file.text or None) if self._run_file else None
+
+    def _dates(self, steps: int | None = None) -> NDArray[np.datetime64] | None:
+        """The dates of t = 0..steps, if it has dates."""
+        last = self.steps if steps is None else steps
+        return self._calendar.dates(last) if self._calendar else None
+
+    def _specification(self) -> Specification:
+        return self._specified
+
+    def _compile(self) -> "Problem":
+        from abmda._problem.compile import compile_problem
+
+        pairs = zip(self._readers["observe"], self._specified.observations, strict=True)
+        for reader, entry in pairs:
+            if reader.is_unread:
+                raise InputError(
+                    f"{entry.place}: {entry.name} has no readings: give it a table, or let "
+                    "`abmda simulate` draw one"
+                )
+        if self._problem is None:
+            self._problem = compile_problem(self._specified)
+        return self._problem
+
+
+def _check_size(model: Any, steps: Any, places: Places) -> float:
+    with places.at("model"):
+        if not isinstance(model, Model):
+            example = repr(model) if isinstance(model, str) else '"cat-mouse"'
+            raise InputError(
+                f"the model must be an instance of a subclass of abmda.Model, such as "
+                f"abmda.load_model({example}), not {model!r}"
+            )
+        if not isinstance(getattr(model, "axes", None), Mapping) or not hasattr(model, "actions"):
+            raise InputError("the model must set `axes`, a dict of labels, and `actions`, a list")
+    with places.at("steps"):
+        if isinstance(steps, bool) or not isinstance(steps, Integral) or int(steps) < 1:
+            raise InputError(f"steps must be a whole number from 1, not {steps!r}")
+    with places.at("steps" if int(steps) > limits.MOST_STEPS else "model"):
+        return limits.check_model(model.axes, model.actions, int(steps))
+
+
+def _check_entries(given: Specification, needed: float, places: Places) -> None:
+    selectors = [(entry.source, entry.boxes) for entry in (*given.injections, *given.observations)]
+    selectors += [(places.of("statistics", name), box) for name, box in given.statistics.items()]
+    limits.check_selectors(selectors, needed)
+    values = {**given.model.parameters, **given.parameters}
+    fixed = {name: value for name, value in values.items() if isinstance(value, int | float)}
+    for entry in given.injections:
+        limits.check_arrivals(entry, fixed)
+
+
+def _calendar(dates: Any, steps: int, places: Places) -> Calendar | None:
+    if dates is None:
+        return None
+    settings = dict(places.read(_Dates, dates, "dates"))
+    with places.at("dates", keys=settings):
+        calendar = Calendar(**settings)
+        calendar.at(int(steps))
+    return calendar
+
+
+def _named(given: Any, key: str, places: Places) -> Mapping[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"{places.of(key)}: {key} must be a dict, not {given!r}")
+    for name in given or ():
+        if not (isinstance(name, str) and name.isprintable() and _STORABLE_NAME.fullmatch(name)):
+            raise InputError(
+                f"{places.of(key, name)}: results cannot be stored under the name {name!r}: use "
+                "text without a slash, other than chain and draw"
+            )
+    return given or {}
+
+
+def _parameter(name: str, value: Any, known: Catalogue) -> float | Distribution:
+    if isinstance(value, Mapping) and isinstance(value.get("prior"), str):
+        arguments = {key: each for key, each in value.items() if key != "prior"}
+        return as_prior(known.build("prior", value["prior"], arguments))
+    if isinstance(value, Real) and not isinstance(value, bool):
+        if not abs(value) < 1e300 or math.isnan(value):
+            raise InputError(f"{name} must be finite")
+        return float(value)
+    if isinstance(value, Mapping | str | bool | list):
+        raise InputError(
+            f'{name} = {value!r} must be a number, or a prior such as {{ prior = "uniform", '
+            "low = 0, high = 1 }"
+        )
+    return as_prior(value)
+
+
+def _declarations(given: Any, kind: type, key: str, places: Places) -> Sequence[Declaration]:
+    listed = list(given) if isinstance(given, Iterable) else [given]
+    if not all(isinstance(each, kind) for each in listed):
+        raise InputError(f"{places.of(key)}: {key} must be a list of abmda.{kind.__name__}")
+    return listed
