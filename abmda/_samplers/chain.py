@@ -1,0 +1,206 @@
+"""One Markov chain on trajectories and θ: its start, its warm-up and its draws."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from abmda._errors import SearchError
+from abmda._jit import Floats, Ints
+from abmda._problem.arrays import Trajectory
+from abmda._problem.problem import Problem
+from abmda._problem.sums import owners, totals
+from abmda._samplers.interface import Sampler, State, Walker
+from abmda._samplers.parameters.alternation import Alternation, ThetaMoves
+from abmda._samplers.parameters.first import first_theta
+from abmda._samplers.parameters.scale import Scale
+from abmda._samplers.parameters.tally import Tallier, log_tally
+from abmda._samplers.states import generator_state, nested, part, restore_generator
+from abmda._samplers.warm_up import WarmUp
+
+_FIRST_THETAS = 4  # a start that one θ forbids, another may allow
+
+
+class Phase(IntEnum):
+    START = 0
+    WARM_UP = 1
+    SAMPLING = 2
+
+
+class Chain:
+    """Cheap to make: the work is done in `advance`. A seed fixes every draw; no clock is read."""
+
+    def __init__(
+        self, problem: Problem, sampler: Sampler, seed: int | Sequence[int] | np.random.SeedSequence
+    ) -> None:
+        self.problem, self.sampler = problem, sampler
+        self.phase = Phase.START
+        self.theta: Floats = np.zeros(len(problem.parameters))
+        self.sweeps = 0
+        self._rng, self._scale = np.random.default_rng(seed), Scale(problem.parameters)
+        self._moves: ThetaMoves | None = None
+        self._warm_up = WarmUp()
+        self._walker: Walker | None = None
+        self._thetas_tried, self._solver_tried = 0, False
+        self._thinning, self._unsettled = 1, False
+        self._mending = False  # a joint move has loaded a trajectory
+
+    def advance(self) -> bool:
+        """Do a bounded piece of work. True if it ends in a new draw."""
+        if self.phase == Phase.START:
+            self._search()
+            return False
+        walker = self.walker
+        if self._mending:
+            self._mending = not walker.find_start()
+            return False
+        if not walker.advance():
+            return False
+        self.sweeps += 1
+        if self._moves and not self._move_theta(self._moves):
+            return False
+        if self.phase == Phase.WARM_UP:
+            self._learn()
+            return False
+        return self.sweeps % self._thinning == 0
+
+    def end_warm_up(self) -> None:
+        """Freeze the tuning as it stands, settled or not. The search for a start goes on."""
+        if self.phase == Phase.WARM_UP:
+            self._freeze(settled=False)
+
+    @property
+    def walker(self) -> Walker:
+        assert self._walker is not None, "the chain has not begun"
+        return self._walker
+
+    def trajectory(self) -> Trajectory:
+        """The last draw's, until the next `advance`. Likewise the three methods below."""
+        return self.walker.trajectory()
+
+    def occupancy(self) -> Ints:
+        return self.walker.occupancy()
+
+    def statistics(self) -> Ints:
+        return totals(self.problem.statistics, self.occupancy(), self.trajectory().events)
+
+    def log_density(self) -> float:
+        """Equal to `density.log_density`, and much faster."""
+        trajectory, occupancy = self.trajectory(), self.occupancy()
+        tally = self._full_tallier.count(trajectory, occupancy)
+        total = self._scale.log_prior(self.theta) + log_tally(self.problem, tally, self.theta)
+        crowded = np.nonzero(occupancy[:-1] > 1)
+        total += gammaln(occupancy[crowded] + 1).sum()
+        total -= gammaln(trajectory.events[crowded] + 1).sum()
+        start = self.problem.injections.sums.member_start
+        if len(start) - 1 < start[-1]:  # some agents are placed at random
+            arrived = np.bincount(owners(start), trajectory.injected, len(start) - 1)
+            total += (gammaln(arrived + 1) - xlogy(arrived, np.diff(start))).sum()
+            total -= gammaln(trajectory.injected + 1).sum()
+        return float(total)
+
+    def warnings(self) -> list[str]:
+        found = self._walker.warnings() if self._walker else []
+        if self._unsettled:
+            found = [*found, "warm-up ended before a chain had settled, so early draws may be off"]
+        return found + (self._moves.warnings() if self._moves else [])
+
+    def state(self) -> dict[str, np.ndarray]:
+        """Plain arrays from which `restore` goes on exactly as this chain would."""
+        counters = (self.phase, self.sweeps, self._thetas_tried, self._thinning)
+        state = {
+            "counters": np.array(counters, np.int64),
+            "flags": np.array([self._solver_tried, self._unsettled, self._mending]),
+            "theta": self.theta.copy(),
+            "rng": generator_state(self._rng),
+            **nested("warm_up", self._warm_up.state()),
+        }
+        if self._walker:
+            state |= nested("walker", {k: np.array(v) for k, v in self._walker.state().items()})
+            state |= nested("moves", self._moves.state() if self._moves else {})
+        return state
+
+    def restore(self, state: State) -> None:
+        phase, self.sweeps, self._thetas_tried, self._thinning = state["counters"].tolist()
+        self._solver_tried, self._unsettled, self._mending = state["flags"].tolist()
+        self.phase, self.theta = Phase(phase), np.array(state["theta"])
+        self._warm_up.restore(part("warm_up", state))
+        self._walker = None
+        if walker_state := part("walker", state):
+            self._make_walker().restore(walker_state)
+            if self._moves:
+                self._moves.restore(part("moves", state))
+        restore_generator(self._rng, state["rng"])
+
+    @cached_property
+    def _full_tallier(self) -> Tallier:
+        return Tallier(self.problem, everything=True)
+
+    def _make_walker(self) -> Walker:
+        self._walker = self.sampler.walker(self.theta.copy(), self._rng)
+        if self.problem.parameters:
+            self._moves = Alternation(self.problem, self._rng)
+        return self._walker
+
+    def _search(self) -> None:
+        try:
+            if self._walker is None:
+                self._begin()
+            elif self._walker.find_start():
+                self.phase = Phase.WARM_UP
+        except SearchError:
+            if not self._solver_tried and self._solve():
+                return
+            if self._thetas_tried >= (_FIRST_THETAS if self.problem.parameters else 1):
+                raise
+            self._walker = None
+
+    def _begin(self) -> None:
+        self._thetas_tried, self._solver_tried = self._thetas_tried + 1, False
+        self.theta = first_theta(self.problem, self._rng)
+        self._make_walker()
+        if self.sampler.name == "basis":  # its own search is the slower of the two
+            self._solve()
+
+    def _solve(self) -> bool:
+        """Load a start from the integer program, if it finds one."""
+        from abmda._polyhedron.start import find_start
+
+        self._solver_tried = True
+        try:
+            self.walker.load(find_start(self.problem, self.theta, self._rng))
+        except SearchError:
+            return False
+        return True
+
+    def _move_theta(self, moves: ThetaMoves) -> bool:
+        """False if the walker has a new trajectory, and needs another call to take it in."""
+        self.theta, trajectory = moves.move(self.walker, self.theta, self.phase == Phase.WARM_UP)
+        self.walker.set_theta(self.theta)
+        if trajectory is not None:
+            self.walker.load(trajectory)
+            self._mending = not self.walker.find_start()
+        return not self._mending
+
+    def _learn(self) -> None:
+        totals_by_time = self.occupancy().sum(axis=1)
+        agents = [totals_by_time[0], totals_by_time[-1], totals_by_time.sum()]
+        watched = [*self._scale.to_free(self.theta), *agents, *self.statistics()[:32]]
+        if not self._warm_up.note([*map(float, watched), self.log_density()]):
+            return
+        recent = self._warm_up.close_window()[:, : len(self.theta)]
+        if self._moves:
+            # The guides are frozen in the end, so they are made for a typical θ, not the last.
+            typical = self._scale.to_theta(recent[len(recent) // 3 :].mean(axis=0))
+            self.walker.set_theta(self._moves.tune(self.walker, self.theta, typical))
+        self.walker.tune()
+        if self._moves:
+            self.walker.set_theta(self.theta)
+        if (settled := self._warm_up.settled()) or self._warm_up.exhausted():
+            self._freeze(settled=settled)
+
+    def _freeze(self, *, settled: bool) -> None:
+        self._thinning = self._warm_up.thinning() if settled else 1
+        self.phase, self._unsettled, self._warm_up = Phase.SAMPLING, not settled, WarmUp()

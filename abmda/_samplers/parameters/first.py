@@ -1,0 +1,76 @@
+"""A first θ. A plain draw from a vague prior can fill the world with agents that nobody saw."""
+
+import math
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from abmda._jit import Floats
+from abmda._problem.arrays import Tables
+from abmda._problem.problem import Problem
+from abmda._problem.simulation import draw_theta
+from abmda._samplers.parameters.forward import log_likelihood, try_simulating
+from abmda._samplers.parameters.scale import Scale
+
+_WORK = 3_000_000  # cells and terms, over all the simulations
+_TRIES_A_PARAMETER = 40
+_FEWEST_TRIES = 8
+_MISS = 3.0  # the log probability lost for each agent by which a count is out of its bounds
+_CROWDING = 1e-4  # and for each agent simulated, so that among equals the cheaper θ wins
+_STEPS = (0.3, 1.0, 3.0, 8.0)  # a vague prior may be wrong by many orders of magnitude
+_PRIOR_DRAWS = 32
+
+_drawn: WeakKeyDictionary[Problem, Floats] = WeakKeyDictionary()
+
+
+def prior_draws(problem: Problem) -> Floats:
+    """A few valid θ from the prior, the same for every chain."""
+    if problem not in _drawn:
+        rng = np.random.default_rng(0)
+        _drawn[problem] = np.array([draw_theta(problem, rng) for _ in range(_PRIOR_DRAWS)])
+    return _drawn[problem]
+
+
+def first_theta(problem: Problem, rng: np.random.Generator) -> Floats:
+    """The θ, of some from the prior and some near the best so far, whose simulation fits best.
+
+    One simulation each is a rough judge, which leaves the chains' choices far apart.
+    """
+    if not problem.parameters:
+        return np.zeros(0)
+    scale, best = Scale(problem.parameters), draw_theta(problem, rng)
+    tables = problem.tables(best)
+    work = problem.steps * problem.states + len(problem.observations.term_kind)
+    tries = max(min(_WORK // max(work, 1), _TRIES_A_PARAMETER * len(best)), _FEWEST_TRIES)
+    best_fit = _fit(problem, tables, best, rng)
+    for attempt in range(tries):
+        if attempt < tries // 4 or best_fit == -math.inf:
+            theta = draw_theta(problem, rng)
+        else:
+            theta = _vary(scale, best, rng)
+        if (fit := _fit(problem, tables, theta, rng)) > best_fit:
+            best, best_fit = theta, fit
+    return best
+
+
+def _vary(scale: Scale, theta: Floats, rng: np.random.Generator) -> Floats:
+    """θ with one parameter changed by a factor, towards a bound or else towards zero."""
+    free, i = scale.to_free(theta), rng.integers(len(theta))
+    if np.isfinite(scale.bounds[i]).any():
+        free[i] += rng.normal() * rng.choice(_STEPS)
+    else:
+        free[i] *= rng.normal(0.5, 0.5)
+    varied, log_prior = scale.with_prior(free)
+    if log_prior == -math.inf:
+        return theta
+    # The prior may be the sharper guide, so stay where it has weight.
+    return varied if scale.log_prior(varied) > scale.log_prior(theta) - 2 else theta
+
+
+def _fit(problem: Problem, tables: Tables, theta: Floats, rng: np.random.Generator) -> float:
+    simulated = try_simulating(problem, tables, theta, rng, fermionic=False)
+    if simulated is None:
+        return -math.inf
+    trajectory, occupancy = simulated
+    fit = log_likelihood(problem, tables, trajectory, occupancy, price=_MISS)
+    return fit - _CROWDING * float(occupancy.sum())

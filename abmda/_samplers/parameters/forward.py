@@ -1,0 +1,74 @@
+"""Simulating at a θ that may be absurd, and scoring the result against the observations."""
+
+import math
+
+import numpy as np
+
+from abmda._errors import InputError
+from abmda._jit import Floats, Ints, kernel
+from abmda._problem.arrays import Factors, Kinds, Tables, Tape, Trajectory
+from abmda._problem.problem import Problem
+from abmda._problem.simulation import draw_injections, run_forward
+from abmda._problem.sums import totals
+from abmda._problem.tables import log_factor, set_theta, theta_is_valid
+
+_MOST_INJECTED = 10**7  # drawing n agents takes n steps
+_ZERO_AS_MISSES = 30
+
+
+def try_simulating(
+    problem: Problem, tables: Tables, theta: Floats, rng: np.random.Generator, *, fermionic: bool
+) -> tuple[Trajectory, Ints] | None:
+    """One trajectory and its occupancy, leaving the tables at θ. None after any fault."""
+    inside = all(p.low < v < p.high for p, v in zip(problem.parameters, theta, strict=True))
+    if not (inside and theta_is_valid(problem.tape, tables, theta)):
+        return None
+    set_theta(problem.dynamics, problem.kinds, tables, theta)
+    if _injects_too_many(problem.tape, problem.kinds, tables, problem.injections):
+        return None
+    try:
+        injected = draw_injections(problem, tables, rng)
+    except InputError:
+        return None
+    events = problem.empty_trajectory().events
+    fault, _, occupancy = run_forward(problem, tables, injected, events, rng, fermionic)
+    return None if fault else (Trajectory(events, injected), occupancy)
+
+
+def log_likelihood(
+    problem: Problem,
+    tables: Tables,
+    trajectory: Trajectory,
+    occupancy: Ints,
+    *,
+    price: float = math.inf,
+) -> float:
+    """At the tables' θ. A count outside its bounds loses `price` for each agent that it is out."""
+    sums = totals(problem.observations.sums, occupancy, trajectory.events)
+    return _score(problem.tape, problem.kinds, tables, problem.observations, sums, price)
+
+
+@kernel
+def _injects_too_many(tape: Tape, kinds: Kinds, tables: Tables, injections: Factors) -> bool:
+    """Is some factor's probability still rising at its share of the limit?"""
+    share = max(_MOST_INJECTED // max(len(injections.low), 1), 1000)
+    for factor, low in enumerate(injections.low):
+        if injections.high[factor] - share > low:
+            there = log_factor(tape, kinds, tables, injections, factor, low + share)
+            if there > log_factor(tape, kinds, tables, injections, factor, low + share - 1):
+                return True
+    return False
+
+
+@kernel
+def _score(
+    tape: Tape, kinds: Kinds, tables: Tables, observations: Factors, sums: Ints, price: float
+) -> float:
+    total = 0.0
+    for factor, n in enumerate(sums):
+        nearest = min(max(n, observations.low[factor]), observations.high[factor])
+        found = log_factor(tape, kinds, tables, observations, factor, nearest)
+        total += found if found > -math.inf else -_ZERO_AS_MISSES * price
+        if n != nearest:
+            total -= price * abs(n - nearest)
+    return total

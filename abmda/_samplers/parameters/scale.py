@@ -1,0 +1,78 @@
+"""The unconstrained scale: a logit between two bounds, a logarithm from one, else θ itself."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from abmda._jit import Floats, kernel
+from abmda._problem.problem import Parameter
+
+_FARTHEST = 700.0  # exp overflows soon after
+
+
+class Scale:
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        self.parameters = parameters
+        self.bounds = np.array([(each.low, each.high) for each in parameters], float).reshape(-1, 2)
+
+    def to_free(self, theta: Floats) -> Floats:
+        """Works on the last axis."""
+        low, high = self.bounds.T
+        with np.errstate(all="ignore"):
+            above = np.where(np.isfinite(low), np.log(theta - low).clip(-_FARTHEST), 0.0)
+            below = np.where(np.isfinite(high), np.log(high - theta).clip(-_FARTHEST), 0.0)
+        return np.where(np.isfinite(low) | np.isfinite(high), above - below, theta)
+
+    def to_theta(self, free: Floats) -> Floats:
+        """Works on the last axis."""
+        points = np.array(free, np.float64, order="C", ndmin=2)
+        theta = np.empty_like(points)
+        for point, result in zip(points, theta, strict=True):
+            constrain(self.bounds, point, result)
+        return theta.reshape(np.shape(free))
+
+    def with_prior(self, free: Floats) -> tuple[Floats, float]:
+        """One point's θ, and the log of its prior density on this scale."""
+        theta = np.empty(len(free))
+        log_jacobian = constrain(self.bounds, free, theta)
+        return theta, log_jacobian + self.log_prior(
+            theta
+        ) if log_jacobian > -math.inf else -math.inf
+
+    def log_prior(self, theta: Floats) -> float:
+        pairs = zip(self.parameters, theta.tolist(), strict=True)
+        return sum(log_density_of(each, value) for each, value in pairs)
+
+
+def log_density_of(parameter: Parameter, value: float) -> float:
+    """The prior's log density, with what overflows or is undefined far in a tail taken as -inf."""
+    try:
+        density = float(parameter.prior.log_prob(value))
+    except OverflowError:
+        return -math.inf
+    return density if math.isfinite(density) else -math.inf
+
+
+@kernel
+def constrain(bounds: Floats, free: Floats, theta: Floats) -> float:
+    """Fill θ and return the log Jacobian, which is -inf if rounding puts θ on a bound."""
+    total = 0.0
+    for i, u in enumerate(free):
+        low, high = bounds[i, 0], bounds[i, 1]
+        if low > -math.inf and high < math.inf:
+            odds = math.exp(-abs(u))
+            gap = (high - low) * odds / (1 + odds)
+            theta[i] = high - gap if u > 0 else low + gap
+            total -= abs(u) + 2 * math.log1p(odds)
+        elif low > -math.inf:
+            theta[i] = low + math.exp(u)
+            total += u
+        elif high < math.inf:
+            theta[i] = high - math.exp(-u)
+            total -= u
+        else:
+            theta[i] = u
+        if not low < theta[i] < high:
+            total = -math.inf
+    return total

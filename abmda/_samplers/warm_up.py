@@ -1,0 +1,68 @@
+"""When to tune, and when a chain has settled. It counts sweeps and never reads the clock."""
+
+import math
+
+import numpy as np
+
+from abmda._jit import Floats
+from abmda._samplers.interface import State
+
+_FIRST_WINDOW = 4
+_GROWTH = 0.35  # a window is this share of all the sweeps before it
+_FEWEST_SWEEPS = 70
+_MOST_SWEEPS = 20_000
+_SETTLED_DRAWS = 10  # effective draws that the later half of warm-up must hold
+_DRAWS_A_CORRELATION_TIME = 6
+_MOST_THINNING = 16
+
+
+class WarmUp:
+    """Watches a few numbers, in windows that grow. A trend shows as a long correlation time."""
+
+    def __init__(self) -> None:
+        self._history: list[list[float]] = []
+        self._window_start = 0
+
+    def note(self, values: list[float]) -> bool:
+        """Record one sweep. True if it ends a window."""
+        self._history.append(values)
+        length = max(_FIRST_WINDOW, int(_GROWTH * self._window_start))
+        return len(self._history) >= self._window_start + length or self.exhausted()
+
+    def close_window(self) -> Floats:
+        """The values of the window's sweeps."""
+        window, self._window_start = self._history[self._window_start :], len(self._history)
+        return np.array(window)
+
+    def settled(self) -> bool:
+        sweeps = len(self._history)
+        return sweeps >= _FEWEST_SWEEPS and sweeps / 2 >= _SETTLED_DRAWS * self._slowest()
+
+    def exhausted(self) -> bool:
+        return len(self._history) >= _MOST_SWEEPS
+
+    def thinning(self) -> int:
+        """The sweeps between draws: as many as lose next to nothing of the slowest number."""
+        return min(max(int(self._slowest() / _DRAWS_A_CORRELATION_TIME), 1), _MOST_THINNING)
+
+    def state(self) -> State:
+        return {"history": np.array(self._history), "window_start": np.array(self._window_start)}
+
+    def restore(self, state: State) -> None:
+        self._history, self._window_start = state["history"].tolist(), int(state["window_start"])
+
+    def _slowest(self) -> float:
+        return max(map(correlation_time, np.array(self._history[len(self._history) // 2 :]).T))
+
+
+def correlation_time(series: Floats) -> float:
+    """Sweeps for each effective draw, summing autocorrelations in pairs while they are positive."""
+    if series.min() == series.max():
+        return 1.0
+    size = len(series) // 2 * 2
+    spectrum = np.fft.rfft(series[-size:] - series[-size:].mean(), 2 * size)
+    covariance = np.fft.irfft(spectrum * spectrum.conj())[:size]
+    pairs = covariance.reshape(-1, 2).sum(axis=1)
+    positive = pairs[: np.argmax(np.append(pairs, 0) <= 0)]
+    time = 2 * positive.sum() / covariance[0] - 1 if covariance[0] > 0 else math.nan
+    return float(time) if time > 1 else 1.0

@@ -1,0 +1,15 @@
+"""Epidemic models for abmda."""
+
+from collections.abc import Callable
+
+from abmda import hookimpl
+from abmda_epidemics.seir import PatchSEIR
+from abmda_epidemics.sir import SIR
+
+__all__ = ["SIR", "PatchSEIR"]
+
+
+@hookimpl
+def register_models(register: Callable[..., None]) -> None:
+    register("sir", SIR)
+    register("patch-seir", PatchSEIR)
