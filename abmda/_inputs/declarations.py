@@ -43,11 +43,9 @@ class Declaration:
         listed = "".join(f", {key}={value!r}" for key, value in (given | self._arguments).items())
         return f"{type(self).__name__}({name!r}{listed})"
 
-    def _with_table(self, table: Any, *, tidy: bool = False) -> Self:
-        """The same entry over other rows. A `tidy` table is read with none of the options."""
+    def _with_table(self, table: Any) -> Self:
         other = copy.copy(self)
         other._table = table
-        other._options = {} if tidy else self._options
         return other
 
 

@@ -4,7 +4,7 @@ import inspect
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from pathlib import Path
@@ -62,7 +62,7 @@ class EntryReader:
         catalogue: Catalogue,
         places: Places,
     ) -> None:
-        self._declaration, self._path = declaration, path
+        self.declaration, self._path = declaration, path
         self._selection, self._places = selection, places
         item = self._item(catalogue)
         self._name, self._function = item.name, item.function
@@ -76,6 +76,7 @@ class EntryReader:
         with places.at(*path, keys=["wide", "columns"]):
             self._layout = self._make_layout()
         self.sheet = self._read_sheet()
+        self.numbers: dict[str, NDArray[np.float64]] = {}  # arguments and covariates, as written
 
     @property
     def is_unread(self) -> bool:
@@ -116,15 +117,15 @@ class EntryReader:
             lines=None if self.sheet is None else sheet.lines,
             columns=columns,
             readings=readings,
-            scatter=getattr(self._declaration, "_scatter", False),
+            scatter=getattr(self.declaration, "_scatter", False),
             place=place,
         )
 
     def _item(self, catalogue: Catalogue) -> Item:
-        name = self._declaration._name
-        kind = "operator" if isinstance(self._declaration, Observe) else "injection"
+        name = self.declaration._name
+        kind = "operator" if isinstance(self.declaration, Observe) else "injection"
         with self._places.at(*self._path, "scatter"):
-            if not isinstance(getattr(self._declaration, "_scatter", False), bool):
+            if not isinstance(getattr(self.declaration, "_scatter", False), bool):
                 raise InputError("scatter must be true or false")
         with self._places.at(*self._path, "name"):
             if isinstance(name, str):
@@ -140,7 +141,7 @@ class EntryReader:
         self._arguments: dict[str, Any] = {}
         self._reading: float | None = None
         operator = self.operator
-        for key, value in self._declaration._arguments.items():
+        for key, value in self.declaration._arguments.items():
             with self._places.at(*self._path, key):
                 if operator and key == operator.column:
                     self._reading = Cells().value(key, operator.reading, value)
@@ -163,7 +164,7 @@ class EntryReader:
             self._options,
             value=value,
             numbers=[*self._defaults, *sorted({n for each in formulas for n in each.names})],
-            given=list(self._declaration._where),
+            given=list(self.declaration._where),
             takes_any=sum(map(callable, arguments)) > len(formulas),
         )
 
@@ -173,7 +174,7 @@ class EntryReader:
         return [name for name, value in given.items() if value is _NO_DEFAULT]
 
     def _read_sheet(self) -> Sheet | None:
-        table = self._declaration._table
+        table = self.declaration._table
         if table is None or isinstance(table, Sheet):
             return table
         if not isinstance(table, str | os.PathLike):
@@ -181,7 +182,8 @@ class EntryReader:
         with self._places.at(*self._path, "file"):
             data = read_bytes(Path(table), MOST_TABLE_BYTES)
         labels = (label for each in self._selection.labels.values() for label in each)
-        return read_sheet(str(table), data, self._layout.headers(), labels, self._options.sheet)
+        sheet = read_sheet(str(table), data, self._layout.headers(), labels, self._options.sheet)
+        return replace(sheet, path=Path(table))
 
     def _without_unusable_rows(self, sheet: Sheet, cells: Cells) -> Sheet:
         """Drop the rows that have no reading, and no selector or not all their covariates."""
@@ -202,7 +204,7 @@ class EntryReader:
         return sheet.take(~unusable) if unusable.any() else sheet
 
     def _boxes(self, sheet: Sheet, cells: Cells) -> Boxes:
-        selection, where = self._selection, self._declaration._where
+        selection, where = self._selection, self.declaration._where
         columns = [column for column in sheet.columns if column.header in selection.keys]
         of_events = "action" in [*where, *(column.header for column in columns)]
         with self._places.at(*self._path, "where"):
@@ -256,6 +258,7 @@ class EntryReader:
             is_count = name == "count" and self.operator is None
             kind = "count" if is_count else "argument" if name in self._defaults else "covariate"
             numbers, fallback = _numbers(sheet, column, cells, kind), self._fallback(name)
+            self.numbers[name] = numbers
             empty, given = np.isnan(numbers), arguments.get(name)
             if fallback is _NO_DEFAULT and empty.any():
                 place = sheet.where(int(np.argmax(empty)))

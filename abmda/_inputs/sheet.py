@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,7 @@ class Sheet:
     lines: NDArray[np.int64]
     header_line: int | None  # None for a data frame, whose `lines` are positions from 0
     separator: str = ","
+    path: Path | None = None
 
     def where(self, row: int) -> str:
         return f"{self.source}, {'line' if self.header_line else 'row'} {self.lines[row]}"

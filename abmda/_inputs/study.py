@@ -140,10 +140,12 @@ class Study:
 
     def replace(self, **changes: Any) -> "Study":
         """A study like this one but for the given arguments. No table is read again."""
+        return self._changed(changes, same_lines=set(changes) <= {"steps", "fermionic"})
+
+    def _changed(self, changes: dict[str, Any], *, same_lines: bool) -> "Study":
         other = Study.__new__(Study)
-        if self._run_file:  # its lines no longer match, but its plugins are still needed
-            kept = not {"inject", "observe", "parameters", "statistics"} & set(changes)
-            places = self._run_file.places if kept else Places()
+        if self._run_file:  # its text no longer describes the study, but its plugins are needed
+            places = self._run_file.places if same_lines else Places()
             other._run_file = self._run_file._replace(text="", places=places)
         Study.__init__(other, **self._settings | changes)
         return other
@@ -160,6 +162,14 @@ class Study:
             observe=[*self._settings["observe"], *observe],
             inject=[*self._settings["inject"], *inject],
         )
+
+    def _with_tables(self, tables: Sequence[Any]) -> "Study":
+        """This study with a tidy table, whose last column is the readings, for each `Observe`."""
+        observe = []
+        for each, table in zip(self._settings["observe"], tables, strict=True):
+            arguments = {k: v for k, v in each._arguments.items() if k != table.columns[-1]}
+            observe.append(Observe(each._name, table, where=each._where, **arguments))
+        return self._changed({"observe": observe}, same_lines=True)
 
     def _entry(self, index: int, table: Any) -> Entry:
         """Further rows for one of its `Observe`s, read as that entry's own table is."""

@@ -1,0 +1,170 @@
+"""`simulate`: a true trajectory and observations drawn from it, for twin experiments."""
+
+import os
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from abmda._errors import AbmdaError, InputError, unknown
+from abmda._inputs.design import design
+from abmda._inputs.limits import MOST_TABLE_BYTES
+from abmda._inputs.run_file import read_run_file
+from abmda._inputs.study import Study
+from abmda._inputs.text import read_bytes
+from abmda._inputs.twin_files import RUN_FILE, twin_files
+from abmda._jit import Floats
+from abmda._model.blame import blame
+from abmda._problem import simulation
+from abmda._problem.problem import Problem
+from abmda._problem.sums import sums_of
+from abmda._problem.tables import theta_is_valid
+from abmda._results.files import to_json, write_file
+
+_FORMAT = 1
+_TRUTH, _TRUE_OCCUPANCY = "truth.json", "true-occupancy.csv"
+_THETA_TRIES = 1000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Simulation:
+    """The truth of a twin experiment, and the study that observes it. `simulate` makes one."""
+
+    study: Study
+    """The study that was simulated, now with the drawn readings."""
+    seed: int
+    parameters: dict[str, float]
+    """The true value of each free parameter."""
+    statistics: dict[str, int]
+    """The true value of each statistic."""
+    occupancy: xr.DataArray = field(repr=False)
+    """The true counts of agents, over (t, the model's axes)."""
+    events: xr.DataArray = field(repr=False)
+    """The true counts of events, over (t, the model's axes, action)."""
+    tables: list[pd.DataFrame] = field(repr=False)
+    """The drawn readings, one table for each `Observe`."""
+    _planned: Study = field(repr=False)
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
+        """Write the tables, the truth and, if the study has one, its run file. Returns the paths."""
+        from abmda._results.tables import write_csv
+
+        folder, files = Path(folder), twin_files(self._planned, (_TRUTH, _TRUE_OCCUPANCY))
+        run_file = [] if files.text is None else [RUN_FILE]
+        names = [*run_file, *files.tables, *files.copies, _TRUTH, _TRUE_OCCUPANCY]
+        _check_folder(folder, names, files.originals, overwrite)
+        for name, table in zip(files.tables, self.tables, strict=True):
+            write_csv(folder / name, table)
+        for name, source in files.copies.items():
+            write_file(folder / name, read_bytes(source, MOST_TABLE_BYTES))
+        truth = {"seed": self.seed, "parameters": self.parameters, "statistics": self.statistics}
+        write_file(folder / _TRUTH, to_json({"format": _FORMAT, **truth}, 2) + "\n")
+        write_csv(folder / _TRUE_OCCUPANCY, _occupied(self.occupancy))
+        if files.text is not None:
+            write_file(folder / RUN_FILE, files.text)
+        return [folder / name for name in names]
+
+
+def simulate(
+    study: Study | str | os.PathLike[str],
+    *,
+    seed: int | None = None,
+    share: float = 0.05,
+    parameters: Mapping[str, float] | None = None,
+) -> Simulation:
+    """Draw θ and a trajectory from the prior, and readings of them from each operator.
+
+    `study` is a Study, or a run file whose tables of observations need not exist yet. Readings
+    are drawn on the rows that an operator has. Where it has none, they are drawn on a random
+    `share` of the cells within its `where`. `parameters` gives true values to free parameters,
+    in place of draws from their priors.
+    """
+    if not isinstance(share, Real) or not 0 < share <= 1:
+        raise InputError(f"share must be above 0 and at most 1, not {share!r}")
+    seed = secrets.randbits(32) if seed is None else seed
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"the seed must be a whole number from 0, not {seed!r}")
+    planned = study if isinstance(study, Study) else read_run_file(Path(study), planned=True)
+    # Each has its own stream, so that one seed gives one truth however it is observed.
+    for_truth, for_design, for_readings = np.random.default_rng(int(seed)).spawn(3)
+
+    pairs = zip(planned._readers["observe"], planned._specification().observations, strict=True)
+    tables = [design(*pair, planned._selection, share, for_design) for pair in pairs]
+    problem = planned._with_tables(tables)._compile()
+    theta = _true_theta(problem, parameters or {}, for_truth)
+    trajectory = simulation.simulate(problem, theta, for_truth)
+
+    for table, entry in zip(tables, problem.observation_entries, strict=True):
+        assert entry.readings is not None
+        rows, readings = np.flatnonzero(~np.isnan(entry.readings)), entry.readings.copy()
+        counts = problem.totals(sums_of(problem.axes, entry.boxes.take(rows)), trajectory)
+        try:
+            readings[rows] = entry.simulate(rows, counts, problem.named(theta), for_readings)
+        except (AbmdaError, ArithmeticError, ValueError) as error:
+            raise InputError(f"{entry.place}: {entry.name}: {blame(error)}") from None
+        is_real = entry.function.reading == "real"  # type: ignore[attr-defined]
+        table[table.columns[-1]] = readings if is_real else pd.array(readings, "Int64")
+
+    statistics = problem.totals(problem.statistics, trajectory).tolist()
+    return Simulation(
+        study=planned._with_tables(tables),
+        seed=int(seed),
+        parameters={e.name: float(x) for e, x in zip(problem.parameters, theta, strict=True)},
+        statistics=dict(zip(problem.statistic_names, statistics, strict=True)),
+        occupancy=_labelled(problem, problem.occupancy(trajectory)),
+        events=_labelled(problem, trajectory.events),
+        tables=tables,
+        _planned=planned,
+    )
+
+
+def _true_theta(problem: Problem, given: Mapping[str, float], rng: np.random.Generator) -> Floats:
+    free = {each.name: each for each in problem.parameters}
+    for name, value in given.items():
+        if name in problem.fixed_parameters:
+            raise InputError(f"{name} is fixed: only a parameter with a prior takes a true value")
+        if name not in free:
+            raise InputError(unknown("free parameter", name, free))
+        low, high = free[name].low, free[name].high
+        if not (isinstance(value, Real) and low <= float(value) <= high and np.isfinite(value)):
+            raise InputError(f"the true {name} must lie from {low:g} to {high:g}, not {value!r}")
+    for _ in range(_THETA_TRIES):
+        drawn = zip(free, simulation.draw_theta(problem, rng), strict=True)
+        theta = np.array([given.get(name, value) for name, value in drawn], np.float64)
+        if theta_is_valid(problem.tape, problem.tables(theta), theta):
+            return theta
+    raise InputError(f"with {dict(given)} the timestep's probabilities are not valid")
+
+
+def _labelled(problem: Problem, counts: np.ndarray) -> xr.DataArray:
+    labels = {"t": range(len(counts)), **problem.axes.labels}
+    if counts.ndim == 3:
+        labels["action"] = problem.axes.actions
+    shape = [len(each) for each in labels.values()]
+    return xr.DataArray(counts.reshape(shape), [(k, list(each)) for k, each in labels.items()])
+
+
+def _occupied(occupancy: xr.DataArray) -> pd.DataFrame:
+    at = np.nonzero(occupancy.values)
+    columns = [occupancy[name].values[i] for name, i in zip(occupancy.dims, at, strict=True)]
+    table = pd.DataFrame(dict(enumerate([*columns, occupancy.values[at]])))
+    return table.set_axis([*occupancy.dims, "count"], axis=1)
+
+
+def _check_folder(folder: Path, names: list[str], originals: list[Path], overwrite: bool) -> None:
+    if any(each.is_file() for each in (folder, *folder.parents)):
+        raise InputError(f"{folder}: a file is in the way; it must be a folder")
+    there = [folder / name for name in names if (folder / name).exists()]
+    for path in there:
+        if any(each.exists() and path.samefile(each) for each in originals):
+            raise InputError(f"{path} is one of the study's own files: choose another folder")
+    if there and not overwrite:
+        raise InputError(
+            f"{folder}: it already holds {there[0].name}. Choose another folder, or replace the "
+            "files with --overwrite (overwrite=True from Python)"
+        )
