@@ -7,7 +7,7 @@ from abmda._model.axes import Axes
 
 GRID = ("x", "y")  # a model with both of these axes has a grid
 BANDS = ("mean", "q05", "q25", "q50", "q75", "q95")
-_MOST_LABELS = 12  # a longer axis is not broken down
+MOST_LABELS = 12  # a longer axis is not broken down
 
 
 def bands(draws: NDArray[np.number]) -> NDArray[np.float64]:
@@ -26,7 +26,7 @@ class Series:
         short = {
             name: labels
             for name, labels in axes.labels.items()
-            if name not in grid and 1 < len(labels) <= _MOST_LABELS
+            if name not in grid and 1 < len(labels) <= MOST_LABELS
         }
         self._short = [axes.names.index(name) for name in short]
         self.names = ["all agents", *(f"{n} = {label}" for n in short for label in short[n])]

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from io import BytesIO
 from pathlib import Path
@@ -18,14 +18,13 @@ FORMAT = 1
 _COMPRESS_FROM = 10_000  # values
 
 
-def write_file(path: Path, content: bytes | memoryview | str) -> None:
-    if isinstance(content, str):
-        content = content.encode(errors="backslashreplace")
+def write_file(path: Path, content: bytes | memoryview | str | Iterator[str]) -> None:
     partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
-            file.write(content)
+            for part in content if isinstance(content, Iterator) else [content]:
+                file.write(part.encode(errors="replace") if isinstance(part, str) else part)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)

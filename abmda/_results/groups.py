@@ -1,6 +1,5 @@
 """Arrays as the labelled groups of a netCDF file, under names that netCDF and ArviZ can take."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from abmda._model.axes import Axes, Label
 from abmda._results.bands import BANDS
+from abmda._results.text import printable
 
 DRAW_DIMENSIONS = ("chain", "draw")
 _BESIDE_AXES = (*BANDS, "sd", "date", "sample", "occupancy", "events", "step", "theta", "parameter")
@@ -67,9 +67,14 @@ def coordinate(labels: Sequence[Label]) -> NDArray[Any]:
     return np.array([printable(str(each)) for each in labels], str)
 
 
-def printable(text: str) -> str:
-    """Spell out control characters, which a file or a terminal would refuse or obey."""
-    return re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff]", lambda found: ascii(found[0])[1:-1], text)
+def time_names(group: xr.Dataset) -> dict[int, str]:
+    """The date of each t, as short as they all allow. Empty if the study has no dates."""
+    if "date" not in group.coords:
+        return {}
+    dates = group["date"].values
+    unit: Any = next((u for u in "Dms" if (dates == dates.astype(f"M8[{u}]")).all()), "ms")
+    names = np.char.replace(np.datetime_as_string(dates, unit), "T", " ")
+    return dict(zip(group["t"].values.tolist(), names.tolist(), strict=True))
 
 
 def _stored_names(names: Iterable[str], reserved: Iterable[str]) -> dict[str, str]:

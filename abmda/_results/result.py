@@ -1,10 +1,11 @@
 """`Result`: the posterior that a run or a filter found."""
 
 import json
+import math
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,14 @@ import xarray as xr
 from abmda._errors import InputError
 from abmda._results.files import FORMAT, read_netcdf, to_json, write_file, write_netcdf
 from abmda._results.groups import DRAW_DIMENSIONS
+from abmda._results.report.page import render
+from abmda._results.tables import write_csv, write_fields
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FILES = ("posterior.nc", "summary.json", "summary.csv", "occupancy.csv", "report.html")
+_SPREADSHEET_ROWS = 2**20 - 1
 
 
 class Result:
@@ -39,6 +46,7 @@ class Result:
             )
         write_netcdf(folder / "posterior.nc", self._groups, self._about)
         write_file(folder / "summary.json", to_json({"format": FORMAT, **self._about}, 2) + "\n")
+        self._export(folder, most_rows=_SPREADSHEET_ROWS)
 
     @property
     def converged(self) -> bool:
@@ -83,6 +91,35 @@ class Result:
         table = pd.DataFrame(list(rows.values()), list(rows), columns, dtype=float)
         return table.rename_axis("variable")
 
+    def plot_autocorrelation(self) -> "Figure":
+        """Each variable's autocorrelation against the lag, over all chains."""
+        from abmda._results import plots  # matplotlib is slow to import
+
+        if self._about["command"] == "filter":
+            raise InputError("a filter's particles are not a chain, so have no autocorrelation")
+        return plots.autocorrelation(self._draws())
+
+    def plot_over_time(self) -> "Figure":
+        """Fan charts of the number of agents: in all, and by the labels of each short axis."""
+        from abmda._results import plots
+
+        if "over_time" not in self._groups:
+            raise InputError("this result has no draws to plot")
+        return plots.fan_chart(self._groups["over_time"])
+
+    def plot_end_state(self, *, truth: xr.DataArray | pd.DataFrame | None = None) -> "Figure":
+        """The mean occupancy at the last time as background, and the `truth` as dots.
+
+        `truth` is an occupancy over the model's axes, or a table with a column for each axis and
+        either a `count` or one row for each agent. If it has a `t`, the last time is taken.
+        """
+        from abmda._results import plots
+
+        for field in (self.occupancy, self.filtered):
+            if field is not None and field["mean"][-1].notnull().all():
+                return plots.end_state(field.isel(t=-1), truth)
+        raise InputError("this result has no estimate for the last time")
+
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT converged"
         return f"Result of {self._about['sampler']}, {verdict}\n{self.summary()}"
@@ -92,3 +129,19 @@ class Result:
         arrays = self._groups["posterior"].data_vars.values()
         pairs = zip(self._about["variables"], arrays, strict=True)
         return {name: np.asarray(array, float) for name, array in pairs}
+
+    def _export(self, folder: Path, most_rows: float = math.inf) -> None:
+        """Write the files that can be made again from posterior.nc."""
+        write_csv(folder / "summary.csv", self.summary().reset_index())
+        fields = {
+            prefix + name: group[name]
+            for prefix, group in (("", self.occupancy), ("filtered_", self.filtered))
+            if group is not None
+            for name in ("mean", "sd")
+        }
+        fits = all(each.size <= most_rows for each in fields.values())
+        if fields and fits:
+            write_fields(folder / "occupancy.csv", fields)
+        else:
+            (folder / "occupancy.csv").unlink(missing_ok=True)  # it would be an older run's
+        write_file(folder / "report.html", render(self, has_occupancy_table=fits))

@@ -1,0 +1,170 @@
+"""What each chart shows. `svg` draws a Chart for the report, and `plots` with matplotlib."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from abmda._results.bands import bands
+from abmda._results.diagnostics import autocorrelation
+from abmda._results.groups import time_names
+
+COLOURS = (
+    *("#2563b0", "#d1392e", "#2a9257", "#e08a12", "#7d4fb3", "#1599a8"),
+    *("#8a5a3c", "#d4589f", "#7c8a16", "#4a5568", "#0f3a78", "#7f1720"),
+)
+BLUE, RED, GREEN, ORANGE = COLOURS[:4]
+GREY, BLACK = "#8b94a3", "#1c2430"
+MOST_CHAINS = 8  # in a trace
+_MOST_POINTS = 250  # in a line
+_BINS = 36
+
+Numbers = NDArray[np.number]
+
+
+@dataclass(frozen=True)
+class Mark:
+    """A `band` or `whiskers` reach from `y` to `top`. Points that are not finite are left out."""
+
+    kind: Literal["line", "dashes", "dots", "band", "whiskers"]
+    x: Numbers
+    y: Numbers
+    top: Numbers | None = None
+    colour: str = BLUE
+    opacity: float = 1.0
+    label: str = ""
+
+    def points(self) -> NDArray[np.float64]:
+        """Rows x, y and top."""
+        points = np.array([self.x, self.y, self.y if self.top is None else self.top], float)
+        return points[:, np.isfinite(points).all(axis=0)]
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    marks: Sequence[Mark]
+    x_label: str = ""
+    y_label: str = ""
+    whole_x: bool = True  # ticks only at whole numbers
+    x_names: Mapping[int, str] = field(default_factory=dict)  # shown in place of those numbers
+
+
+def histogram(title: str, draws: Numbers, prior: tuple[Numbers, Numbers] | None = None) -> Chart:
+    values = draws[np.isfinite(draws)]
+    if not len(values):
+        return Chart(title, [])
+    low, high = values.min(), values.max()
+    is_count = bool((values == values.round()).all())
+    if is_count:
+        width = np.ceil((high - low + 1) / _BINS)
+        edges = low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
+    else:
+        margin = 1e-6 * max(abs(low), abs(high))
+        count = int(np.clip(np.sqrt(len(values)), 5, _BINS))
+        edges = np.linspace(low - margin, high + margin, count + 1)
+    with np.errstate(all="ignore"):
+        density = np.repeat(np.histogram(values, edges, density=True)[0], 2)
+    marks = [Mark("band", np.repeat(edges, 2)[1:-1], 0 * density, density, BLUE, 0.55)]
+    if prior is not None:
+        # A prior may have a pole, which would flatten the rest.
+        shown = np.where(prior[1] <= 3 * density.max(), prior[1], np.nan)
+        marks.append(Mark("dashes", prior[0], shown, colour=BLACK))
+    return Chart(title, marks, y_label="density", whole_x=is_count)
+
+
+def trace(title: str, draws: Numbers) -> Chart:
+    shown = _spread(draws.shape[1])
+    chains = zip(draws[:MOST_CHAINS], COLOURS, strict=False)
+    return Chart(
+        title, [Mark("line", shown, c[shown], None, hue, 0.6) for c, hue in chains], "draw"
+    )
+
+
+def autocorrelations(title: str, variables: Mapping[str, Numbers]) -> Chart:
+    """Up to a little beyond the lag at which the slowest of the variables dies away."""
+    rhos = {name: autocorrelation(draws) for name, draws in variables.items()}
+    rhos = {name: rho for name, rho in rhos.items() if np.isfinite(rho).any()}
+    if not rhos:
+        return Chart(title, [])
+    slowest = max(np.argmax(np.append(rho, 0) < 0.05) for rho in rhos.values())
+    lags = _spread(min(max(3 * int(slowest), 20) + 1, *map(len, rhos.values())))
+    marks = [Mark("dashes", lags[[0, -1]], np.zeros(2), colour=GREY)]
+    for i, (name, rho) in enumerate(rhos.items()):
+        marks.append(Mark("line", lags, rho[lags], colour=COLOURS[i % len(COLOURS)], label=name))
+    return Chart(title, marks, "lag in draws", "autocorrelation")
+
+
+def fans(group: xr.Dataset, past: xr.Dataset | None = None) -> list[Chart]:
+    """A chart for each series of a group of bands. With a `past`, the group is a forecast."""
+    charts = []
+    dates = time_names(group) | ({} if past is None else time_names(past))
+    for name in group["series"].values.tolist():
+        if past is None:
+            marks = _fan(group, name, BLUE, "")
+        else:
+            before = _fan(past, name, BLUE, "posterior") if name in past["series"].values else []
+            marks = before + _fan(group, name, ORANGE, "forecast")
+        charts.append(Chart(name, marks, "" if dates else "t", x_names=dates))
+    return charts
+
+
+def _fan(group: xr.Dataset, series: str, colour: str, label: str) -> list[Mark]:
+    i = group["series"].values.tolist().index(series)
+    shown = _spread(group.sizes["t"])
+    t, band = group["t"].values[shown], {name: group[name].values[shown, i] for name in group}
+    is_point = np.isfinite(band["mean"]).sum() == 1
+    return [
+        Mark("whiskers" if is_point else "band", t, band["q05"], band["q95"], colour, 0.2),
+        Mark("whiskers" if is_point else "band", t, band["q25"], band["q75"], colour, 0.3),
+        Mark("dots" if is_point else "line", t, band["mean"], colour=colour, label=label),
+    ]
+
+
+def predicted_against_observed(observed: Numbers, predicted: Numbers) -> Chart:
+    mean, low, *_, high = bands(predicted.T).T
+    ends = np.array([min(observed.min(), low.min()), max(observed.max(), high.max())])
+    # Rows with one reading stand side by side, in the order of their predictions.
+    distinct, which, repeats = np.unique(observed, return_inverse=True, return_counts=True)
+    rank = np.lexsort((mean, which)).argsort() - (repeats.cumsum() - repeats)[which]
+    room = 0.5 * np.diff(distinct).min() if len(distinct) > 1 else 0.5
+    x = observed + room * ((rank + 0.5) / repeats[which] - 0.5)
+    marks = [
+        Mark("dashes", ends, ends, colour=GREY),
+        Mark("whiskers", x, low, high, BLUE, 0.25),
+        Mark("dots", x, mean, opacity=0.75),
+    ]
+    is_count = bool((observed == observed.round()).all())
+    return Chart("Row by row", marks, "observed", "predicted", whole_x=is_count)
+
+
+def predicted_over_time(
+    t: NDArray[np.integer], observed: Numbers, predicted: Numbers, dates: Mapping[int, str]
+) -> Chart:
+    times, which, rows = np.unique(t, return_inverse=True, return_counts=True)
+    share = (which == np.arange(len(times))[:, None]) / rows[:, None]
+    mean, low, *_, high = bands((share @ predicted).T).T
+    is_line = len(times) > 2
+    marks = [
+        Mark("band" if is_line else "whiskers", times, low, high, BLUE, 0.25),
+        Mark("line" if is_line else "dots", times, mean),
+        Mark("dots", times, share @ observed, colour=BLACK),
+    ]
+    y_label = "reading" if rows.max() == 1 else "mean reading"
+    return Chart("Over time", marks, "" if dates else "t", y_label, x_names=dates)
+
+
+def measure_of_windows(name: str, t: Numbers, values: Numbers, dates: Mapping[int, str]) -> Chart:
+    marks = [
+        Mark("dashes", t[[0, -1]], np.zeros(2), colour=GREY),
+        Mark("line" if len(t) > 1 else "dots", t, values),
+    ]
+    return Chart(name, marks, "" if dates else "t", x_names=dates)
+
+
+def _spread(count: int) -> NDArray[np.int64]:
+    """Evenly spread positions below `count`, the first and last among them."""
+    return np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(np.int64)

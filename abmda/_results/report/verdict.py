@@ -1,0 +1,119 @@
+"""Whether a result can be trusted, and what to do about it, in plain words."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+from abmda._results.diagnostics import MOST_R_HAT, Diagnosis
+from abmda._results.text import counted, listed, number
+
+_FAR_APART = 1.1  # an R̂ from which more of the same draws may not be enough
+_RESUME = "Run the same command again with --resume"
+_ENDINGS = {
+    "seconds": "The run reached its limit of time",
+    "draws": "The run reached its limit of draws",
+    "interrupted": "The run was interrupted",
+}
+
+
+class Verdict(NamedTuple):
+    tone: Literal["good", "wary", "bad"]
+    headline: str
+    findings: list[str]
+    advice: list[str]
+
+
+def diagnoses(about: Mapping[str, Any]) -> dict[str, Diagnosis]:
+    return {
+        name: Diagnosis(*(math.nan if each[k] is None else each[k] for k in Diagnosis._fields))
+        for name, each in about["variables"].items()
+    }
+
+
+def shortfall(about: Mapping[str, Any], name: str, diagnosis: Diagnosis) -> str:
+    """Why a variable of a run has not converged. Empty if it has."""
+    if name in about["constant"] or diagnosis.meets(about["target_ess"]):
+        return ""
+    if diagnosis.stuck:
+        return "never moved"
+    if math.isnan(diagnosis.ess):
+        return "cannot be judged"
+    return "too few effective draws" if diagnosis.r_hat <= MOST_R_HAT else "chains disagree"
+
+
+def judge(about: Mapping[str, Any], draws: int) -> Verdict:
+    """`draws` is the length of a chain."""
+    if about["command"] == "filter":
+        return _of_filter(about)
+    watched = {k: each for k, each in diagnoses(about).items() if k not in about["constant"]}
+    return _converged(about, watched) if about["converged"] else _short(about, watched, draws)
+
+
+def _converged(about: Mapping[str, Any], watched: Mapping[str, Diagnosis]) -> Verdict:
+    if watched:
+        least = min(each.ess for each in watched.values())
+        most = max(each.r_hat for each in watched.values())
+        finding = (
+            f"Every variable has at least {least:,.0f} effective draws (the target was "
+            f"{about['target_ess']:,.0f}), and the chains agree: R̂ is at most {most:.3f}."
+        )
+        advice = (
+            f"The results are ready to use. Each mean is exact to about {least**-0.5:.1%} of its "
+            f"sd. To halve that error, run again with --resume --ess {4 * least:.0f}."
+        )
+    else:
+        finding, advice = "The constraints fix every variable.", "The results are ready to use."
+    if about["warnings"]:
+        return Verdict("wary", "Converged, with warnings", [finding], ["Deal with the warnings."])
+    return Verdict("good", "Converged", [finding], [advice])
+
+
+def _short(about: Mapping[str, Any], watched: Mapping[str, Diagnosis], draws: int) -> Verdict:
+    ending = _ENDINGS.get(about["stopped"], "The run ended")
+    findings = [f"{ending} after {counted(draws, 'draw')} a chain."]
+    failing: dict[str, list[str]] = {}
+    for name, each in watched.items():
+        if cause := shortfall(about, name, each):
+            failing.setdefault(cause, []).append(name)
+    findings += [f"{cause.capitalize()}: {listed(names)}." for cause, names in failing.items()]
+    advice = [f"{_RESUME}, and with no --seconds or --draws or larger ones."]
+    least = min((each.ess for each in watched.values() if each.ess > 0), default=math.inf)
+    if least < about["target_ess"]:
+        more = about["target_ess"] / least * draws
+        advice[0] += (
+            f" The slowest variable has {least:,.0f} of {about['target_ess']:,.0f} effective "
+            f"draws, so expect to need {number(float(f'{more:.2g}'))} draws a chain or more."
+        )
+    if "never moved" in failing:
+        advice.append(
+            "A variable that never moved may be all but fixed by the observations, or the sampler "
+            "may be stuck. If the other --sampler finds the same value, leave it out."
+        )
+    if any(each.r_hat > _FAR_APART for each in watched.values()):
+        advice.append(
+            "If the traces below stay apart in a longer run, try the other --sampler, narrower "
+            "priors, or a noisy operator in place of exact counts."
+        )
+    return Verdict("bad", "Not converged: do not rely on these results", findings, advice)
+
+
+def _of_filter(about: Mapping[str, Any]) -> Verdict:
+    findings = list(about["approximations"])
+    if about["collapse"]:
+        advice = "Use more --particles, or a noisy operator in place of exact counts."
+        if about["sampler"] != "resample-move":
+            advice += " --method resample-move survives observations that no forecast fits."
+        findings = [about["collapse"], "There are no numbers from that time on."]
+        return Verdict("bad", "The filter collapsed", findings, [advice])
+    if about["stopped"] == "interrupted":
+        findings.insert(0, "There are no numbers past the last window that it finished.")
+        return Verdict("wary", "The filter was interrupted", findings, [f"{_RESUME}."])
+    check = "run again with another --seed and more --particles, and compare."
+    if not about["converged"]:
+        headline = "The filter reached the end, but do not rely on it"
+        return Verdict("bad", headline, findings, [f"Deal with the warnings, then {check}"])
+    tone: Literal["good", "wary"] = "wary" if about["warnings"] else "good"
+    advice = f"A filter has no test of convergence. To gauge its error, {check}"
+    return Verdict(
+        tone, "The filter reached the end. Its results are approximate", findings, [advice]
+    )
