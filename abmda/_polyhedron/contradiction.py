@@ -1,0 +1,146 @@
+"""Explaining a proof of impossibility by a minimal set of observations that cannot all hold."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from abmda._errors import ImpossibleError
+from abmda._jit import Flags, Ints
+from abmda._model.selectors import describe
+from abmda._polyhedron.search import Proof, Search
+from abmda._polyhedron.solver import OutOfTimeError
+from abmda._problem.arrays import UNBOUNDED, Trajectory
+from abmda._problem.problem import Problem
+from abmda._problem.sums import owners
+
+_LEVELS = 4  # of the search for a trajectory that shows a row to be needed
+_MOST_LISTED = 40
+
+
+def explain(search: Search, proof: Proof) -> ImpossibleError:
+    problem = search.problem
+    conflict, note = _Conflict(search), ""
+    with suppress(OutOfTimeError):
+        conflict.shrink(proof)
+        if problem.fermionic:
+            unassumed = replace(problem, fermionic=False)
+            other = _Conflict(Search(unassumed, search.exact.theta, search.rng, search.solver))
+            found = other.decide(conflict.terms)
+            if isinstance(found, Trajectory):
+                note = _PART_OF_THE_CAUSE
+                found = other.decide(other.terms)
+                note = _THE_ONLY_CAUSE if isinstance(found, Trajectory) else note
+            else:
+                other.terms = conflict.terms
+            if isinstance(found, Proof):  # this conflict would outlast dropping the assumption
+                conflict, note = other, ""
+                conflict.shrink(found)
+        conflict.confirm()
+    return ImpossibleError(_message(problem, sorted(conflict.terms), conflict.minimal, note))
+
+
+class _Conflict:
+    """`terms` cannot all hold. That stays true at each step, so the time may run out at any."""
+
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        self.terms = list(range(len(search.problem.observations.term_kind)))
+        self.minimal = False
+
+    def decide(self, terms: list[int]) -> Trajectory | Proof | None:
+        return self._search.decide(self._flags(terms), levels=_LEVELS)
+
+    def shrink(self, proof: Proof) -> None:
+        """Keep only the terms that this proof needs: each ends the shortest list that it refutes."""
+        order = np.argsort(self._ranks(proof)[self.terms], kind="stable")
+        needed: list[int] = []
+        rest = [self.terms[i] for i in order]
+        while rest and not self._search.refutes(self._flags(needed), proof):
+            enough, too_few = len(rest), 0
+            while enough - too_few > 1:
+                length = min(4 * too_few + 4, (too_few + enough) // 2)
+                if self._search.refutes(self._flags(needed + rest[:length]), proof):
+                    enough = length
+                else:
+                    too_few = length
+            needed, rest = [*needed, rest[enough - 1]], rest[: enough - 1]
+            self.terms = needed + rest
+        self.terms = needed
+
+    def confirm(self) -> None:
+        """Find a trajectory for each term left out. A stronger proof may show it is not needed."""
+        unsure, tried = set(), set()
+        while untried := [term for term in self.terms if term not in tried]:
+            tried.add(untried[0])
+            others = [term for term in self.terms if term != untried[0]]
+            found = self.decide(others)
+            if isinstance(found, Proof):
+                self.terms = others
+                self.shrink(found)
+            elif found is None:
+                unsure.add(untried[0])
+        self.minimal = unsure.isdisjoint(self.terms)
+
+    def _flags(self, terms: list[int]) -> Flags:
+        flags = np.zeros(len(self._search.problem.observations.term_kind), bool)
+        flags[terms] = True
+        return flags
+
+    def _ranks(self, proof: Proof) -> Ints:
+        """For a short set, try first the terms near the trouble, and those that say most."""
+        problem, (owner, cell) = self._search.problem, self._search.system.members()
+        observations = problem.observations
+        distance = np.zeros(len(observations.low))
+        if len(proof.suspects):
+            apart = self._search.locality.distances(proof.suspects)
+            times = np.flatnonzero(np.isfinite(apart).any(axis=1))
+            waits = abs(np.arange(len(apart))[:, None] - times).min(axis=1)
+            distance[:] = np.inf
+            np.minimum.at(distance, owner, np.maximum(apart.min(axis=0), waits[:, None]).flat[cell])
+        factor, kind = owners(observations.term_start), observations.term_kind
+        low, high = problem.kinds.low[kind], problem.kinds.high[kind]
+        size = np.diff(observations.sums.member_start)[factor]
+        keys = -size, distance[factor], (low == 0) & (size == 1), (low == 0) & (high == UNBOUNDED)
+        return np.argsort(np.lexsort(keys))
+
+
+_ASSUMPTION = "the Fermionic assumption (at most one agent for each time, state and action)"
+_THE_ONLY_CAUSE = (
+    f"The cause is {_ASSUMPTION} alone: without it, every observation can hold. "
+    "Set fermionic = false."
+)
+_PART_OF_THE_CAUSE = f"This conflict rests on {_ASSUMPTION}. Try fermionic = false."
+_NOISE = (
+    "If the readings can be wrong, use an operator that allows for it: binomial-count for missed "
+    "agents, poisson-count with a background for errors either way, or presence with miss and "
+    "false_alarm."
+)
+
+
+def _message(problem: Problem, terms: list[int], minimal: bool, note: str) -> str:
+    if not terms:
+        places = dict.fromkeys(each.place or each.source for each in problem.injection_entries)
+        cause = f"the model cannot run from its injections ({'; '.join(places)})"
+        return f"no trajectory is possible, whatever is observed: {cause}.\n{note}".strip()
+    observations = problem.observations
+    terms.sort(key=lambda term: (observations.term_entry[term], observations.term_row[term]))
+    if len(terms) == 1:
+        heading = "this row cannot hold"
+    else:
+        fewer = "though any fewer of them can" if minimal else "and perhaps fewer are enough"
+        heading = f"these {len(terms):,} rows cannot all hold, {fewer}"
+    lines = [f"no trajectory fits the observations. Given the model and its injections, {heading}:"]
+    lines += [f"  {problem.where(term)}: {_row(problem, term)}" for term in terms[:_MOST_LISTED]]
+    if len(terms) > _MOST_LISTED:
+        lines.append(f"  and {len(terms) - _MOST_LISTED:,} more")
+    return "\n".join(filter(None, [*lines, note, f"Check for a slip. {_NOISE}"]))
+
+
+def _row(problem: Problem, term: int) -> str:
+    entry = problem.observation_entries[problem.observations.term_entry[term]]
+    row = problem.observations.term_row[term]
+    assert entry.readings is not None
+    return (
+        f"{entry.name} of {describe(problem.axes, entry.boxes, row)} is {entry.readings[row]:.15g}"
+    )

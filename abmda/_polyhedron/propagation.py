@@ -1,0 +1,107 @@
+"""Tightening each variable's bounds from the rows that it is in, until none changes."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from abmda._jit import Flags, Floats, Ints, kernel
+from abmda._polyhedron.program import ALWAYS, Program
+from abmda._problem.arrays import UNBOUNDED
+
+_PASSES = 60  # bounds can creep by one for ever, so the work is limited
+
+
+def tightened(program: Program) -> Program | None:
+    """The same whole-number solutions within closer bounds, or None if that proves there are none.
+
+    Coefficients and bounds are whole numbers, so the arithmetic is exact.
+    """
+    rows, low, high = program.rows, program.low.copy(), program.high.copy()
+    if (low > high).any():
+        return None
+    count = len(rows.lower)
+    consistent = _propagate(
+        *rows.links,
+        rows.matrix.data,
+        rows.lower,
+        rows.upper,
+        rows.condition,
+        low,
+        high,
+        np.arange(count),
+        np.ones(count, np.bool_),
+        _PASSES * rows.matrix.nnz + 1_000_000,
+    )
+    return replace(program, low=low, high=high) if consistent else None
+
+
+@kernel
+def _propagate(
+    row_start: Ints,
+    variable: Ints,
+    variable_start: Ints,
+    bears_on: Ints,
+    coefficient: Floats,
+    lower: Floats,
+    upper: Floats,
+    condition: Ints,
+    low: Floats,
+    high: Floats,
+    queue: Ints,
+    queued: Flags,
+    work: int,
+) -> bool:
+    """`queue` is a ring of the rows to visit. False on a contradiction."""
+    head, tail = 0, len(queue)
+    while head < tail and work > 0:
+        row = queue[head % len(queue)]
+        head, queued[row] = head + 1, False
+        first, end, needs = row_start[row], row_start[row + 1], condition[row]
+        work -= end - first + 1
+        if needs != ALWAYS and high[needs] == 0:
+            continue
+        in_force = needs == ALWAYS or low[needs] > 0
+        for sign in (1.0, -1.0):  # each side as `sum(a * x) <= limit`
+            room, unbounded = upper[row] if sign > 0 else -lower[row], 0
+            if room == math.inf:
+                continue
+            for i in range(first, end):
+                a = sign * coefficient[i]
+                least = a * (low[variable[i]] if a > 0 else high[variable[i]])
+                if least == -math.inf:
+                    unbounded += 1
+                else:
+                    room -= least
+            if unbounded == 0 and room < 0:
+                if in_force:
+                    return False
+                high[needs] = 0
+                tail = _wake(variable_start, bears_on, needs, queue, queued, tail)
+            for i in range(first, end if in_force and unbounded <= 1 else first):
+                a, x = sign * coefficient[i], variable[i]
+                if a < 0 and high[x] == math.inf:
+                    new_low, new_high = np.ceil(room / a), high[x]
+                elif unbounded:
+                    continue
+                elif a < 0:
+                    new_low, new_high = high[x] - np.floor(room / -a), high[x]
+                else:
+                    new_low, new_high = low[x], low[x] + np.floor(room / a)
+                if low[x] < new_low < UNBOUNDED:
+                    low[x] = new_low
+                elif new_high < min(high[x], UNBOUNDED):
+                    high[x] = new_high
+                else:
+                    continue
+                tail = _wake(variable_start, bears_on, x, queue, queued, tail)
+    return True
+
+
+@kernel
+def _wake(start: Ints, bears_on: Ints, x: int, queue: Ints, queued: Flags, tail: int) -> int:
+    for i in range(start[x], start[x + 1]):
+        if not queued[bears_on[i]]:
+            queue[tail % len(queue)], queued[bears_on[i]] = bears_on[i], True
+            tail += 1
+    return tail

@@ -1,0 +1,46 @@
+"""A feasible trajectory for a chain to start from, or the reason why there is none."""
+
+import numpy as np
+
+from abmda._errors import SearchError
+from abmda._jit import Floats
+from abmda._polyhedron.contradiction import explain
+from abmda._polyhedron.search import Proof, Search
+from abmda._polyhedron.solver import OutOfTimeError, Solver
+from abmda._problem.arrays import Trajectory
+from abmda._problem.problem import Problem
+
+SECONDS = 300.0
+
+
+def find_start(
+    problem: Problem, theta: Floats, rng: np.random.Generator, *, seconds: float = SECONDS
+) -> Trajectory:
+    """A trajectory of non-zero density given θ. `rng` alone decides which.
+
+    Raises ImpossibleError on a proof that there is none for any θ, and otherwise SearchError when
+    the work or the time runs out. The clock can end the search but never steers it.
+    """
+    everything = np.ones(len(problem.observations.term_kind), bool)
+    with Solver(seconds) as solver:
+        search = Search(problem, np.asarray(theta, float), rng, solver)
+        try:
+            found = search.decide(everything, plausible=True)
+        except OutOfTimeError:
+            raise _not_found(f"ran out of time after {seconds:g} s") from None
+        if isinstance(found, Proof):
+            raise explain(search, found)
+    if found is None:
+        values = (f"{p.name} = {x:.4g}" for p, x in zip(problem.parameters, theta, strict=True))
+        raise _not_found(
+            "reached its limit of work" + ", at " * bool(len(theta)) + ", ".join(values)
+        )
+    return found
+
+
+def _not_found(why: str) -> SearchError:
+    return SearchError(
+        f"the search for a trajectory that fits the observations {why}. Nothing was ruled out, so "
+        "one may exist. Try another seed, fewer steps, or a noisy operator such as poisson-count "
+        "with a background"
+    )
