@@ -58,16 +58,15 @@ def histogram(title: str, draws: Numbers, prior: tuple[Numbers, Numbers] | None 
     if not len(values):
         return Chart(title, [])
     low, high = values.min(), values.max()
-    is_count = bool((values == values.round()).all())
+    is_count = bool((values == values.round()).all() and max(-low, high) < 1e15)
     if is_count:
         width = np.ceil((high - low + 1) / _BINS)
         edges = low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
     else:
-        margin = 1e-6 * max(abs(low), abs(high))
+        margin = 1e-6 * max(-low, high)
         count = int(np.clip(np.sqrt(len(values)), 5, _BINS))
         edges = np.linspace(low - margin, high + margin, count + 1)
-    with np.errstate(all="ignore"):
-        density = np.repeat(np.histogram(values, edges, density=True)[0], 2)
+    density = np.repeat(np.histogram(values, edges, density=True)[0], 2)
     marks = [Mark("band", np.repeat(edges, 2)[1:-1], 0 * density, density, BLUE, 0.55)]
     if prior is not None:
         # A prior may have a pole, which would flatten the rest.

@@ -33,7 +33,7 @@ def field_group(
 ) -> xr.Dataset:
     """Arrays [t, S] over (t, the model's axes), starting at the time `first`."""
     group = xr.Dataset({name: over_states(axes, ["t"], each) for name, each in fields.items()})
-    return with_times(group, dates, first)
+    return with_times(group[list(fields)], dates, first)  # selecting makes t the first dimension
 
 
 def bands_group(
