@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from abmda._results.diagnostics import MOST_R_HAT, Diagnosis
-from abmda._running.terminal import printable
+from abmda._results.text import printable
 
 _MOST_ROWS = 10
 _LOG_SECONDS = 10

@@ -12,7 +12,8 @@ import numpy as np
 from abmda._jit import Floats, Ints, kernel
 from abmda._problem.problem import Problem
 from abmda._problem.sums import starts
-from abmda._running.store import Arrays, prefixed, under
+from abmda._running.store import Arrays
+from abmda._samplers.states import nested, part
 
 
 def stride_for(draws: int, most: int) -> int:
@@ -87,13 +88,13 @@ class Tally:
     def arrays(self) -> Arrays:
         return {
             "sums": self.sums,
-            **prefixed("sketches", self.sketches.arrays()),
-            **prefixed("trajectories", self.trajectories.arrays()),
+            **nested("sketches", self.sketches.arrays()),
+            **nested("trajectories", self.trajectories.arrays()),
         }
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
-        thinned = [Thinned.from_arrays(under(k, arrays)) for k in ("sketches", "trajectories")]
+        thinned = [Thinned.from_arrays(part(k, arrays)) for k in ("sketches", "trajectories")]
         return cls(arrays["sums"], *thinned)
 
 

@@ -1,0 +1,75 @@
+"""`abmda run`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from abmda._cli.options import Cores, Out, Overwrite, Quiet, Resume, RunFile, Scheduler, Seed
+from abmda._running.settings import Limits, Settings
+from abmda._running.signals import Interrupted
+from abmda._running.terminal import complain, print_summary
+
+if TYPE_CHECKING:
+    from abmda._results.result import Result
+
+Sampler = Annotated[str, Option(metavar="NAME", help="auto, basis or lineage.")]
+Chains = Annotated[int | None, Option(metavar="N", help="Chains to run.", show_default="4")]
+Ess = Annotated[
+    float | None,
+    Option(metavar="N", help="Effective draws that each variable needs.", show_default="400"),
+]
+Seconds = Annotated[
+    float | None, Option(metavar="S", help="Stop after this wall time, warm-up included.")
+]
+Draws = Annotated[
+    int | None,
+    Option(metavar="N", help="Stop at this many draws a chain. Alone, take exactly that many."),
+]
+
+
+def command(
+    run_file: RunFile,
+    out: Out,
+    sampler: Sampler = "auto",
+    seed: Seed = None,
+    chains: Chains = None,
+    cores: Cores = None,
+    ess: Ess = None,
+    seconds: Seconds = None,
+    draws: Draws = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
+    """Sample the posterior of a run file, until it has converged."""
+    from abmda._api.run import run_until_signal
+
+    try:
+        result = run_until_signal(
+            run_file,
+            Settings(sampler, seed, chains),
+            Limits(ess, seconds, draws),
+            out=out,
+            cores=cores,
+            scheduler=scheduler,
+            resume=resume,
+            overwrite=overwrite,
+            quiet=quiet,
+        )
+    except Interrupted as stop:
+        if stop.result:
+            _report(stop.result, out, quiet)
+        raise
+    _report(result, out, quiet)
+
+
+def _report(result: "Result", out: Path, quiet: bool) -> None:
+    from abmda._api.run import complaints
+
+    if not quiet:
+        verdict = "Converged. " if result.converged else ""
+        print_summary(result.summary(), f"{verdict}The results are in {out}: see report.html.")
+    for message in complaints(result):
+        complain("warning", message)

@@ -1,0 +1,90 @@
+"""All that a run does by the clock: the length of its rounds, its checkpoints and `--seconds`."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from time import monotonic
+
+from abmda._running.legs import Outcome
+
+_ROUND_SECONDS = 2.0  # what Ctrl-C may lose
+_OVERHEAD = 20  # work goes on for this many times as long as saving it takes,
+_LONGEST_LEG = 60.0  # within reason
+_SAVE_SECONDS = 1.0
+_LEAST_SEARCH = 5.0  # seconds, however short the limit: without a start there are no results
+_BYTES_A_SECOND = 2e8  # of a state on its way to a worker and back
+_MOST_DRAWS = 20_000  # in a leg, whose values are held in memory
+
+
+class Pace:
+    """Compiling is not held against the limit: on a cold cache it could use all of it."""
+
+    def __init__(self, began: float, seconds: float | None, chains: int) -> None:
+        now = monotonic()
+        self._chains, self._waves = chains, chains
+        self._end = began + (seconds or math.inf)
+        self._hurry_at = (now + self._end) / 2
+        self._search_end = max(self._end, now + _LEAST_SEARCH)
+        self._excused = 0.0
+        self._draw_seconds = math.inf
+        self._overheads: deque[float] = deque([0.0], maxlen=2)  # of the last rounds
+        self._next_save = now
+
+    def note(self, outcomes: Sequence[Outcome], seconds: float, workers: int) -> None:
+        """Learn from a round that took `seconds`."""
+        self._waves = -(-self._chains // workers)
+        self._excused += min(sum(each.compiling for each in outcomes), seconds)
+        self._overheads.append(min(each.overhead + _transit(each) for each in outcomes))
+        if draws := sum(len(each.values) for each in outcomes):
+            working = sum(max(each.working - each.compiling, 1e-6) for each in outcomes)
+            self._draw_seconds = working / draws
+
+    @property
+    def must_hurry(self) -> bool:
+        """Has warm-up had its half of the time?"""
+        return self._left(self._hurry_at) <= 0
+
+    @property
+    def search_seconds(self) -> float:
+        return self._left(self._search_end)
+
+    @property
+    def warm_up_seconds(self) -> float:
+        until = self._left(self._search_end if self.must_hurry else self._hurry_at)
+        return min(self._leg_seconds, until / self._waves)
+
+    @property
+    def is_over(self) -> bool:
+        """Is there no time for another draw of each chain?"""
+        needed = self._waves * (self._draw_seconds + self._overhead)
+        return self._left(self._end) <= (needed if needed < math.inf else 0)
+
+    @property
+    def draws(self) -> int:
+        """How many each chain should take in the next round."""
+        seconds = min(self._leg_seconds, self._left(self._end) / self._waves)
+        return min(max(int(seconds / self._draw_seconds), 1), _MOST_DRAWS)
+
+    @property
+    def should_save(self) -> bool:
+        return monotonic() >= self._next_save
+
+    def saved(self, seconds: float) -> None:
+        self._next_save = monotonic() + min(max(_SAVE_SECONDS, _OVERHEAD * seconds), _LONGEST_LEG)
+
+    @property
+    def _leg_seconds(self) -> float:
+        return min(max(_ROUND_SECONDS / self._waves, _OVERHEAD * self._overhead), _LONGEST_LEG)
+
+    @property
+    def _overhead(self) -> float:
+        """Of one leg. A round that loaded kernels is no guide, so it takes the lesser of two."""
+        return min(self._overheads)
+
+    def _left(self, end: float) -> float:
+        return end + self._excused - monotonic()
+
+
+def _transit(outcome: Outcome) -> float:
+    arrays = [*outcome.state.values(), *([outcome.tally.sums] if outcome.tally else [])]
+    return sum(each.nbytes for each in arrays) / _BYTES_A_SECOND

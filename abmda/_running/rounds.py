@@ -1,0 +1,206 @@
+"""Advancing all chains in rounds until a limit is met, and keeping what they have done."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from abmda._errors import InputError, SearchError
+from abmda._results.diagnostics import Diagnosis
+from abmda._running import legs
+from abmda._running.checkpoint import DRAWS_FILE, FILE, Checkpoint
+from abmda._running.draws import DrawFile
+from abmda._running.folder import Folder
+from abmda._running.legs import Job, Leg, Outcome
+from abmda._running.pace import Pace
+from abmda._running.progress import Progress
+from abmda._running.settings import Limits
+from abmda._running.stopping import Judge, Verdict
+from abmda._running.tally import Tally
+from abmda._running.watch import Watch, liveliest_cells
+from abmda._running.workers import Workers
+from abmda._samplers.chain import Phase
+
+_FEWEST_DRAWS = 4  # that can be diagnosed. They are taken even if time has run out
+
+
+class Rounds:
+    """`now` is always a point from which the run can be resumed, or its results written."""
+
+    def __init__(
+        self,
+        job: Job,
+        now: Checkpoint,
+        limits: Limits,
+        *,
+        workers: Workers,
+        folder: Folder | None,
+        pace: Pace,
+        progress: Progress,
+        heed_signals: Callable[[], None],
+    ) -> None:
+        self.job, self.now, self.limits = job, now, limits
+        self._workers, self._folder, self._pace, self._progress = workers, folder, pace, progress
+        self._heed_signals = heed_signals
+        self._saved = now if folder and folder.has_checkpoint else None
+        self._judge: Judge | None = None
+        self._shown: dict[str, Diagnosis] = {}
+        self._next_glance = 0.0
+        self._since = monotonic()
+
+    def finish(self) -> str:
+        """Go on until the run ends, and say why it did."""
+        while min(self.now.phases) != Phase.SAMPLING:
+            self._warm_up()
+        if not self.now.is_scouted:
+            self._scout()
+        if self.now.extent.draws and self.job.functions:
+            self._check_functions()
+        if self.now.judged_for != self.limits.target_ess:
+            look = max(self.now.extent.draws, self.judge.first_look())
+            self.now = replace(self.now, judge_at=look, judged_for=self.limits.target_ess)
+        while not (reason := self._reason_to_stop()):
+            self._sample()
+        return reason
+
+    @property
+    def judge(self) -> Judge:
+        """It holds the file of draws, which is opened once the variables are known."""
+        if self._judge is None:
+            watch = Watch(self.job.problem, self.job.functions, self.now.cells)
+            if self._folder:
+                self._folder.begin()
+            path = self._folder.checkpoint / DRAWS_FILE if self._folder else None
+            file = DrawFile(path, self.job.chains, len(watch.names), self.now.extent)
+            self._judge = Judge(watch, file, self.job.chains, self.limits.target_ess)
+        return self._judge
+
+    def verdict(self, *, is_final: bool, may_prove: bool) -> Verdict:
+        draws, tally = self.now.extent.draws, self.now.tally
+        return self.judge.verdict(draws, tally, is_final=is_final, may_prove=may_prove)
+
+    def save(self) -> bool:
+        """Write a checkpoint, and say whether there is one.
+
+        There is none until every chain has a start, so that impossible data leave nothing behind.
+        """
+        now, began = self.now, monotonic()
+        if self._folder and now is not self._saved and min(now.phases) != Phase.START:
+            self._folder.begin()
+            if self._judge:
+                self._judge.file.sync()
+            now.save(self._folder.checkpoint / FILE)
+            self._saved = now
+            self._pace.saved(monotonic() - began)
+        return self.is_saved
+
+    @property
+    def is_saved(self) -> bool:
+        return self._saved is not None
+
+    def close(self) -> None:
+        if self._judge:
+            self._judge.file.close()
+
+    def _warm_up(self) -> None:
+        now, pace = self.now, self._pace
+        searching = now.phases.count(Phase.START)
+        if searching and pace.search_seconds <= 0:
+            raise SearchError(
+                f"the search for a trajectory that fits the observations ran out of time: "
+                f"--seconds is {self.limits.seconds:g}. Nothing was ruled out, so give it longer"
+            )
+        chains = [chain for chain, phase in enumerate(now.phases) if phase != Phase.SAMPLING]
+        done = self.job.chains - (searching or len(chains))
+        stage = "Finding starts" if searching else "Warming up"
+        self._progress.show(stage, f"{done} of {self.job.chains} chains done")
+        outcomes = self._round(
+            legs.warm_up,
+            chains,
+            seconds=pace.warm_up_seconds,
+            search_seconds=pace.search_seconds,
+            hurry=pace.must_hurry,
+        )
+        self._commit(outcomes, "warmup")
+
+    def _scout(self) -> None:
+        """Settle what is watched. These draws are not kept."""
+        outcomes, cells = self._round(legs.scout), None
+        if len(tallies := [each.tally for each in outcomes.values() if each.tally]) == len(
+            outcomes
+        ):
+            tally = Tally(np.sum([each.sums for each in tallies], axis=0))
+            cells = liveliest_cells(tally.moments(legs.SCOUTING_DRAWS * len(tallies))[1])
+        self._commit(outcomes, "warmup", is_scouted=True, cells=cells)
+
+    def _check_functions(self) -> None:
+        """Functions cannot be compared, but what they make of each chain's last draw can."""
+        again = np.concatenate([each.values for each in self._round(legs.measure_again).values()])
+        for name in self.job.functions:
+            column = self.judge.watch.names.index(name)
+            before = self.judge.file.column(column, self.now.extent.draws)[:, -1]
+            if not np.allclose(again[:, column], before, rtol=1e-9, atol=0):
+                raise InputError(f"cannot resume, because the statistic {name!r} has changed")
+
+    def _reason_to_stop(self) -> str:
+        limits, draws = self.limits, self.now.extent.draws
+        if draws >= self.now.judge_at:
+            verdict = self.verdict(is_final=False, may_prove=limits.ends_on_convergence)
+            self._shown = {k: e for k, e in verdict.diagnoses.items() if k not in verdict.constant}
+            if verdict.converged and limits.ends_on_convergence:
+                return "converged"
+            if not (limits.draws or limits.seconds) and self.judge.is_hopeless(draws, verdict):
+                return "stuck"
+            self.now = replace(self.now, judge_at=self.judge.next_look(draws, verdict))
+        if limits.draws and draws >= limits.draws:
+            return "draws"
+        return "seconds" if draws >= _FEWEST_DRAWS and self._pace.is_over else ""
+
+    def _sample(self) -> None:
+        now, first = self.now, self.now.extent.draws
+        self._show_draws()
+        end = max(first + self._pace.draws, _FEWEST_DRAWS)
+        end = min(end, now.judge_at, self.limits.draws or end)
+        outcomes = self._round(legs.sample, draws=range(first, end))
+        tally = now.tally
+        for outcome in outcomes.values():
+            assert outcome.tally
+            tally = tally.joined(outcome.tally, self.job.strides(end))
+        values = np.stack([each.values for each in outcomes.values()], axis=1)
+        extent = self.judge.file.append(now.extent, values)
+        self._commit(outcomes, "sampling", tally=tally, extent=extent)
+
+    def _show_draws(self) -> None:
+        draws, began = self.now.extent.draws, monotonic()
+        if draws and began >= self._next_glance and not self._progress.quiet:
+            self._shown = self.judge.glance(draws)
+            self._next_glance = monotonic() + max(2.0, 50 * (monotonic() - began))
+        of = f" of {self.limits.draws:,}" if self.limits.draws else ""
+        detail = f"{draws:,}{of} draws a chain"
+        self._progress.show("Sampling", detail, self._shown, self.limits.target_ess)
+
+    def _round(
+        self, work: Callable[..., None], chains: Sequence[int] = (), **details: Any
+    ) -> dict[int, Outcome]:
+        """A leg of each of `chains`, or of all."""
+        self._heed_signals()
+        now, began = self.now, monotonic()
+        chains = chains or range(self.job.chains)
+        tasks = [Leg(work, each, now.states[each], cells=now.cells, **details) for each in chains]
+        outcomes = self._workers.map(legs.run_leg, self.job, tasks)
+        self._pace.note(outcomes, monotonic() - began, self._workers.count)
+        return dict(zip(chains, outcomes, strict=True))
+
+    def _commit(self, outcomes: dict[int, Outcome], stage: str, **changes: Any) -> None:
+        now, since, self._since = self.now, self._since, monotonic()
+        states, phases, warnings = list(now.states), list(now.phases), list(now.warnings)
+        for chain, each in outcomes.items():
+            states[chain], phases[chain], warnings[chain] = each.state, each.phase, each.warnings
+        seconds = now.seconds | {stage: now.seconds[stage] + self._since - since}
+        self.now = replace(
+            now, states=states, phases=phases, warnings=warnings, seconds=seconds, **changes
+        )
+        if self._pace.should_save:
+            self.save()

@@ -1,0 +1,172 @@
+"""A run from its beginning or its checkpoint to its Result, however it ends."""
+
+from collections.abc import Mapping
+from contextlib import closing, suppress
+from dataclasses import asdict, dataclass, field, replace
+from time import monotonic
+
+import numpy as np
+
+from abmda._errors import InputError, RunError
+from abmda._problem.arrays import Trajectory
+from abmda._problem.problem import Problem
+from abmda._results.build import Moments, build_result
+from abmda._results.groups import Dates
+from abmda._results.record import Record
+from abmda._results.result import Result
+from abmda._running.checkpoint import FILE, Checkpoint, Identity
+from abmda._running.compiling import CompileClock
+from abmda._running.folder import Folder
+from abmda._running.legs import Job
+from abmda._running.pace import Pace
+from abmda._running.progress import Progress
+from abmda._running.rounds import Rounds
+from abmda._running.settings import DEFAULT_CHAINS, Limits, Settings, new_seed
+from abmda._running.signals import listening
+from abmda._running.stopping import Verdict
+from abmda._running.tally import Tally
+from abmda._running.watch import Functions, check_functions
+from abmda._running.workers import Workers
+from abmda._samplers.chain import Phase
+from abmda._samplers.choose import choose_sampler
+
+
+@dataclass(frozen=True)
+class Request:
+    problem: Problem
+    settings: Settings
+    limits: Limits
+    functions: Functions = field(default_factory=dict)
+    dates: Dates = None
+    origin: Mapping[str, str] = field(default_factory=dict)  # Record's fields for the run file
+    setup: float = 0.0  # seconds spent on it already,
+    compiling: float = 0.0  # and how many of them in numba
+
+
+def carry_out(
+    request: Request, workers: Workers, folder: Folder | None, progress: Progress
+) -> Result:
+    """Run, and write the results to `folder`.
+
+    A signal raises Interrupted, after saving. If there are draws, that holds their `result`.
+    """
+    began = monotonic() - request.setup
+    with CompileClock() as clock:
+        job, now = _begin(request, folder)
+    now = replace(now, seconds=now.seconds | {"setup": now.seconds["setup"] + monotonic() - began})
+    progress.say(f"Using the {now.identity.sampler} sampler, because {now.choice}.")
+    if folder and folder.has_checkpoint:
+        progress.say(f"Resuming from {now.extent.draws:,} draws a chain.")
+    pace = Pace(began + request.compiling + clock.seconds, request.limits.seconds, job.chains)
+
+    with listening() as signals:
+        rounds = Rounds(
+            job,
+            now,
+            request.limits,
+            workers=workers,
+            folder=folder,
+            pace=pace,
+            progress=progress,
+            heed_signals=signals.check,
+        )
+        with closing(rounds):
+            try:
+                try:
+                    stopped = rounds.finish()
+                    verdict = rounds.verdict(is_final=True, may_prove=True)
+                except BaseException as error:
+                    if not signals.heard:
+                        _save_after(error, rounds)
+                        raise
+                    stopped, verdict = "interrupted", None
+                with signals.held():
+                    workers.close()
+                    progress.show("Writing results" if folder else "Gathering results")
+                    rounds.save()
+                    if rounds.now.extent.draws:
+                        verdict = verdict or rounds.verdict(is_final=True, may_prove=False)
+                        result = _result(request, rounds, verdict, stopped)
+                        if folder:
+                            result.save(folder.path, overwrite=True)
+                        if signals.heard:
+                            signals.heard.result = result
+                signals.check()
+            except (KeyboardInterrupt, RunError) as error:
+                if folder and rounds.is_saved:
+                    error.add_note(f"The checkpoint in {folder.path} is whole: --resume goes on.")
+                raise
+    return result
+
+
+def _save_after(error: BaseException, rounds: Rounds) -> None:
+    if not isinstance(error, InputError):
+        with suppress(RunError):
+            rounds.save()
+
+
+def _begin(request: Request, folder: Folder | None) -> tuple[Job, Checkpoint]:
+    problem, settings, functions = request.problem, request.settings, request.functions
+    check_functions(problem, functions)
+    if folder and folder.has_checkpoint:
+        now = Checkpoint.load(folder.checkpoint / FILE)
+        now.identity.check(folder.path, problem, settings, list(functions))
+        if now.extent.draws > (request.limits.draws or now.extent.draws):
+            raise InputError(
+                f"{folder.path}: it already holds {now.extent.draws} draws a chain, more than "
+                f"--draws {request.limits.draws}"
+            )
+        sampler = choose_sampler(problem, now.identity.sampler, now.identity.seed).sampler
+    else:
+        seed = new_seed() if settings.seed is None else settings.seed
+        sampler, choice = choose_sampler(problem, settings.sampler or "auto", seed)
+        chains, whole = settings.chains or DEFAULT_CHAINS, settings.trajectories or 0
+        now = Checkpoint(
+            Identity(problem.fingerprint, sampler.name, seed, chains, whole, list(functions)),
+            choice,
+            states=[{}] * chains,
+            phases=[Phase.START] * chains,
+            warnings=[[]] * chains,
+            tally=Tally.empty(problem),
+            seconds=dict.fromkeys(("setup", "warmup", "sampling"), 0.0),
+        )
+    fixed = now.identity
+    return Job(problem, sampler, fixed.seed, fixed.chains, functions, fixed.trajectories), now
+
+
+def _result(request: Request, rounds: Rounds, verdict: Verdict, stopped: str) -> Result:
+    job, now, problem = rounds.job, rounds.now, request.problem
+    names, count = rounds.judge.watch.names, now.extent.draws
+    draws = {name: rounds.judge.file.column(names.index(name), count) for name in verdict.diagnoses}
+    for name in set(draws) - {*job.functions, *(each.name for each in problem.parameters)}:
+        if not name.startswith("log_density") or name in problem.statistic_names:
+            draws[name] = draws[name].astype(np.int64)
+    record = Record(
+        sampler=now.identity.sampler,
+        seed=job.seed,
+        converged=verdict.converged,
+        seconds=now.seconds,
+        stopped=stopped,
+        choice=now.choice,
+        settings={"chains": job.chains, **asdict(request.limits)},
+        target_ess=request.limits.target_ess,
+        constant=verdict.constant,
+        warnings=list(dict.fromkeys(text for each in now.warnings for text in each)),
+        **request.origin,
+    )
+    sketches = now.tally.sketches.dense(job.sketcher.width, job.sketcher.most, float)
+    return build_result(
+        problem,
+        record,
+        draws=draws,
+        occupancy=Moments(*now.tally.moments(count * job.chains)),
+        sample=job.sketcher.sample(sketches, np.random.default_rng(job.seed)),
+        trajectories=_trajectories(job, now.tally),
+        dates=request.dates,
+    )
+
+
+def _trajectories(job: Job, tally: Tally) -> list[Trajectory]:
+    events, injected = job.problem.empty_trajectory()
+    rows = tally.trajectories.dense(events.size + injected.size, job.trajectories, np.int32)
+    return [Trajectory(r[: events.size].reshape(events.shape), r[events.size :]) for r in rows]
