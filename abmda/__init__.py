@@ -33,7 +33,7 @@ _HOMES = {
     "_api.run": ["run", "run_many"],
     "_api.simulate": ["simulate"],
     "_api.filter": ["Filter"],
-    "_api.forecast": ["forecast"],
+    "_api.forecast": ["Forecast", "forecast"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)

@@ -10,14 +10,36 @@ from abmda._problem.parameters import Parameters, validity_checks
 from abmda._problem.problem import Problem
 from abmda._problem.sums import sums_of
 from abmda._problem.trial import try_out
-from abmda._support.timestep import source_of, trace_model
+from abmda._support.timestep import TracedModel, source_of, trace_model
 
 
 def compile_problem(specification: Specification) -> Problem:
-    axes, steps, model = specification.axes, specification.steps, specification.model
-    parameters = Parameters(specification)
-    traced = trace_model(model, axes, steps, parameters.namespace, parameters.domain)
+    return Compiler().compile(specification)
 
+
+class Compiler:
+    """Compiles specifications that differ only in their entries and steps, tracing the model once.
+
+    A model that reads the time is traced again when the steps change.
+    """
+
+    def __init__(self) -> None:
+        self._traced: TracedModel | None = None
+        self._parameters_read: set[str] = set()
+
+    def compile(self, specification: Specification) -> Problem:
+        parameters, steps = Parameters(specification), specification.steps
+        p = parameters.namespace
+        if self._traced is None or self._traced.only_for_steps not in (None, steps):
+            model, axes = specification.model, specification.axes
+            self._traced = trace_model(model, axes, steps, p, parameters.domain)
+            self._parameters_read = set(p._read)
+        p._read |= self._parameters_read
+        return _assemble(specification, parameters, self._traced)
+
+
+def _assemble(specification: Specification, parameters: Parameters, traced: TracedModel) -> Problem:
+    axes, steps, model = specification.axes, specification.steps, specification.model
     assembler = Assembler()
     for program in traced.programs:
         assembler.add(program, logarithms=False)

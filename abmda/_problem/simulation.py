@@ -74,7 +74,7 @@ def fault_error(problem: Problem, tables: Tables, fault: int, t: int) -> InputEr
 
 def draw_injections(problem: Problem, tables: Tables, rng: np.random.Generator) -> Ints:
     injected = np.zeros(len(problem.sites), np.int32)
-    factor = _inject(problem.tape, problem.kinds, tables, problem.injections, injected, rng)
+    factor = inject(problem.tape, problem.kinds, tables, problem.injections, injected, rng)
     if factor >= 0:
         entry = problem.injection_entries[problem.injections.term_entry[factor]]
         raise InputError(
@@ -99,7 +99,7 @@ def run_forward(
 
 
 @allocating_kernel
-def _inject(
+def inject(
     tape: Tape,
     kinds: Kinds,
     tables: Tables,

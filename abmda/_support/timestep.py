@@ -33,6 +33,7 @@ class TracedModel:
     program_of: list[list[int]] = field(default_factory=list)  # [state][t], or one for all t
     slots: list[list[int]] = field(default_factory=list)  # [state]
     results: list[list[int]] = field(default_factory=list)  # [state * A + action]
+    only_for_steps: int | None = None  # set if the timestep reads the time
 
 
 def trace_model(
@@ -80,6 +81,8 @@ class _ModelTracer:
                     found.supports.append([_support(program, a) for a in self._actions.values()])
                 by_time.append(known[program])
                 world.time += 1
+            if world.reads_time:
+                found.only_for_steps = self._steps
             found.program_of.append(by_time)
             found.slots.append(list(world.slots))
             self._doing = self._model.effect, state
