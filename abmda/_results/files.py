@@ -9,6 +9,7 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
@@ -52,19 +53,18 @@ def _plain(value: Any) -> Any:
 
 def write_netcdf(path: Path, groups: Mapping[str, xr.Dataset], about: Mapping[str, Any]) -> None:
     """Groups one level deep, with the format and `about` as attributes of the root."""
-    root = xr.Dataset(attrs={"format": FORMAT, "abmda": to_json(about)})
-    encoding = {
-        f"/{name}": {
-            key: {"zlib": True, "complevel": 1, "shuffle": True}
-            for key, array in group.data_vars.items()
-            if array.size >= _COMPRESS_FROM and array.dtype.kind == "i"
-        }
-        for name, group in groups.items()
-    }
-    # HDF5 can crash when the disk fills under it, so it writes to memory.
-    buffer = BytesIO()
-    tree = xr.DataTree.from_dict({"/": root, **groups})
-    tree.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
+    buffer = BytesIO()  # HDF5 can crash when the disk fills under it
+    with h5netcdf.File(buffer, "w") as file:
+        file.attrs.update({"format": FORMAT, "abmda": to_json(about)})
+        for name, group in groups.items():
+            encoding = {
+                key: {"zlib": True, "complevel": 1, "shuffle": True}
+                for key, array in group.data_vars.items()
+                if array.size >= _COMPRESS_FROM and array.dtype.kind == "i"
+            }
+            # `to_netcdf` would spend most of a second importing dask.distributed.
+            store = xr.backends.H5NetCDFStore(file.create_group(name))
+            group.dump_to_store(store, encoding=encoding)
     write_file(path, buffer.getbuffer())
 
 

@@ -10,8 +10,8 @@ from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts, totals
 from abmda._results.bands import Series, bands
 
-REPLICATES = 100  # predicted readings of each row
-_MOST_ROWS = 400  # each replicate of each row is one call of an operator's Python
+REPLICATES = 80  # predicted readings of each row
+_MOST_ROWS = 300  # each replicate of each row is one call of an operator's Python
 _MOST_NUMBERS = 4_000_000  # in all the sketches of a run
 
 

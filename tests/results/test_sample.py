@@ -42,7 +42,7 @@ def test_a_reading_is_drawn_with_the_theta_of_its_own_draw():
     (readings,) = predict(problem, terms, counts, theta, np.random.default_rng(0)).predicted
     first, second = readings.reshape(2, -1)
     assert (first == 10).all()
-    assert second.mean() == pytest.approx(250, abs=4.5 * stats.binom(1000, 0.25).std() / 50**0.5)
+    assert second.mean() == pytest.approx(250, abs=4.5 * stats.binom(1000, 0.25).std() / 40**0.5)
 
 
 def test_a_long_table_does_not_crowd_out_a_short_one():

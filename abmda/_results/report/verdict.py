@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 from abmda._results.diagnostics import MOST_R_HAT, Diagnosis
-from abmda._results.text import counted, listed, number
+from abmda._results.text import counted, listed
 
 _FAR_APART = 1.1  # an R̂ from which more of the same draws may not be enough
 _RESUME = "Run the same command again with --resume"
@@ -58,8 +58,9 @@ def _converged(about: Mapping[str, Any], watched: Mapping[str, Diagnosis]) -> Ve
             f"{about['target_ess']:,.0f}), and the chains agree: R̂ is at most {most:.3f}."
         )
         advice = (
-            f"The results are ready to use. Each mean is exact to about {least**-0.5:.1%} of its "
-            f"sd. To halve that error, run again with --resume --ess {4 * least:.0f}."
+            f"The results are ready to use. The Monte Carlo error of a mean is about "
+            f"{least**-0.5:.1%} of its sd, or less. To halve it, run again with --resume --ess "
+            f"{_roughly(4 * least)}."
         )
     else:
         finding, advice = "The constraints fix every variable.", "The results are ready to use."
@@ -82,7 +83,7 @@ def _short(about: Mapping[str, Any], watched: Mapping[str, Diagnosis], draws: in
         more = about["target_ess"] / least * draws
         advice[0] += (
             f" The slowest variable has {least:,.0f} of {about['target_ess']:,.0f} effective "
-            f"draws, so expect to need {number(float(f'{more:.2g}'))} draws a chain or more."
+            f"draws, so expect to need {_roughly(more):,} draws a chain or more."
         )
     if "never moved" in failing:
         advice.append(
@@ -117,3 +118,7 @@ def _of_filter(about: Mapping[str, Any]) -> Verdict:
     return Verdict(
         tone, "The filter reached the end. Its results are approximate", findings, [advice]
     )
+
+
+def _roughly(count: float) -> int:
+    return round(float(f"{count:.2g}"))
