@@ -107,7 +107,7 @@ def run_many(
     if isinstance(studies, str) or not isinstance(studies, Iterable):
         raise InputError("run_many takes a list of studies")
     first = new_seed() if settings.seed is None else settings.seed
-    listed = [_study(each) for each in studies]
+    listed = [as_study(each) for each in studies]
     tasks = [(each, replace(settings, seed=first + i)) for i, each in enumerate(listed)]
     results: dict[int, Any] = {}
     with open_workers(cores=cores, scheduler=scheduler, most=len(tasks) or 1) as workers:
@@ -155,7 +155,7 @@ def run_until_signal(
         claimed = nullcontext() if out is None else claim(out, resume=resume, overwrite=overwrite)
         with claimed as folder, Progress(quiet) as progress:
             progress.show("Setting up")
-            study = _study(study)
+            study = as_study(study)
             request = _request(study, settings, limits, functions, began)
             try:
                 result = carry_out(request, workers, folder, progress)
@@ -177,7 +177,7 @@ def complaints(result: "Result") -> list[str]:
     return [*result.warnings, "\n".join([verdict.headline, *verdict.findings, *verdict.advice])]
 
 
-def _study(study: Any) -> "Study":
+def as_study(study: Any) -> "Study":
     from abmda._inputs.run_file import load
     from abmda._inputs.study import Study
 

@@ -9,7 +9,7 @@ from abmda._errors import InputError
 
 DEFAULT_CHAINS = 4
 DEFAULT_ESS = 400.0
-_MOST_CHAINS = 1024
+_RANGES = (("seed", 0, 2**128), ("chains", 1, 1024), ("trajectories", 0, 2**31))
 
 
 @dataclass(frozen=True)
@@ -22,9 +22,8 @@ class Settings:
     trajectories: int | None = None
 
     def __post_init__(self) -> None:
-        _check_whole(self, "seed", 0, 2**128)
-        _check_whole(self, "chains", 1, _MOST_CHAINS)
-        _check_whole(self, "trajectories", 0, 2**31)
+        for name, least, most in _RANGES:
+            object.__setattr__(self, name, whole(name, getattr(self, name), least, most))
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Limits:
     draws: int | None = None
 
     def __post_init__(self) -> None:
-        _check_whole(self, "draws", 1, 2**62)
+        object.__setattr__(self, "draws", whole("draws", self.draws, 1, 2**62))
         for name in ("ess", "seconds"):
             value = getattr(self, name)
             if value is None:
@@ -59,12 +58,12 @@ def new_seed() -> int:
     return secrets.randbelow(2**31)
 
 
-def _check_whole(owner: object, name: str, least: int, most: int) -> None:
-    value = getattr(owner, name)
+def whole(name: str, value: object, least: int, most: int) -> int | None:
+    """An option that is a whole number in this range, or is not given."""
     if value is None:
-        return
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     if int(value) > most:
         raise InputError(f"{name} must be at most {most:,}, not {int(value):,}")
-    object.__setattr__(owner, name, int(value))
+    return int(value)

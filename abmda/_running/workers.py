@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager
 from typing import Any, TypeVar
 
 from abmda._errors import InputError
+from abmda._running.settings import whole
 
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")
@@ -60,10 +61,8 @@ def open_workers(
     """
     if cores is not None and scheduler is not None:
         raise InputError("give either cores or a scheduler, not both")
-    if cores is not None and cores < 1:
-        raise InputError(f"cores must be at least 1, not {cores}")
     workers: Workers
-    count = cores or usable_cores()
+    count = whole("cores", cores, 1, 4096) or usable_cores()
     count = min(count, most or count)
     if scheduler is not None:
         from abmda._running.cluster import Cluster
