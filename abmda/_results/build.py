@@ -1,7 +1,9 @@
 """From what a run or a filter has gathered to its Result."""
 
+import math
 import platform
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from importlib.metadata import entry_points, version
 from typing import Any, NamedTuple
@@ -92,7 +94,9 @@ def _prior_curves(parameters: Sequence[Parameter], draws: Mapping[str, np.ndarra
         margin = (high - low or abs(high) or 1.0) / 2
         ends = max(low - margin, each.low), min(high + margin, each.high)
         value[i] = np.linspace(*ends, _CURVE_POINTS + 2)[1:-1]
-        density[i] = np.exp([each.prior.log_prob(float(point)) for point in value[i]])
+        for j, point in enumerate(value[i].tolist()):
+            with suppress(ArithmeticError, ValueError):  # a user's prior may fail far from its mass
+                density[i, j] = math.exp(each.prior.log_prob(point))
     dimensions = ("parameter", "point")
     return xr.Dataset(
         {"value": (dimensions, value), "density": (dimensions, density)},

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from abmda._results.bands import bands
+from abmda._results.bands import BANDS, bands
 from abmda._results.diagnostics import autocorrelation
 from abmda._results.groups import time_names
 
@@ -99,27 +99,35 @@ def autocorrelations(title: str, variables: Mapping[str, Numbers]) -> Chart:
 
 def fans(group: xr.Dataset, past: xr.Dataset | None = None) -> list[Chart]:
     """A chart for each series of a group of bands. With a `past`, the group is a forecast."""
-    charts = []
     dates = time_names(group) | ({} if past is None else time_names(past))
-    for name in group["series"].values.tolist():
+    before = {} if past is None else _rows_by_series(past)
+    charts = []
+    for name, rows in _rows_by_series(group).items():
         if past is None:
-            marks = _fan(group, name, BLUE, "")
+            marks = _fan(rows, BLUE, "")
         else:
-            before = _fan(past, name, BLUE, "posterior") if name in past["series"].values else []
-            marks = before + _fan(group, name, ORANGE, "forecast")
+            known = before.get(name, rows[:0])
+            marks = _fan(known, BLUE, "posterior") if len(known) else []
+            marks += _fan(np.vstack([known[-1:], rows]), ORANGE, "forecast")
         charts.append(Chart(name, marks, "" if dates else "t", x_names=dates))
     return charts
 
 
-def _fan(group: xr.Dataset, series: str, colour: str, label: str) -> list[Mark]:
-    i = group["series"].values.tolist().index(series)
-    shown = _spread(group.sizes["t"])
-    t, band = group["t"].values[shown], {name: group[name].values[shown, i] for name in group}
-    is_point = np.isfinite(band["mean"]).sum() == 1
+def _rows_by_series(group: xr.Dataset) -> dict[str, NDArray[np.float64]]:
+    """A row of t and the bands for each time that has them."""
+    values = np.stack([group[band].values for band in BANDS], axis=-1)
+    tables = (np.column_stack([group["t"].values, each]) for each in values.swapaxes(0, 1))
+    named = zip(group["series"].values.tolist(), tables, strict=True)
+    return {name: rows[np.isfinite(rows).all(axis=1)] for name, rows in named}
+
+
+def _fan(rows: NDArray[np.float64], colour: str, label: str) -> list[Mark]:
+    t, mean, q05, q25, _, q75, q95 = rows[_spread(len(rows))].T
+    is_line = len(t) > 1
     return [
-        Mark("whiskers" if is_point else "band", t, band["q05"], band["q95"], colour, 0.2),
-        Mark("whiskers" if is_point else "band", t, band["q25"], band["q75"], colour, 0.3),
-        Mark("dots" if is_point else "line", t, band["mean"], colour=colour, label=label),
+        Mark("band" if is_line else "whiskers", t, q05, q95, colour, 0.2),
+        Mark("band" if is_line else "whiskers", t, q25, q75, colour, 0.3),
+        Mark("line" if is_line else "dots", t, mean, colour=colour, label=label),
     ]
 
 
@@ -144,13 +152,13 @@ def predicted_over_time(
     t: NDArray[np.integer], observed: Numbers, predicted: Numbers, dates: Mapping[int, str]
 ) -> Chart:
     times, which, rows = np.unique(t, return_inverse=True, return_counts=True)
-    share = (which == np.arange(len(times))[:, None]) / rows[:, None]
-    mean, low, *_, high = bands((share @ predicted).T).T
+    means = np.array([np.bincount(which, each) / rows for each in (observed, *predicted.T)])
+    mean, low, *_, high = bands(means[1:]).T
     is_line = len(times) > 2
     marks = [
         Mark("band" if is_line else "whiskers", times, low, high, BLUE, 0.25),
         Mark("line" if is_line else "dots", times, mean),
-        Mark("dots", times, share @ observed, colour=BLACK),
+        Mark("dots", times, means[0], colour=BLACK),
     ]
     y_label = "reading" if rows.max() == 1 else "mean reading"
     return Chart("Over time", marks, "" if dates else "t", y_label, x_names=dates)

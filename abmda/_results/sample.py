@@ -1,5 +1,6 @@
 """The little that is kept of whole trajectories, for the report and for forecasts."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ class Predictions(NamedTuple):
     entry: Ints  # [row]: among `Problem.observation_entries`
     t: Ints  # [row]: the last time that it selects
     observed: Floats  # [row]
-    predicted: Floats  # [row, REPLICATES]
+    predicted: Floats  # [row, REPLICATES]; NaN where the operator failed
 
 
 class Sample(NamedTuple):
@@ -49,16 +50,18 @@ def predict(
     """Readings for observation `terms`, given joint draws of their counts [draw, term] and θ."""
     entry, row = problem.observations.term_entry[terms], problem.observations.term_row[terms]
     t, observed = np.zeros(len(terms), np.int64), np.zeros(len(terms))
-    predicted = np.zeros((len(terms), REPLICATES))
+    predicted = np.full((len(terms), REPLICATES), np.nan)
     draws = np.arange(REPLICATES) * len(counts) // REPLICATES
     for index in np.unique(entry):
         source, mine = problem.observation_entries[index], entry == index
         assert source.readings is not None
         t[mine], observed[mine] = source.boxes.high[row[mine], 0], source.readings[row[mine]]
-        for replicate, draw in enumerate(draws):
-            parameters = problem.named(theta[draw])
-            readings = source.simulate(row[mine], counts[draw, mine], parameters, rng)
-            predicted[mine, replicate] = readings
+        # An operator that scores but cannot simulate must not cost the run. The report says so.
+        with suppress(Exception):
+            for replicate, draw in enumerate(draws):
+                parameters = problem.named(theta[draw])
+                readings = source.simulate(row[mine], counts[draw, mine], parameters, rng)
+                predicted[mine, replicate] = readings
     return Predictions(entry, t, observed, predicted)
 
 

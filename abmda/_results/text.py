@@ -1,11 +1,15 @@
 """Users' text and numbers, as they are shown."""
 
 import math
+import re
+
+# Control characters but the line feed, marks that reorder text, and halves of surrogate pairs.
+_UNPRINTABLE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def printable(text: str) -> str:
     """`text` with its control characters spelt out, so that no terminal or file obeys them."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+    return _UNPRINTABLE.sub(lambda found: repr(found[0])[1:-1], text)
 
 
 def number(value: float | None, digits: int = 4) -> str:

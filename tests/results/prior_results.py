@@ -15,7 +15,7 @@ from abmda._results.sample import Sample, Sketcher
 from tests.random_models import specify
 
 SCRIPT = "</script><script>window.ran = 1</script><img src=x onerror='window.ran = 1'>"
-ODD_LABELS = (SCRIPT, "=1+1", r"$\x$", '50%, "so"', 7)
+ODD_LABELS = (SCRIPT, "=1+1", r"$\x$", '50%, "so"', "no\u00a0break", 7)
 ODD_NAMES = (SCRIPT, "=1+1", r"$\x$", "a/b", "a_b", "chain", "draw", ".", "ψ\x00\x1b")
 RECORD = {"sampler": "basis", "seed": 2**70, "converged": True, "seconds": {"setup": 1.0}}
 

@@ -67,11 +67,15 @@ def test_the_autocorrelation_has_a_line_for_each_variable():
 
 def test_a_forecast_fans_out_from_its_past():
     past = on_a_grid().result()._groups["over_time"]
-    values = np.arange(3.0)[:, None, None] * [3, 1, 2, 3, 4, 5] + np.zeros((3, 2, 6))
-    future = bands_group(["species = cat", "a statistic"], values, first=5)
+    values = np.array([1, 2])[:, None, None] * [3, 1, 2, 3, 4, 5] + np.zeros((2, 2, 6))
+    future = bands_group(["species = cat", "a statistic"], values, first=6)
     cats, statistic = plots.fan_chart(future, past).axes
     assert cats.lines[0].get_ydata() == pytest.approx(past["mean"].sel(series="species = cat"))
-    assert cats.lines[1].get_xydata().tolist() == [[5, 0], [6, 3], [7, 6]]
+    assert cats.lines[1].get_xydata().tolist() == [
+        [5, cats.lines[0].get_ydata()[-1]],
+        [6, 3],
+        [7, 6],
+    ]
     corners = [each.get_paths()[0].vertices for each in statistic.collections]
     assert [sorted(set(each[each[:, 0] == 7, 1])) for each in corners] == [[2, 10], [4, 8]]
 

@@ -4,7 +4,8 @@ from scipy import stats
 
 import abmda
 from abmda._results.sample import REPLICATES, choose_terms, predict
-from tests.results.prior_results import Drifters, on_a_grid
+from tests.random_models import specify
+from tests.results.prior_results import Drifters, on_a_grid, prior_of
 
 
 def test_theta_and_the_last_occupancy_stay_paired():
@@ -43,6 +44,20 @@ def test_a_reading_is_drawn_with_the_theta_of_its_own_draw():
     first, second = readings.reshape(2, -1)
     assert (first == 10).all()
     assert second.mean() == pytest.approx(250, abs=4.5 * stats.binom(1000, 0.25).std() / 40**0.5)
+
+
+class OnlyScores(abmda.Poisson):
+    def sample(self, rng):
+        raise NotImplementedError
+
+
+def test_an_operator_that_cannot_simulate_costs_only_its_chart(tmp_path):
+    observe = [(lambda n: OnlyScores(n + 1), {"t": 1}, 2), ("poisson-count", {"t": 0}, 1)]
+    inject = [("fixed", {"t": 0}, {"count": 1})]
+    prior = prior_of(specify(Drifters(site=range(2)), 1, inject, observe), draws=8)
+    prior.result().save(tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert page.count("failed to draw readings") == page.count("inside the interval") == 1
 
 
 def test_a_long_table_does_not_crowd_out_a_short_one():

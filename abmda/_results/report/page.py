@@ -118,6 +118,9 @@ def _predictions(
         if not rows.any():
             continue
         seen, drawn = observed[rows], predicted[rows]
+        if not np.isfinite(drawn).all():
+            yield source | {"shown": 0}
+            continue
         low, high = np.quantile(drawn, [0.05, 0.95], axis=1, method="inverted_cdf")
         yield source | {
             "shown": int(rows.sum()),

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
-from abmda._results.diagnostics import MOST_R_HAT, Diagnosis
+from abmda._results.diagnostics import Diagnosis
 from abmda._results.text import counted, listed
 
 _FAR_APART = 1.1  # an R̂ from which more of the same draws may not be enough
@@ -38,7 +38,8 @@ def shortfall(about: Mapping[str, Any], name: str, diagnosis: Diagnosis) -> str:
         return "never moved"
     if math.isnan(diagnosis.ess):
         return "cannot be judged"
-    return "too few effective draws" if diagnosis.r_hat <= MOST_R_HAT else "chains disagree"
+    is_few = diagnosis.ess < about["target_ess"] and diagnosis.r_hat <= _FAR_APART
+    return "too few effective draws" if is_few else "chains disagree"
 
 
 def judge(about: Mapping[str, Any], draws: int) -> Verdict:
@@ -90,7 +91,7 @@ def _short(about: Mapping[str, Any], watched: Mapping[str, Diagnosis], draws: in
             "A variable that never moved may be all but fixed by the observations, or the sampler "
             "may be stuck. If the other --sampler finds the same value, leave it out."
         )
-    if any(each.r_hat > _FAR_APART for each in watched.values()):
+    if any(each.ess > 0 and not each.r_hat <= _FAR_APART for each in watched.values()):
         advice.append(
             "If the traces below stay apart in a longer run, try the other --sampler, narrower "
             "priors, or a noisy operator in place of exact counts."
