@@ -1,6 +1,6 @@
 """The process in which python-mip runs CBC, which may hang, overrun its limits or crash.
 
-It imports little, so that it starts quickly.
+It is run as a script and imports nothing of abmda's, so that it starts quickly.
 """
 
 import math
@@ -9,7 +9,13 @@ import sys
 import threading
 import time
 from multiprocessing.connection import Connection
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import mip
+
+_DIVE_STEPS = 400
+_FRACTION = 1e-7
+_SOLVED = (mip.OptimizationStatus.OPTIMAL, mip.OptimizationStatus.FEASIBLE)
 
 
 class Task(NamedTuple):
@@ -24,17 +30,25 @@ class Task(NamedTuple):
     coefficient: list[float]
     lower: list[float]
     upper: list[float]
-    nodes: int  # the limit on the work
-    gap: float  # a solution this close to the least cost will do
+    nodes: int  # the limit on branch and bound; 0 asks only for a solution in real numbers
 
 
 def solve(task: Task) -> tuple[bool, list[float] | None]:
-    """Whether the program is proved infeasible, and a solution if one was found."""
-    import mip
+    """Whether the program is proved infeasible, and a cheap solution if one was found."""
+    model = _model(task)
+    status = model.optimize(relax=True)
+    if status in _SOLVED and task.nodes and not _dive(model):
+        model = _model(task)
+        status = model.optimize(max_nodes=task.nodes, max_solutions=1)
+    if status in _SOLVED:
+        return False, [each.x for each in model.vars]
+    return status == mip.OptimizationStatus.INFEASIBLE, None
 
+
+def _model(task: Task) -> Any:
     model = mip.Model(solver_name=mip.CBC)
-    model.verbose, model.threads = 0, 1
-    model.integer_tol, model.max_mip_gap_abs = 1e-8, task.gap
+    model.verbose, model.threads, model.integer_tol = 0, 1, _FRACTION
+    model.cut_passes = 0  # one pass can take half a minute, which no limit on nodes counts
     variables = [
         model.add_var(lb=low, ub=high, obj=cost, var_type=mip.INTEGER if whole else mip.CONTINUOUS)
         for low, high, cost, whole in zip(task.low, task.high, task.cost, task.integer, strict=True)
@@ -42,14 +56,41 @@ def solve(task: Task) -> tuple[bool, list[float] | None]:
     for row, (lower, upper) in enumerate(zip(task.lower, task.upper, strict=True)):
         span = slice(task.row_start[row], task.row_start[row + 1])
         members = [variables[i] for i in task.variable[span]]
-        sides = [("=", lower)] if lower == upper else [(">", lower), ("<", upper)]
-        for sense, bound in sides:
+        for sense, bound in [("=", lower)] if lower == upper else [(">", lower), ("<", upper)]:
             if math.isfinite(bound):
                 model.add_constr(mip.LinExpr(members, task.coefficient[span], -bound, sense))
-    status = model.optimize(max_nodes=task.nodes)
-    if status in (mip.OptimizationStatus.OPTIMAL, mip.OptimizationStatus.FEASIBLE):
-        return False, [each.x for each in variables]
-    return status == mip.OptimizationStatus.INFEASIBLE, None
+    return model
+
+
+def _dive(model: Any) -> bool:
+    """Round up the variables that are nearest to it and solve again, until all are whole.
+
+    Agents flow much as in a network, so this is many times quicker than CBC's own heuristics.
+    """
+    whole = [each for each in model.vars if each.var_type != mip.CONTINUOUS]
+    steps = 0
+    while steps < _DIVE_STEPS:
+        chosen = [(v, x) for v in whole if _FRACTION < (x := v.x) % 1 < 1 - _FRACTION]
+        if not chosen:
+            return True
+        chosen.sort(key=lambda pair: -(pair[1] % 1))
+        count = math.ceil(len(chosen) / 10)
+        while count:
+            before = [(variable, variable.lb) for variable, _ in chosen[:count]]
+            for variable, x in chosen[:count]:
+                variable.lb = math.ceil(x)
+            steps += 1
+            if model.optimize(relax=True) in _SOLVED:
+                break
+            for variable, low in before:
+                variable.lb = low
+            count //= 2
+        else:
+            variable, x = chosen[0]
+            variable.ub = math.floor(x)
+            if model.optimize(relax=True) not in _SOLVED:
+                return False
+    return False
 
 
 def _end_with(parent: int) -> None:

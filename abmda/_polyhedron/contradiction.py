@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from abmda._errors import ImpossibleError
 from abmda._jit import Flags, Ints
 from abmda._model.selectors import describe
 from abmda._polyhedron.search import Proof, Search
@@ -14,11 +13,12 @@ from abmda._problem.arrays import UNBOUNDED, Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 
+NOTHING_FITS = "no trajectory fits the observations"
 _LEVELS = 4  # of the search for a trajectory that shows a row to be needed
 _MOST_LISTED = 40
 
 
-def explain(search: Search, proof: Proof) -> ImpossibleError:
+def explanation(search: Search, proof: Proof) -> str:
     problem = search.problem
     conflict, note = _Conflict(search), ""
     with suppress(OutOfTimeError):
@@ -37,7 +37,7 @@ def explain(search: Search, proof: Proof) -> ImpossibleError:
                 conflict, note = other, ""
                 conflict.shrink(found)
         conflict.confirm()
-    return ImpossibleError(_message(problem, sorted(conflict.terms), conflict.minimal, note))
+    return _message(problem, conflict.terms, conflict.minimal, note)
 
 
 class _Conflict:
@@ -130,7 +130,7 @@ def _message(problem: Problem, terms: list[int], minimal: bool, note: str) -> st
     else:
         fewer = "though any fewer of them can" if minimal else "and perhaps fewer are enough"
         heading = f"these {len(terms):,} rows cannot all hold, {fewer}"
-    lines = [f"no trajectory fits the observations. Given the model and its injections, {heading}:"]
+    lines = [f"{NOTHING_FITS}. Given the model and its injections, {heading}:"]
     lines += [f"  {problem.where(term)}: {_row(problem, term)}" for term in terms[:_MOST_LISTED]]
     if len(terms) > _MOST_LISTED:
         lines.append(f"  and {len(terms) - _MOST_LISTED:,} more")

@@ -44,7 +44,7 @@ def provably_fixed(problem: Problem, sums: Sums, values: ArrayLike) -> Flags:
             relaxed = reduce(other, system.inside(near))
             if relaxed.program.size > _MOST_VARIABLES:
                 break
-            if solver.solve(relaxed, integer=True, nodes=_NODES).infeasible:
+            if solver.solve(relaxed, _NODES).infeasible:
                 return True
         return False
 

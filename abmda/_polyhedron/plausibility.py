@@ -38,7 +38,7 @@ class Plausibility:
         *_, self.occupancy = run_forward(
             problem, exact.tables, simulated.injected, simulated.events, rng
         )
-        self.simulated = system.counts(simulated)
+        self.simulated = system.columns.point(simulated).astype(float)
         self.likeliest = _modes(exact, problem.observations)
         each_member = self.likeliest / np.diff(problem.observations.sums.member_start)
         self._crowded = not problem.fermionic and any(
@@ -84,7 +84,7 @@ class Plausibility:
         occupancy, flow = self.occupancy, self.simulated
         for done in range(_PASSES if problem.features else 1):
             with_actions = self._charged_for_actions(program, np.ceil(occupancy - 1e-6))
-            answer = solver.solve(reduce(with_actions), integer=False)
+            answer = solver.solve(reduce(with_actions))
             if answer.solution is None:
                 return None if answer.infeasible else flow
             found = answer.solution[: system.columns.size].clip(0)

@@ -4,6 +4,7 @@ A restriction of the program can only find a trajectory, and a relaxation can on
 is none. Both start small and widen in turn, until each is the whole program.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from abmda._polyhedron.reachability import with_infinity
 from abmda._polyhedron.reduction import reduce
 from abmda._polyhedron.solver import Solver
 from abmda._polyhedron.system import System
-from abmda._problem.arrays import Trajectory
+from abmda._problem.arrays import UNBOUNDED, Trajectory
 from abmda._problem.density import log_forecast
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
@@ -73,7 +74,7 @@ class Search:
         if program is None or proof.cells is None:
             return program is None
         relaxed = reduce(program, self.system.inside(proof.cells))
-        return self.solver.solve(relaxed, integer=proof.nodes > 0, nodes=proof.nodes).infeasible
+        return self.solver.solve(relaxed, proof.nodes).infeasible
 
     def _bounds(self, terms: Flags) -> tuple[Floats, Floats]:
         """What the terms allow of each observed sum."""
@@ -153,9 +154,7 @@ class Search:
                 program = plausibility.costed(program, self.solver)
             if program is None:
                 return None
-            reduced = reduce(program)
-            gap = 1 + 0.002 * reduced.program.size
-            answer = self.solver.solve(reduced, integer=True, nodes=_NODES * 2**level, gap=gap)
+            answer = self.solver.solve(reduce(program), _NODES * 2**level)
             if answer.solution is None:
                 return None
             trajectory = self.system.trajectory(answer.solution)
@@ -172,38 +171,36 @@ class Search:
             return Proof()
         small = self.system.columns.size <= _SMALL
         suspects = np.zeros(0, np.int64) if small else self._unmet(terms, cells, most)
-        relaxations = []
-        if len(suspects):
-            radii = (1, 2) if level == 0 else (1, 2**level, 2 ** (level + 1))
-            around = (self.locality.around(suspects, radius) for radius in radii)
-            sized = (
-                (each, reduce(program, self.system.inside(each)).program.size) for each in around
-            )
-            relaxations = [each for each, size in sized if size <= _RELAXATION * 2**level]
-        if cells.all():
-            relaxations.append(cells)
-        for relaxation in relaxations:
+        sizes = {}
+        for near in self._neighbourhoods(terms, suspects, level) if len(suspects) else []:
+            size = reduce(program, self.system.inside(near)).program.size
+            if size <= _RELAXATION * 2**level:
+                sizes[size] = near
+        for relaxation in [sizes[size] for size in sorted(sizes)] + [cells] * bool(cells.all()):
             for nodes in (0, _NODES * 2**level):
                 if self.refutes(terms, proof := Proof(relaxation, nodes, suspects)):
                     return proof
         return None
 
+    def _neighbourhoods(self, terms: Flags, suspects: Ints, level: int) -> Iterator[Flags]:
+        for radius in sorted({1, 2**level, 2 ** (level + 1)}):
+            yield (near := self.locality.around(suspects, radius))
+        # A limit on a wide sum says little unless all of the sum is inside.
+        owner, cell = self.system.members()
+        touched = np.bincount(owner, near.flat[cell]) > 0
+        wide = (np.bincount(owner) > 1) & np.isfinite(self._bounds(terms)[1])
+        whole = np.concatenate([suspects, cell[(touched & wide)[owner]]])
+        yield self.locality.around(whole, 2**level)
+
     def _unmet(self, terms: Flags, cells: Flags, most: float) -> Ints:
         """The cells of the sums that are missed when the restriction misses as little as it can."""
         system, (low, high) = self.system, self._bounds(terms)
-        program = self._restricted(np.zeros_like(terms), cells, most)
-        missed = np.zeros(len(low), bool)
-        if program:
-            offsets = np.column_stack(
-                [np.zeros_like(low), np.minimum(high - low, 1e9), high + np.inf]
-            )
-            slopes = np.ones((len(low), 2))
-            elastic = reduce(
-                program.charged(system.observed, low, offsets, slopes, slopes * [0, 1])
-            )
-            for integer in (False, True):
-                solution = self.solver.solve(elastic, integer=integer, nodes=_NODES // 4).solution
-                if solution is not None:
+        missed, ones = np.zeros(len(low), bool), np.ones((len(low), 2))
+        if program := self._restricted(np.zeros_like(terms), cells, most):
+            offsets = np.column_stack([0 * low, (high - low).clip(0, UNBOUNDED), high + np.inf])
+            elastic = reduce(program.charged(system.observed, low, offsets, ones, ones * [0, 1]))
+            for nodes in (0, _NODES):
+                if (solution := self.solver.solve(elastic, nodes).solution) is not None:
                     totals = system.totals(solution)
                     missed = (totals < low - 1e-4) | (totals > high + 1e-4)
                 if missed.any():

@@ -6,12 +6,14 @@ import sys
 import time
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import NamedTuple, Self
 
 from abmda._errors import RunError
 from abmda._jit import Floats
-from abmda._polyhedron import cbc
 from abmda._polyhedron.reduction import Reduced
+
+_SCRIPT = Path(__file__).with_name("cbc.py")
 
 
 class OutOfTimeError(Exception):
@@ -42,19 +44,19 @@ class Solver:
         if time.monotonic() >= self._deadline:
             raise OutOfTimeError
 
-    def solve(self, reduced: Reduced, *, integer: bool, nodes: int = 0, gap: float = 0) -> Answer:
-        """Without `integer`, solve the linear relaxation."""
+    def solve(self, reduced: Reduced, nodes: int = 0) -> Answer:
+        """Solve in whole numbers within so many `nodes` of branching, or with none in real ones."""
         self.check_time()
         program, rows = reduced.program, reduced.program.rows
         if reduced.infeasible:
             return Answer(infeasible=True)
         if not program.size:
             return Answer(solution=reduced.expand([]))
-        columns = program.low, program.high, program.cost, program.integer & integer
+        columns = program.low, program.high, program.cost, program.integer
         lists = rows.matrix.indptr, rows.matrix.indices, rows.matrix.data, rows.lower, rows.upper
         connection = self._connection()
         try:
-            connection.send((*(each.tolist() for each in (*columns, *lists)), nodes, gap))
+            connection.send((*(each.tolist() for each in (*columns, *lists)), nodes))
             while not connection.poll(0.2):
                 self.check_time()
             reply = connection.recv()
@@ -72,7 +74,7 @@ class Solver:
             ours, theirs = Pipe()
             with theirs:
                 process = subprocess.Popen(
-                    [sys.executable, "-P", cbc.__file__, str(theirs.fileno()), str(os.getpid())],
+                    [sys.executable, "-P", _SCRIPT, str(theirs.fileno()), str(os.getpid())],
                     stdin=subprocess.DEVNULL,
                     stdout=subprocess.DEVNULL,
                     stderr=subprocess.DEVNULL,

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from abmda._errors import SearchError
+from abmda._errors import ImpossibleError, SearchError
 from abmda._jit import Floats
-from abmda._polyhedron.contradiction import explain
+from abmda._polyhedron.contradiction import NOTHING_FITS, explanation
 from abmda._polyhedron.search import Proof, Search
 from abmda._polyhedron.solver import OutOfTimeError, Solver
 from abmda._problem.arrays import Trajectory
@@ -14,12 +14,18 @@ SECONDS = 300.0
 
 
 def find_start(
-    problem: Problem, theta: Floats, rng: np.random.Generator, *, seconds: float = SECONDS
+    problem: Problem,
+    theta: Floats,
+    rng: np.random.Generator,
+    *,
+    seconds: float = SECONDS,
+    explain: bool = True,
 ) -> Trajectory:
     """A trajectory of non-zero density given θ. `rng` alone decides which.
 
     Raises ImpossibleError on a proof that there is none for any θ, and otherwise SearchError when
     the work or the time runs out. The clock can end the search but never steers it.
+    Without `explain`, the error does not say which observations conflict, and comes sooner.
     """
     everything = np.ones(len(problem.observations.term_kind), bool)
     with Solver(seconds) as solver:
@@ -29,7 +35,7 @@ def find_start(
         except OutOfTimeError:
             raise _not_found(f"ran out of time after {seconds:g} s") from None
         if isinstance(found, Proof):
-            raise explain(search, found)
+            raise ImpossibleError(explanation(search, found) if explain else NOTHING_FITS)
     if found is None:
         values = (f"{p.name} = {x:.4g}" for p, x in zip(problem.parameters, theta, strict=True))
         raise _not_found(

@@ -13,7 +13,7 @@ from abmda._jit import Flags, Floats, Ints
 from abmda._polyhedron.constraints import Columns
 from abmda._polyhedron.program import Program, Rows, entries, unit_rows
 from abmda._polyhedron.propagation import tightened
-from abmda._polyhedron.reachability import _components, reach, with_infinity
+from abmda._polyhedron.reachability import components, reach, with_infinity
 from abmda._polyhedron.supports import SupportTable
 from abmda._problem.arrays import Sums, Trajectory
 from abmda._problem.problem import Problem
@@ -32,7 +32,7 @@ class System:
         self.sums = problem.observations.sums if sums is None else sums
         self._reach = bounds = reach(problem)
         self.columns = Columns(problem, np.flatnonzero(bounds.events), np.flatnonzero(bounds.sites))
-        self._component = _components(problem)
+        self._component = components(problem)
         sizes = [
             len(self.columns.events),
             len(self.columns.sites),
@@ -71,11 +71,6 @@ class System:
         found.events.flat[self.columns.events] = solution[self.events].round()
         found.injected[self.columns.sites] = solution[self.sites].round()
         return found
-
-    def counts(self, trajectory: Trajectory) -> Floats:
-        """The trajectory's values of the events and sites."""
-        events = trajectory.events.ravel()[self.columns.events]
-        return np.concatenate([events, trajectory.injected[self.columns.sites]], dtype=float)
 
     def occupancy(self, solution: Floats) -> Floats:
         """[T + 1, S], from the events and sites of a solution that need not be whole."""
