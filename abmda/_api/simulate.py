@@ -25,6 +25,7 @@ from abmda._problem.problem import Problem
 from abmda._problem.sums import sums_of
 from abmda._problem.tables import theta_is_valid
 from abmda._results.files import to_json, write_file
+from abmda._results.tables import write_csv
 
 _FORMAT = 1
 _TRUTH, _TRUE_OCCUPANCY = "truth.json", "true-occupancy.csv"
@@ -52,8 +53,6 @@ class Simulation:
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
         """Write the tables, the truth and, if the study has one, its run file. Returns the paths."""
-        from abmda._results.tables import write_csv
-
         folder, files = Path(folder), twin_files(self._planned, (_TRUTH, _TRUE_OCCUPANCY))
         run_file = [] if files.text is None else [RUN_FILE]
         names = [*run_file, *files.tables, *files.copies, _TRUTH, _TRUE_OCCUPANCY]

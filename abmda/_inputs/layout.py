@@ -18,6 +18,7 @@ from abmda._inputs.sheet import Column, Sheet, is_blank
 from abmda._inputs.text import fold, tidy
 
 _INDEX = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.\d+|index|level_0|x(\.\d+)?")
+_WORDS_FOR_TIME = {"time", "step", "timestep", "date", "day", "week", "month", "year"}
 _PREFIX = re.compile(r"[_= ]*(?=\d)")
 
 
@@ -98,31 +99,32 @@ class Layout:
     def _in_use(self, sheet: Sheet) -> list[Column]:
         """The columns that are neither ignored nor empty, under the names that the user gave."""
         headers = [tidy(column.header) for column in sheet.columns]
-        renamed: dict[str, str] = {}
+
+        def called(name: str) -> list[int]:
+            """An exact match wins, so that ignoring a column T leaves the column t alone."""
+            exact = [i for i, header in enumerate(headers) if header == tidy(name)]
+            return exact or [i for i, header in enumerate(headers) if fold(header) == fold(name)]
+
+        in_use = {i for i, column in enumerate(sheet.columns) if not _is_padding(column)}
+        renamed: dict[int, str] = {}
         for name, header in self._options.columns.items():
-            if fold(header) not in map(fold, headers):
-                raise InputError(f"{sheet.header()}: {unknown('column', header, headers)}")
-            if renamed.setdefault(fold(header), name) != name:
+            if not (found := in_use.intersection(called(header))):
+                cause = unknown("column", header, filter(None, headers))
+                raise InputError(f"{sheet.header()}: {cause}")
+            if found.intersection(renamed):
                 raise InputError(f"{sheet.header()}: `columns` names the column {header!r} twice")
-        ignored, kept = set(map(fold, self._options.ignore)), []
-        for i, column in enumerate(sheet.columns):
-            header = fold(column.header)
-            is_unnamed = not header or header.startswith("unnamed: ")
-            if is_unnamed and all(map(is_blank, column.values)) and header not in renamed:
-                continue
-            if header in renamed:
-                kept.append(replace(column, header=renamed[header]))
-            elif not header and i == len(headers) - 1 and sheet.header_line:
-                row = int(np.argmin(column.where(is_blank)))
-                raise InputError(
-                    f"{sheet.where(row)}: the row has more cells than the header. If a cell "
-                    f"holds {sheet.separator!r}, put it in quotes"
-                )
-            elif header not in ignored:
-                # R calls an index X, which must not pass for the axis x beside it.
-                is_shadow = i == 0 and headers[0] == "X" and "x" in headers
-                kept.append(replace(column, header="") if is_shadow else column)
-        return kept
+            renamed |= dict.fromkeys(found, name)
+        if sheet.header_line and len(headers) - 1 in in_use and not headers[-1]:
+            row = int(np.argmin(sheet.columns[-1].where(is_blank)))
+            raise InputError(
+                f"{sheet.where(row)}: the row has more cells than the header. If a cell holds "
+                f"{sheet.separator!r}, put it in quotes"
+            )
+        in_use -= {i for name in self._options.ignore for i in called(name)} - set(renamed)
+        if headers[:1] == ["X"] and "x" in headers:  # R's name for an index
+            renamed.setdefault(0, "")
+        columns = ((i, sheet.columns[i]) for i in sorted(in_use))
+        return [replace(column, header=renamed.get(i, column.header)) for i, column in columns]
 
     def _name_of(self, header: Any) -> str | None:
         if (text := tidy(header)) in self._names:
@@ -142,7 +144,9 @@ class Layout:
         counts_rows = len(texts) == len(sheet.lines) and any(
             texts == list(map(str, range(first, first + len(texts)))) for first in (0, 1)
         )
-        for key in set(self._selection.keys) - {*named, *self._given, self._options.wide}:
+        is_frames_own = not sheet.header_line and not column.header
+        keys = {"t"} if is_frames_own else set(self._selection.keys)
+        for key in keys - {*named, *self._given, self._options.wide}:
             if counts_rows and key != "t" and len(texts) != len(self._selection.labels[key]):
                 continue
             with suppress(InputError):
@@ -162,10 +166,12 @@ class Layout:
                 f"{sheet.header()}: this is not a header: {unknown('column', header, valid)}. "
                 "Name the columns in the first row, or map your own names with `columns`"
             )
-        hint = " The file is not UTF-8: save it as that." if "\ufffd" in header else ""
+        hint = " The file is not UTF-8." if "\ufffd" in header else " `columns` can rename it."
+        if fold(header) in _WORDS_FOR_TIME:
+            hint = f' If it is the time, write columns = {{ t = "{header}" }}.'
         return InputError(
-            f"{sheet.header()}: {unknown('column', header, valid)}.{hint} Map it with `columns`, "
-            "or list it in `ignore`"
+            f"{sheet.header()}: {unknown('column', header, valid)}.{hint} If it is of no use "
+            "here, list it in `ignore`"
         )
 
     def _melt(self, sheet: Sheet, wide: Sequence[Column]) -> Sheet:
@@ -206,8 +212,13 @@ class Layout:
         return header
 
 
+def _is_padding(column: Column) -> bool:
+    header = fold(column.header)
+    return (not header or header.startswith("unnamed: ")) and all(map(is_blank, column.values))
+
+
 def _has_numbers(column: Column) -> bool:
-    cells = Cells(decimal=".")
+    cells = Cells()
     filled = [cell for cell in column.values if not cells.is_missing(cell)]
     return not filled or any(
         isinstance(cell, bool) or re.fullmatch(r"[-+−\d.,e ]+|true|false", fold(cell))

@@ -71,19 +71,16 @@ def read_run_file(path: Path, *, steps: int | None = None, planned: bool = False
             is_planned = planned and kind is Observe and table and not os.path.exists(table)
             entries[key].append(kind(name, None if is_planned else table, **keywords))
 
-    study = Study.__new__(Study)
-    study._run_file = RunFile(path, text, places, known)
-    Study.__init__(
-        study,
-        model,
-        document.steps if steps is None else steps,
+    return Study._written_in(
+        RunFile(path, text, places, known),
+        model=model,
+        steps=document.steps if steps is None else steps,
         fermionic=document.fermionic,
         parameters=document.parameters,
         statistics=document.statistics,
         dates=document.dates,
         **entries,
     )
-    return study
 
 
 def beside(run_file: Path, name: str) -> Path:

@@ -141,7 +141,10 @@ def sheet_of_frame(source: str, table: Any) -> Sheet:
     try:
         frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
         named = [name for name in frame.index.names if name is not None and name not in frame]
-        frame = frame.reset_index(named) if named else frame
+        if named:
+            frame = frame.reset_index(named)
+        elif frame.index.names == [None] and not frame.index.equals(pd.RangeIndex(len(frame))):
+            frame = frame.reset_index(names="")  # it may hold the times, so it must be looked at
         check_table(source, *frame.shape)
         columns = []
         for header, cells in frame.items():

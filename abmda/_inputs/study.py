@@ -2,7 +2,6 @@
 
 import copy
 import math
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -29,7 +28,6 @@ if TYPE_CHECKING:
     from abmda._problem.problem import Problem
 
 __all__ = ["Inject", "Observe", "RunFile", "Study"]
-_STORABLE_NAME = re.compile(r"(?!(chain|draw|\.)$)[^\s/](?:[^/]*[^\s/])?")
 
 
 class RunFile(NamedTuple):
@@ -143,12 +141,19 @@ class Study:
         return self._changed(changes, same_lines=set(changes) <= {"steps", "fermionic"})
 
     def _changed(self, changes: dict[str, Any], *, same_lines: bool) -> "Study":
-        other = Study.__new__(Study)
-        if self._run_file:  # its text no longer describes the study, but its plugins are needed
-            places = self._run_file.places if same_lines else Places()
-            other._run_file = self._run_file._replace(text="", places=places)
-        Study.__init__(other, **self._settings | changes)
-        return other
+        run_file = self._run_file
+        if run_file:  # its text no longer describes the study, but its plugins are still needed
+            run_file = run_file._replace(
+                text="", places=run_file.places if same_lines else Places()
+            )
+        return Study._written_in(run_file, **self._settings | changes)
+
+    @classmethod
+    def _written_in(cls, run_file: RunFile | None, **arguments: Any) -> "Study":
+        study = cls.__new__(cls)
+        study._run_file = run_file
+        cls.__init__(study, **arguments)
+        return study
 
     def _extended(
         self,
@@ -251,11 +256,8 @@ def _named(given: Any, key: str, places: Places) -> Mapping[str, Any]:
     if not isinstance(given, Mapping | None):
         raise InputError(f"{places.of(key)}: {key} must be a dict, not {given!r}")
     for name in given or ():
-        if not (isinstance(name, str) and name.isprintable() and _STORABLE_NAME.fullmatch(name)):
-            raise InputError(
-                f"{places.of(key, name)}: results cannot be stored under the name {name!r}: use "
-                "text without a slash, other than chain and draw"
-            )
+        if not (isinstance(name, str) and name.isprintable() and name.strip()):
+            raise InputError(f"{places.of(key, name)}: a name must be plain text, not {name!r}")
     return given or {}
 
 
