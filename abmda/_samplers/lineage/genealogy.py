@@ -1,0 +1,101 @@
+"""Drawing afresh what the counts leave open: who descends from whom, and who is pinned.
+
+Both are Gibbs steps, made only while there is no orphan.
+"""
+
+from abmda._samplers.lineage import forest
+from abmda._samplers.lineage.draws import below, uniform
+from abmda._samplers.lineage.records import NONE, Forest
+from abmda._samplers.lineage.reference import inline_part, part
+from abmda._samplers.lineage.weights import LOOSENESS
+
+
+@part
+def exchange_all(f: Forest) -> None:
+    """Shuffle the parents of the agents in each cell."""
+    for first in range(f.now.used):
+        node = f.nodes[first]
+        if node.next_in_cell == NONE or node.previous_in_cell != NONE or node.cell == NONE:
+            continue
+        v, seen = first, 0
+        while v != NONE:
+            f.gathered[seen] = v
+            seen += 1
+            w = f.gathered[below(f, seen)]
+            if w != v:
+                _exchange(f, v, w)
+            v = f.nodes[v].next_in_cell
+        f.now.work += seen // 2
+
+
+@inline_part
+def _exchange(f: Forest, v: int, w: int) -> None:
+    if f.nodes[w].held:
+        v, w = w, v
+    parent, site = f.nodes[v].parent, f.nodes[v].site
+    other_parent, other_site = f.nodes[w].parent, f.nodes[w].site
+    forest.unhang(f, v)
+    forest.unhang(f, w)
+    forest.hang(f, v, other_parent, other_site)
+    forest.hang(f, w, parent, site)
+    if f.nodes[v].held and not f.nodes[w].held:
+        forest.hold(f, other_parent)
+        forest.release(f, parent)
+
+
+@part
+def repin(f: Forest, factor: int) -> None:
+    """Draw how many of an observation's agents are pinned, and which."""
+    record, selected = f.factors[factor], _gather_selected(f, factor)
+    pins = min(selected, record.most_pins)
+    while pins > record.low and uniform(f) < LOOSENESS:
+        pins -= 1
+    for i in range(pins):
+        j = i + below(f, selected - i)
+        f.gathered[i], f.gathered[j] = f.gathered[j], f.gathered[i]
+        forest.hold(f, f.gathered[i])  # first, so that a line that stays held is not walked
+    while record.pins:
+        _unpin(f, factor)
+    for i in range(pins):
+        pin(f, factor, f.gathered[i])
+    f.now.work += 1 + selected // 4
+
+
+@inline_part
+def _gather_selected(f: Forest, factor: int) -> int:
+    record, found = f.factors[factor], 0
+    for i in range(record.first_member, f.factors[factor + 1].first_member):
+        v = f.cells[f.layout.members[i]].node
+        while v != NONE:
+            node = f.nodes[v]
+            if not record.of_events or forest.selects(f, factor, node.cell, node.action):
+                f.gathered[found] = v
+                found += 1
+            v = node.next_in_cell
+    return found
+
+
+@inline_part
+def pin(f: Forest, factor: int, v: int) -> None:
+    """The caller holds v."""
+    record = f.factors[factor]
+    new = f.pins[record.first_pin + record.pins]
+    new.node, new.factor, new.next = v, factor, f.nodes[v].pin
+    f.nodes[v].pin = record.first_pin + record.pins
+    record.pins += 1
+
+
+@inline_part
+def _unpin(f: Forest, factor: int) -> None:
+    record = f.factors[factor]
+    record.pins -= 1
+    gone = record.first_pin + record.pins
+    v = f.pins[gone].node
+    if f.nodes[v].pin == gone:
+        f.nodes[v].pin = f.pins[gone].next
+    else:
+        before = f.nodes[v].pin
+        while f.pins[before].next != gone:
+            before = f.pins[before].next
+        f.pins[before].next = f.pins[gone].next
+    forest.release(f, v)

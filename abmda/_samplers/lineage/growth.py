@@ -1,0 +1,265 @@
+"""Guided growth: how every move swaps one piece of the forest for another.
+
+A *piece* is a *head* or two, with their free descendants. A move calls `begin`, names the heads with
+`mark_old` and `mark_new`, calls `swap_pieces`, and then `commit` or `undo`. Until `commit` only the
+counts change, and the pieces are the lists `f.old` and `f.new`.
+
+An agent's action is drawn in proportion to π times the product of h over the results that are not
+held children. If Z is the sum of those weights, a piece's weight over its chance of being grown is
+the product of Z over its agents, over the product of h over those below the heads, times what it
+does to other agents' π and to the factors. A piece grows in order of time, so each Z is taken with
+the whole piece in place.
+"""
+
+import math
+
+from abmda._samplers.lineage import forest
+from abmda._samplers.lineage.counts import count_agent, count_event
+from abmda._samplers.lineage.draws import draw_action, uniform
+from abmda._samplers.lineage.records import NONE, ROOT, Forest, Records
+from abmda._samplers.lineage.reference import inline_part, part
+from abmda._samplers.lineage.weights import row_of
+
+
+@inline_part
+def begin(f: Forest) -> None:
+    now = f.now
+    now.ratio, now.log_ratio, now.violations_before = 1.0, 0.0, now.violations
+    now.old = now.new = 0
+
+
+@inline_part
+def mark_old(f: Forest, v: int, arrives: bool) -> None:
+    """Add v to the old piece: its action, and if it `arrives` the agent too."""
+    node, entry = f.nodes[v], f.old[f.now.old]
+    entry.node, entry.cell, entry.t, entry.state = v, node.cell, node.t, node.state
+    entry.action, entry.site, entry.arrives, entry.parent = node.action, node.site, arrives, NONE
+    f.now.old += 1
+
+
+@inline_part
+def mark_new(f: Forest, v: int, t: int, state: int, arrives: bool) -> Records:
+    """Add to the new piece the node v, or with NONE an agent that is not yet a node."""
+    entry = f.new[f.now.new]
+    entry.node, entry.cell, entry.t, entry.state = v, t * f.layout.state_count + state, t, state
+    entry.action, entry.site, entry.arrives, entry.parent = NONE, NONE, arrives, NONE
+    f.now.new += 1
+    return entry
+
+
+@inline_part
+def mark_root(f: Forest, site: int) -> None:
+    t, state = divmod(f.sites[site].cell, f.layout.state_count)
+    mark_new(f, NONE, t, state, True).site = site
+
+
+@inline_part
+def mark_action(f: Forest, v: int) -> None:
+    """Let v stay where it is, and act anew."""
+    mark_old(f, v, False)
+    mark_new(f, v, f.nodes[v].t, f.nodes[v].state, False)
+
+
+@part
+def weigh_actions(f: Forest, v: int, cell: int, state: int, row: int, kept: int) -> float:
+    """Fill `f.weights` for an agent, which may be a node v, that must seat `f.kept`. Returns Z."""
+    layout, actions = f.layout, f.layout.action_count
+    first_action = f.cells[cell].program * actions
+    for action in range(actions):
+        weight = f.probability[row + action]
+        soft = f.tuning.delta * layout.possible[first_action + action]
+        f.weights[action] = weight if weight > 0 else soft
+    first_cell = cell - state + layout.state_count
+    first, end = layout.states[state].first_result, layout.states[state + 1].first_result
+    if kept == 0:
+        for i in range(first, end):
+            result = layout.results[i]
+            f.weights[result.action] *= f.cells[first_cell + result.state].h
+    else:
+        for action in range(actions):
+            f.seated[action] = 0
+        for i in range(first, end):
+            result = layout.results[i]
+            taken = _is_taken(f, result, kept)
+            f.seated[result.action] += taken
+            h = f.cells[first_cell + result.state].h
+            f.weights[result.action] *= result.alike if taken else h
+        for action in range(actions):
+            f.weights[action] *= f.seated[action] == kept
+    if f.cells[cell].first_link < f.cells[cell + 1].first_link:
+        _weigh_observed_actions(f, v, cell)
+    total = 0.0
+    for action in range(actions):
+        total += f.weights[action]
+    return total
+
+
+@inline_part
+def _is_taken(f: Forest, result: Records, kept: int) -> bool:
+    """Held children take the first of the results in their state."""
+    wanted = 0
+    for i in range(kept):
+        wanted += f.kept[i] == result.state
+    return result.earlier < wanted
+
+
+@part
+def _weigh_observed_actions(f: Forest, v: int, cell: int) -> None:
+    for i in range(f.cells[cell].first_link, f.cells[cell + 1].first_link):
+        link = f.layout.links[i]
+        if link.action != NONE:
+            f.weights[link.action] *= f.factors[link.factor].guide
+    pin = NONE if v == NONE else f.nodes[v].pin
+    while pin != NONE:
+        if f.factors[f.pins[pin].factor].of_events:
+            for action in range(f.layout.action_count):
+                f.weights[action] *= forest.selects(f, f.pins[pin].factor, cell, action)
+        pin = f.pins[pin].next
+
+
+@inline_part
+def guide_of(f: Forest, cell: int, action: int) -> float:
+    """How the observations of an event, or with NONE of a cell, typically weigh one more agent."""
+    guide = 1.0
+    for i in range(f.cells[cell].first_link, f.cells[cell + 1].first_link):
+        if f.layout.links[i].action == action:
+            guide *= f.factors[f.layout.links[i].factor].guide
+    return guide
+
+
+@inline_part
+def swap_pieces(f: Forest, old_child: int, new_child: int) -> bool:
+    """Take out the old piece and grow the new one. False if that cannot be done.
+
+    In each, the first head may have one held child that does not hang from it: these are the states.
+    """
+    take_out(f, old_child)
+    return grow(f, new_child, NONE)
+
+
+@inline_part
+def _scale(f: Forest, ratio: float) -> None:
+    f.now.ratio *= ratio
+    if not 1e-100 < f.now.ratio < 1e100:
+        f.now.log_ratio += math.log(f.now.ratio)
+        f.now.ratio = 1.0
+
+
+@part
+def take_out(f: Forest, extra: int) -> None:
+    i = 0
+    while i < f.now.old:
+        entry = f.old[i]
+        i += 1
+        if entry.t == f.layout.steps:
+            continue
+        row = row_of(f, entry.cell, entry.t, entry.state, 0)
+        kept = forest.list_kept(f, entry.node, extra if i == 1 else NONE)
+        total = weigh_actions(f, entry.node, entry.cell, entry.state, row, kept)
+        f.now.violations -= f.probability[row + entry.action] == 0
+        count_event(f, entry, -1, True)
+        guides, child = guide_of(f, entry.cell, entry.action), f.nodes[entry.node].child
+        while child != NONE:
+            if not f.nodes[child].held:
+                mark_old(f, child, True)
+                f.old[f.now.old - 1].parent = i - 1
+                guides *= f.cells[f.nodes[child].cell].h
+            child = f.nodes[child].next_sibling
+        _scale(f, guides / total)
+    for i in range(f.now.old):
+        if f.old[i].arrives:
+            count_agent(f, f.old[i], -1, True)
+    f.now.work += f.now.old
+
+
+@part
+def grow(f: Forest, extra: int, action: int) -> bool:
+    """The second half of `swap_pieces`. The first head's `action` may have been drawn already."""
+    layout, room = f.layout, f.capacity - f.now.nodes
+    for i in range(f.now.new):
+        if f.new[i].arrives:
+            count_agent(f, f.new[i], 1, True)
+    i = 0
+    while i < f.now.new:
+        entry = f.new[i]
+        i += 1
+        f.now.work += 1
+        if entry.t == layout.steps:
+            continue
+        row = row_of(f, entry.cell, entry.t, entry.state, 0)
+        kept = forest.list_kept(f, entry.node, extra if i == 1 else NONE)
+        total = weigh_actions(f, entry.node, entry.cell, entry.state, row, kept)
+        if not 0 < total < math.inf or f.now.new > room:
+            return False
+        entry.action = action if i == 1 and action != NONE else draw_action(f, total)
+        f.now.violations += f.probability[row + entry.action] == 0
+        count_event(f, entry, 1, True)
+        guides = guide_of(f, entry.cell, entry.action)
+        event = entry.state * layout.action_count + entry.action
+        for j in range(layout.first_result[event], layout.first_result[event + 1]):
+            if not _is_taken(f, layout.results[j], kept):
+                child = mark_new(f, NONE, entry.t + 1, layout.results[j].state, True)
+                child.parent = i - 1
+                guides *= f.cells[child.cell].h
+                count_agent(f, child, 1, True)
+        _scale(f, total / guides)
+    return f.now.new <= room
+
+
+@inline_part
+def accepts(f: Forest, rest: float) -> bool:
+    """The Metropolis-Hastings test, on the pieces' ratio times the `rest` of it."""
+    if f.now.log_ratio:
+        rest *= math.exp(f.now.log_ratio)
+    return uniform(f) < f.now.ratio * rest
+
+
+@part
+def undo(f: Forest) -> None:
+    for i in range(f.now.new):
+        _recount(f, f.new[i], -1)
+    for i in range(f.now.old):
+        _recount(f, f.old[i], 1)
+    f.now.violations = f.now.violations_before
+
+
+@inline_part
+def _recount(f: Forest, entry: Records, change: int) -> None:
+    if entry.arrives:
+        count_agent(f, entry, change, False)
+    if entry.action != NONE:
+        count_event(f, entry, change, False)
+
+
+@part
+def commit(f: Forest) -> None:
+    """Bring the nodes into line with the counts. A head that arrived and is free goes for good."""
+    for i in range(f.now.old):
+        entry = f.old[i]
+        if entry.arrives and not f.nodes[entry.node].held:
+            if entry.parent == NONE or f.nodes[f.old[entry.parent].node].cell != NONE:
+                forest.unhang(f, entry.node)
+            forest.discard(f, entry.node)
+    for i in range(f.now.new):
+        entry = f.new[i]
+        if entry.node == NONE:
+            entry.node = forest.new_node(f)
+        elif entry.arrives:
+            forest.leave_cell(f, entry.node)
+        f.nodes[entry.node].action = entry.action
+        if entry.arrives:
+            forest.enter_cell(f, entry.node, entry.cell, entry.t, entry.state)
+        if entry.parent != NONE:
+            forest.hang_below(f, entry.node, f.new[entry.parent].node)
+        elif entry.site != NONE:
+            forest.hang(f, entry.node, ROOT, entry.site)
+
+
+@part
+def settle(f: Forest, grown: bool, rest: float) -> bool:
+    """Accept and commit, or undo."""
+    if grown and accepts(f, rest):
+        commit(f)
+        return True
+    undo(f)
+    return False

@@ -1,0 +1,111 @@
+"""Making a forest: from a trajectory or from nothing, with an orphan for each missing agent."""
+
+from abmda._jit import Ints, kernel
+from abmda._samplers.lineage import forest, genealogy, growth
+from abmda._samplers.lineage.counts import count_agent, count_event, count_violations
+from abmda._samplers.lineage.draws import draw_site, shuffle_gathered, uniform
+from abmda._samplers.lineage.records import NONE, ORPHAN, ROOT, Forest
+from abmda._samplers.lineage.reference import inline_part, part, refer_to
+
+DONE, NO_ROOM, NO_PLACE = range(3)
+
+
+@kernel
+def fill_forest(empty: Forest, events: Ints, injected: Ints) -> int:
+    """The flat trajectory may be all zeros, and then only the injections' least counts are grown."""
+    f = refer_to(empty)
+    _add_trajectory(f, refer_to(events), refer_to(injected))
+    for group in range(f.layout.group_count - 1):
+        while f.groups[group].roots < f.groups[group + 1].first_root - f.groups[group].first_root:
+            growth.begin(f)
+            growth.mark_root(f, draw_site(f, group))
+            if not growth.grow(f, NONE, NONE):
+                return NO_ROOM
+            growth.commit(f)
+    # Observations of one cell first, since their orphans may serve the wider ones too.
+    for wide in range(2):
+        for factor in range(f.layout.observation_count):
+            record = f.factors[factor]
+            if record.most_pins and wide == (
+                f.factors[factor + 1].first_member > record.first_member + 1
+            ):
+                genealogy.repin(f, factor)
+                while record.pins < record.low:
+                    outcome = _add_orphan(f, factor)
+                    if outcome != DONE:
+                        return outcome
+    f.now.violations = count_violations(f)
+    return DONE
+
+
+@part
+def _add_trajectory(f: Forest, events: Ints, injected: Ints) -> None:
+    """Each of the forests that have these counts, with equal chance."""
+    layout = f.layout
+    for site in range(f.groups[layout.group_count].first_site):
+        for _ in range(injected[f.sites[site].injection]):
+            _add_node(f, f.sites[site].cell, ROOT, site)
+    for cell in range(layout.steps * layout.state_count):
+        v, waiting = f.cells[cell].node + 0, 0
+        while v != NONE:
+            f.gathered[waiting] = v
+            waiting += 1
+            v = f.nodes[v].next_in_cell
+        shuffle_gathered(f, 0, waiting)
+        for action in range(layout.action_count if waiting else 0):
+            for _ in range(events[cell * layout.action_count + action]):
+                waiting -= 1
+                _add_action(f, f.gathered[waiting], action)
+
+
+@part
+def _add_node(f: Forest, cell: int, parent: int, site: int) -> None:
+    v = forest.new_node(f)
+    forest.enter_cell(f, v, cell, cell // f.layout.state_count, cell % f.layout.state_count)
+    forest.hang(f, v, parent, site)
+    f.nodes[v].action = NONE
+    growth.begin(f)
+    growth.mark_old(f, v, True)
+    count_agent(f, f.old[0], 1, False)
+
+
+@inline_part
+def _add_action(f: Forest, v: int, action: int) -> None:
+    layout, node = f.layout, f.nodes[v]
+    node.action = action
+    growth.begin(f)
+    growth.mark_old(f, v, False)
+    count_event(f, f.old[0], 1, False)
+    event = node.state * layout.action_count + action
+    for i in range(layout.first_result[event], layout.first_result[event + 1]):
+        _add_node(f, (node.t + 1) * layout.state_count + layout.results[i].state, v, NONE)
+
+
+@part
+def _add_orphan(f: Forest, factor: int) -> int:
+    """Grow a pinned orphan in one of the observation's cells, drawn by α."""
+    layout, cell, total = f.layout, NONE, 0.0
+    for i in range(f.factors[factor].first_member, f.factors[factor + 1].first_member):
+        member = f.cells[layout.members[i]]
+        allowed = not f.factors[factor].of_events
+        for action in range(0 if allowed else layout.action_count):
+            possible = layout.possible[member.program * layout.action_count + action] > 0
+            allowed |= possible and forest.selects(f, factor, layout.members[i], action)
+        total += member.alpha * allowed
+        if allowed and uniform(f) * total <= member.alpha:
+            cell = layout.members[i]
+    if cell == NONE:
+        return NO_PLACE
+    v = forest.new_node(f)
+    t, state = divmod(cell, layout.state_count)
+    forest.enter_cell(f, v, cell, t, state)
+    forest.hang(f, v, ORPHAN, NONE)
+    forest.hold(f, v)
+    genealogy.pin(f, factor, v)
+    f.nodes[v].rising = 1
+    growth.begin(f)
+    growth.mark_new(f, v, t, state, True)
+    if not growth.grow(f, NONE, NONE):
+        return NO_ROOM
+    growth.commit(f)
+    return DONE

@@ -1,0 +1,164 @@
+"""The guides of the proposals. They are never zero, and never change the target.
+
+h(cell), passed backward, is the weight of one more agent there with all its descendants. α(cell),
+passed forward, is the weight of a line that arrives there from an injection or from a pin. Both
+assume that π is its average over the agents, and that each factor is at its usual count.
+"""
+
+import math
+
+from abmda._jit import kernel
+from abmda._samplers.lineage.forest import is_fixed
+from abmda._samplers.lineage.growth import guide_of
+from abmda._samplers.lineage.records import NONE, Forest
+from abmda._samplers.lineage.reference import inline_part, part, refer_to
+from abmda._samplers.lineage.weights import log_terms, one_more, row_of
+
+_LEAST, _MOST = 1e-60, 1e100
+_MOST_PULL = 20.0  # a larger h would grow trees without end toward an observation that wants one
+_LEAST_LOOSE_GUIDE = 0.3  # a pin that is left off must be able to get its agent back
+_STEEP = math.log(8)  # an observation that gains this much from one more agent pins that agent
+_MOST_EXTRA_PINS = 64
+
+
+@kernel
+def pass_messages(forest: Forest) -> None:
+    """From θ, the present forest and the log. Also says how many pins each observation wants."""
+    f = refer_to(forest)
+    _average_timesteps(f)
+    for factor in range(f.layout.observation_count):
+        _guide_observation(f, factor)
+    for factor in range(f.layout.observation_count, f.layout.factor_count):
+        record = f.factors[factor]
+        n = max(min(record.n, record.high) - 1, record.low)
+        log_ratio = max(one_more(f, factor, n, 0)[0], math.log(_LEAST))
+        record.guide = min(math.exp(log_ratio), 4 * record.high / record.sites)
+    _pass_backward(f)
+    _weigh_sites(f)
+    _pass_forward(f)
+
+
+@part
+def _average_timesteps(f: Forest) -> None:
+    layout, actions = f.layout, f.layout.action_count
+    for program in range(layout.program_count):
+        cell = layout.examples[program]
+        if cell == NONE:
+            continue
+        t, state = divmod(cell, layout.state_count)
+        row = row_of(f, cell, t, state, 1)
+        reads = layout.states[state].first_slot < layout.states[state + 1].first_slot
+        for action in range(actions):
+            doubt = 0.3 / actions if reads else f.tuning.delta
+            doubt *= layout.possible[program * actions + action]
+            f.typical[program * actions + action] = f.probability[row + action] + doubt
+    for v in range(f.now.used):
+        node = f.nodes[v]
+        if node.cell != NONE and node.t < layout.steps:
+            row, program = row_of(f, node.cell, node.t, node.state, 0), f.cells[node.cell].program
+            for action in range(actions):
+                f.typical[program * actions + action] += f.probability[row + action]
+    for program in range(layout.program_count):
+        total = _LEAST
+        for i in range(program * actions, (program + 1) * actions):
+            total += f.typical[i]
+        for i in range(program * actions, (program + 1) * actions):
+            f.typical[i] = max(f.typical[i] / total, f.tuning.delta * layout.possible[i])
+
+
+@part
+def _guide_observation(f: Forest, factor: int) -> None:
+    record = f.factors[factor]
+    most = record.low
+    while most < min(record.high, record.low + _MOST_EXTRA_PINS) and not (
+        log_terms(f, factor, most + 1) - log_terms(f, factor, most) < _STEEP
+    ):
+        most += 1
+    record.most_pins = most
+    usual = max(record.sum_of_n / f.log.rounds if f.log.rounds else most, record.low)
+    fewer, guide = int(usual), 0.0
+    for n in range(fewer, math.ceil(usual) + 1):
+        ratio = math.exp(one_more(f, factor, n, min(n, most))[0])
+        guide += (1 - abs(n - usual)) * min(ratio, _MOST)
+    record.guide = min(max(guide, _LEAST_LOOSE_GUIDE if most > record.low else _LEAST), _MOST_PULL)
+
+
+@inline_part
+def _weigh_typical_actions(f: Forest, cell: int, state: int) -> float:
+    """As `growth.weigh_actions` for a free agent, but with the average π."""
+    layout, actions, total = f.layout, f.layout.action_count, 0.0
+    for action in range(actions):
+        f.weights[action] = f.typical[f.cells[cell].program * actions + action]
+    for i in range(layout.states[state].first_result, layout.states[state + 1].first_result):
+        result = layout.results[i]
+        f.weights[result.action] *= f.cells[cell - state + layout.state_count + result.state].h
+    for action in range(actions):
+        f.weights[action] *= guide_of(f, cell, action)
+        total += f.weights[action]
+    return max(total, _LEAST)
+
+
+@part
+def _pass_backward(f: Forest) -> None:
+    layout = f.layout
+    for t in range(layout.steps, -1, -1):
+        for state in range(layout.state_count):
+            cell = t * layout.state_count + state
+            h = _weigh_typical_actions(f, cell, state) if t < layout.steps else 1.0
+            f.cells[cell].h = min(max(h * guide_of(f, cell, NONE), _LEAST), _MOST_PULL)
+            f.cells[cell].alpha = 0.0
+
+
+@part
+def _weigh_sites(f: Forest) -> None:
+    """Give the sites their masses, and start α from them."""
+    for index in range(f.layout.group_count):
+        group, total = f.groups[index], 0.0
+        first, end = group.first_site, f.groups[index + 1].first_site
+        fixed = first < end and is_fixed(f, first)
+        for i in range(first, end):
+            site = f.sites[i]
+            site.mass = f.cells[site.cell].h * (1.0 if fixed else f.factors[site.factor].guide)
+            total += site.mass
+        scale = 1.0 if fixed or total < f.capacity else f.capacity / total
+        group.mass = 0.0
+        for i in range(first, end):
+            site, factor = f.sites[i], f.factors[f.sites[i].factor]
+            site.mass *= scale
+            group.mass += site.mass
+            site.mass_so_far = group.mass
+            free = min(group.free_roots + 1, factor.low) if group.roots else factor.low
+            f.cells[site.cell].alpha += free / total if fixed else factor.guide
+
+
+@part
+def _pass_forward(f: Forest) -> None:
+    layout = f.layout
+    for t in range(layout.steps + 1):
+        for state in range(layout.state_count):
+            cell = t * layout.state_count + state
+            alpha = f.cells[cell].alpha = min(max(f.cells[cell].alpha, _LEAST), _MOST)
+            if t == layout.steps:
+                continue
+            # Make `f.weights` the number of agents that take each action, the pinned ones included.
+            total = _weigh_typical_actions(f, cell, state)
+            passing = alpha * guide_of(f, cell, NONE) + _pinned(f, cell, NONE) / total
+            for action in range(layout.action_count):
+                f.weights[action] = f.weights[action] * passing + _pinned(f, cell, action)
+            for i in range(
+                layout.states[state].first_result, layout.states[state + 1].first_result
+            ):
+                following = f.cells[cell - state + layout.state_count + layout.results[i].state]
+                following.alpha += f.weights[layout.results[i].action] / following.h
+
+
+@inline_part
+def _pinned(f: Forest, cell: int, action: int) -> float:
+    """The pins to expect on an event, or with NONE in a cell, if each factor's are spread evenly."""
+    pins = 0.0
+    for i in range(f.cells[cell].first_link, f.cells[cell + 1].first_link):
+        factor = f.layout.links[i].factor
+        if f.layout.links[i].action == action:
+            cells = f.factors[factor + 1].first_member - f.factors[factor].first_member
+            pins = max(pins, f.factors[factor].most_pins / cells)
+    return pins

@@ -1,0 +1,159 @@
+"""The records and arrays of the lineage sampler.
+
+The forest has a *node* for each agent at each time. A node is *pinned* if an observation demands
+it, and *held* if it or a descendant is pinned; the held nodes are the *spine*, and the rest are
+*free*. A node without a parent is a *root* if it was injected, and otherwise an *orphan*.
+
+A record's `first_x` starts a run of x that ends at the next record's `first_x`, so such arrays
+have one spare record at the end.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from abmda._problem.arrays import Kinds, Tables, Tape
+
+NONE, ROOT, ORPHAN = -1, -2, -3
+# A bit for each move. Tests switch each off, to show what it is for.
+PLANT, REPLANT, REGROW, EXCHANGE, REPIN, DETACH, EXTEND, DISPLACE, SHIFT = (2**i for i in range(9))
+ALL_MOVES = 2**9 - 1
+Records = Any  # a numpy array, mostly of the records below; in a kernel, a reference to one
+
+
+def _record(floats: str = "", longs: str = "", ints: str = "") -> np.dtype[Any]:
+    kinds = ((floats, np.float64), (longs, np.int64), (ints, np.int32))
+    fields = [(name, kind) for names, kind in kinds for name in names.split()]
+    return np.dtype(
+        (np.record, np.dtype(fields, align=True))
+    )  # fields are attributes in Python too
+
+
+def one(dtype: np.dtype[Any]) -> Records:
+    """A single record of zeros."""
+    return np.zeros(1, dtype)[0]
+
+
+# What never changes.
+STATE = _record(ints="first_result first_slot first_membership first_origin first_successor")
+# `earlier` of the action's results are in the same state, and `alike` from this one on.
+RESULT = _record(ints="state action earlier alike")
+SLOT = _record(ints="feature own_weight")
+INPUT = _record(ints="cap width stride")
+MEMBERSHIP = _record(ints="feature weight")
+LINK = _record(ints="factor action")  # the factor counts that action in a cell, or NONE: all agents
+
+# What a walker changes.
+CELL = _record(floats="h alpha", ints="program first_link node occupancy")
+FEATURE = _record(ints="value audience")  # the audience is the acting agents that read it
+FACTOR = _record(
+    floats="guide",  # the typical ratio of weights when n grows by one
+    longs="sum_of_n",
+    ints="n low high pins most_pins first_pin first_term first_member sites of_events group",
+)
+# `injection` is its place in Trajectory.injected. Planting is in proportion to `mass`.
+SITE = _record(floats="mass mass_so_far", ints="cell factor injection")
+# The roots of one injection of a fixed number are a group. The last group has all the other roots.
+GROUP = _record(floats="mass", ints="first_site first_root roots free_roots")
+NODE = _record(
+    ints="cell t state action parent child next_sibling previous_sibling next_in_cell "
+    "previous_in_cell held pin site in_spine in_tops rising"  # held = its pins + its held children
+)
+PIN = _record(ints="node factor next")
+# One agent of a piece: `parent` is an earlier entry. One that does not `arrive` only acts anew.
+ENTRY = _record(ints="node cell t state action parent site arrives")
+WAY = _record(floats="weight", ints="kind target")
+
+NOW = _record(
+    floats="ratio log_ratio",  # the weight of the move so far is ratio * exp(log_ratio)
+    longs="violations violations_before nodes used vacant spine orphans old new ways "
+    "work rounds_done rounds_astray",
+)
+TUNING = _record(
+    floats="epsilon delta log_delta opening free_share",
+    longs="worm_steps shifts rounds patience",
+)
+# What happened since the last tuning.
+LOG = _record(
+    floats="log_closing",
+    longs="rounds whole_rounds violated_rounds nodes spine worm_steps orphan_steps closings "
+    "work worm_work free_work",
+)
+# How the search for a start is going. `nearest` is the fewest orphans and violations so far.
+SEARCH = _record(longs="filled searching stalls nearest rounds work")
+
+
+class Layout(NamedTuple):
+    """The problem, rearranged so that a move touches little memory."""
+
+    steps: int
+    state_count: int
+    action_count: int
+    feature_count: int
+    slot_count: int
+    program_count: int
+    observation_count: int  # the observations' factors come first, and then the injections'
+    factor_count: int
+    group_count: int
+    row_count: int
+    fermionic: int
+    moves: int  # the bits of the moves that are in use
+    states: Records
+    first_result: Records  # [state * action_count + action]
+    results: Records
+    slots: Records
+    inputs: Records  # [program * slot_count + slot]
+    memberships: Records
+    origins: Records  # the distinct states that can yield a state
+    successors: Records  # and those that it can yield
+    first_row: Records
+    possible: Records  # [program * action_count + action]
+    examples: Records  # a cell for each program, or NONE
+    feature_cap: Records
+    first_reader: Records
+    readers: Records
+    links: Records
+    members: Records  # the distinct cells of each observation
+    term_kinds: Records
+    first_cell_site: Records
+    cell_sites: Records
+    tape: Tape
+    kinds: Kinds
+
+
+class Forest(NamedTuple):
+    """One walker's state. Kernels take a reference to it, named `f`."""
+
+    layout: Layout
+    capacity: int  # nodes
+    now: Records
+    tuning: Records
+    log: Records
+    stream: Records
+    # θ, and flat views of its tables.
+    tables: Tables
+    probability: Records
+    log_probability: Records
+    typical: Records  # [program * action_count + action]: the π that the messages assume
+    # The counts.
+    cells: Records
+    features: Records  # [t * feature_count + feature]
+    events: Records
+    injected: Records
+    factors: Records
+    # The nodes, and lists of them.
+    nodes: Records
+    pins: Records
+    sites: Records
+    groups: Records
+    roots: Records
+    orphans: Records
+    spine: Records
+    # Scratch.
+    old: Records  # the piece that a move takes out
+    new: Records  # and the piece that it puts in
+    ways: Records
+    gathered: Records
+    kept: Records  # the states of the held children that an action must seat
+    weights: Records  # [action]
+    seated: Records  # [action]

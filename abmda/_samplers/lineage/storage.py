@@ -1,0 +1,152 @@
+"""The memory of a forest: making it, emptying it, enlarging it, and saving it."""
+
+from typing import Any
+
+import numpy as np
+
+from abmda._errors import InputError
+from abmda._jit import Ints
+from abmda._problem.arrays import Tables, Trajectory
+from abmda._problem.problem import Problem
+from abmda._problem.sums import owners, starts
+from abmda._samplers.interface import State
+from abmda._samplers.lineage import records
+from abmda._samplers.lineage.layout import MOST_NODES, Blank, too_many_agents
+from abmda._samplers.lineage.records import NONE, Forest, Layout, Records
+
+_LEAST_CAPACITY = 4096
+_SAVED = (
+    *("now", "tuning", "log", "stream", "cells", "features", "events", "injected", "factors"),
+    *("sites", "groups", "pins", "nodes", "roots", "orphans", "spine"),
+)
+
+
+def new_forest(blank: Blank, tables: Tables, tuning: Records, stream: Ints) -> Forest:
+    layout = blank.layout
+    actions = layout.action_count
+    return Forest(
+        layout=layout,
+        now=records.one(records.NOW),
+        tuning=tuning.copy(),
+        log=records.one(records.LOG),
+        stream=stream,
+        tables=tables,
+        probability=tables.probability.reshape(-1),
+        log_probability=tables.log_probability.reshape(-1),
+        typical=np.zeros(layout.program_count * actions),
+        cells=blank.cells.copy(),
+        features=np.zeros(layout.steps * layout.feature_count, records.FEATURE),
+        events=np.zeros(layout.steps * layout.state_count * actions, np.int32),
+        injected=np.zeros(len(blank.sites), np.int32),
+        factors=blank.factors.copy(),
+        pins=np.zeros(0, records.PIN),
+        sites=blank.sites.copy(),
+        groups=blank.groups.copy(),
+        kept=np.zeros(_longest(layout.first_result) + 2, np.int64),
+        weights=np.zeros(actions),
+        seated=np.zeros(actions, np.int64),
+        **_node_arrays(layout, blank.groups, _LEAST_CAPACITY),
+    )
+
+
+def _longest(start: Ints) -> int:
+    return int(np.diff(start).max(initial=0))
+
+
+def _node_arrays(layout: Layout, groups: Records, capacity: int) -> dict[str, Any]:
+    entries = capacity + _longest(layout.first_result) + 2
+    ways = capacity + _longest(layout.states["first_origin"]) + _longest(layout.first_cell_site) + 1
+    return {
+        "capacity": capacity,
+        "nodes": np.zeros(capacity + 1, records.NODE),
+        "roots": np.zeros(groups["first_root"][-1] + capacity, np.int32),
+        "orphans": np.zeros(capacity + 1, np.int32),
+        "spine": np.zeros(capacity + 1, np.int32),
+        "gathered": np.zeros(capacity + 1, np.int32),
+        "old": np.zeros(entries, records.ENTRY),
+        "new": np.zeros(entries, records.ENTRY),
+        "ways": np.zeros(ways, records.WAY),
+    }
+
+
+def with_room(forest: Forest, nodes: int) -> Forest:
+    """The same forest, with a capacity of at least `nodes`."""
+    if nodes <= forest.capacity:
+        return forest
+    if nodes > MOST_NODES:
+        raise too_many_agents()
+    capacity = min(2 * nodes, MOST_NODES)
+    larger = forest._replace(**_node_arrays(forest.layout, forest.groups, capacity))
+    for name, used in _lengths(forest).items():
+        getattr(larger, name)[:used] = getattr(forest, name)[:used]
+    return larger
+
+
+def _lengths(forest: Forest) -> dict[str, int]:
+    """How much is in use of each array that grows with the capacity."""
+    now, last = forest.now, forest.groups[-2]
+    roots = last["first_root"] + last["roots"]
+    return {"nodes": now.used, "roots": roots, "orphans": now.orphans, "spine": now.spine}
+
+
+def emptied(forest: Forest, nodes: int) -> Forest:
+    """No agents, and room for the pins that the observations want. The guides are kept."""
+    for counts in (forest.features.view(np.int32), forest.events, forest.injected):
+        counts.fill(0)
+    forest = forest._replace(now=records.one(records.NOW))
+    forest.now.vacant = NONE
+    forest.cells["node"], forest.cells["occupancy"] = NONE, 0
+    forest.groups["roots"] = forest.groups["free_roots"] = 0
+    forest.factors["n"] = forest.factors["pins"] = 0
+    first_pin = forest.factors["first_pin"] = starts(forest.factors["most_pins"][:-1])
+    return with_room(forest._replace(pins=np.zeros(first_pin[-1], records.PIN)), nodes)
+
+
+def clear_log(forest: Forest) -> None:
+    from_numbers(np.zeros(records.LOG.itemsize, np.uint8), forest.log)
+    forest.factors["sum_of_n"] = 0
+
+
+def count_agents(problem: Problem, trajectory: Trajectory) -> int:
+    """The nodes that a trajectory needs. Kernels check no index, so this refuses a broken one."""
+    events, injected = trajectory
+    shape, injections = (problem.steps, problem.states, problem.actions), problem.injections
+    if events.shape == shape and injected.shape == problem.sites.shape:
+        occupancy = problem.occupancy(trajectory)
+        arrived = np.bincount(owners(injections.sums.member_start), injected, len(injections.low))
+        if (
+            min(events.min(initial=0), injected.min(initial=0)) >= 0
+            and (np.einsum("tsa->ts", events) == occupancy[:-1]).all()
+            and (arrived == injections.low)[injections.low == injections.high].all()
+        ):
+            return int(occupancy.sum())
+    raise InputError("a start must be a continuous trajectory, with each fixed injection's agents")
+
+
+def as_numbers(array: Records) -> Ints:
+    return np.frombuffer(array, np.uint8).copy()
+
+
+def from_numbers(numbers: np.ndarray, array: Records) -> None:
+    if isinstance(array, np.record):  # its bytes cannot be written to
+        for name, value in zip(array.dtype.names, numbers.view(array.dtype).item(), strict=True):
+            array[name] = value
+    else:
+        array.view(np.uint8)[: len(numbers)] = numbers
+
+
+def save(forest: Forest) -> dict[str, np.ndarray]:
+    arrays = {name: getattr(forest, name) for name in _SAVED}
+    arrays |= {name: arrays[name][:used] for name, used in _lengths(forest).items()}
+    saved = {name: as_numbers(array) for name, array in arrays.items()}
+    return saved | {"capacity": np.array(forest.capacity), "theta": forest.tables.theta.copy()}
+
+
+def restore(forest: Forest, state: State) -> Forest:
+    forest = forest._replace(
+        pins=np.zeros(len(state["pins"]) // records.PIN.itemsize, records.PIN),
+        **_node_arrays(forest.layout, forest.groups, int(state["capacity"])),
+    )
+    for name in _SAVED:
+        from_numbers(state[name], getattr(forest, name))
+    return forest

@@ -1,0 +1,87 @@
+"""The factors of the forest's weight, softened so that none is zero.
+
+A *violation* is an action of probability zero, a second agent on one event of a Fermionic problem,
+or one agent too many or too few for a factor. Each weighs δ, so that the chain can pass through it.
+"""
+
+import math
+
+from abmda._problem.tables import _fill_row, log_term
+from abmda._samplers.lineage.records import Forest
+from abmda._samplers.lineage.reference import inline_part, part, whole
+
+# The chance that each pin which an observation only favours is left off.
+LOOSENESS = 0.25
+_REACH = 200  # how far to look for a count that a factor allows
+
+
+@inline_part
+def row_of(f: Forest, cell: int, t: int, state: int, newcomers: int) -> int:
+    """Where an agent's probabilities start in the tables, were there `newcomers` more like it."""
+    layout, program = f.layout, f.cells[cell].program
+    first, row = layout.states[state].first_slot, layout.first_row[program] + 0
+    for i in range(layout.states[state + 1].first_slot - first):
+        slot, form = layout.slots[first + i], layout.inputs[program * layout.slot_count + i]
+        value = f.features[t * layout.feature_count + slot.feature].value
+        value = min(value + newcomers * slot.own_weight, form.cap)
+        if value >= form.width:
+            row = layout.row_count  # scratch, which is never known
+            break
+        row += value * form.stride
+    if not f.tables.known[row]:
+        _work_out_row(f, program, t, state, newcomers, row)
+    return row * layout.action_count
+
+
+@part
+def _work_out_row(f: Forest, program: int, t: int, state: int, newcomers: int, row: int) -> None:
+    layout = f.layout
+    first = layout.states[state].first_slot
+    for i in range(layout.states[state + 1].first_slot - first):
+        slot = layout.slots[first + i]
+        value = f.features[t * layout.feature_count + slot.feature].value
+        f.tables.inputs[i] = value + newcomers * slot.own_weight
+    _fill_row(whole(layout.tape), whole(f.tables), program, state, row)
+
+
+@part
+def log_terms(f: Forest, factor: int, n: int) -> float:
+    """log L(n), or log P(n) of an injection."""
+    tape, kinds, tables, total = whole(f.layout.tape), whole(f.layout.kinds), whole(f.tables), 0.0
+    for term in range(f.factors[factor].first_term, f.factors[factor + 1].first_term):
+        total += log_term(tape, kinds, tables, f.layout.term_kinds[term], n)
+    return total
+
+
+@part
+def nearest_allowed(f: Forest, factor: int, n: int) -> tuple[float, int]:
+    """`log_terms` at the nearest count that the factor allows, and the distance to that count."""
+    low, high = f.factors[factor].low, f.factors[factor].high
+    inside = max(min(n, high), low)
+    for step in range(2 * _REACH):
+        tried = inside + (step // 2 if step % 2 == 0 else -(step + 1) // 2)
+        if low <= tried <= high:
+            value = log_terms(f, factor, tried)
+            if value > -math.inf:
+                return value, abs(n - tried)
+    return 0.0, abs(n - inside) + _REACH
+
+
+@part
+def one_more(f: Forest, factor: int, n: int, pins: int) -> tuple[float, int]:
+    """What the log weight and the violations gain when a factor's count goes from n to n + 1.
+
+    An observation weighs L(n) P(pins | n) / C(n, pins), which sums over the pins to L(n).
+    An injection weighs P(n) n! / sites**n, since its roots are in no order.
+    """
+    record = f.factors[factor]
+    before, violations_before = nearest_allowed(f, factor, n)
+    after, violations = nearest_allowed(f, factor, n + 1)
+    violations -= violations_before
+    ratio = (n + 1) / record.sites if record.sites else 1.0
+    if pins and n >= pins:
+        ratio *= (n + 1 - pins) / (n + 1)
+    if record.low <= n < record.most_pins:
+        ratio *= LOOSENESS
+    log_ratio = after - before + violations * f.tuning.log_delta
+    return log_ratio if ratio == 1 else log_ratio + math.log(ratio), violations
