@@ -52,7 +52,7 @@ def reach(problem: Problem, within: Flags | None = None) -> Reach:
     arrivals = np.bincount(problem.sites, sites, allowed.size).reshape(allowed.shape)
 
     # Agents never leave their component of the graph, so its population bounds each of its cells.
-    component = _components(problem)
+    component = components(problem)
     population = np.zeros(component.max() + 1)
     litter = np.diff(problem.dynamics.result_start).reshape(states, actions)
     supports = SupportTable(problem)
@@ -79,9 +79,12 @@ def with_infinity(high: Ints) -> Floats:
     return np.where(high < UNBOUNDED, high, np.inf)
 
 
-def _components(problem: Problem) -> Ints:
+def components(problem: Problem) -> Ints:
     """Each state's component. Those that are never reached share component 0."""
     component = np.zeros(problem.states, np.int64)
     for label, states in enumerate(nx.weakly_connected_components(state_graph(problem)), 1):
         component[list(states)] = label
     return component
+
+
+_components = components

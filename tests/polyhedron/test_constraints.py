@@ -20,8 +20,8 @@ def cat_mouse(*inject, observe=(), fermionic=False):
 
 def written_out(polyhedron, kind):
     """Each row as ({(t, state, action): coefficient}, lower, upper)."""
-    shape = polyhedron.problem.empty_trajectory().events.shape
-    names = [tuple(map(int, np.unravel_index(event, shape))) for event in polyhedron.events]
+    shape = polyhedron.columns.problem.empty_trajectory().events.shape
+    names = [tuple(map(int, np.unravel_index(event, shape))) for event in polyhedron.columns.events]
     return [
         ({names[j]: int(row[j]) for j in np.flatnonzero(row)}, lower, upper)
         for row, lower, upper, each in zip(
@@ -52,7 +52,6 @@ def test_cat_mouse_has_the_constraints_of_the_paper():
     found = written_out(polyhedron, Row.SUPPORT)
     assert len(found) == len(expected) and all(row in found for row in expected)
     assert written_out(polyhedron, Row.OBSERVATION) == [({(1, 0, 0): 1, (1, 0, 1): 1}, 1, 1)]
-    assert polyhedron.proved.all() and not len(polyhedron.indicators)
 
 
 @pytest.mark.parametrize("fermionic", [False, True])
@@ -67,44 +66,34 @@ def test_every_possible_trajectory_is_inside(seed, fermionic):
         trajectory = simulate(prior, NO_THETA, rng)
         assert unobserved.contains(trajectory)
         seen = case.problem.totals(observations.sums, trajectory)
-        values = polyhedron.matrix @ polyhedron.point(trajectory)
+        values = polyhedron.matrix @ polyhedron.columns.point(trajectory)
         assert (values[rows] == seen[polyhedron.source[rows]]).all()
         fits = ((observations.low <= seen) & (seen <= observations.high)).all()
         assert polyhedron.contains(trajectory) == fits
         assert fits or log_density(case.problem, trajectory, NO_THETA) == -np.inf
 
 
-def test_indicators_forbid_a_crowd_of_mice_to_stay_with_a_cat():
-    problem = cat_mouse(("fixed", {"t": 0, "side": "left"}, {"count": 3}))
-    polyhedron = build_polyhedron(problem)
-    assert len(polyhedron.indicators) and polyhedron.proved.all()
-    trajectory = problem.empty_trajectory()
-    trajectory.injected[:] = 3
-    trajectory.events[:, 0, 1] = trajectory.events[0, 2, 0] = trajectory.events[1, 3, 1] = 3
+def test_no_chosen_bound_cuts_off_a_crowd():
+    problem = cat_mouse(("poisson", {"t": 0}, {"rate": 600.0}))
+    assert build_polyhedron(problem).contains(simulate(problem, NO_THETA, np.random.default_rng(0)))
+
+
+def test_a_mouse_that_stays_with_a_cat_is_outside():
+    problem = cat_mouse(("fixed", {"t": 0, "side": "left"}, {"count": 1}))
+    polyhedron, trajectory = build_polyhedron(problem), problem.empty_trajectory()
+    trajectory.injected[:] = 1
+    trajectory.events[0, 0, 0] = trajectory.events[1, 1, 0] = trajectory.events[0, 2, 0] = 1
+    trajectory.events[1, 3] = 1, 0
     assert polyhedron.contains(trajectory)
-    trajectory.events[0, 2] = 2, 1
-    trajectory.events[1, 2:] = [1, 0], [0, 2]
+    trajectory.events[1, 3] = 0, 1
     assert not polyhedron.contains(trajectory)
-
-
-def test_a_chosen_bound_is_marked_and_can_be_widened():
-    problem = cat_mouse(("poisson", {"t": 0}, {"rate": 60.0}))
-    trajectory = simulate(problem, NO_THETA, np.random.default_rng(0))
-
-    def broken(polyhedron):
-        return polyhedron.matrix @ polyhedron.point(trajectory) > polyhedron.upper
-
-    narrow = build_polyhedron(problem)
-    assert broken(narrow).any() and not narrow.proved[broken(narrow)].any()
-    assert narrow.contains(trajectory)
-    assert not broken(build_polyhedron(problem, widen=16)).any()
 
 
 def test_what_cannot_be_reached_is_dropped():
     chain = TableModel([[[0.5, 0.5]]] * 4, [[[0], [1]], [[1], [2]], [[2], []], [[3], [0]]])
     problem = compile_problem(specify(chain, 3, [("fixed", {"t": 0, "s": 0}, {"count": 5})]))
     assert reach(problem).occupancy.tolist() == [[5, 0, 0, 0], [5, 5, 0, 0], *[[5, 5, 5, 0]] * 2]
-    assert len(build_polyhedron(problem).events) == 2 * (1 + 2 + 3)
+    assert len(build_polyhedron(problem).columns.events) == 2 * (1 + 2 + 3)
     within = np.ones((4, 4), bool)
     within[1, 1] = False
     assert reach(problem, within).occupancy[2].tolist() == [5, 5, 0, 0]

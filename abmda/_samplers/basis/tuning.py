@@ -1,0 +1,85 @@
+"""The settings of a sweep, and how warm-up chooses them. Work is counted, never timed."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from abmda._jit import Ints
+from abmda._samplers.basis.informed import ENTRIES_A_WORK
+from abmda._samplers.basis.scan import CROWD
+from abmda._samplers.basis.walk import Counter, Walk
+
+_FEASIBLE = 0.4  # the share of informed steps to aim at
+_COLDNESS = (0.5, 50.0)
+_ACCEPTED = 0.4  # and of the routes for crowds
+_SCALE = (0.1, 10.0)
+_LEAST_WORK = 1000  # of a sweep, so that Python's part stays small
+_SCANS_OF_CROWDS = 30
+_INFORMED_SHARE = (0.15, 0.8)  # of the work
+
+
+@dataclass
+class Tuning:
+    """A sweep is `scans` of compound moves. Every `period`-th begins with informed steps."""
+
+    coldness: float  # 1 / τ
+    scale: float = 3.0  # the most agents on a crowd's route, in standard deviations
+    scans: int = 1
+    period: int = 1
+    feasible_steps: int = 20
+    share: float = 0.3
+    step_work: float = 20.0  # of one informed step
+    # Since the last tuning: each kind of move's sum of squared jumps, and the work that it took.
+    route_jumps: float = 0.0
+    route_work: float = 0.0
+    informed_jumps: float = 0.0
+    informed_work: float = 0.0
+
+    def adapt(self, walk: Walk, sweeps: int) -> None:
+        counters = walk.counters
+        if steps := counters[Counter.INFORMED_STEPS]:
+            # Violations come and go independently, at a rate in proportion to exp(-1 / τ).
+            feasible = (counters[Counter.FEASIBLE_STEPS] + 0.5) / (steps + 1)
+            change = 0.7 * math.log(math.log(feasible) / math.log(_FEASIBLE))
+            self.coldness = _clip(self.coldness + _clip(change, (-1.5, 1.5)), _COLDNESS)
+            self.step_work = max(counters[Counter.INFORMED_WORK] / steps, 1.0)
+        if moves := counters[Counter.CROWD_MOVES]:
+            accepted = (counters[Counter.CROWD_ACCEPTED] + 10 * _ACCEPTED) / (moves + 10)
+            self.scale = _clip(self.scale * math.exp(2 * (accepted - _ACCEPTED)), _SCALE)
+        informed = self.informed_jumps / max(self.informed_work, 1)
+        routes = self.route_jumps / max(self.route_work, 1)
+        if informed + routes:
+            self.share = _clip((self.share + informed / (informed + routes)) / 2, _INFORMED_SHARE)
+        self.route_jumps = self.route_work = self.informed_jumps = self.informed_work = 0.0
+        if sweeps:
+            self._divide(walk, max(counters[Counter.ROUTE_WORK] / (sweeps * self.scans), 1.0))
+
+    def _divide(self, walk: Walk, scan_work: float) -> None:
+        network = walk.network
+        means = walk.guides.mean[network.edges : network.edges + network.nodes]
+        crowded = np.count_nonzero(means > CROWD) / max(means.clip(max=1).sum(), 1)
+        self.scans = math.ceil(max(_LEAST_WORK / scan_work, _SCANS_OF_CROWDS * crowded))
+        budget = self.scans * scan_work * self.share / (1 - self.share)
+        # The tree is made afresh for each run of informed steps, which must be worth that.
+        self.period = math.ceil(2 * setting_up(walk) / budget)
+        stepping = self.period * budget - setting_up(walk)
+        self.feasible_steps = math.ceil(stepping * _FEASIBLE / self.step_work)
+
+
+def first_tuning(walk: Walk) -> Tuning:
+    return Tuning(coldness=math.log(len(walk.moves.free) + 2))
+
+
+def setting_up(walk: Walk) -> int:
+    """The work of making the tree."""
+    return 1 + (len(walk.moves.row_column) + 4 * len(walk.counts)) // (3 * ENTRIES_A_WORK)
+
+
+def squared_jump(before: Ints, after: Ints) -> float:
+    jump = (after - before).astype(float)
+    return float(jump @ jump)
+
+
+def _clip(value: float, bounds: tuple[float, float]) -> float:
+    return float(min(max(value, bounds[0]), bounds[1]))

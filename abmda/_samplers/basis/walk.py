@@ -1,0 +1,136 @@
+"""All that one chain's kernels read and write. Plain numbers are scratch: see reference.py."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from abmda._jit import Flags, Floats, Ints
+from abmda._problem.arrays import Dynamics, Kinds, Tables, Tape
+from abmda._problem.problem import Problem
+from abmda._samplers.basis.network import Moves, Network
+
+LONGEST_ROUTE = 400  # steps of one compound move
+
+
+class Guides(NamedTuple):
+    """What steers the proposals. It never changes the posterior. All but `message` are float32."""
+
+    slope: Floats  # [count]: log π̃ of an event, and the log chance of a site
+    message: Floats  # [port]: the weight of a new agent's past (in), or of its future (out)
+    mean: Floats  # [count]: its recent values in warm-up
+    curvature: Floats  # [count]: minus the second difference of its log factor, at the mean
+
+
+class Edit(NamedTuple):
+    """A change of the counts that may yet be undone, and what it does to the density."""
+
+    change: Ints  # [count]
+    is_touched: Flags
+    touched: Ints
+    is_rescored: Flags  # [cell]
+    rescored: Ints
+    old_correction: Floats  # for each of `rescored`
+    old_barred: Ints
+    touches: int = 0
+    rescores: int = 0
+    log_approximation: float = 0.0
+    log_correction: float = 0.0
+    outside: int = 0  # the change in the counts' distance from their bounds
+    barred: int = 0  # and in the number of agents whose action has probability zero
+    invalid: int = 0  # agents whose timestep gave no valid probabilities
+    invalid_cell: int = 0
+
+
+class Route(NamedTuple):
+    """A compound move as it is built: the loose ends that wait, and the steps taken."""
+
+    loose: Ints  # [port]: the change in its edges that its node has yet to answer
+    waiting: Ints  # [end, (port, the edge that it came by)]
+    step: Ints  # [step, Step]
+    chance: Floats  # [step]
+    weight: Floats  # of each edge of one port
+    first: int = 0  # of `waiting`
+    last: int = 0
+    steps: int = 0
+
+
+class Counter(IntEnum):
+    """What a chain has done since it was last tuned. Work is in steps of a compound move."""
+
+    ROUTE_WORK = 0
+    CROWD_MOVES = 1
+    CROWD_ACCEPTED = 2
+    INFORMED_WORK = 3
+    INFORMED_STEPS = 4
+    FEASIBLE_STEPS = 5
+
+
+class Walk(NamedTuple):
+    network: Network
+    moves: Moves
+    guides: Guides
+    edit: Edit
+    route: Route
+    tape: Tape
+    dynamics: Dynamics
+    kinds: Kinds
+    tables: Tables
+    stream: Ints
+    counters: Ints
+    invalid: Ints  # [1]: a cell where invalid probabilities were all that barred a move, or -1
+    counts: Ints  # int32: the network's, and then the features
+    features: Ints  # [T, F]: a view of the end of `counts`
+    occupancy: Ints  # [cell]: the counts that the features were last made from
+    correction: Floats  # [cell]: log π - log π̃, over its agents
+    barred: Ints  # [cell]
+    gain: Ints  # int64 [2 * column + (1 if down)]: the change in log P̃, in fixed point
+    tree: Floats  # the sum tree of those proposals' weights
+    coldness: float = 0.0  # 1 / τ
+    pull: float = 0.0  # in the search for a start: toward the counts that are out of bounds
+
+
+def new_walk(problem: Problem, network: Network, moves: Moves, theta: Floats, stream: Ints) -> Walk:
+    size, cells, proposals = len(network.low), network.cells, 2 * len(moves.free)
+    counts = np.zeros(size + problem.steps * problem.features, np.int32)
+    most_ends = int(np.diff(network.end_start).max(initial=1))
+
+    def ints(*shape: int) -> Ints:
+        return np.zeros(shape, np.int32)
+
+    slope, mean, curvature = np.zeros((3, size), np.float32)
+    return Walk(
+        network,
+        moves,
+        Guides(slope, np.ones(2 * network.nodes), mean, curvature),
+        Edit(
+            change=ints(len(counts)),
+            is_touched=np.zeros(len(counts), bool),
+            touched=ints(len(counts)),
+            is_rescored=np.zeros(cells, bool),
+            rescored=ints(cells),
+            old_correction=np.zeros(cells),
+            old_barred=ints(cells),
+        ),
+        Route(
+            loose=ints(2 * network.nodes),
+            waiting=ints(LONGEST_ROUTE * most_ends, 2),
+            step=ints(LONGEST_ROUTE, 5),
+            chance=np.zeros(LONGEST_ROUTE),
+            weight=np.zeros(np.diff(network.port_start).max()),
+        ),
+        problem.tape,
+        problem.dynamics,
+        problem.kinds,
+        problem.tables(theta),
+        stream,
+        counters=np.zeros(len(Counter), np.int64),
+        invalid=np.full(1, -1, np.int64),
+        counts=counts,
+        features=counts[size:].reshape(problem.steps, problem.features),
+        occupancy=ints(cells),
+        correction=np.zeros(cells),
+        barred=ints(cells),
+        gain=np.zeros(proposals, np.int64),
+        tree=np.zeros(max(2 * proposals, 2)),
+    )

@@ -1,0 +1,225 @@
+"""One chain of the basis sampler: its search for a start, its sweeps and its stored state."""
+
+import math
+from dataclasses import astuple, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from abmda._errors import SearchError
+from abmda._jit import Floats, Ints
+from abmda._problem.arrays import Trajectory
+from abmda._problem.problem import Problem
+from abmda._problem.tables import set_theta
+from abmda._samplers.basis.guides import Rates, refresh_guides
+from abmda._samplers.basis.informed import expand, walk_informed
+from abmda._samplers.basis.scan import scan
+from abmda._samplers.basis.tuning import Tuning, first_tuning, setting_up, squared_jump
+from abmda._samplers.basis.walk import Counter, Walk
+from abmda._samplers.interface import State
+from abmda._samplers.parameters.forward import try_simulating
+from abmda._samplers.states import nested
+from abmda._samplers.stream import below
+
+_WORK_A_CALL = 2_000_000
+_SIMULATED_CELLS, _MOST_SIMULATIONS = 50_000, 8
+# Informed steps that stay infeasible for longer than this are all taken back. The limit is the
+# same for a path and its reverse, so the posterior stays invariant.
+_LEAST_PATIENCE, _PATIENCE_A_STEP = 20_000, 12
+_SEARCH_COLDNESS = (2.0, 1.5, 1.0, 0.5)  # in turn, as multiples of the pull
+_IDLE_ROUNDS = 16
+
+
+@dataclass
+class _Progress:
+    placed: bool = False  # the counts are a trajectory's, feasible or not
+    guided: bool = False
+    sweeps: int = 0  # since the last tuning
+    feasible_steps: int = 0  # within this sweep
+    informed_steps: int = 0
+    place: int = 0
+    rounds: int = 0  # of the search, since the least infeasibility so far
+    least: int = -1
+    afresh: bool = False  # the search has begun again from nothing
+
+
+class BasisWalker:
+    def __init__(
+        self, problem: Problem, walk: Walk, events: Ints, sites: Ints, rates: Rates
+    ) -> None:
+        self._problem, self._walk, self._rates = problem, walk, rates
+        self._events, self._sites = events, sites
+        self._tuning, self._progress = first_tuning(walk), _Progress()
+        self._edges = walk.counts[: walk.network.edges]
+        self._anchor = self._edges.copy()  # the edges before the moves that are under way
+        self._trajectory, self._is_written = problem.empty_trajectory(), False
+
+    def find_start(self) -> bool:
+        walk, progress = self._walk, self._progress
+        if not progress.placed:
+            simulated = self._simulate(1)
+            self.load(simulated[0][0] if simulated else self._problem.empty_trajectory())
+        if not progress.guided and progress.least < 0:
+            self._estimate_rates([])
+        self._is_written, counters = False, walk.counters.copy()
+        pull = math.log(len(walk.moves.free) + 2)
+        coldness = pull * _SEARCH_COLDNESS[progress.rounds % len(_SEARCH_COLDNESS)]
+        work = min(20 * setting_up(walk) + 20_000, _WORK_A_CALL)
+        _, infeasibility = walk_informed(walk, coldness, pull, 1, work, work)
+        walk.counters[:] = counters
+        if infeasibility:
+            self._review_search(infeasibility)
+        elif not progress.guided:
+            self._refresh_guides()
+        return not infeasibility
+
+    def load(self, trajectory: Trajectory) -> None:
+        """The non-basic counts are the trajectory's, within their bounds, and the rest follow."""
+        edges = np.concatenate(
+            [trajectory.events.ravel()[self._events], trajectory.injected[self._sites]]
+        )
+        network = self._walk.network
+        self._stand_at(edges.clip(network.low[: network.edges], network.high[: network.edges]))
+        self._progress = _Progress(True, self._progress.guided, self._progress.sweeps)
+
+    def advance(self) -> bool:
+        tuning, progress = self._tuning, self._progress
+        self._is_written, is_mixed = False, progress.sweeps % tuning.period == 0
+        if is_mixed and progress.feasible_steps < tuning.feasible_steps and not self._step():
+            return False
+        walk, end = self._walk, tuning.scans * self._walk.network.nodes
+        work = walk.counters[Counter.ROUTE_WORK]
+        progress.place = scan(walk, progress.place, end, tuning.scale, _WORK_A_CALL)
+        if is_mixed:
+            tuning.route_work += float(walk.counters[Counter.ROUTE_WORK] - work)
+        if progress.place < end:
+            return False
+        if is_mixed:
+            tuning.route_jumps += squared_jump(self._anchor, self._edges)
+        self._progress = _Progress(True, True, progress.sweeps + 1)
+        return True
+
+    def set_theta(self, theta: Floats) -> None:
+        set_theta(self._problem.dynamics, self._problem.kinds, self._walk.tables, theta)
+
+    def tune(self) -> None:
+        self._refresh_guides()
+        self._tuning.adapt(self._walk, self._progress.sweeps)
+        self._walk.counters[:], self._progress.sweeps = 0, 0
+
+    def trajectory(self) -> Trajectory:
+        if not self._is_written:
+            self._trajectory.events.reshape(-1)[self._events] = self._edges[: len(self._events)]
+            self._trajectory.injected[self._sites] = self._edges[len(self._events) :]
+            self._is_written = True
+        return self._trajectory
+
+    def occupancy(self) -> Ints:
+        return self._walk.occupancy.reshape(-1, self._problem.states)
+
+    def warnings(self) -> list[str]:
+        t, state = divmod(int(self._walk.invalid[0]), self._problem.states)
+        if t < 0 or self._problem.parameters:  # with θ free, such states are what bounds it
+            return []
+        return [
+            f"at t = {t} the timestep can give an agent with {self._problem.axes.describe(state)} "
+            "probabilities that are undefined, negative or do not sum to 1. Trajectories in which "
+            "it does were given probability zero"
+        ]
+
+    def state(self) -> State:
+        walk = self._walk
+        return {
+            "edges": self._edges.copy(),
+            "theta": walk.tables.theta.copy(),
+            "tuning": np.array(astuple(self._tuning), float),
+            "progress": np.array(astuple(self._progress), np.int64),
+            **{name: array.copy() for name, array in self._stored().items()},
+        }
+
+    def restore(self, state: State) -> None:
+        for name, array in self._stored().items():
+            array[:] = state[name]
+        self._tuning = _from_numbers(Tuning, state["tuning"])
+        self._progress = _from_numbers(_Progress, state["progress"])
+        self.set_theta(np.array(state["theta"]))
+        self._stand_at(state["edges"])
+
+    def _stored(self) -> dict[str, np.ndarray]:
+        walk = self._walk
+        own = {"stream": walk.stream, "counters": walk.counters, "invalid": walk.invalid}
+        return own | {"anchor": self._anchor} | nested("guides", walk.guides._asdict())
+
+    def _stand_at(self, edges: Ints) -> None:
+        self._edges[:], self._is_written = edges, False
+        expand(self._walk)
+
+    def _step(self) -> bool:
+        """Go on with the sweep's informed steps. True once they are done."""
+        walk, tuning, progress = self._walk, self._tuning, self._progress
+        if progress.informed_steps == 0:
+            self._anchor[:] = self._edges
+            expand(walk)  # compound moves do not keep up the rows of the supports
+        before = walk.counters.copy()
+        patience = _LEAST_PATIENCE + _PATIENCE_A_STEP * tuning.feasible_steps
+        wanted = tuning.feasible_steps - progress.feasible_steps
+        steps = patience - progress.informed_steps
+        feasible, _ = walk_informed(walk, tuning.coldness, 0.0, wanted, steps, _WORK_A_CALL)
+        done = walk.counters - before
+        progress.feasible_steps += feasible
+        progress.informed_steps += int(done[Counter.INFORMED_STEPS])
+        tuning.informed_work += float(done[Counter.INFORMED_WORK] + setting_up(walk))
+        if progress.feasible_steps < tuning.feasible_steps:
+            if progress.informed_steps < patience:
+                return False
+            self._stand_at(self._anchor)
+            progress.feasible_steps = tuning.feasible_steps
+        tuning.informed_jumps += squared_jump(self._anchor, self._edges)
+        self._anchor[:] = self._edges
+        return True
+
+    def _review_search(self, infeasibility: int) -> None:
+        progress = self._progress
+        progress.rounds += 1
+        if not 0 <= progress.least <= infeasibility:
+            progress.least, progress.rounds = infeasibility, 0
+        if progress.rounds < _IDLE_ROUNDS:
+            return
+        if progress.afresh:
+            raise SearchError(
+                "the basis sampler's walk found no trajectory that fits the observations"
+            )
+        self.load(self._problem.empty_trajectory())
+        self._progress.afresh = True
+
+    def _simulate(self, times: int) -> list[tuple[Trajectory, Ints]]:
+        tables, rng = self._walk.tables, np.random.default_rng(below(self._walk.stream, 2**53))
+        theta = tables.theta.copy()
+        tries = (
+            try_simulating(self._problem, tables, theta, rng, fermionic=False) for _ in range(times)
+        )
+        return [each for each in tries if each is not None]
+
+    def _estimate_rates(self, own: list[Ints]) -> Floats:
+        """Set π̃ from the prior at the present θ, and from the chain's `own` occupancy."""
+        walk = self._walk
+        times = min(_SIMULATED_CELLS // walk.network.cells + 1, _MOST_SIMULATIONS)
+        occupancies = [occupancy for _, occupancy in self._simulate(times)] + own * times
+        rate, walk.guides.slope[: walk.network.edges] = self._rates.estimate(
+            walk.tables, occupancies
+        )
+        return rate
+
+    def _refresh_guides(self) -> None:
+        walk, mean = self._walk, self._walk.guides.mean
+        expand(walk)
+        counts = walk.counts[: len(mean)]
+        mean[:] = (mean + counts) / 2 if self._progress.guided else counts
+        rate = self._estimate_rates([self.occupancy()])
+        refresh_guides(walk, rate, np.zeros_like(walk.guides.message))
+        self._progress.guided = True
+
+
+def _from_numbers(kind: Any, numbers: np.ndarray) -> Any:
+    pairs = zip(fields(kind), numbers.tolist(), strict=True)
+    return kind(*(field.type(number) for field, number in pairs))
