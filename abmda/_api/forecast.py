@@ -1,0 +1,177 @@
+"""`forecast`: the model run forward from the posterior of a run or a filter."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from abmda._api.run import as_study
+from abmda._errors import InputError
+from abmda._inputs.limits import check_model
+from abmda._inputs.study import Study
+from abmda._problem.compile import compile_problem
+from abmda._problem.problem import Problem
+from abmda._results.files import write_netcdf
+from abmda._results.groups import bands_group, field_group, over_states
+from abmda._results.result import Result
+from abmda._results.tables import write_csv, write_fields
+from abmda._results.text import listed
+from abmda._running.settings import whole
+from abmda._sequential.forecast import outlook, prolonged
+from abmda._sequential.method import Draws
+from abmda._sequential.timeline import Timeline
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+File = str | os.PathLike[str]
+SIMULATIONS = 2000
+
+
+class Forecast:
+    """What `forecast` returns. Intervals are given by the quantiles q05, q25, q50, q75 and q95."""
+
+    def __init__(
+        self, groups: Mapping[str, xr.Dataset], about: Mapping[str, Any], past: xr.Dataset
+    ) -> None:
+        self._groups, self._about, self._past = dict(groups), dict(about), past
+
+    @property
+    def occupancy(self) -> xr.Dataset:
+        """`mean`, `sd` and the quantiles over (t, the model's axes)."""
+        return self._groups["occupancy"]
+
+    @property
+    def series(self) -> xr.Dataset:
+        """`mean` and the quantiles over (t, series): totals of agents, and the statistics."""
+        return self._groups["series"]
+
+    @property
+    def notes(self) -> list[str]:
+        """What the forecast assumes, and what makes it doubtful."""
+        return [*self._about["warnings"], *self._about["notes"]]
+
+    def summary(self) -> pd.DataFrame:
+        """`series` with a row for each time and series."""
+        return self.series.to_dataframe()
+
+    def plot(self) -> "Figure":
+        """A fan chart of each series, after its posterior where there is one."""
+        from abmda._results.plots import fan_chart
+
+        return fan_chart(self.series, self._past)
+
+    def save(self, folder: File) -> None:
+        """Write forecast.nc, .csv and .png, and forecast-occupancy.csv, over any earlier ones."""
+        from abmda._results.plots import write_png
+
+        folder = Path(folder)
+        write_netcdf(folder / "forecast.nc", self._groups, self._about)
+        write_csv(folder / "forecast.csv", self.summary().reset_index())
+        fields = {str(name): each for name, each in self.occupancy.data_vars.items()}
+        write_fields(folder / "forecast-occupancy.csv", fields)
+        write_png(folder / "forecast.png", self.plot())
+
+    def __repr__(self) -> str:
+        last = self.series["t"].values[-1]
+        return f"Forecast for t = {last}\n{self.summary().loc[last]}"
+
+
+def forecast(
+    result: Result | File,
+    steps: int,
+    *,
+    study: Study | File | None = None,
+    simulations: int = SIMULATIONS,
+    arrivals: bool = True,
+    seed: int | None = None,
+) -> Forecast:
+    """Run `steps` further from a Result, or from the folder that holds one.
+
+    Each simulation starts from a joint draw of the last occupancy and θ. `study` defaults to the
+    result's own. Its injections apply as written and, with `arrivals`, those whose range of times
+    ends at its last time go on past it. `seed` defaults to the result's.
+    """
+    steps = whole("steps", 0 if steps is None else steps, 1, 10**6) or 0
+    simulations = whole("simulations", simulations, 20, 10**6) or SIMULATIONS
+    seed = whole("seed", seed, 0, 2**128)
+    result = result if isinstance(result, Result) else Result.load(result)
+    about, groups = result._about, result._groups
+    seed = about["seed"] if seed is None else seed
+    if "end_state" not in groups:
+        raise InputError(
+            f"there is no posterior to forecast from: {about['collapse'] or 'no draws'}"
+        )
+    doubts = [] if result.converged else ["The posterior is not to be relied on, so nor is this."]
+    notes, study = [], _study_of(result, doubts) if study is None else as_study(study)
+    now = int(groups["over_time"]["t"][-1])
+    if study.steps < now:
+        raise InputError(f"the posterior is for t = {now}, but the study has {study.steps} steps")
+    end, given = now + steps, study._specification()
+    check_model(given.model.axes, given.model.actions, end)
+    specification, carried = prolonged(given, now, end, arrivals=arrivals)
+    problem = compile_problem(specification)
+    if carried:
+        notes.append(f"Agents go on arriving after t = {study.steps}, as at {listed(carried)}.")
+    elif end > study.steps:
+        notes.append(f"No agent is injected after t = {study.steps}.")
+    if problem.statistic_names:
+        notes.append("Each statistic is taken at each time of the forecast, not at its own times.")
+    if problem.fermionic:
+        notes.append(
+            "The model runs freely: the Fermionic assumption is not imposed on the future."
+        )
+    if changed := _changed_parameters(problem, about):
+        notes.append(f"The study gives other values than the posterior had to {listed(changed)}.")
+
+    rng = np.random.default_rng([seed, now, 1])
+    draws = _draws(problem, groups["end_state"], simulations, rng)
+    names, series, fields = outlook(Timeline(problem), draws, now, end, rng)
+    dates = study._dates(end)
+    found = {
+        "occupancy": field_group(problem.axes, fields, dates, now + 1),
+        "series": bands_group(names, series, dates, now + 1),
+    }
+    facts = {"from": now, "steps": steps, "simulations": simulations, "seed": seed}
+    facts |= {"notes": notes, "warnings": doubts}
+    return Forecast(found, facts, groups["over_time"].dropna("t"))
+
+
+def _study_of(result: Result, doubts: list[str]) -> Study:
+    if result._study is not None:
+        return result._study
+    path, text = result._about["run_file"], result._about["run_file_text"]
+    if not (path and text and os.path.exists(path)):
+        why = f"its run file {path} is gone" if text else "it was not made from a run file"
+        raise InputError(f"a forecast needs the result's study, and {why}. Give --run, or study=")
+    study = as_study(path)
+    if study._text != text:
+        doubts.append(f"{path} has changed since the posterior was made, and is used as it is now.")
+    return study
+
+
+def _changed_parameters(problem: Problem, about: Mapping[str, Any]) -> list[str]:
+    before = about["problem"]["fixed_parameters"]
+    return [name for name, value in problem.fixed_parameters.items() if before.get(name) != value]
+
+
+def _draws(problem: Problem, ends: xr.Dataset, count: int, rng: np.random.Generator) -> Draws:
+    occupancy, known = ends["occupancy"], ends["parameter"].values.tolist()
+    expected = over_states(problem.axes, [], np.zeros(problem.states))
+    same = occupancy.dims[1:] == expected.dims and all(
+        occupancy[axis].values.tolist() == expected[axis].values.tolist() for axis in expected.dims
+    )
+    if not same:
+        raise InputError("the study's model has other axes or labels than the posterior's")
+    if missing := [each.name for each in problem.parameters if each.name not in known]:
+        raise InputError(f"the posterior has no draws of {listed(missing)}: give it a number")
+    theta = ends["theta"].values[:, [known.index(each.name) for each in problem.parameters]]
+    chosen = np.resize(rng.permutation(len(theta)), count)
+    last = sparse.csr_array(occupancy.values.reshape(len(theta), -1))
+    statistics = np.zeros((count, len(problem.statistic_names)), np.int64)
+    return Draws(np.ascontiguousarray(theta[chosen]), last[chosen], statistics)

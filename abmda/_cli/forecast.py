@@ -1,0 +1,50 @@
+"""`abmda forecast`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from abmda._cli.options import Quiet
+from abmda._running.terminal import complain, print_summary
+
+Folder = Annotated[
+    Path, Argument(metavar="DIR", help="The results of run or filter.", show_default=False)
+]
+Steps = Annotated[int, Option(metavar="N", help="Steps to look ahead.", show_default=False)]
+Run = Annotated[
+    Path | None,
+    Option(metavar="RUN.toml", help="The run file to use.", show_default="that of the results"),
+]
+Simulations = Annotated[int, Option(metavar="N", help="Futures to simulate.")]
+Arrivals = Annotated[
+    bool, Option(help="Carry on each injection whose range of times ends at the last time.")
+]
+Seed = Annotated[
+    int | None, Option(metavar="S", help="Fixes the draws.", show_default="that of the results")
+]
+
+
+def command(
+    folder: Folder,
+    steps: Steps,
+    run: Run = None,
+    simulations: Simulations = 2000,
+    arrivals: Arrivals = True,
+    seed: Seed = None,
+    quiet: Quiet = False,
+) -> None:
+    """Run the model forward from a posterior, and write the forecast beside it."""
+    from abmda._api.forecast import forecast
+
+    found = forecast(
+        folder, steps, study=run, simulations=simulations, arrivals=arrivals, seed=seed
+    )
+    found.save(folder)
+    if not quiet:
+        last = int(found.series["t"][-1])
+        table = found.summary().loc[last, ["mean", "q05", "q50", "q95"]]
+        closing = f"These are for t = {last}. The forecast is in {folder}: see forecast.png."
+        print_summary(table, "\n".join([*found._about["notes"], closing]))
+    for doubt in found._about["warnings"]:
+        complain("warning", doubt)

@@ -1,0 +1,91 @@
+"""Running the model forward from draws of its posterior."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from abmda._jit import Floats
+from abmda._model.entries import Specification
+from abmda._model.selectors import Boxes
+from abmda._results.bands import BANDS, Series, bands
+from abmda._sequential.ensemble import advance
+from abmda._sequential.method import Draws, moments_of
+from abmda._sequential.timeline import Timeline
+
+_DENSE_NUMBERS = 4_000_000  # sorted at once, for the intervals of occupancy
+
+
+class Outlook(NamedTuple):
+    names: list[str]  # of the series: totals, and then statistics
+    series: Floats  # [t, series, band]
+    occupancy: dict[str, Floats]  # [t, S] for sd and each band
+
+
+def run_on(
+    timeline: Timeline, draws: Draws, now: int, end: int, rng: np.random.Generator
+) -> Iterator[tuple[int, Draws]]:
+    """The draws at each later time up to `end`."""
+    problem = timeline.problem
+    for t in range(now + 1, end + 1):
+        step = advance(timeline, t, draws.occupancy, draws.theta, rng, strict=True)
+        statistics = draws.statistics + step.totals(problem, problem.statistics)
+        draws = Draws(draws.theta, step.occupancy, statistics)
+        yield t, draws
+
+
+def prolonged(
+    specification: Specification, now: int, end: int, *, arrivals: bool
+) -> tuple[Specification, list[str]]:
+    """The specification of a forecast, and where the injections that it carries on are written.
+
+    Those run over a range of times up to the study's last. Each statistic selects at every time
+    of the forecast what it selected at its own times.
+    """
+    last, injections, carried = specification.steps, [], []
+    for entry in specification.injections:
+        low, high, _ = entry.boxes
+        goes_on = (low[:, 0] < last) & (high[:, 0] == last)
+        if arrivals and end > last and goes_on.any() and not entry.scatter:
+            high = high.copy()
+            high[goes_on, 0] = end
+            entry = replace(entry, boxes=entry.boxes._replace(high=high))
+            carried.append(entry.place or entry.source)
+        injections.append(entry)
+    statistics = {}
+    for name, (low, high, of_events) in specification.statistics.items():
+        low, high = low.copy(), high.copy()
+        low[:, 0], high[:, 0] = now + 1 - of_events, end - of_events
+        statistics[name] = Boxes(low, high, of_events)
+    # A forecast needs no scattered injection of the past, and a Timeline would refuse some.
+    injections = [
+        replace(e, scatter=e.scatter and (e.boxes.high[:, 0] > now).any()) for e in injections
+    ]
+    longer = replace(
+        specification, steps=max(last, end), injections=injections, statistics=statistics
+    )
+    return longer, carried
+
+
+def outlook(
+    timeline: Timeline, draws: Draws, now: int, end: int, rng: np.random.Generator
+) -> Outlook:
+    problem, totals = timeline.problem, Series(timeline.problem.axes)
+    names = list(totals.names)
+    for name in problem.statistic_names:
+        names.append(f"{name} (statistic)" if name in names else name)
+    series = np.zeros((end - now, len(names), len(BANDS)))
+    fields = np.zeros((end - now, problem.states, 1 + len(BANDS)), np.float32)
+    width, height = (max(_DENSE_NUMBERS // n, 1) for n in draws.occupancy.shape)
+    before = draws.statistics
+    for t, (_, occupancy, statistics) in run_on(timeline, draws, now, end, rng):
+        rows = range(0, occupancy.shape[0], height)
+        summed = np.vstack([totals.totals(occupancy[i : i + height].toarray()) for i in rows])
+        series[t - now - 1] = bands(np.hstack([summed, statistics - before]))
+        field, before = fields[t - now - 1], statistics
+        field[:, 0] = moments_of(occupancy).sd[0]
+        for i in range(0, problem.states, width):
+            field[i : i + width, 1:] = bands(occupancy[:, i : i + width].toarray())
+    named = dict(zip(("sd", *BANDS), np.moveaxis(fields, -1, 0), strict=True))
+    return Outlook(names, series, {name: named[name] for name in ("mean", "sd", *BANDS[1:])})

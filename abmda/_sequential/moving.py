@@ -1,0 +1,186 @@
+"""Moving every chain over a window, for as long as their draws take to differ."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from abmda._jit import Floats
+from abmda._problem.sums import totals
+from abmda._results.build import Moments
+from abmda._samplers.choose import choose_sampler
+from abmda._samplers.interface import State
+from abmda._samplers.parameters.scale import Scale
+from abmda._samplers.parameters.tally import Tallier, Tally, add_tallies
+from abmda._sequential.chains import RESERVE, Chain, Particle, Past, Population
+from abmda._sequential.method import MOST_DRAWS, Draws, Estimate, Turn, joined
+from abmda._sequential.timeline import Timeline
+from abmda._sequential.walk import OutOfReachError, Plan, Walk, walk
+from abmda._sequential.window import NO_PATH, Start, Window, between
+
+_WANTED = 0.6  # correlation between a chain's consecutive draws
+_TOO_SLOW = 0.85
+_MOST_THINNING = 64
+
+
+class Moved(NamedTuple):
+    population: Population
+    estimate: Estimate
+    noise: Floats  # [t]: the squared Monte Carlo error of the mean occupancy, summed over states
+
+
+class _Job(NamedTuple):
+    seed: list[int]
+    particle: Particle | None
+    tally: Tally | None
+    tuning: State
+
+
+def chain_count(particles: int) -> int:
+    return math.isqrt(particles - 1) + 1
+
+
+def move(
+    turn: Turn,
+    population: Population,
+    start: Start | None = None,
+    gaussian: tuple[Floats, Floats] | None = None,
+) -> Moved:
+    """Each chain's last particle must reach `turn.end`. A chain with none starts afresh.
+
+    Raises OutOfReachError if the fixed past cannot stay as it is.
+    """
+    timeline, chains, fixed = turn.timeline, population.chains, population.fixed
+    count = len(chains)
+    window, first = Window(timeline, fixed, turn.end), chains[0].particles
+    example = window.through(first[-1].path, start)[0] if first else window.problem(None)
+    sampler = choose_sampler(example, turn.settings.sampler or "auto").sampler.name
+    if sampler != population.sampler:
+        chains = [chain._replace(tuning={}) for chain in chains]
+
+    thinning, draws = population.thinning, -(-turn.settings.particles // count)
+    for attempt in range(_MOST_THINNING):
+        plan = Plan(sampler, draws, round(thinning), start, gaussian)
+        walks, sums = _walk_all(turn, fixed, plan, chains, attempt)
+        chains = [Chain(c.past, w.particles, w.tuning) for c, w in zip(chains, walks, strict=True)]
+        correlation = _correlation(timeline, [each.draws for each in walks])
+        longer = math.log(_WANTED) / math.log(min(max(correlation, 0.3), 0.9))
+        thinning = min(max(math.sqrt(thinning * plan.thinning * longer), 1), _MOST_THINNING)
+        if correlation < _TOO_SLOW or plan.thinning == _MOST_THINNING:
+            break
+
+    warnings = list(dict.fromkeys(text for each in walks for text in each.warnings))
+    pairs = zip(chains, walks, strict=True)
+    parts = [w.draws._replace(statistics=w.draws.statistics + c.past.statistics) for c, w in pairs]
+    mean, square, of_chains = sums / (count * draws)
+    variance = (square - mean**2).clip(0)
+    noise = (of_chains / draws - mean**2).clip(0).sum(axis=1) / (count - 1)
+    theta = np.array([part.theta for part in parts])
+    spread = [variance[-1].sum(), *theta.var(axis=(0, 1))]
+    error = [noise[-1], *theta.mean(axis=1).var(axis=0) / (count - 1)]
+    ess = min(
+        [count * draws, *(s / e for s, e in zip(spread, error, strict=True) if s > 1e-9 * e > 0)]
+    )
+    estimate = Estimate(
+        joined(parts).take(np.arange(0, count * draws, -(-count * draws // MOST_DRAWS))),
+        Moments(mean, np.sqrt(variance)),
+        ess,
+        {"steps moved": turn.end - window.origin, "sweeps between draws": plan.thinning},
+        warnings,
+        is_sound=correlation < _TOO_SLOW,
+    )
+    return Moved(Population(chains, fixed, population.floor, thinning, sampler), estimate, noise)
+
+
+def refixed(turn: Turn, population: Population, fixed: int, *, tallied: bool) -> Population:
+    """Each chain's last particle, with the end of its past moved forwards or back to `fixed`.
+
+    Back beyond the pasts that are kept, `fixed` must be -1, and the chains start afresh.
+    """
+    timeline, floor = turn.timeline, max(population.floor, fixed - RESERVE)
+    if not population.chains or fixed < population.floor:
+        past = Past(NO_PATH, np.zeros(len(timeline.problem.statistic_names), np.int64), None)
+        return Population([Chain(past, [], {})] * chain_count(turn.settings.particles))
+    sign = 1 if fixed > population.fixed else -1
+    crossed = Window(timeline, *sorted([population.fixed, fixed]))
+    chains = []
+    for (old, statistics, tally), (*_, (theta, recent)), tuning in population.chains:
+        path = np.concatenate([old, recent])
+        if fixed != population.fixed:
+            problem, trajectory = crossed.through(path)
+            occupancy = problem.occupancy(trajectory)
+            statistics = statistics + sign * totals(
+                problem.statistics, occupancy, trajectory.events
+            )
+            if problem.parameters and tallied:
+                change = Tallier(problem).count(trajectory, occupancy)
+                tally = _changed(tally, change._replace(counts=sign * change.counts))
+        past = Past(between(path, floor, fixed), statistics, tally if fixed >= 0 else None)
+        chains.append(Chain(past, [Particle(theta, path[path[:, 0] > fixed])], tuning))
+    return replace(population, chains=chains, fixed=fixed, floor=floor)
+
+
+def _changed(tally: Tally | None, change: Tally) -> Tally:
+    total = add_tallies(tally, change) if tally else change
+    return Tally(*(field[total.counts.any(axis=1)] for field in total))
+
+
+def _walk_all(
+    turn: Turn, fixed: int, plan: Plan, chains: Sequence[Chain], attempt: int
+) -> tuple[list[Walk], Floats]:
+    jobs = [
+        _Job(turn.seed(fixed + 1, attempt, i), (c.particles or [None])[-1], c.past.tally, c.tuning)
+        for i, c in enumerate(chains)
+    ]
+    size = -(-len(jobs) // turn.workers.count)
+    tasks = [(fixed, turn.end, plan, jobs[i : i + size]) for i in range(0, len(jobs), size)]
+    found = []
+    for outcome in turn.workers.map(_walk_some, turn.timeline, tasks):
+        if outcome is None:
+            raise OutOfReachError
+        found.append(outcome)
+    return [each for walks, _ in found for each in walks], np.sum([sums for _, sums in found], 0)
+
+
+def _walk_some(
+    timeline: Timeline, task: tuple[int, int, Plan, Sequence[_Job]]
+) -> tuple[list[Walk], Floats] | None:
+    """The walks, and sums over them of the occupancy, its square and each chain's sum's square.
+
+    Those are whole numbers, so how the chains are shared among workers changes no digit.
+    """
+    fixed, end, plan, jobs = task
+    window, walks = Window(timeline, fixed, end), []
+    total = np.zeros((3, end - fixed, timeline.problem.states))
+    for seed, particle, tally, tuning in jobs:
+        sums, rng = np.zeros_like(total[:2]), np.random.default_rng(seed)
+        try:
+            walks.append(walk(window, plan, particle, tally, tuning, sums, rng))
+        except OutOfReachError:
+            return None  # not raised, since an error would restart the workers
+        total[:2] += sums
+        total[2] += sums[0] ** 2
+    return walks, total
+
+
+def _correlation(timeline: Timeline, chains: Sequence[Draws]) -> float:
+    """Between consecutive draws: the greatest of θ's, the total's, and the states' on average.
+
+    In a first-order chain the mean square of a double step is 1 + ρ times that of a step, wherever
+    the chain's own past has put its mean.
+    """
+    draws, size = joined(chains), len(chains[0].theta)
+    place = np.arange(len(draws.theta)).reshape(-1, size)
+    free = Scale(timeline.problem.parameters).to_free(draws.theta)
+    numbers = np.column_stack([free, draws.occupancy.sum(axis=1)])
+
+    def mean_squares(gap: int) -> Floats:
+        later, earlier = place[:, gap:].ravel(), place[:, :-gap].ravel()
+        steps = (draws.occupancy[later] - draws.occupancy[earlier]).data.astype(float)
+        squares = ((numbers[later] - numbers[earlier]) ** 2).sum(axis=0)
+        return np.append(squares, steps @ steps) / len(later)
+
+    single, double = mean_squares(1), mean_squares(2)
+    return float((double / np.where(single > 0, single, np.inf)).max() - 1)

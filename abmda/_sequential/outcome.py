@@ -1,0 +1,91 @@
+"""A stream as a Result."""
+
+from dataclasses import asdict
+from typing import NamedTuple
+
+import numpy as np
+
+from abmda._results.build import Moments, build_result
+from abmda._results.groups import Dates
+from abmda._results.record import Record
+from abmda._results.result import Result
+from abmda._results.sample import Sample
+from abmda._results.text import counted, listed
+from abmda._sequential.bootstrap import Bootstrap
+from abmda._sequential.stream import Stream
+from abmda._sequential.timeline import spans
+
+_END_STATES = 1000
+
+
+class Origin(NamedTuple):
+    """What a result tells of the study that it came from."""
+
+    setup: float  # seconds
+    dates: Dates
+    run_file: str
+    run_file_text: str
+
+
+def result_of(stream: Stream, last: int, stopped: str, origin: Origin) -> Result:
+    """Over the times up to `last`."""
+    position, settings, history = stream.position, stream.settings, stream.history
+    timeline, now = stream.rows.timeline, stream.now
+    problem, warnings = timeline.problem, [*stream.rows.warnings(), *position.warnings]
+    is_baseline = isinstance(position.method, Bootstrap)
+    if position.unsound:
+        fault = "too few particles had weight" if is_baseline else "the chains moved too slowly"
+        warnings.append(
+            f"In {counted(len(position.unsound), 'window')}, the first at t = "
+            f"{position.unsound[0]}, {fault} for the results to be relied on. Use more particles."
+        )
+
+    theta = np.zeros((0, len(problem.parameters)))
+    statistics = np.zeros((0, len(problem.statistic_names)), np.int64)
+    ends, every = np.zeros((0, problem.states), np.int32), 1
+    if position.draws and not stream.collapse:
+        theta, occupancy, statistics = position.draws
+        every = -(-len(theta) // _END_STATES)
+        ends = occupancy[::every].toarray()
+    first, final = spans(problem, problem.statistics)
+    draws = {name: statistics[None, :, i] for i, name in enumerate(problem.statistic_names)}
+    if unfinished := [name for name, whole in zip(draws, final <= now, strict=True) if not whole]:
+        draws = {name: each for name, each in draws.items() if name not in unfinished}
+    draws |= {each.name: theta[None, :, i] for i, each in enumerate(problem.parameters)}
+    ess = dict.fromkeys(draws, position.ess)  # but of the fixed past, it is less and not known
+    ess |= {
+        problem.statistic_names[i]: np.nan for i in np.flatnonzero(first <= position.method.fixed)
+    }
+    approximations = position.method.approximations(timeline, settings)
+    if unfinished:
+        approximations.append(f"Left out, since they reach past t = {now}: {listed(unfinished)}.")
+
+    def moments(name: str) -> Moments:
+        return Moments(*history.by_time(name, last + 1, now).swapaxes(0, 1))
+
+    record = Record(
+        command="filter",
+        sampler=settings.method,
+        seed=settings.seed,
+        converged=not (stream.collapse or position.unsound or stopped == "interrupted"),
+        seconds={"setup": origin.setup, "warmup": 0.0, "sampling": position.seconds},
+        stopped="collapsed" if stream.collapse else stopped,
+        settings={name: each for name, each in asdict(settings).items() if each is not None},
+        warnings=warnings,
+        approximations=approximations,
+        collapse=stream.collapse,
+        run_file=origin.run_file,
+        run_file_text=origin.run_file_text,
+    )
+    over_time = history.by_time("over_time", now + 1, now).astype(float)
+    return build_result(
+        problem,
+        record,
+        draws=draws,
+        occupancy=None if is_baseline else moments("smoothed"),
+        filtered=moments("filtered"),
+        sample=Sample(theta[::every], ends, over_time, history.predictions(now)),
+        windows=history.measures(now),
+        particle_ess=position.ess,
+        dates=origin.dates,
+    )

@@ -1,0 +1,67 @@
+"""The account of a stream's rows: which are assimilated, which wait, and which came too late."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from abmda._errors import InputError
+from abmda._jit import Flags, Floats, Ints
+from abmda._problem.problem import Problem
+from abmda._results.text import counted
+from abmda._sequential.identity import Keys, row_keys
+from abmda._sequential.method import Method
+from abmda._sequential.timeline import Timeline
+
+_NAMED = 20  # late rows
+
+
+class Account(NamedTuple):
+    """What is remembered of the rows, whatever their order or place in the tables."""
+
+    taken: Keys
+    taken_at: Ints  # each one's time
+    late: Keys
+
+    @classmethod
+    def none(cls) -> "Account":
+        return cls(np.zeros(0, np.uint64), np.zeros(0, np.int64), np.zeros(0, np.uint64))
+
+
+class Rows:
+    """A Problem's observation terms, held against the account of a filter that stands at `now`."""
+
+    def __init__(
+        self, problem: Problem, probe: Floats, account: Account, method: Method, now: int
+    ) -> None:
+        self._keys, timeline = row_keys(problem, probe), Timeline(problem)
+        if len(gone := account.taken_at[~np.isin(account.taken, self._keys)]):
+            raise InputError(
+                f"{counted(len(gone), 'row')} that the filter has assimilated, the first for "
+                f"t = {gone.min()}, cannot be found: a value or an operator has changed, or rows "
+                "were removed. Put that back, or start again"
+            )
+        self._late: Flags = np.isin(self._keys, account.late)
+        unseen = np.flatnonzero(~self._late & ~np.isin(self._keys, account.taken))
+        self._late[unseen] = method.too_late(timeline, unseen)
+        self.timeline = Timeline(problem, self._late) if self._late.any() else timeline
+        # Rows for times that have passed but are not fixed. The next window takes them.
+        self.behind = unseen[~self._late[unseen] & (timeline.due[unseen] <= now)]
+
+    @property
+    def last_time(self) -> int:
+        return int(self.timeline.due[~self._late].max(initial=-1))
+
+    def account(self, now: int, waiting: Ints) -> Account:
+        taken = np.setdiff1d(self.timeline.terms(-1, now), waiting)
+        return Account(self._keys[taken], self.timeline.due[taken], self._keys[self._late])
+
+    def warnings(self) -> list[str]:
+        late, timeline = np.flatnonzero(self._late), self.timeline
+        if not len(late):
+            return []
+        named = [f"{timeline.problem.where(i)} (t = {timeline.begins[i]})" for i in late[:_NAMED]]
+        more = f"; and {len(late) - _NAMED:,} more" if len(late) > _NAMED else ""
+        return [
+            f"NOT USED: {counted(len(late), 'row')} that came when the time was already fixed: "
+            f"{'; '.join(named)}{more}. To use every row, start the filter again."
+        ]

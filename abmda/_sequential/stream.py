@@ -1,0 +1,205 @@
+"""A filter's progress through its windows, and the file that holds it."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from copy import copy, deepcopy
+from dataclasses import asdict
+from pathlib import Path
+from time import monotonic
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from abmda._errors import InputError, SearchError
+from abmda._jit import Ints
+from abmda._problem.problem import Problem
+from abmda._problem.simulation import draw_theta
+from abmda._running.store import Arrays, read_arrays, write_arrays
+from abmda._running.workers import Workers
+from abmda._samplers.states import nested, part
+from abmda._sequential.bootstrap import Bootstrap
+from abmda._sequential.cycle import Cycle
+from abmda._sequential.forecast import run_on
+from abmda._sequential.history import History
+from abmda._sequential.identity import past_digests
+from abmda._sequential.method import (
+    Draws,
+    Estimate,
+    Method,
+    Turn,
+    draws_arrays,
+    draws_of,
+    moments_of,
+)
+from abmda._sequential.resample_move import ResampleMove
+from abmda._sequential.rows import Account, Rows
+from abmda._sequential.settings import Settings, settle
+
+_KIND, _FORMAT = "saved filter", 1
+_MOST_WARNINGS = 10
+_METHODS: dict[str, type[Method]] = {
+    "resample-move": ResampleMove,
+    "cycle": Cycle,
+    "particle": Bootstrap,
+    "importance": Bootstrap,
+}
+
+
+class Position(NamedTuple):
+    """It is replaced whole when a window ends, so an interrupt finds one window or the next."""
+
+    method: Method
+    waiting: Ints  # terms of past times that the next window is to take
+    draws: Draws | None = None
+    now: int = -1
+    windows: int = 0
+    ess: float = 0.0
+    seconds: float = 0.0
+    unsound: tuple[int, ...] = ()  # the ends of the windows that cannot be relied on
+    warnings: tuple[str, ...] = ()
+
+
+class Saved(NamedTuple):
+    path: Path
+    facts: Mapping[str, Any]
+    arrays: Arrays
+
+    @classmethod
+    def read(cls, path: Path) -> "Saved":
+        return cls(path, *read_arrays(path, _KIND, _FORMAT))
+
+    @property
+    def settings(self) -> Settings:
+        with self.reading():
+            return settle(self.facts["settings"])
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            raise InputError(f"{self.path}: is damaged: {error!r}") from error
+
+
+class Stream:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.settings, self.history, self.collapse = settings, History(problem), ""
+        self.position = Position(_METHODS[settings.method](), np.zeros(0, np.int64))
+        self._probe = draw_theta(problem, np.random.default_rng(0))  # the θ of the digests
+        self._bind(problem, Account.none())
+
+    @property
+    def now(self) -> int:
+        return self.position.now
+
+    def take(self, problem: Problem) -> None:
+        """Go on with the same problem, compiled with more rows."""
+        self._bind(problem, self.rows.account(self.now, self.position.waiting))
+
+    def advance(self, until: int, workers: Workers) -> Iterator[None]:
+        """Assimilate the observations up to `until`, pausing after each window."""
+        window, self.collapse = self.settings.window, ""
+        while self.now < until or len(self.position.waiting):
+            end = (max(self.now, 0) // window + 1) * window if self.now >= 0 or window > 1 else 0
+            try:
+                self._assimilate(max(min(end, until), self.now), workers)
+            except SearchError as error:
+                self.collapse = str(error)
+                raise
+            yield
+
+    def looking_ahead(self, workers: Workers) -> "Stream":
+        """A copy that has gone on to the last time, given no more observations.
+
+        This stream stays where it is, so rows for those times will not be late.
+        """
+        ahead, timeline = copy(self), self.rows.timeline
+        if self.now == timeline.problem.steps:
+            return ahead
+        ahead.history = deepcopy(self.history)
+        if timeline.problem.fermionic or self.position.draws is None:  # then simulating is not all
+            for _ in ahead.advance(timeline.problem.steps, workers):
+                pass
+            return ahead
+        rng = np.random.default_rng([self.settings.seed, self.now])
+        for t, draws in run_on(
+            timeline, self.position.draws, self.now, timeline.problem.steps, rng
+        ):
+            ahead.history.note(t, Estimate(draws, moments_of(draws.occupancy), 0, {}), {})
+            ahead.position = ahead.position._replace(draws=draws, now=t)
+        return ahead
+
+    def save(self, path: Path, facts: Mapping[str, Any], arrays: Arrays) -> None:
+        """`facts` and `arrays` are the caller's own, to be stored as well."""
+        (method, waiting, draws, *_), timeline = self.position, self.rows.timeline
+        facts = {
+            **facts,
+            "settings": asdict(self.settings),
+            "position": dict(list(self.position._asdict().items())[3:]),
+            "digests": past_digests(timeline, self._probe, self.now),
+            "probe": self._probe.tolist(),
+        }
+        if draws:
+            arrays = {
+                **arrays,
+                **nested("rows", self.rows.account(self.now, waiting)._asdict()),
+                **nested("history", self.history.arrays(self.now)),
+                **nested("draws", draws_arrays(draws)),
+                **nested("method", method.arrays(timeline)),
+            }
+        write_arrays(path, _KIND, _FORMAT, facts, arrays)
+
+    @classmethod
+    def restored(cls, problem: Problem, saved: Saved) -> "Stream":
+        stream = cls(problem, saved.settings)
+        with saved.reading():
+            stream._restore(problem, saved)
+        return stream
+
+    def _restore(self, problem: Problem, saved: Saved) -> None:
+        facts, arrays, timeline = saved.facts, saved.arrays, self.rows.timeline
+        if (now := facts["position"]["now"]) < 0:
+            return
+        if now > problem.steps:
+            raise InputError(f"the filter has reached t = {now}, but steps is {problem.steps}")
+        if len(facts["probe"]) == len(problem.parameters):
+            self._probe = np.array(facts["probe"], float)
+        for name, digest in past_digests(timeline, self._probe, now).items():
+            if digest != facts["digests"][name]:
+                raise InputError(
+                    f"the filter saved in {saved.path} cannot go on after a change in {name}, "
+                    f"for the times up to t = {now}. Put that back, or start again"
+                )
+        self.history.restore(part("history", arrays))
+        self.position = Position(
+            type(self.position.method).of_arrays(timeline, part("method", arrays)),
+            self.position.waiting,
+            draws_of(part("draws", arrays), problem.states),
+            **{k: tuple(v) if isinstance(v, list) else v for k, v in facts["position"].items()},
+        )
+        self._bind(problem, Account(**part("rows", arrays)))
+
+    def _bind(self, problem: Problem, account: Account) -> None:
+        rows = Rows(problem, self._probe, account, self.position.method, self.now)
+        self.rows, self.position = rows, self.position._replace(waiting=rows.behind)
+
+    def _assimilate(self, end: int, workers: Workers) -> None:
+        began, was, timeline = monotonic(), self.position, self.rows.timeline
+        fresh = np.union1d(was.waiting, timeline.terms(was.now, end))
+        turn = Turn(timeline, self.settings, workers, was.windows, was.now, end, fresh)
+        method, estimate = was.method.after(turn)
+        self.history.predict(turn, estimate.draws)
+        seconds = monotonic() - began
+        measures = {"effective particles": estimate.ess, **estimate.measures, "seconds": seconds}
+        self.history.note(end, estimate, measures)
+        self.position = Position(
+            method,
+            fresh[:0],
+            estimate.draws,
+            end,
+            was.windows + 1,
+            float(estimate.ess),
+            was.seconds + seconds,
+            was.unsound + (end,) * (not estimate.is_sound),
+            tuple(dict.fromkeys([*was.warnings, *estimate.warnings]))[:_MOST_WARNINGS],
+        )

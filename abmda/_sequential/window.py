@@ -1,0 +1,174 @@
+"""A window of a Problem, as a Problem of its own that starts from a given state or distribution."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from abmda._jit import Ints, allocating_kernel
+from abmda._problem.arrays import Factors, Kinds, Sums, Tape, Trajectory
+from abmda._problem.problem import Problem
+from abmda._problem.sums import starts
+from abmda._sequential.timeline import Timeline, shifted
+
+Path = Ints
+"""A sparse trajectory: int32 rows (t, what, count), which mean the same in every window.
+
+`what` is `state * A + action` for an event that ends at t, and `S * A + i` for t's i-th site.
+"""
+
+
+class Start(NamedTuple):
+    """The distribution of a window's first occupancy: an injection into each of some states.
+
+    Factors on sums of that occupancy may reshape it.
+    """
+
+    tape: Tape
+    states: Ints
+    kinds: Kinds  # one for each state, then one for each sum
+    sums: Sums
+
+
+NO_PATH = np.zeros((0, 3), np.int32)
+NO_SUMS = Sums(np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0, bool))
+
+
+class Window:
+    """The times later than `fixed`, up to `end`. With `fixed` = -1, nothing is fixed."""
+
+    def __init__(self, timeline: Timeline, fixed: int, end: int) -> None:
+        whole = timeline.problem
+        self.fixed, self.end, self.origin = fixed, end, max(fixed, 0)
+        self.terms = timeline.terms(fixed, end)
+        kinds, factors = used_kinds(
+            whole.kinds, timeline.injections(fixed, end), timeline.observations(self.terms)
+        )
+        injections, observations = (
+            each._replace(sums=shifted(whole, each.sums, self.origin)) for each in factors
+        )
+        # Samplers need a step, so the window of t = 0 alone has one, on which nothing depends.
+        steps = max(end - self.origin, 1)
+        program = whole.dynamics.program[self.origin : self.origin + steps].copy()
+        self._problem = replace(
+            whole,
+            steps=steps,
+            fermionic=whole.fermionic and end > 0,
+            dynamics=whole.dynamics._replace(program=program),
+            kinds=kinds,
+            injections=injections,
+            observations=observations,
+            statistics=shifted(whole, timeline.statistics(fixed, end), self.origin),
+        )
+        self._first_site = np.searchsorted(self._problem.sites // whole.states, range(steps + 2))
+
+    def problem(self, start: Start | None) -> Problem:
+        """The window's posterior. It needs a `start` unless nothing is fixed."""
+        problem = self._problem
+        if start is None:
+            return problem
+        known, states = len(problem.kinds.program), len(start.states)
+        kinds = _joined_kinds(problem.kinds, start.kinds)
+        cells = Sums(np.arange(states + 1), start.states.astype(np.int64), np.zeros(states, bool))
+        return replace(
+            problem,
+            tape=start.tape,
+            kinds=kinds,
+            injections=_prepend(cells, known, kinds, problem.injections),
+            observations=_prepend(start.sums, known + states, kinds, problem.observations),
+        )
+
+    def through(self, path: Path, start: Start | None = None) -> tuple[Problem, Trajectory]:
+        """The window's posterior and its part of a path. With no `start`, the path's is certain."""
+        events, injected = self._problem.empty_trajectory()
+        t, what, count = between(path, self.fixed, self.end).T
+        by_time = events.reshape(len(events), -1)
+        site = what - by_time.shape[1]
+        acts, t = site < 0, t - self.origin
+        by_time[t[acts] - 1, what[acts]] = count[acts]
+        injected[self._first_site[t[~acts]] + site[~acts]] = count[~acts]
+        if self.fixed >= 0:
+            occupancy = events[0].sum(axis=1, dtype=np.int32)
+            start = start or self._exactly(occupancy)
+            injected = np.concatenate([occupancy[start.states], injected])
+        return self.problem(start), Trajectory(events, injected)
+
+    def path(self, trajectory: Trajectory, occupancy: Ints) -> Path:
+        injected = trajectory.injected[len(trajectory.injected) - self._first_site[-1] :]
+        times = self.end - self.origin + 1
+        return _sparse(
+            trajectory.events, occupancy[:times], injected, self._first_site, self.origin
+        )
+
+    def _exactly(self, occupancy: Ints) -> Start:
+        problem, states = self._problem, np.flatnonzero(occupancy)
+        n, program = occupancy[states], np.full(len(states), problem.exactly, np.int32)
+        kinds = Kinds(program, n[:, None].astype(float), n, n, np.zeros(len(n), bool))
+        return Start(problem.tape, states, kinds, NO_SUMS)
+
+
+def between(path: Path, after: int, end: int) -> Path:
+    return path[(after < path[:, 0]) & (path[:, 0] <= end)]
+
+
+def used_kinds(kinds: Kinds, *factors: Factors) -> tuple[Kinds, list[Factors]]:
+    """Only the kinds that these factors use, and the factors with their kinds renumbered."""
+    used = np.unique(np.concatenate([each.term_kind for each in factors]))
+    renumbered = [
+        each._replace(term_kind=np.searchsorted(used, each.term_kind).astype(np.int32))
+        for each in factors
+    ]
+    return Kinds(*(field[used] for field in kinds)), renumbered
+
+
+def _joined_kinds(first: Kinds, second: Kinds) -> Kinds:
+    known = len(first.program)
+    data = np.zeros((known + len(second.program), max(first.data.shape[1], second.data.shape[1])))
+    data[:known, : first.data.shape[1]] = first.data
+    data[known:, : second.data.shape[1]] = second.data
+    pairs = zip(first._replace(data=data[:known]), second._replace(data=data[known:]), strict=True)
+    return Kinds(*map(np.concatenate, pairs))
+
+
+def _prepend(sums: Sums, first_kind: int, kinds: Kinds, rest: Factors) -> Factors:
+    """A factor for each of `sums`, with consecutive kinds, and then the `rest`."""
+    count = len(sums.of_events)
+    if not count:
+        return rest
+    kind = np.arange(first_kind, first_kind + count, dtype=np.int32)
+    sizes = np.concatenate([np.diff(sums.member_start), np.diff(rest.sums.member_start)])
+    members = np.concatenate([sums.member, rest.sums.member])
+    return Factors(
+        sums=Sums(starts(sizes), members, np.concatenate([sums.of_events, rest.sums.of_events])),
+        low=np.concatenate([kinds.low[kind], rest.low]),
+        high=np.concatenate([kinds.high[kind], rest.high]),
+        term_start=np.concatenate([np.arange(count), rest.term_start + count]),
+        term_kind=np.concatenate([kind, rest.term_kind]),
+        term_entry=np.concatenate([np.full(count, -1, np.int32), rest.term_entry]),
+        term_row=np.concatenate([np.zeros(count, np.int64), rest.term_row]),
+    )
+
+
+@allocating_kernel
+def _sparse(events: Ints, occupancy: Ints, injected: Ints, first_site: Ints, origin: int) -> Path:
+    _, states, actions = events.shape
+    most = 0
+    for n in occupancy.ravel():
+        most += min(n, actions)
+    for n in injected:
+        most += n > 0
+    path, rows = np.empty((most, 3), np.int32), 0
+    for t in range(len(occupancy)):
+        for state in range(states if t else 0):
+            for action in range(actions if occupancy[t - 1, state] else 0):
+                n = events[t - 1, state, action]
+                if n:
+                    path[rows, 0], path[rows, 1] = origin + t, state * actions + action
+                    path[rows, 2] = n
+                    rows += 1
+        for site in range(first_site[t], first_site[t + 1]):
+            if injected[site]:
+                path[rows, 0], path[rows, 1] = origin + t, states * actions + site - first_site[t]
+                path[rows, 2] = injected[site]
+                rows += 1
+    return path[:rows]
