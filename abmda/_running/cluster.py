@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from importlib.metadata import version
+from queue import Empty, SimpleQueue
 from time import monotonic
 from typing import Any
 
@@ -17,6 +18,7 @@ from abmda._running.parcels import Desk, outcome, pack
 from abmda._running.workers import Workers
 
 PATIENCE = 60.0  # seconds for which a scheduler given by its address may have no worker
+_RELEASE = version("abmda")
 _DESK = Desk()
 
 
@@ -44,7 +46,10 @@ class Cluster(Workers):
 
     @property
     def count(self) -> int:
-        return max(1, sum(self._client.nthreads().values()))
+        with suppress(OSError):
+            if self._client.status == "running":
+                return max(1, sum(self._client.nthreads().values()))
+        return 1  # the next task finds out that the scheduler is lost
 
     def as_done(
         self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]
@@ -60,7 +65,7 @@ class Cluster(Workers):
                     self._shared = (shared, self._submit(bytes, pack(shared)))
                 for task in tasks:
                     parcel = pack((function, task))
-                    futures.append(self._submit(_do, version("abmda"), self._shared[1], parcel))
+                    futures.append(self._submit(_do, _RELEASE, self._shared[1], parcel))
             for index, reply in self._replies(futures):
                 yield index, outcome(reply)
         except KilledWorker as error:
@@ -82,32 +87,39 @@ class Cluster(Workers):
                 self._client.close(timeout=5)
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        if self._client.status != "running":
-            raise RunError("the connection to the dask scheduler is closed")
+        self._check_connection()
         return self._client.submit(function, *arguments, pure=False)
 
     def _replies(self, futures: list[Any]) -> Iterator[tuple[int, bytes]]:
-        from distributed import wait
-
-        pending = {future: index for index, future in enumerate(futures)}
+        ended: SimpleQueue[Any] = SimpleQueue()
+        for future in futures:
+            future.add_done_callback(ended.put)
+        pending = {future.key: index for index, future in enumerate(futures)}
         worker_seen = monotonic()
         while pending:
             try:
-                done = wait(list(pending), timeout=2, return_when="FIRST_COMPLETED").done
-                # This times out if the worker dies between ending a task and handing it over.
-                replies = {future: future.result(timeout=30) for future in done}
-            except TimeoutError:
-                replies = {}
-            for future, reply in replies.items():
-                yield pending.pop(future), reply
+                future = ended.get(timeout=1)
+                reply = future.result(timeout=30)
+            except Empty:
+                pass
+            except TimeoutError:  # its worker died between ending the task and handing it over
+                future.add_done_callback(ended.put)
+            else:
+                yield pending.pop(future.key), reply
+                continue
+            self._check_connection()
             # The user's own Client may belong to a cluster whose workers wait in a queue.
-            if replies or not self._is_ours or self._client.nthreads():
+            if not self._is_ours or self._client.nthreads():
                 worker_seen = monotonic()
             elif monotonic() - worker_seen > PATIENCE:
                 raise RunError(f"the dask scheduler has had no worker for {PATIENCE:.0f} s")
 
+    def _check_connection(self) -> None:
+        if self._client.status != "running":
+            raise RunError("the connection to the dask scheduler is lost")
+
 
 def _do(release: str, shared: bytes, task: bytes) -> bytes:
-    if release != version("abmda"):
-        raise RunError(f"a dask worker has abmda {version('abmda')}, and this is abmda {release}")
+    if release != _RELEASE:
+        raise RunError(f"a dask worker has abmda {_RELEASE}, and this is abmda {release}")
     return _DESK.do(shared, task)

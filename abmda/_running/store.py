@@ -61,17 +61,6 @@ def read_arrays(
         raise InputError(f"{path}: is damaged, or is not a {kind} ({error})") from error
 
 
-def prefixed(prefix: str, arrays: Arrays) -> dict[str, np.ndarray]:
-    """Name arrays `prefix/name`, so that several sets fit in one file."""
-    return {f"{prefix}/{name}": each for name, each in arrays.items()}
-
-
-def under(prefix: str, arrays: Arrays) -> dict[str, np.ndarray]:
-    """Undo `prefixed`."""
-    start = f"{prefix}/"
-    return {k.removeprefix(start): each for k, each in arrays.items() if k.startswith(start)}
-
-
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
     """Turn a fault of the disk into a RunError that names `path`."""
