@@ -7,7 +7,6 @@ curvature along it. Neither depends on the present counts or on the sign, so it 
 import math
 
 from abmda._samplers.basis.density import add_to_sums, keep, undo, weigh_edit
-from abmda._samplers.basis.reference import routine
 from abmda._samplers.basis.route import (
     NONE,
     clear_route,
@@ -19,6 +18,7 @@ from abmda._samplers.basis.route import (
     way_out,
 )
 from abmda._samplers.basis.walk import LONGEST_ROUTE, Counter, Walk
+from abmda._samplers.reference import routine
 from abmda._samplers.stream import below, uniform
 
 _TURNING = 0.1

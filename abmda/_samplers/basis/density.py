@@ -12,8 +12,8 @@ from scipy.special import gammaln
 
 from abmda._problem.tables import action_row, log_term
 from abmda._samplers.basis.network import OUT
-from abmda._samplers.basis.reference import inline_routine, routine, value
 from abmda._samplers.basis.walk import Walk
+from abmda._samplers.reference import inline_routine, routine, value
 
 _LOG_FACTORIALS = gammaln(np.arange(2048) + 1)
 _WIDEST_HOLE = 32  # how far to look for a count that a factor allows

@@ -12,10 +12,10 @@ from abmda._problem.sums import owners
 from abmda._problem.tables import action_row, count_features
 from abmda._samplers.basis.density import has_terms, log_count
 from abmda._samplers.basis.network import IN, OUT
-from abmda._samplers.basis.reference import refer, routine
 from abmda._samplers.basis.reroute import odds, ways_on
 from abmda._samplers.basis.route import is_open
 from abmda._samplers.basis.walk import Walk
+from abmda._samplers.reference import refer, routine
 
 _IF_EMPTY = 0.01  # the weight of what an agent would do in a cell where there is none
 _IF_NEVER_SEEN = 1e-3  # the mean probability of an action that no simulation allowed

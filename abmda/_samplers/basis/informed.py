@@ -17,9 +17,9 @@ from abmda._samplers.basis.density import (
     undo,
     weigh_edit,
 )
-from abmda._samplers.basis.reference import inline_routine, refer, routine, value
 from abmda._samplers.basis.sum_tree import TOTAL, add_up, pick, set_weight
 from abmda._samplers.basis.walk import Counter, Walk
+from abmda._samplers.reference import inline_routine, refer, routine, value
 from abmda._samplers.stream import uniform
 
 ENTRIES_A_WORK = 10  # so many entries of the basis cost as much as one step of a compound move

@@ -18,7 +18,6 @@ from abmda._samplers.basis.density import (
     weigh_edit,
 )
 from abmda._samplers.basis.network import IN
-from abmda._samplers.basis.reference import inline_routine, routine
 from abmda._samplers.basis.route import (
     NONE,
     clear_route,
@@ -30,6 +29,7 @@ from abmda._samplers.basis.route import (
     way_out,
 )
 from abmda._samplers.basis.walk import LONGEST_ROUTE, Walk
+from abmda._samplers.reference import inline_routine, routine
 from abmda._samplers.stream import uniform
 
 _TURNING = (0.02, 0.1)  # the odds that a removal turns at an in port, and at an out port

@@ -11,8 +11,8 @@ sign changed are a route too, and it is the reverse move.
 
 from abmda._samplers.basis.density import add
 from abmda._samplers.basis.network import IN, OUT
-from abmda._samplers.basis.reference import inline_routine, routine
 from abmda._samplers.basis.walk import Counter, Walk
+from abmda._samplers.reference import inline_routine, routine
 from abmda._samplers.stream import uniform
 
 NONE = -1

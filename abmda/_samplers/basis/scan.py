@@ -4,10 +4,10 @@ from abmda._jit import kernel
 from abmda._samplers.basis.crowds import move_crowd
 from abmda._samplers.basis.density import correct_all
 from abmda._samplers.basis.network import IN, OUT
-from abmda._samplers.basis.reference import refer, routine
 from abmda._samplers.basis.reroute import plant, reroute
 from abmda._samplers.basis.route import is_open
 from abmda._samplers.basis.walk import Counter, Walk
+from abmda._samplers.reference import refer, routine
 from abmda._samplers.stream import uniform
 
 CROWD = 8.0  # agents: a node with this mean starts as many routes for crowds as for one agent

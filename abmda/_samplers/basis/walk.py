@@ -1,4 +1,4 @@
-"""All that one chain's kernels read and write. Plain numbers are scratch: see reference.py."""
+"""All that one chain's kernels read and write. Plain numbers are scratch: see `reference`."""
 
 from enum import IntEnum
 from typing import NamedTuple

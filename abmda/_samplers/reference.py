@@ -46,7 +46,7 @@ def _routine(function: Any, forceinline: bool) -> Any:
     return compiled
 
 
-class _Reference(types.Type):
+class Reference(types.Type):
     def __init__(self, target: Any) -> None:
         self.target = target
         super().__init__(f"Reference({target.instance_class.__name__})")
@@ -58,34 +58,34 @@ class _Reference(types.Type):
     def field(self, name: str) -> Any:
         """A field that is itself a named tuple gives a reference to it."""
         found = self.target[self.target.fields.index(name)]
-        return _Reference(found) if isinstance(found, types.BaseNamedTuple) else found
+        return Reference(found) if isinstance(found, types.BaseNamedTuple) else found
 
     def address(self, builder: Any, pointer: Any, name: str) -> Any:
         return cgutils.gep_inbounds(builder, pointer, 0, self.target.fields.index(name))
 
 
-@register_model(_Reference)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, reference: _Reference) -> None:
+@register_model(Reference)
+class ReferenceModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, reference: Reference) -> None:
         pointer = manager.lookup(reference.target).get_value_type().as_pointer()
         super().__init__(manager, reference, pointer)
 
 
 @infer_getattr
 class _Fields(AttributeTemplate):
-    key = _Reference
+    key = Reference
 
-    def generic_resolve(self, reference: _Reference, name: str) -> Any:
+    def generic_resolve(self, reference: Reference, name: str) -> Any:
         return reference.field(name) if name in reference.target.fields else None
 
 
-@lower_getattr_generic(_Reference)
-def _get(context: Any, builder: Any, reference: _Reference, pointer: Any, name: str) -> Any:
+@lower_getattr_generic(Reference)
+def _get(context: Any, builder: Any, reference: Reference, pointer: Any, name: str) -> Any:
     address = reference.address(builder, pointer, name)
-    return address if isinstance(reference.field(name), _Reference) else builder.load(address)
+    return address if isinstance(reference.field(name), Reference) else builder.load(address)
 
 
-@lower_setattr_generic(_Reference)
+@lower_setattr_generic(Reference)
 def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     reference, given = signature.args
     value = context.cast(builder, arguments[1], given, reference.field(name))
@@ -97,7 +97,7 @@ def _refer(_: Any, target: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return cgutils.alloca_once_value(builder, arguments[0])
 
-    return _Reference(target)(target), lower
+    return Reference(target)(target), lower
 
 
 @intrinsic
