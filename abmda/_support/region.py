@@ -9,10 +9,11 @@ from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-import ppl
-
 from abmda._support.expression import ONE, ZERO, Node, apply, linear, with_zero
 from abmda._support.instructions import Op
+from abmda._support.ppl_import import import_ppl
+
+ppl = import_ppl()
 
 _MOST_DIMENSIONS = 10  # PPL is exponential in the dimension; conditions past this only loosen
 

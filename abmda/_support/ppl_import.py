@@ -1,0 +1,27 @@
+"""pplpy, imported so that it leaves the process's signals alone.
+
+It imports cysignals, which takes Ctrl-C over, and which fails off the main thread: where dask's
+workers and web servers run their tasks.
+"""
+
+import ctypes
+import signal
+from importlib import import_module
+from types import ModuleType
+
+_TAKEN = (signal.SIGINT, signal.SIGHUP, signal.SIGALRM, signal.SIGTERM)
+
+
+def import_ppl() -> ModuleType:
+    handler = ctypes.c_void_p
+    get = ctypes.PYFUNCTYPE(handler, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+    put = ctypes.PYFUNCTYPE(handler, ctypes.c_int, handler)(("PyOS_setsig", ctypes.pythonapi))
+    before, install = {number: get(number) for number in _TAKEN}, signal.signal
+    signal.signal = lambda number, _: signal.getsignal(number)  # type: ignore[assignment]
+    try:
+        return import_module("ppl")
+    finally:
+        signal.signal = install
+        for number, address in before.items():
+            if get(number) != address:
+                put(number, address)
