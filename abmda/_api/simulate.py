@@ -52,7 +52,7 @@ class Simulation:
     _planned: Study = field(repr=False)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Write the tables, the truth and, if the study has one, its run file. Returns the paths."""
+        """Write the tables, the truth and the study's run file, if any. Returns the paths."""
         folder, files = Path(folder), twin_files(self._planned, (_TRUTH, _TRUE_OCCUPANCY))
         run_file = [] if files.text is None else [RUN_FILE]
         names = [*run_file, *files.tables, *files.copies, _TRUTH, _TRUE_OCCUPANCY]

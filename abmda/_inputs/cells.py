@@ -16,6 +16,7 @@ from abmda._inputs.text import fold
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "."}
 _FLAGS = dict.fromkeys(["true", "t", "yes", "y", "present"], 1.0)
 _FLAGS |= dict.fromkeys(["false", "f", "no", "n", "absent"], 0.0)
+_UNAMBIGUOUS = re.compile(r"-?\d{1,20}(\.(\d\d?|\d{4,20}))?")
 _INFINITY = re.compile(r"[+-]?inf(inity)?")
 
 
@@ -70,6 +71,8 @@ class Cells:
         """The cell's number, or None if it is not one. `whole` says what is expected."""
         if not isinstance(cell, str):
             return self._plain(cell)
+        if self._decimal != "," and _UNAMBIGUOUS.fullmatch(cell):  # only for speed
+            return float(cell)
         text = fold(cell)
         found = _readings(text)
         if self._decimal:
@@ -92,9 +95,9 @@ class Cells:
         """A `count`, `flag`, `real`, `argument` or `covariate`; NaN where the cell is empty."""
         if self.is_missing(cell):
             return math.nan
-        if kind in ("flag", "argument", "covariate") and fold(cell) in _FLAGS:
-            return _FLAGS[fold(cell)]
         number = self.number(cell, whole=kind in ("count", "flag"))
+        if number is None and kind not in ("count", "real"):
+            number = _FLAGS.get(fold(cell))
         if number is None:
             if str(cell).startswith("="):
                 raise InputError(f"{name} is the formula {cell!r}, with no saved value")

@@ -3,6 +3,7 @@
 import inspect
 import math
 import os
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -188,16 +189,15 @@ class EntryReader:
     def _without_unusable_rows(self, sheet: Sheet, cells: Cells) -> Sheet:
         """Drop the rows that have no reading, and no selector or not all their covariates."""
         value = self.operator.column if self.operator else None
-        if value not in [column.header for column in sheet.columns]:
+        readings = next((column for column in sheet.columns if column.header == value), None)
+        if readings is None:
             return sheet
-        unobserved, no_selector = np.ones((2, len(sheet.lines)), bool)
-        incomplete = np.zeros(len(sheet.lines), bool)
-        for column in sheet.columns:
-            if column.header == value:
-                unobserved = column.where(cells.is_missing)
-            elif column.header in self._selection.keys:
+        unobserved = readings.where(cells.is_missing)
+        no_selector, incomplete = np.ones_like(unobserved), np.zeros_like(unobserved)
+        for column in sheet.columns if unobserved.any() else ():
+            if column.header in self._selection.keys:
                 no_selector &= column.where(cells.is_missing)
-            elif self._fallback(column.header) is _NO_DEFAULT:
+            elif column.header != value and self._fallback(column.header) is _NO_DEFAULT:
                 incomplete |= column.where(cells.is_missing)
         has_selector = any(column.header in self._selection.keys for column in sheet.columns)
         unusable = unobserved & (incomplete | (no_selector & has_selector))
@@ -292,7 +292,7 @@ def _numbers(sheet: Sheet, column: Column, cells: Cells, kind: str) -> NDArray[n
 def _argument(key: str, value: Any) -> Any:
     if isinstance(value, str):
         return Formula(value)
-    if isinstance(value, Real) and (abs(value) > 1e300 and value not in (math.inf, -math.inf)):
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
         raise InputError(f"{key} is too large")
     if isinstance(value, Real) and math.isnan(value):
         raise InputError(f"{key} is not a number")

@@ -85,15 +85,12 @@ def _lines_of_keys(text: str) -> dict[tuple[Key, ...], int]:
     for line, statement in _statements(text):
         paths = list(_paths(tomllib.loads(statement), ()))
         if statement.lstrip().startswith("["):
-            table = ()
-            for key in paths[-1]:
-                if key == 0:
-                    array = table[:-1] if isinstance(table[-1], int) else table
-                    lengths[array] += 1
-                    table = (*array, lengths[array] - 1)
-                else:
+            table, header = (), paths[-1]
+            for key, following in zip(header, [*header[1:], None], strict=True):
+                if isinstance(key, str):
                     table = (*table, key)
                     lines.setdefault(table, line)
+                    lengths[table] += following == 0
                     table = (*table, lengths[table] - 1) if lengths[table] else table
             lines.setdefault(table, line)
         else:

@@ -73,12 +73,12 @@ class Selection:
 
     def _label(self, key: str, cell: Any, cells: Cells) -> Label | None:
         if key not in self._spellings:
-            spellings = self._spellings[key] = defaultdict(list)
+            self._spellings[key] = defaultdict(list)
             for label in self.labels[key]:
-                spellings[fold(label)].append(label)
+                self._spellings[key][fold(label)].append(label)
                 # A spreadsheet turns the label 007 into 7, and 1.50 into 1.5.
                 if isinstance(label, str) and label.replace(".", "", 1).isdecimal():
-                    spellings[float(label)].append(label)
+                    self._spellings[key][float(label)].append(label)
         spellings = self._spellings[key]
         # A spreadsheet's apostrophe marks a cell as text.
         alike = spellings.get(fold(cell)) or spellings.get(fold(cell).removeprefix("'"))

@@ -35,7 +35,7 @@ class Column:
     def take(self, rows: NDArray[Any]) -> "Column":
         codes = self.codes[rows]
         used = np.bincount(codes, minlength=len(self.values)) > 0
-        values = [self.values[i] for i in np.flatnonzero(used)]
+        values = [self.values[i] for i in np.flatnonzero(used).tolist()]
         return Column(self.header, values, (np.cumsum(used, dtype=np.int32) - 1)[codes])
 
 
@@ -116,7 +116,8 @@ def _without_clutter(sheet: Sheet) -> Sheet:
     first, *others = sheet.columns
     alone, repeats = np.ones((2, len(sheet.lines)), bool)
     for column in others:
-        alone &= column.where(is_blank)
+        if alone.any():
+            alone &= column.where(is_blank)
     for column in sheet.columns:
         if repeats.any():
             repeats &= column.where(lambda cell, header=column.header: cell == header)  # type: ignore[misc]

@@ -1,10 +1,10 @@
 """`Study`: a model, its priors and its observations. It is what a run file describes."""
 
 import copy
-import math
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -130,7 +130,8 @@ class Study:
 
     def __repr__(self) -> str:
         given = self._specified
-        readings = sum(int(np.isfinite(e.readings).sum()) for e in given.observations)  # type: ignore[arg-type]
+        tables = (entry.readings for entry in given.observations if entry.readings is not None)
+        readings = sum(np.count_nonzero(~np.isnan(each)) for each in tables)
         return (
             f"<Study of {type(self.model).__name__}: {self.steps} steps, "
             f"{given.axes.size:,} states, {readings:,} observations>"
@@ -266,7 +267,7 @@ def _parameter(name: str, value: Any, known: Catalogue) -> float | Distribution:
         arguments = {key: each for key, each in value.items() if key != "prior"}
         return as_prior(known.build("prior", value["prior"], arguments))
     if isinstance(value, Real) and not isinstance(value, bool):
-        if not abs(value) < 1e300 or math.isnan(value):
+        if not abs(cast(float, value)) <= sys.float_info.max:
             raise InputError(f"{name} must be finite")
         return float(value)
     if isinstance(value, Mapping | str | bool | list):

@@ -22,7 +22,10 @@ _PLAIN = _FULL_WIDTH | dict.fromkeys(map(ord, "\0\x1a\u200b\u200e\u200f\ufeff"))
 
 def tidy(value: object) -> str:
     """A cell's text without stray spaces, invisible characters or full-width letters."""
-    return " ".join(unicodedata.normalize("NFC", str(value)).translate(_PLAIN).split())
+    text = str(value)
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFC", text).translate(_PLAIN)
+    return " ".join(text.split())
 
 
 def fold(value: object) -> str:

@@ -12,10 +12,15 @@ from hypothesis import strategies as st
 import abmda
 from tests.inputs.helpers import COUNTS, RUN_FILE, Still, observed, rows_of, run_file, written
 
-WORDS = st.sampled_from(
+
+def one_word_of(text):
+    return st.sampled_from(text.split())
+
+
+WORDS = one_word_of(
     "t species side action count p cat mouse left move * .. 1..3 2.. NA -1 2.5 1,000 1e400 inf "
     "2024-03-02 1/3/2024 0001-01-01T00:00+01:00 date X x.1 # seen counts.csv uniform "
-    "poisson fixed interval presence predator-prey 1_day".split()
+    "poisson fixed interval presence predator-prey 1_day"
 )
 TEXT = st.one_of(WORDS, st.integers(-1, 7).map(str), st.just(""), st.text(max_size=4))
 SCALARS = st.one_of(
@@ -23,9 +28,9 @@ SCALARS = st.one_of(
 )
 KEYS = st.one_of(
     WORDS,
-    st.sampled_from(
+    one_word_of(
         "steps model name size where file rate wide columns ignore missing decimal sheet scatter "
-        "prior low high dates origin step format plugins observe self table".split()
+        "prior low high dates origin step format plugins observe self table"
     ),
 )
 VALUES = st.recursive(
