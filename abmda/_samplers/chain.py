@@ -13,8 +13,8 @@ from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, totals
 from abmda._samplers.interface import Sampler, State, Walker
-from abmda._samplers.parameters.alternation import Alternation, ThetaMoves
 from abmda._samplers.parameters.first import first_theta
+from abmda._samplers.parameters.moves import ThetaMoves, theta_moves
 from abmda._samplers.parameters.scale import Scale
 from abmda._samplers.parameters.tally import Tallier, log_tally
 from abmda._samplers.states import generator_state, nested, part, restore_generator
@@ -39,32 +39,28 @@ class Chain:
         self.phase = Phase.START
         self.theta: Floats = np.zeros(len(problem.parameters))
         self.sweeps = 0
+        self.solver_seconds = np.inf  # for a run that has a deadline; it is not state
         self._rng, self._scale = np.random.default_rng(seed), Scale(problem.parameters)
         self._moves: ThetaMoves | None = None
         self._warm_up = WarmUp()
         self._walker: Walker | None = None
         self._thetas_tried, self._solver_tried = 0, False
+        self._solver_failure = ""
         self._thinning, self._unsettled = 1, False
-        self._mending = False  # a joint move has loaded a trajectory
+        self._found = False  # is the walker's trajectory feasible?
 
     def advance(self) -> bool:
         """Do a bounded piece of work. True if it ends in a new draw."""
         if self.phase == Phase.START:
             self._search()
             return False
-        walker = self.walker
-        if self._mending:
-            self._mending = not walker.find_start()
+        if not self._found:  # a joint move has loaded a trajectory
+            self._found = self.walker.find_start()
+        elif not self.walker.advance():
             return False
-        if not walker.advance():
-            return False
-        self.sweeps += 1
-        if self._moves and not self._move_theta(self._moves):
-            return False
-        if self.phase == Phase.WARM_UP:
-            self._learn()
-            return False
-        return self.sweeps % self._thinning == 0
+        elif self._moves:
+            self._move_theta(self._moves)
+        return self._found and self._end_sweep()
 
     def end_warm_up(self) -> None:
         """Freeze the tuning as it stands, settled or not. The search for a start goes on."""
@@ -112,7 +108,8 @@ class Chain:
         counters = (self.phase, self.sweeps, self._thetas_tried, self._thinning)
         state = {
             "counters": np.array(counters, np.int64),
-            "flags": np.array([self._solver_tried, self._unsettled, self._mending]),
+            "flags": np.array([self._solver_tried, self._unsettled, self._found]),
+            "solver_failure": np.array(list(self._solver_failure.encode()), np.uint8),
             "theta": self.theta.copy(),
             "rng": generator_state(self._rng),
             **nested("warm_up", self._warm_up.state()),
@@ -124,8 +121,9 @@ class Chain:
 
     def restore(self, state: State) -> None:
         phase, self.sweeps, self._thetas_tried, self._thinning = state["counters"].tolist()
-        self._solver_tried, self._unsettled, self._mending = state["flags"].tolist()
+        self._solver_tried, self._unsettled, self._found = state["flags"].tolist()
         self.phase, self.theta = Phase(phase), np.array(state["theta"])
+        self._solver_failure = state["solver_failure"].tobytes().decode()
         self._warm_up.restore(part("warm_up", state))
         self._walker = None
         if walker_state := part("walker", state):
@@ -141,20 +139,27 @@ class Chain:
     def _make_walker(self) -> Walker:
         self._walker = self.sampler.walker(self.theta.copy(), self._rng)
         if self.problem.parameters:
-            self._moves = Alternation(self.problem, self._rng)
+            self._moves = theta_moves(self.problem, self._walker, self._rng)
         return self._walker
 
     def _search(self) -> None:
         try:
             if self._walker is None:
                 self._begin()
-            elif self._walker.find_start():
+            elif not self._found:
+                self._found = self._walker.find_start()
+            elif self._moves and (theta := self._moves.approach(self.theta)) is not None:
+                self.theta = theta
+                self._walker.set_theta(theta)
+            else:
                 self.phase = Phase.WARM_UP
-        except SearchError:
+        except SearchError as error:
             if not self._solver_tried and self._solve():
                 return
-            if self._thetas_tried >= (_FIRST_THETAS if self.problem.parameters else 1):
-                raise
+            # Another θ would take the solver as long again.
+            may_retry = self.problem.parameters and "out of time" not in self._solver_failure
+            if not may_retry or self._thetas_tried >= _FIRST_THETAS:
+                raise SearchError(self._solver_failure or str(error)) from None
             self._walker = None
 
     def _begin(self) -> None:
@@ -166,23 +171,30 @@ class Chain:
 
     def _solve(self) -> bool:
         """Load a start from the integer program, if it finds one."""
-        from abmda._polyhedron.start import find_start
+        from abmda._polyhedron.start import SECONDS, find_start
 
         self._solver_tried = True
         try:
-            self.walker.load(find_start(self.problem, self.theta, self._rng))
-        except SearchError:
+            seconds = min(SECONDS, self.solver_seconds)
+            self.walker.load(find_start(self.problem, self.theta, self._rng, seconds=seconds))
+        except SearchError as error:
+            self._solver_failure = str(error)
             return False
         return True
 
-    def _move_theta(self, moves: ThetaMoves) -> bool:
-        """False if the walker has a new trajectory, and needs another call to take it in."""
-        self.theta, trajectory = moves.move(self.walker, self.theta, self.phase == Phase.WARM_UP)
+    def _move_theta(self, moves: ThetaMoves) -> None:
+        self.theta, trajectory = moves.move(self.theta, self.phase == Phase.WARM_UP)
         self.walker.set_theta(self.theta)
         if trajectory is not None:
             self.walker.load(trajectory)
-            self._mending = not self.walker.find_start()
-        return not self._mending
+            self._found = False
+
+    def _end_sweep(self) -> bool:
+        self.sweeps += 1
+        if self.phase == Phase.WARM_UP:
+            self._learn()
+            return False
+        return self.sweeps % self._thinning == 0
 
     def _learn(self) -> None:
         totals_by_time = self.occupancy().sum(axis=1)
@@ -194,7 +206,7 @@ class Chain:
         if self._moves:
             # The guides are frozen in the end, so they are made for a typical θ, not the last.
             typical = self._scale.to_theta(recent[len(recent) // 3 :].mean(axis=0))
-            self.walker.set_theta(self._moves.tune(self.walker, self.theta, typical))
+            self.walker.set_theta(self._moves.tune(self.theta, typical))
         self.walker.tune()
         if self._moves:
             self.walker.set_theta(self.theta)

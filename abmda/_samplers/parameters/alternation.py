@@ -1,7 +1,6 @@
 """Moves of θ that alternate with a walker's sweeps."""
 
 import math
-from typing import Protocol
 
 import numpy as np
 
@@ -12,44 +11,47 @@ from abmda._problem.tables import theta_is_valid
 from abmda._samplers.interface import State, Walker
 from abmda._samplers.parameters.conditional import ConditionalUpdate
 from abmda._samplers.parameters.joint import JointUpdate
-from abmda._samplers.parameters.tally import Tallier, Tally, log_tally
+from abmda._samplers.parameters.tally import Tallier, Tally, join_tallies, log_tally
 from abmda._samplers.states import nested, part
-
-
-class ThetaMoves(Protocol):
-    def move(self, walker: Walker, theta: Floats, learn: bool) -> tuple[Floats, Trajectory | None]:
-        """The next θ, and the trajectory that goes with it if that is not the walker's."""
-
-    def tune(self, walker: Walker, theta: Floats, typical: Floats) -> Floats:
-        """Adapt to the moves made with `learn`. Returns the θ for the walker to tune at."""
-
-    def warnings(self) -> list[str]: ...
-
-    def state(self) -> State: ...
-
-    def restore(self, state: State) -> None: ...
 
 
 class Alternation:
     """θ given the trajectory, and joint moves if a branch on θ calls for them."""
 
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self._problem, self._tallier = problem, Tallier(problem)
-        self._update, self._joint = ConditionalUpdate(problem, rng), JointUpdate(problem, rng)
+    def __init__(
+        self,
+        problem: Problem,
+        walker: Walker,
+        rng: np.random.Generator,
+        past: Tally | None,
+        gaussian: tuple[Floats, Floats] | None,
+    ) -> None:
+        self._problem, self._walker, self._past = problem, walker, past
+        self._tallier, self._update = Tallier(problem), ConditionalUpdate(problem, rng)
+        if gaussian:
+            self._update.replace_prior(*gaussian)
+        self._joint = JointUpdate(problem, rng)
+        self._may_join = past is None and gaussian is None  # it proposes from the plain priors
 
-    def move(self, walker: Walker, theta: Floats, learn: bool) -> tuple[Floats, Trajectory | None]:
-        tally = self._tally(walker)
+    def approach(self, theta: Floats) -> Floats | None:
+        return None
+
+    def move(self, theta: Floats, learn: bool) -> tuple[Floats, Trajectory | None]:
+        tally = self._tally()
         theta = self._update.move(theta, tally, learn=learn)
-        if self._joint.needed:
-            moved = self._joint.move(theta, walker.trajectory(), walker.occupancy(), tally)
+        if self._may_join and self._joint.needed:
+            moved = self._joint.move(
+                theta, self._walker.trajectory(), self._walker.occupancy(), tally
+            )
             if moved:
                 return moved
         return theta, None
 
-    def tune(self, walker: Walker, theta: Floats, typical: Floats) -> Floats:
-        problem, tally = self._problem, self._tally(walker)
+    def tune(self, theta: Floats, typical: Floats) -> Floats:
+        problem, tally = self._problem, self._tally()
         self._update.tune()
-        self._joint.look_for_branches(theta, tally)
+        if self._may_join:
+            self._joint.look_for_branches(theta, tally)
         valid = theta_is_valid(problem.tape, problem.tables(typical), typical)
         return typical if valid and log_tally(problem, tally, typical) > -math.inf else theta
 
@@ -63,5 +65,6 @@ class Alternation:
         self._update.restore(part("conditional", state))
         self._joint.restore(part("joint", state))
 
-    def _tally(self, walker: Walker) -> Tally:
-        return self._tallier.count(walker.trajectory(), walker.occupancy())
+    def _tally(self) -> Tally:
+        tally = self._tallier.count(self._walker.trajectory(), self._walker.occupancy())
+        return tally if self._past is None else join_tallies(tally, self._past)

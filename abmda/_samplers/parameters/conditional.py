@@ -20,7 +20,7 @@ from abmda._samplers.interface import State
 from abmda._samplers.parameters.first import prior_draws
 from abmda._samplers.parameters.scale import Scale, constrain, log_density_of
 from abmda._samplers.parameters.tally import Scorer, Tally, new_scorer, score
-from abmda._samplers.stream import below, new_stream, uniform
+from abmda._samplers.stream import below, uniform
 
 _KNOTS = 257
 _REACH = 8.0  # the knots lie at centre + spread * sinh(-8..8)
@@ -59,7 +59,7 @@ class ConditionalUpdate:
             _tabulated[problem] = _tabulate(problem, self.scale)
         scratch = (np.zeros(size), np.zeros(size), np.zeros(size, np.int64))
         self._target = _Target(self.scale.bounds, _tabulated[problem], *scratch)
-        self._scorer, self._stream = new_scorer(problem), new_stream(rng)
+        self._scorer, self._rng = new_scorer(problem), rng
         self._axes = np.diag(self._target.prior.spread.clip(max=1.0))
         self._squares, self._learnt = np.zeros((size, size)), 0
         # A cache of the last result, since it is usually the next argument.
@@ -97,16 +97,16 @@ class ConditionalUpdate:
 
     def state(self) -> State:
         learnt = np.array(self._learnt)
-        arrays = {"stream": self._stream, "axes": self._axes, "squares": self._squares}
-        return {name: array.copy() for name, array in arrays.items()} | {"learnt": learnt}
+        return {"axes": self._axes.copy(), "squares": self._squares.copy(), "learnt": learnt}
 
     def restore(self, state: State) -> None:
-        self._stream, self._axes = np.array(state["stream"]), np.array(state["axes"])
-        self._squares, self._learnt = np.array(state["squares"]), int(state["learnt"])
+        self._axes, self._squares = np.array(state["axes"]), np.array(state["squares"])
+        self._learnt = int(state["learnt"])
 
     def _move(self, theta: Floats, tally: Tally) -> Floats:
         free, moved = self.scale.to_free(theta), np.empty(len(theta))
-        allowed = _scan(self._target, self._scorer, tally, self._axes, self._stream, free, moved)
+        stream = self._rng.bit_generator.random_raw(4)
+        allowed = _scan(self._target, self._scorer, tally, self._axes, stream, free, moved)
         if allowed == math.inf:
             return theta
         if self._target.prior.precision.size:

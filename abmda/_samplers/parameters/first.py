@@ -15,8 +15,10 @@ from abmda._samplers.parameters.scale import Scale
 _WORK = 3_000_000  # cells and terms, over all the simulations
 _TRIES_A_PARAMETER = 40
 _FEWEST_TRIES = 8
-_MISS = 3.0  # the log probability lost for each agent by which a count is out of its bounds
-_CROWDING = 1e-4  # and for each agent simulated, so that among equals the cheaper θ wins
+_MISS = 5.0  # the log probability lost for each agent by which a count is out of its bounds
+_CROWDING = 0.3  # and by each reading, for each factor of e in the agents that a cell holds
+_PRIOR_DROP = 2.0
+_SHRINKAGES = (1.0, 1.0, 0.1, 0.01)
 _STEPS = (0.3, 1.0, 3.0, 8.0)  # a vague prior may be wrong by many orders of magnitude
 _PRIOR_DRAWS = 32
 
@@ -42,35 +44,46 @@ def first_theta(problem: Problem, rng: np.random.Generator) -> Floats:
     tables = problem.tables(best)
     work = problem.steps * problem.states + len(problem.observations.term_kind)
     tries = max(min(_WORK // max(work, 1), _TRIES_A_PARAMETER * len(best)), _FEWEST_TRIES)
-    best_fit = _fit(problem, tables, best, rng)
+    best_fit = _fit(problem, scale, tables, best, rng)
     for attempt in range(tries):
         if attempt < tries // 4 or best_fit == -math.inf:
             theta = draw_theta(problem, rng)
+            # Wide priors on coefficients give absurd rates, so try them shrunk towards zero too.
+            free = scale.to_free(theta) * rng.choice(_SHRINKAGES)
         else:
-            theta = _vary(scale, best, rng)
-        if (fit := _fit(problem, tables, theta, rng)) > best_fit:
+            theta, free, i = best, scale.to_free(best), rng.integers(len(best))
+            free[i] += rng.normal() * rng.choice(_STEPS)
+        theta = _where_prior_allows(scale, theta, free)
+        if (fit := _fit(problem, scale, tables, theta, rng)) > best_fit:
             best, best_fit = theta, fit
     return best
 
 
-def _vary(scale: Scale, theta: Floats, rng: np.random.Generator) -> Floats:
-    """θ with one parameter changed by a factor, towards a bound or else towards zero."""
-    free, i = scale.to_free(theta), rng.integers(len(theta))
-    if np.isfinite(scale.bounds[i]).any():
-        free[i] += rng.normal() * rng.choice(_STEPS)
-    else:
-        free[i] *= rng.normal(0.5, 0.5)
-    varied, log_prior = scale.with_prior(free)
-    if log_prior == -math.inf:
-        return theta
-    # The prior may be the sharper guide, so stay where it has weight.
-    return varied if scale.log_prior(varied) > scale.log_prior(theta) - 2 else theta
+def _where_prior_allows(scale: Scale, theta: Floats, free: Floats) -> Floats:
+    """θ with each parameter moved to `free`, unless its prior is much lower there.
+
+    Either scale may vouch for it: a uniform is flat on its own, a vague gamma on the other.
+    """
+    point = scale.to_free(theta)
+    for i in np.flatnonzero(free != point):
+        moved = np.where(np.arange(len(free)) == i, free, point)
+        varied, log_prior = scale.with_prior(moved)
+        if log_prior > -math.inf and (
+            log_prior > scale.with_prior(point)[1] - _PRIOR_DROP
+            or scale.log_prior(varied) > scale.log_prior(theta) - _PRIOR_DROP
+        ):
+            theta, point = varied, moved
+    return theta
 
 
-def _fit(problem: Problem, tables: Tables, theta: Floats, rng: np.random.Generator) -> float:
+def _fit(
+    problem: Problem, scale: Scale, tables: Tables, theta: Floats, rng: np.random.Generator
+) -> float:
     simulated = try_simulating(problem, tables, theta, rng, fermionic=False)
     if simulated is None:
         return -math.inf
     trajectory, occupancy = simulated
     fit = log_likelihood(problem, tables, trajectory, occupancy, price=_MISS)
-    return fit - _CROWDING * float(occupancy.sum())
+    fit += scale.with_prior(scale.to_free(theta))[1]
+    readings = max(len(problem.observations.term_kind), 1)
+    return fit - _CROWDING * readings * math.log1p(occupancy.mean())

@@ -32,6 +32,10 @@ class Scale:
             constrain(self.bounds, point, result)
         return theta.reshape(np.shape(free))
 
+    def log_jacobian(self, free: Floats) -> float:
+        """It is -inf for a point so far out that θ rounds to a bound."""
+        return constrain(self.bounds, free, np.empty(len(free)))
+
     def with_prior(self, free: Floats) -> tuple[Floats, float]:
         """One point's θ, and the log of its prior density on this scale."""
         theta = np.empty(len(free))

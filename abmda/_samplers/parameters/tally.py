@@ -8,7 +8,7 @@ import numpy as np
 from abmda._jit import Floats, Ints, inline_kernel, kernel
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Tape, Trajectory
 from abmda._problem.problem import Problem
-from abmda._problem.sums import owners
+from abmda._problem.sums import owners, starts
 from abmda._problem.tables import count_features, run_timestep
 from abmda._problem.tape import run_program
 
@@ -47,8 +47,13 @@ def log_tally(problem: Problem, tally: Tally, theta: Floats) -> float:
 
 
 def join_tallies(*tallies: Tally) -> Tally:
-    """Their sum, with the rows left as they are. Their problems' inputs must be equally wide."""
-    return Tally(*map(np.concatenate, zip(*tallies, strict=True)))
+    """Their sum, with the rows left as they are."""
+    program, inputs, counts = zip(*tallies, strict=True)
+    rows = starts(np.array([len(each) for each in inputs]))
+    padded = np.zeros((rows[-1], max(each.shape[1] for each in inputs)))
+    for first, each in zip(rows, inputs, strict=False):
+        padded[first : first + len(each), : each.shape[1]] = each
+    return Tally(np.concatenate(program), padded, np.concatenate(counts))
 
 
 def add_tallies(*tallies: Tally) -> Tally:

@@ -1,0 +1,250 @@
+"""The three passes over the stages: summing forward, checking the caps, and drawing backward."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from abmda._jit import Floats, Ints, inline_kernel, kernel
+from abmda._problem.arrays import Trajectory
+from abmda._samplers.forward_backward.components import Components, Laws
+from abmda._samplers.forward_backward.nodes import Nodes
+from abmda._samplers.forward_backward.terms import Terms
+from abmda._samplers.forward_backward.transitions import Transitions, draw_events
+from abmda._samplers.stream import uniform
+
+_ROUNDING = 1e-15  # a probability of passing a cap that is smaller than this cannot be seen
+_SMALL = 1e-50
+
+
+class Messages(NamedTuple):
+    caps: Ints  # [stage]
+    stepped: Floats  # [stage, node]: P(node before injections | earlier observations)
+    filtered: Floats  # [stage, node]: P(node | observations so far)
+    surprise: Floats  # [stage, node]: filtered over predicted, even where predicted is zero
+    spilt: Floats  # [stage]: P(past the cap | earlier observations)
+    loss: Floats  # [stage]: the posterior weight past the cap, over that within
+    scratch: Floats  # [row, node]
+
+
+def new_messages(components: Components, nodes: Nodes, caps: Ints) -> Messages:
+    size, rows = nodes.within[caps.max()], np.diff(components.site_start).max() + 3
+    by_node = (np.zeros((len(caps), size)) for _ in range(3))
+    by_stage = (np.zeros(len(caps)) for _ in range(2))
+    return Messages(caps, *by_node, *by_stage, np.zeros((rows, size)))
+
+
+@kernel
+def sum_forward(
+    components: Components, nodes: Nodes, transitions: Transitions, terms: Terms, messages: Messages
+) -> float:
+    """log P(observations, every stage within its cap). Where it is zero, `loss` is infinite."""
+    times, total = len(messages.caps) // len(components.state), 0.0
+    for stage in range(len(messages.caps)):
+        messages.loss[stage] = 0.0
+    for first in range(0, len(messages.caps), times):
+        for stage in range(first, first + times):
+            size = nodes.within[messages.caps[stage]]
+            alive = _step(components, nodes, transitions, messages, stage, stage == first)
+            sites = components.site_start[stage + 1] - components.site_start[stage]
+            _inject(components, nodes, terms, messages, stage, sites)
+            predicted = messages.scratch[sites]
+            filtered, surprise = messages.filtered[stage], messages.surprise[stage]
+            total += _observe(components, terms, stage, surprise, size)
+            evidence = 0.0
+            for node in range(size):
+                alive -= predicted[node]
+                evidence += predicted[node] * surprise[node]
+            if not evidence > 1e-300:
+                for earlier in range(first, stage + 1):
+                    messages.loss[earlier] = math.inf
+                total = -math.inf
+                break
+            scale = 1 / evidence
+            for node in range(size):
+                surprise[node] *= scale
+                filtered[node] = predicted[node] * surprise[node]
+            messages.spilt[stage] = max(alive, 0.0) + _ROUNDING
+            total += math.log(evidence)
+    return total
+
+
+@inline_kernel
+def _step(
+    components: Components,
+    nodes: Nodes,
+    transitions: Transitions,
+    messages: Messages,
+    stage: int,
+    is_first: bool,
+) -> float:
+    """Fill `stepped`. Returns the probability that the step was valid."""
+    size, stepped = nodes.within[messages.caps[stage]], messages.stepped[stage]
+    for node in range(size):
+        stepped[node] = 0.0
+    if is_first:
+        stepped[0] = 1.0
+        return 1.0
+    law, valid = components.law[stage - 1], 0.0
+    for node in range(nodes.within[messages.caps[stage - 1]]):
+        weight = messages.filtered[stage - 1, node]
+        if weight > 0:
+            valid += weight * transitions.valid[law, node]
+            row = transitions.matrix[law, node]
+            for after in range(size):
+                stepped[after] += weight * row[after]
+    return valid
+
+
+@inline_kernel
+def _inject(
+    components: Components, nodes: Nodes, terms: Terms, messages: Messages, stage: int, sites: int
+) -> None:
+    """Put in `scratch[k]` the law of the node after k of the stage's injections, up to `sites`."""
+    size = nodes.within[messages.caps[stage]]
+    for node in range(size):
+        messages.scratch[0, node] = messages.stepped[stage, node]
+    for k in range(sites):
+        i, before, after = (
+            components.site_start[stage] + k,
+            messages.scratch[k],
+            messages.scratch[k + 1],
+        )
+        kind, more = components.site_kind[i], nodes.more[components.site_state[i]]
+        chance = terms.weight[kind]
+        scale = math.exp(terms.shift[kind]) if terms.shift[kind] else 1.0
+        for node in range(size):
+            after[node] = 0.0
+        for node in range(size):
+            weight = before[node] * scale
+            if len(nodes.more) == 1:  # the node is the count
+                rest = after[node:size]
+                for n in range(len(rest)):
+                    rest[n] += weight * chance[n]
+                continue
+            to, n = node, 0
+            while to < size:
+                after[to] += weight * chance[n]
+                to, n = more[to], n + 1
+
+
+@inline_kernel
+def _observe(components: Components, terms: Terms, stage: int, result: Floats, size: int) -> float:
+    """The likelihood of each node is `result` times the exponential of what is returned."""
+    shift = 0.0
+    for node in range(size):
+        result[node] = 1.0
+    for i in range(components.term_start[stage], components.term_start[stage + 1]):
+        kind, value, total = components.term_kind[i], components.sums[components.term_sum[i]], 0.0
+        for node in range(size):
+            result[node] *= terms.weight[kind, np.uint32(value[node])]
+            total += result[node]
+        shift += terms.shift[kind]
+        if total > 0 and not _SMALL < total < 1 / _SMALL:
+            shift += math.log(total)
+            for node in range(size):
+                result[node] /= total
+    return shift
+
+
+@kernel
+def check_caps(
+    components: Components, nodes: Nodes, transitions: Transitions, terms: Terms, messages: Messages
+) -> float:
+    """Fill `loss`, and return by how much the log evidence may be short.
+
+    Whatever passes a cap is taken to fit the observations, then and later, as well as the best
+    node at the cap does. That is too much once the fit falls with the number of agents; while
+    it still rises, the estimate is large anyway.
+    """
+    times, doubt, lost = len(messages.caps) // len(components.state), 0.0, 0.0
+    future, ahead = messages.scratch[0], messages.scratch[1]
+    for stage in range(len(messages.caps) - 1, -1, -1):
+        cap, t = messages.caps[stage], stage % times
+        size, beyond = nodes.within[cap], 0.0
+        for node in range(size):
+            ahead[node] = messages.surprise[stage, node] * (future[node] if t < times - 1 else 1.0)
+        if cap < components.high[stage]:
+            for node in range(nodes.within[cap - 1], size):
+                beyond = max(beyond, min(ahead[node], 1e100))
+        messages.loss[stage] = messages.spilt[stage] * beyond
+        lost += messages.loss[stage]
+        if t == 0:
+            doubt, lost = doubt + math.log1p(lost), 0.0
+            continue
+        # With `beyond` taken off, whatever passes the cap counts for zero.
+        for node in range(size):
+            ahead[node] -= beyond
+        for i in range(components.site_start[stage], components.site_start[stage + 1]):
+            kind, more = components.site_kind[i], nodes.more[components.site_state[i]]
+            scale = math.exp(terms.shift[kind]) if terms.shift[kind] else 1.0
+            for node in range(size):
+                to, n, total = node, 0, 0.0
+                while to < size:
+                    total += terms.weight[kind, n] * ahead[to]
+                    to, n = to + 1 if len(nodes.more) == 1 else more[to], n + 1
+                ahead[node] = total * scale
+        law = components.law[stage - 1]
+        for node in range(nodes.within[messages.caps[stage - 1]]):
+            total, row = beyond * transitions.valid[law, node], transitions.matrix[law, node]
+            for after in range(size):
+                total += row[after] * ahead[after]
+            future[node] = max(total, 0.0)
+    return doubt
+
+
+@kernel
+def draw_backward(
+    components: Components,
+    laws: Laws,
+    nodes: Nodes,
+    transitions: Transitions,
+    terms: Terms,
+    messages: Messages,
+    trajectory: Trajectory,
+    occupancy: Ints,
+    stream: Ints,
+) -> None:
+    """The trajectory's events must be zero."""
+    times, odds = len(occupancy), messages.scratch[len(messages.scratch) - 1]
+    for component, states in enumerate(components.state):
+        stage = (component + 1) * times - 1
+        node = _pick(messages.filtered[stage], nodes.within[messages.caps[stage]], stream)
+        for t in range(times - 1, -1, -1):
+            for local, state in enumerate(states):
+                if state >= 0:
+                    occupancy[t, state] = nodes.agents[node, local]
+            first = components.site_start[stage]
+            for i in range(components.site_start[stage + 1] - 1, first - 1, -1):
+                _inject(components, nodes, terms, messages, stage, i - first)
+                before = messages.scratch[i - first]
+                fewer, rest, n = nodes.fewer[components.site_state[i]], node, 0
+                while rest >= 0:
+                    odds[n] = before[rest] * terms.weight[components.site_kind[i], n]
+                    rest, n = fewer[rest], n + 1
+                trajectory.injected[components.site[i]] = arrivals = _pick(odds, n, stream)
+                for _ in range(arrivals):
+                    node = fewer[node]
+            if t > 0:
+                stage, after = stage - 1, node
+                law, size = components.law[stage], nodes.within[messages.caps[stage]]
+                for node in range(size):
+                    odds[node] = (
+                        messages.filtered[stage, node] * transitions.matrix[law, node, after]
+                    )
+                node, events = _pick(odds, size, stream), trajectory.events[t - 1]
+                draw_events(laws, nodes, transitions, law, node, after, states, events, stream)
+
+
+@inline_kernel
+def _pick(odds: Floats, size: int, stream: Ints) -> int:
+    total, chosen = 0.0, 0
+    for i in range(size):
+        total += odds[i]
+    left = uniform(stream) * total
+    for i in range(size):
+        if odds[i] > 0:
+            chosen, left = i, left - odds[i]
+            if left < 0:
+                break
+    return chosen

@@ -1,0 +1,222 @@
+"""The forward-backward sampler and its walker."""
+
+import math
+
+import numpy as np
+
+from abmda._errors import SearchError
+from abmda._jit import Floats, Ints
+from abmda._problem.arrays import Trajectory
+from abmda._problem.problem import Problem
+from abmda._problem.sums import owners
+from abmda._samplers.forward_backward import passes
+from abmda._samplers.forward_backward.components import refusal, split
+from abmda._samplers.forward_backward.nodes import nodes_of
+from abmda._samplers.forward_backward.terms import fill_terms, new_terms
+from abmda._samplers.forward_backward.transitions import fill_transitions, new_transitions
+from abmda._samplers.interface import State
+from abmda._samplers.stream import new_stream
+
+NEGLIGIBLE = 1e-5  # the posterior weight of all trajectories that pass a cap
+_MARGIN = 3  # a first cap, over what is known to be there
+_MOST_NUMBERS = 40_000_000  # in the arrays of one pass
+
+
+class ForwardBackwardSampler:
+    name = "forward-backward"
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.components, self.laws = components, laws = split(problem)
+        self.nodes = nodes = nodes_of(components.state.shape[1])
+        sizes = nodes.within.astype(np.int64)
+        numbers = len(laws.program) * sizes**2 + 3 * len(components.law) * sizes
+        numbers += len(problem.kinds.program) * np.arange(1, len(sizes) + 1)
+        self.limit = int((numbers <= _MOST_NUMBERS).sum()) - 1
+        if self.limit <= components.low.max():
+            raise refusal("its tables would take too much memory")
+        self.widest = components.high.clip(max=self.limit)
+
+    def walker(self, theta: Floats, rng: np.random.Generator) -> "ForwardBackwardWalker":
+        return ForwardBackwardWalker(self, theta, rng)
+
+
+class _Pass:
+    """The forward pass at one θ, under fixed caps."""
+
+    def __init__(self, sampler: ForwardBackwardSampler, caps: Ints) -> None:
+        problem, components, nodes = sampler.problem, sampler.components, sampler.nodes
+        by_kind = np.zeros(len(problem.kinds.program), np.int32)
+        np.maximum.at(by_kind, components.site_kind, caps[owners(components.site_start)] + 1)
+        np.maximum.at(by_kind, components.term_kind, caps[owners(components.term_start)] + 1)
+        by_law, steps = np.zeros(len(sampler.laws.program), np.int32), components.law[:-1] >= 0
+        either = nodes.within[np.maximum(caps[:-1], caps[1:])]
+        np.maximum.at(by_law, components.law[:-1][steps], either[steps])
+        self._sampler, self.terms = sampler, new_terms(problem.tape, by_kind)
+        self.transitions = new_transitions(problem.tape, sampler.laws, by_law, caps.max())
+        self.messages = passes.new_messages(components, nodes, caps)
+        self._arrays = (components, nodes, self.transitions, self.terms, self.messages)
+        self.key: bytes | None = None
+        self.log_evidence, self._doubt = -math.inf, math.nan
+
+    def run(self, theta: Floats) -> None:
+        sampler, problem = self._sampler, self._sampler.problem
+        fill_terms(problem.tape, problem.kinds, self.terms, theta, self.key is None)
+        fill_transitions(problem.tape, sampler.laws, sampler.nodes, self.transitions, theta)
+        self.key, self._doubt = theta.tobytes(), math.nan
+        self.log_evidence = passes.sum_forward(*self._arrays)
+
+    def doubt(self) -> float:
+        """By how much the caps may lower the log evidence. It fills `messages.loss`."""
+        if self.log_evidence == -math.inf:
+            return math.inf
+        if math.isnan(self._doubt):
+            self._doubt = passes.check_caps(*self._arrays)
+        return self._doubt
+
+
+class ForwardBackwardWalker:
+    """Each sweep is an independent draw given θ. It can also sum the trajectory out."""
+
+    def __init__(
+        self, sampler: ForwardBackwardSampler, theta: Floats, rng: np.random.Generator
+    ) -> None:
+        problem = sampler.problem
+        self._sampler, self._stream = sampler, new_stream(rng)
+        self._trajectory = problem.empty_trajectory()
+        self._occupancy = np.zeros((problem.steps + 1, problem.states), np.int32)
+        self._invalid = False
+        self.set_theta(theta)
+        self.narrow()
+
+    def find_start(self) -> bool:
+        found = self._pass(self._theta)
+        if found.log_evidence > -math.inf:
+            self._draw(found)
+            return True
+        if not self.widen(self._theta):
+            raise SearchError(
+                f"found no trajectory with at most {self._sampler.limit} agents in a component"
+            )
+        return False
+
+    def load(self, trajectory: Trajectory) -> None:
+        """Only makes room for it, since a sweep forgets the trajectory before."""
+        occupancy = np.pad(self._sampler.problem.occupancy(trajectory), ((0, 0), (0, 1)))
+        agents = occupancy[:, self._sampler.components.state].sum(axis=2).T.ravel()
+        self._set_caps(np.maximum(self.caps, agents))
+
+    def advance(self) -> bool:
+        if self.widen(self._theta):
+            return False
+        found = self._pass(self._theta)
+        self._left_out = max(self._left_out, found.doubt())
+        self._draw(found)
+        return True
+
+    def set_theta(self, theta: Floats) -> None:
+        self._theta = np.array(theta, np.float64)
+
+    def tune(self) -> None:
+        self._left_out = 0.0  # what was left out in warm-up spoils no draw
+
+    def trajectory(self) -> Trajectory:
+        return self._trajectory
+
+    def occupancy(self) -> Ints:
+        return self._occupancy
+
+    def log_evidence(self, theta: Floats, floor: float = -math.inf) -> float:
+        """log P(observations | θ). The caps are not widened for a θ that stays below `floor`."""
+        while True:
+            found = self._pass(theta)
+            if found.log_evidence == -math.inf or floor == math.inf:
+                return found.log_evidence
+            if found.log_evidence + found.doubt() < floor or not self.widen(theta):
+                return found.log_evidence
+
+    def widen(self, theta: Floats) -> bool:
+        """Raise, a little, each cap that cuts the posterior at θ. False if none was raised."""
+        found = self._pass(theta)
+        if found.doubt() <= NEGLIGIBLE:
+            return False
+        # The room to spare means that few other θ will need more.
+        cuts = ~(found.messages.loss <= NEGLIGIBLE / len(self.caps))
+        if not (cuts & (self.caps < self._sampler.widest)).any():
+            return False
+        self._set_caps(self.caps + cuts * (1 + self.caps // 8))
+        return True
+
+    def narrow(self) -> None:
+        """Go back to the first caps."""
+        self._set_caps(self._sampler.components.low + _MARGIN)
+        self._left_out = 0.0
+
+    def work(self) -> int:
+        """About how many multiplications a pass takes."""
+        sampler = self._sampler
+        sizes = sampler.nodes.within[self.caps].astype(np.int64)
+        agents = self.caps.max() if sampler.laws.reads.any() else 1
+        rows = len(sampler.laws.program) * sampler.problem.actions * int(agents)
+        return int(sizes @ sizes + rows * sizes.max() ** 2)
+
+    def warnings(self) -> list[str]:
+        found = []
+        if self._left_out > 100 * NEGLIGIBLE:
+            found.append(
+                f"the forward-backward sampler holds at most {self._sampler.limit} agents in a "
+                "component, and the posterior goes further, so the results are cut short: use "
+                "--sampler basis"
+            )
+        if self._invalid:
+            found.append(
+                "for some counts the timestep's probabilities are negative, undefined or do not "
+                "sum to 1. Trajectories with those counts were left out"
+            )
+        return found
+
+    def state(self) -> State:
+        return {
+            "theta": self._theta.copy(),
+            "stream": self._stream.copy(),
+            "caps": self.caps.copy(),
+            "faults": np.array([self._left_out, self._invalid]),
+            "events": self._trajectory.events.copy(),
+            "injected": self._trajectory.injected.copy(),
+        }
+
+    def restore(self, state: State) -> None:
+        self.set_theta(state["theta"])
+        self._set_caps(state["caps"])
+        self._stream = np.array(state["stream"])
+        self._left_out, self._invalid = float(state["faults"][0]), bool(state["faults"][1])
+        self._trajectory = Trajectory(np.array(state["events"]), np.array(state["injected"]))
+        self._occupancy = self._sampler.problem.occupancy(self._trajectory)
+
+    def _set_caps(self, caps: Ints) -> None:
+        self.caps = np.minimum(caps, self._sampler.widest).astype(np.int32)
+        self._passes: list[_Pass] = []  # the current θ's and a proposal's, the last used first
+
+    def _pass(self, theta: Floats) -> _Pass:
+        key = theta.tobytes()
+        if not self._passes or self._passes[0].key != key:
+            spare = (
+                self._passes.pop() if len(self._passes) == 2 else _Pass(self._sampler, self.caps)
+            )
+            self._passes.insert(0, spare)
+            if spare.key != key:
+                spare.run(theta)
+        return self._passes[0]
+
+    def _draw(self, found: _Pass) -> None:
+        sampler = self._sampler
+        components, laws = sampler.components, sampler.laws
+        if not sampler.problem.parameters:  # otherwise, such counts only rule out this θ
+            valid = found.transitions.valid
+            for law, node in np.argwhere(valid == 0):
+                reached = found.messages.filtered[components.law == law, node].any()
+                self._invalid |= bool(reached)
+        self._trajectory.events.fill(0)
+        tables = (found.transitions, found.terms, found.messages)
+        into = (self._trajectory, self._occupancy, self._stream)
+        passes.draw_backward(components, laws, sampler.nodes, *tables, *into)
