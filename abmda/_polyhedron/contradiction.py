@@ -15,29 +15,40 @@ from abmda._problem.sums import owners
 
 NOTHING_FITS = "no trajectory fits the observations"
 _LEVELS = 4  # of the search for a trajectory that shows a row to be needed
-_MOST_LISTED = 40
+_MOST_LISTED = 100
+_ASSUMPTION = "the Fermionic assumption (at most one agent for each time, state and action)"
+_THE_ONLY_CAUSE = (
+    f"The cause is {_ASSUMPTION} alone: without it, every observation can hold. "
+    "Set fermionic = false."
+)
+_NOISE = (
+    "Check for a slip. If the readings can be wrong, use a noisy operator: binomial-count for "
+    "missed agents, poisson-count with a background for errors either way, or presence with miss "
+    "and false_alarm."
+)
 
 
 def explanation(search: Search, proof: Proof) -> str:
-    problem = search.problem
-    conflict, note = _Conflict(search), ""
+    """Whatever has been shown when the time runs out is still true, and is said."""
+    problem, conflict = search.problem, _Conflict(search)
+    unassumed = replace(problem, fermionic=False)
+    note, other = "", None
     with suppress(OutOfTimeError):
-        conflict.shrink(proof)
+        conflict.minimise(proof)
         if problem.fermionic:
-            unassumed = replace(problem, fermionic=False)
-            other = _Conflict(Search(unassumed, search.exact.theta, search.rng, search.solver))
-            found = other.decide(conflict.terms)
-            if isinstance(found, Trajectory):
-                note = _PART_OF_THE_CAUSE
-                found = other.decide(other.terms)
-                note = _THE_ONLY_CAUSE if isinstance(found, Trajectory) else note
-            else:
-                other.terms = conflict.terms
-            if isinstance(found, Proof):  # this conflict would outlast dropping the assumption
-                conflict, note = other, ""
-                conflict.shrink(found)
-        conflict.confirm()
-    return _message(problem, conflict.terms, conflict.minimal, note)
+            freer = _Conflict(Search(unassumed, search.exact.theta, search.rng, search.solver))
+            if isinstance(freer.decide(conflict.terms), Trajectory):
+                note = f"This conflict rests on {_ASSUMPTION}."
+                found = freer.decide(freer.terms)
+                if isinstance(found, Trajectory):
+                    note = _THE_ONLY_CAUSE
+                elif found is not None:
+                    other = freer
+                    other.minimise(found)
+    lines = [f"{NOTHING_FITS}. Given the model and its injections, {conflict.describe()}", note]
+    if other:
+        lines.append(f"Even without that assumption, {other.describe()}")
+    return "\n".join(filter(None, [*lines, _NOISE if conflict.terms else ""]))
 
 
 class _Conflict:
@@ -46,13 +57,43 @@ class _Conflict:
     def __init__(self, search: Search) -> None:
         self._search = search
         self.terms = list(range(len(search.problem.observations.term_kind)))
-        self.minimal = False
+        self._minimal = False
 
     def decide(self, terms: list[int]) -> Trajectory | Proof | None:
         return self._search.decide(self._flags(terms), levels=_LEVELS)
 
-    def shrink(self, proof: Proof) -> None:
-        """Keep only the terms that this proof needs: each ends the shortest list that it refutes."""
+    def minimise(self, proof: Proof) -> None:
+        """Show each term to be needed by a trajectory that fits the others, or else drop it."""
+        self._shrink(proof)
+        unsure, tried = set(), set()
+        while untried := [term for term in self.terms if term not in tried]:
+            tried.add(untried[0])
+            others = [term for term in self.terms if term != untried[0]]
+            found = self.decide(others)
+            if isinstance(found, Proof):
+                self.terms = others
+                self._shrink(found)
+            elif found is None:
+                unsure.add(untried[0])
+        self._minimal = unsure.isdisjoint(self.terms)
+
+    def describe(self) -> str:
+        problem = self._search.problem
+        if not self.terms:
+            places = dict.fromkeys(each.place or each.source for each in problem.injection_entries)
+            return f"none is possible whatever is observed. See {'; '.join(places)}"
+        entry, row = problem.observations.term_entry, problem.observations.term_row
+        terms = sorted(self.terms, key=lambda term: (entry[term], row[term]))
+        fewer = "though any fewer of them can" if self._minimal else "and perhaps fewer are enough"
+        several = f"these {len(terms):,} rows cannot all hold, {fewer}:"
+        lines = ["this row cannot hold:" if len(terms) == 1 else several]
+        lines += [f"  {problem.where(t)}: {_reading(problem, t)}" for t in terms[:_MOST_LISTED]]
+        if len(terms) > _MOST_LISTED:
+            lines.append(f"  and {len(terms) - _MOST_LISTED:,} more")
+        return "\n".join(lines)
+
+    def _shrink(self, proof: Proof) -> None:
+        """Keep only the terms that this proof needs: each ends the shortest list refuted."""
         order = np.argsort(self._ranks(proof)[self.terms], kind="stable")
         needed: list[int] = []
         rest = [self.terms[i] for i in order]
@@ -67,20 +108,6 @@ class _Conflict:
             needed, rest = [*needed, rest[enough - 1]], rest[: enough - 1]
             self.terms = needed + rest
         self.terms = needed
-
-    def confirm(self) -> None:
-        """Find a trajectory for each term left out. A stronger proof may show it is not needed."""
-        unsure, tried = set(), set()
-        while untried := [term for term in self.terms if term not in tried]:
-            tried.add(untried[0])
-            others = [term for term in self.terms if term != untried[0]]
-            found = self.decide(others)
-            if isinstance(found, Proof):
-                self.terms = others
-                self.shrink(found)
-            elif found is None:
-                unsure.add(untried[0])
-        self.minimal = unsure.isdisjoint(self.terms)
 
     def _flags(self, terms: list[int]) -> Flags:
         flags = np.zeros(len(self._search.problem.observations.term_kind), bool)
@@ -105,39 +132,7 @@ class _Conflict:
         return np.argsort(np.lexsort(keys))
 
 
-_ASSUMPTION = "the Fermionic assumption (at most one agent for each time, state and action)"
-_THE_ONLY_CAUSE = (
-    f"The cause is {_ASSUMPTION} alone: without it, every observation can hold. "
-    "Set fermionic = false."
-)
-_PART_OF_THE_CAUSE = f"This conflict rests on {_ASSUMPTION}. Try fermionic = false."
-_NOISE = (
-    "If the readings can be wrong, use an operator that allows for it: binomial-count for missed "
-    "agents, poisson-count with a background for errors either way, or presence with miss and "
-    "false_alarm."
-)
-
-
-def _message(problem: Problem, terms: list[int], minimal: bool, note: str) -> str:
-    if not terms:
-        places = dict.fromkeys(each.place or each.source for each in problem.injection_entries)
-        cause = f"the model cannot run from its injections ({'; '.join(places)})"
-        return f"no trajectory is possible, whatever is observed: {cause}.\n{note}".strip()
-    observations = problem.observations
-    terms.sort(key=lambda term: (observations.term_entry[term], observations.term_row[term]))
-    if len(terms) == 1:
-        heading = "this row cannot hold"
-    else:
-        fewer = "though any fewer of them can" if minimal else "and perhaps fewer are enough"
-        heading = f"these {len(terms):,} rows cannot all hold, {fewer}"
-    lines = [f"{NOTHING_FITS}. Given the model and its injections, {heading}:"]
-    lines += [f"  {problem.where(term)}: {_row(problem, term)}" for term in terms[:_MOST_LISTED]]
-    if len(terms) > _MOST_LISTED:
-        lines.append(f"  and {len(terms) - _MOST_LISTED:,} more")
-    return "\n".join(filter(None, [*lines, note, f"Check for a slip. {_NOISE}"]))
-
-
-def _row(problem: Problem, term: int) -> str:
+def _reading(problem: Problem, term: int) -> str:
     entry = problem.observation_entries[problem.observations.term_entry[term]]
     row = problem.observations.term_row[term]
     assert entry.readings is not None

@@ -1,4 +1,4 @@
-"""Integer programs whose rows may hold only on a condition, and the costs that can be put on them."""
+"""Integer programs whose rows may hold only on a condition."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -26,7 +26,7 @@ class Reduced(NamedTuple):
 
 
 def reduce(program: Program, inside: Flags | None = None) -> Reduced:
-    """With `inside`, a relaxation: each row may give the other variables any value in their bounds."""
+    """With `inside`, a relaxation: in each row the other variables take any value they can."""
     rows, low, high = program.rows, program.low, program.high
     free = low < high
     if inside is not None:

@@ -140,7 +140,7 @@ class Search:
         return shuffled[np.arange(len(owner)) - np.searchsorted(owner, owner) < count[owner]]
 
     def _restricted(self, terms: Flags, cells: Flags, most: float) -> Program | None:
-        """The limit `most` is only there to state conditions by, so is left out if there are none."""
+        """`most` is the paper's bound H. It serves to state conditions, if there are any."""
         whole = self.system.unobserved
         conditional = self._cuts or (whole and (whole.rows.condition != ALWAYS).any())
         return self._program(terms, np.where(cells.ravel(), most if conditional else np.inf, 0))
@@ -176,7 +176,9 @@ class Search:
             size = reduce(program, self.system.inside(near)).program.size
             if size <= _RELAXATION * 2**level:
                 sizes[size] = near
-        for relaxation in [sizes[size] for size in sorted(sizes)] + [cells] * bool(cells.all()):
+        if cells.all() or self.system.columns.size <= _RELAXATION * 2**level / 16:
+            sizes[self.system.size] = np.ones_like(cells)
+        for _, relaxation in sorted(sizes.items()):
             for nodes in (0, _NODES * 2**level):
                 if self.refutes(terms, proof := Proof(relaxation, nodes, suspects)):
                     return proof

@@ -127,7 +127,7 @@ class System:
         ]
 
     def _conservation(self) -> list[Rows]:
-        """Rows on the population of each component of the graph of states, which no agent leaves."""
+        """Rows on the population of each component of the graph of states, which none leaves."""
         problem, columns = self.problem, self.columns
         groups, count = self._component.max() + 1, len(self._populations)
         group = (np.arange(problem.steps + 1)[:, None] * groups + self._component).ravel()
