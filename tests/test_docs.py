@@ -35,15 +35,29 @@ def script_of(page):
     return "\n".join(lines) if len(lines) > 1 else None
 
 
+def environment(site):
+    """This environment's commands, with `pip install` kept to `site` and off the network."""
+    site.mkdir()
+    (site / "sitecustomize.py").write_text(f"import site; site.addsitedir({str(site)!r})")
+    return os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "MPLBACKEND": "Agg",
+        "PYTHONPATH": str(site),
+        "PIP_TARGET": str(site),
+        "PIP_NO_DEPS": "1",
+        "PIP_NO_INDEX": "1",
+        "PIP_NO_BUILD_ISOLATION": "0",  # to pip, 0 here means no isolation
+    }
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if script_of(p)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     (tmp_path / "_page.py").write_text(script_of(page))
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     done = subprocess.run(
         [sys.executable, "_page.py"],
         cwd=tmp_path,
-        env=os.environ | {"PATH": path, "MPLBACKEND": "Agg"},
+        env=environment(tmp_path / "_site"),
         capture_output=True,
         text=True,
     )

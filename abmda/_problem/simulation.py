@@ -6,12 +6,13 @@ from enum import IntEnum
 import numpy as np
 
 from abmda._errors import InputError, SearchError
-from abmda._jit import Floats, Ints, allocating_kernel
+from abmda._jit import Floats, Ints, allocating_kernel, kernel
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Tables, Tape, Trajectory
 from abmda._problem.problem import Parameter, Problem
-from abmda._problem.tables import action_row, count_features, log_factor, theta_is_valid
+from abmda._problem.tables import action_row, count_features, log_factor, log_term, theta_is_valid
 
 MOST_AGENTS = 10**9  # at one time: counts are stored in 32 bits
+_MOST_INJECTED = 10**7  # at random, in all: drawing n agents takes n steps
 _THETA_TRIES = 2000
 _FERMIONIC_TRIES = 200_000
 
@@ -73,6 +74,11 @@ def fault_error(problem: Problem, tables: Tables, fault: int, t: int) -> InputEr
 
 
 def draw_injections(problem: Problem, tables: Tables, rng: np.random.Generator) -> Ints:
+    if injects_too_many(problem.tape, problem.kinds, tables, problem.injections):
+        raise InputError(
+            f"the injections bring too many agents to simulate (some {_MOST_INJECTED:,} or more): "
+            "lower their rates, or narrow the priors of those"
+        )
     injected = np.zeros(len(problem.sites), np.int32)
     factor = inject(problem.tape, problem.kinds, tables, problem.injections, injected, rng)
     if factor >= 0:
@@ -96,6 +102,19 @@ def run_forward(
     return _run(
         problem.tape, problem.dynamics, tables, problem.sites, injected, events, rng, fermionic
     )
+
+
+@kernel
+def injects_too_many(tape: Tape, kinds: Kinds, tables: Tables, injections: Factors) -> bool:
+    """Is some factor's probability still rising at its share of the limit?"""
+    share, checked = max(_MOST_INJECTED // max(len(injections.low), 1), 1000), -1
+    for factor, low in enumerate(injections.low):
+        kind = injections.term_kind[injections.term_start[factor]]
+        if kind != checked and injections.high[factor] - share > low:
+            checked, there = kind, log_term(tape, kinds, tables, kind, low + share)
+            if there > log_term(tape, kinds, tables, kind, low + share - 1):
+                return True
+    return False
 
 
 @allocating_kernel

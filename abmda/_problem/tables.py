@@ -91,12 +91,12 @@ def action_row(
     if not tables.known[row]:
         for slot in range(dynamics.slot_start[state + 1] - first):
             tables.inputs[slot] = max(features[t, dynamics.slot_feature[first + slot]], 0)
-        _fill_row(tape, tables, program, state, row)
+        fill_row(tape, tables, program, state, row)
     return row
 
 
 @kernel
-def _fill_row(tape: Tape, tables: Tables, program: int, state: int, row: int) -> None:
+def fill_row(tape: Tape, tables: Tables, program: int, state: int, row: int) -> None:
     outputs = tables.outputs
     if not run_timestep(tape, program, tables.inputs, tables.theta, tables.registers, outputs):
         tables.invalid[0] = state
@@ -169,3 +169,6 @@ def timestep_probabilities(
     program = int(dynamics.program[t, state])
     run_program(tape, program, inputs, np.asarray(theta, float), np.zeros(tape.registers), outputs)
     return outputs
+
+
+_fill_row = fill_row

@@ -19,7 +19,7 @@ def run_program(
         op, target, first, second = code[at, 0], code[at, 1], code[at, 2], code[at, 3]
         at += 1
         if op >= Op.ADD:
-            registers[target] = _calculate(op, registers[first], registers[second])
+            registers[target] = calculate(op, registers[first], registers[second])
         elif op == Op.CONSTANT:
             registers[target] = tape.constants[first]
         elif op == Op.INPUT:
@@ -44,7 +44,7 @@ def run_program(
 
 
 @inline_kernel
-def _calculate(op: int, a: float, b: float) -> float:
+def calculate(op: int, a: float, b: float) -> float:
     if op == Op.ADD:
         return a + b
     if op == Op.SUBTRACT:
@@ -88,3 +88,6 @@ def _calculate(op: int, a: float, b: float) -> float:
     if op == Op.TANH:
         return math.tanh(a)
     return math.erf(a)
+
+
+_calculate = calculate

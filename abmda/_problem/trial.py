@@ -8,7 +8,13 @@ from abmda._errors import InputError
 from abmda._jit import Floats
 from abmda._problem.parameters import Parameters
 from abmda._problem.problem import Problem
-from abmda._problem.simulation import Fault, draw_injections, draw_theta, run_forward
+from abmda._problem.simulation import (
+    Fault,
+    draw_injections,
+    draw_theta,
+    injects_too_many,
+    run_forward,
+)
 from abmda._problem.tables import run_term, timestep_probabilities
 
 _STEPS = 20
@@ -54,6 +60,8 @@ def _term_fault(problem: Problem, theta: Floats) -> str:
 
 def _timestep_fault(problem: Problem, theta: Floats, rng: np.random.Generator, where: str) -> str:
     tables = problem.tables(theta)
+    if injects_too_many(problem.tape, problem.kinds, tables, problem.injections):
+        return ""
     steps = min(problem.steps, _STEPS)
     events = np.zeros((steps, problem.states, problem.actions), np.int32)
     injected = draw_injections(problem, tables, rng)

@@ -7,7 +7,7 @@ from scipy import stats
 import abmda
 from abmda._problem.compile import compile_problem
 from abmda._problem.density import log_prior
-from abmda._problem.simulation import draw_theta
+from abmda._problem.simulation import draw_theta, simulate
 from tests.random_models import specify
 
 
@@ -72,3 +72,12 @@ def test_a_branch_on_a_parameter_limits_only_its_own_side():
 def test_bad_parameters_are_refused_with_the_cause(observe, parameters, cause):
     with pytest.raises(abmda.InputError, match=cause):
         predator_prey(observe, **parameters)
+
+
+def test_a_vague_prior_on_a_log_rate_compiles_and_its_crowds_are_refused_at_once():
+    inject = [("poisson", {"t": 0}, {"rate": "exp(a)"})]
+    parameters = {"a": abmda.Normal(20, 1)}
+    model = abmda.load_model("cat-mouse")
+    problem = compile_problem(specify(model, 1, inject, parameters=parameters))
+    with pytest.raises(abmda.InputError, match="too many agents"):
+        simulate(problem, np.array([20.0]), np.random.default_rng(0))
