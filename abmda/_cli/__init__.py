@@ -3,6 +3,9 @@
 Those modules import what is heavy inside that function, so that `abmda --help` is instant.
 """
 
+import atexit
+import errno
+import gc
 import sys
 from collections.abc import Callable
 from functools import wraps
@@ -47,15 +50,24 @@ def _with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
         except MemoryError:
             complain("error", "out of memory: use fewer chains or particles, or a smaller problem")
             raise typer.Exit(1) from None
+        except OSError as error:  # numba's cache and temporary files fill a disk too
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            complain("error", f"cannot write {error.filename or 'a file'}: {error.strerror}")
+            raise typer.Exit(1) from None
         except KeyboardInterrupt as stop:
-            complain("stopped", "\n".join(getattr(stop, "__notes__", ["interrupted"])))
+            complain("stopped", "\n".join([f"by {stop}", *getattr(stop, "__notes__", [])]))
             raise typer.Exit(stop.exit_code if isinstance(stop, Interrupted) else 130) from None
 
     return guarded
 
 
 def main(arguments: list[str] | None = None) -> None:
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        # Searching the imported libraries for cycles is a good part of a short command's time.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     app = typer.Typer(
         callback=_root, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
     )

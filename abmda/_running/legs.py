@@ -62,6 +62,7 @@ class Leg(NamedTuple):
 class Outcome:
     state: State = field(default_factory=dict)
     phase: Phase = Phase.START
+    sweeps: int = 0
     warnings: list[str] = field(default_factory=list)
     values: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # [draw, variable]
     tally: Tally | None = None
@@ -81,7 +82,8 @@ def run_leg(job: Job, leg: Leg) -> Outcome:
         leg.work(job, leg, chain, outcome)
         outcome.working = monotonic() - restored
         outcome.state = {name: np.array(each) for name, each in chain.state().items()}
-        outcome.phase, outcome.warnings = chain.phase, chain.warnings()
+        outcome.phase, outcome.sweeps = chain.phase, chain.sweeps
+        outcome.warnings = chain.warnings()
     outcome.overhead, outcome.compiling = monotonic() - began - outcome.working, clock.seconds
     return outcome
 

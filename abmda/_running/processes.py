@@ -5,6 +5,7 @@ guard. Each has a socket of its own: the pools of the standard library and of lo
 and hang if a worker is killed halfway through a reply.
 """
 
+import gc
 import os
 import signal
 import subprocess
@@ -128,6 +129,7 @@ class Processes(Workers):
 def serve(descriptor: int, turns: int, parent: int, preload: Sequence[str]) -> None:
     """A worker's life."""
     os.set_inheritable(descriptor, False)
+    gc.set_threshold(50_000)  # as the command line does, to start sooner
     threading.Thread(target=_die_with, args=[parent], daemon=True).start()
     from abmda._running.compiling import take_turns
 

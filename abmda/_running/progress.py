@@ -22,11 +22,14 @@ class Progress:
     def __init__(self, quiet: bool) -> None:
         self.quiet = quiet
         self._console = Console(stderr=True, force_jupyter=False, quiet=quiet)
-        self._live = Live(console=self._console, transient=True, redirect_stdout=False)
         self._is_live = self._console.is_interactive and not quiet
-        self._spinner = Spinner("line")
-        self._began = monotonic()
+        self._spinner, self._began = Spinner("line"), monotonic()
+        self._line = ""
+        self._tables: list[Table] = []
         self._logged = ("", -math.inf)
+        self._live = Live(
+            console=self._console, transient=True, redirect_stdout=False, get_renderable=self._draw
+        )
 
     def __enter__(self) -> Self:
         if self._is_live:
@@ -47,15 +50,19 @@ class Progress:
         diagnoses: Mapping[str, Diagnosis] | None = None,
         target_ess: float = 0,
     ) -> None:
-        now = monotonic()
-        line = f"{now - self._began:4.0f} s  {stage}" + (f": {detail}" if detail else "")
+        self._line = printable(f"{stage}: {detail}" if detail else stage)
         if self._is_live:
-            self._spinner.update(text=Text(line))
-            tables = [_table(diagnoses, target_ess)] if diagnoses else []
-            self._live.update(Group(self._spinner, *tables))
-        elif stage != self._logged[0] or now - self._logged[1] >= _LOG_SECONDS:
-            self._logged = (stage, now)
-            self.say(line + (_worst(diagnoses, target_ess) if diagnoses else ""))
+            self._tables = [_table(diagnoses, target_ess)] if diagnoses else []
+        elif stage != self._logged[0] or monotonic() - self._logged[1] >= _LOG_SECONDS:
+            self._logged = (stage, monotonic())
+            self.say(self._timed_line() + (_worst(diagnoses, target_ess) if diagnoses else ""))
+
+    def _timed_line(self) -> str:
+        return f"{monotonic() - self._began:4.0f} s  {self._line}"
+
+    def _draw(self) -> Group:
+        self._spinner.update(text=Text(self._timed_line()))
+        return Group(self._spinner, *self._tables)
 
 
 def _worst(diagnoses: Mapping[str, Diagnosis], target_ess: float) -> str:

@@ -47,7 +47,7 @@ class Rounds:
         self._saved = now if folder and folder.has_checkpoint else None
         self._judge: Judge | None = None
         self._shown: dict[str, Diagnosis] = {}
-        self._next_glance = 0.0
+        self._next_glance, self._sweeps = 0.0, 0
         self._since = monotonic()
 
     def finish(self) -> str:
@@ -113,9 +113,12 @@ class Rounds:
                 f"--seconds is {self.limits.seconds:g}. Nothing was ruled out, so give it longer"
             )
         chains = [chain for chain, phase in enumerate(now.phases) if phase != Phase.SAMPLING]
-        done = self.job.chains - (searching or len(chains))
-        stage = "Finding starts" if searching else "Warming up"
-        self._progress.show(stage, f"{done} of {self.job.chains} chains done")
+        detail = f"{self.job.chains - (searching or len(chains))} of {self.job.chains} chains done"
+        if not now.states[0]:
+            detail = "the first run after installing also compiles the sampler"
+        elif self._sweeps:
+            detail += f", {self._sweeps:,} sweeps"
+        self._progress.show("Finding starts" if searching else "Warming up", detail)
         outcomes = self._round(
             legs.warm_up,
             chains,
@@ -123,6 +126,7 @@ class Rounds:
             search_seconds=pace.search_seconds,
             hurry=pace.must_hurry,
         )
+        self._sweeps = max(each.sweeps for each in outcomes.values())
         self._commit(outcomes, "warmup")
 
     def _scout(self) -> None:
@@ -174,7 +178,9 @@ class Rounds:
 
     def _show_draws(self) -> None:
         draws, began = self.now.extent.draws, monotonic()
-        if draws and began >= self._next_glance and not self._progress.quiet:
+        if self._progress.quiet or not draws:
+            return
+        if began >= self._next_glance:
             self._shown = self.judge.glance(draws)
             self._next_glance = monotonic() + max(2.0, 50 * (monotonic() - began))
         of = f" of {self.limits.draws:,}" if self.limits.draws else ""

@@ -40,7 +40,8 @@ class Limits:
             value = getattr(self, name)
             if value is None:
                 continue
-            if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value < math.inf:
+            is_number = isinstance(value, Real) and not isinstance(value, bool)
+            if not is_number or not 0 < value < math.inf:
                 raise InputError(f"{name} must be a number above 0, not {value!r}")
             object.__setattr__(self, name, float(value))
 

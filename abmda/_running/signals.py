@@ -47,8 +47,9 @@ class Signals:
 @contextmanager
 def listening() -> Iterator[Signals]:
     """Within the block, SIGINT and SIGTERM raise Interrupted. Only the main thread hears them."""
-    signals = Signals()
     is_main = threading.current_thread() is threading.main_thread()
+    outer = getattr(signal.getsignal(signal.SIGTERM), "__self__", None)
+    signals = outer if is_main and isinstance(outer, Signals) else Signals()
     numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
     before = {number: signal.signal(number, signals._hear) for number in numbers}
     try:

@@ -58,12 +58,14 @@ class Judge:
     def next_look(self, draws: int, verdict: Verdict) -> int:
         """About when the slowest variable should get there; R̂ - 1 falls as one over the draws."""
         slow = [verdict.diagnoses[name] for name in verdict.slow]
-        wanted = [max(self._target / e.ess, (e.r_hat - 1) / (MOST_R_HAT - 1) / 2) for e in slow]
-        return math.ceil(draws * min(max(max(wanted, default=math.inf), 1.1), 1.5))
+        wanted = [(self._target / e.ess, (e.r_hat - 1) / (MOST_R_HAT - 1) / 2) for e in slow]
+        growth = np.nan_to_num(wanted or math.inf, nan=math.inf).max()
+        return math.ceil(draws * np.clip(growth, 1.1, 1.5))
 
     def is_hopeless(self, draws: int, verdict: Verdict) -> bool:
-        """Is all that is left a variable that has not moved in a very long time?"""
-        return not verdict.slow and draws * self._chains >= _PATIENCE * self._target
+        """Is all that is left a variable that no chain has moved in a very long time?"""
+        is_frozen = all(verdict.diagnoses[name].r_hat == math.inf for name in verdict.slow)
+        return is_frozen and draws * self._chains >= _PATIENCE * self._target
 
     def _diagnose(self, draws: int, stride: int) -> dict[str, Diagnosis]:
         names, declared = self.watch.names, self.watch.declared

@@ -1,7 +1,7 @@
 """Files of arrays that are versioned, hold no pickle, and are either whole or not there.
 
 A file is an uncompressed `.npz`. Its member `header` is UTF-8 JSON with the file's `kind`, the
-version of its `format`, and the writer's own `facts`.
+version of its `format`, the writer's own `facts`, and the names of its `arrays`.
 """
 
 import json
@@ -23,7 +23,8 @@ def write_arrays(
     path: Path, kind: str, version: int, facts: Mapping[str, Any], arrays: Arrays
 ) -> None:
     """Replace `path` at one stroke. A fault raises RunError and leaves the old file as it was."""
-    header = json.dumps({"kind": kind, "format": version, "facts": facts}).encode()
+    about = {"kind": kind, "format": version, "facts": facts, "arrays": list(arrays)}
+    header = json.dumps(about).encode()
     members: dict[str, Any] = {name: np.asarray(each) for name, each in arrays.items()}
     if "header" in members or any(each.dtype.hasobject for each in members.values()):
         raise TypeError("arrays may not hold objects, and none may be named 'header'")
@@ -54,7 +55,7 @@ def read_arrays(
                     f"{path}: this {kind} has format {header['format']}, and this release of "
                     f"abmda reads format {version}"
                 )
-            return header["facts"], {name: members[name] for name in members if name != "header"}
+            return header["facts"], {name: members[name] for name in header["arrays"]}
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
     except (BadZipFile, EOFError, KeyError, RuntimeError, TypeError, ValueError) as error:

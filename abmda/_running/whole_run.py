@@ -94,7 +94,7 @@ def carry_out(
                 signals.check()
             except (KeyboardInterrupt, RunError) as error:
                 if folder and rounds.is_saved:
-                    error.add_note(f"The checkpoint in {folder.path} is whole: --resume goes on.")
+                    error.add_note(f"The checkpoint in {folder.path} is whole: --resume goes on from it.")
                 raise
     return result
 

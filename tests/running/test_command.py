@@ -1,12 +1,15 @@
 import json
+import re
 import subprocess
 import sys
 
 import pytest
 
 import abmda
+from abmda._results.diagnostics import Diagnosis
 from abmda._results.result import FILES
 from abmda._running.folder import claim
+from abmda._running.progress import Progress
 from tests.running.cases import assert_same, command, run, write_case
 
 
@@ -30,14 +33,26 @@ def test_help_lists_every_command_and_imports_nothing_heavy():
 
 
 def test_a_run_writes_the_results_and_shows_its_progress(abmda_run, out, capsys):
-    assert abmda_run("--seed", 7, "--ess", 50) == 0
+    assert abmda_run("--seed", 7, "--ess", 500) == 0
     assert all((out / name).is_file() for name in FILES)
     summary = json.loads((out / "summary.json").read_text())
     assert (summary["format"], summary["seed"], summary["converged"]) == (1, 7, True)
     assert set(summary["seconds"]) == {"setup", "warmup", "sampling"}
     printed = capsys.readouterr()
     assert f"{summary['sampler']} sampler, because" in printed.err
+    assert re.search(r"least ESS \d+ of 500, greatest R̂ \d", printed.err)
     assert "left_mice" in printed.out
+
+
+def test_a_terminal_gets_a_table_in_which_names_stay_text(monkeypatch, capsys):
+    for name, value in {"TERM": "xterm", "FORCE_COLOR": "1", "TTY_INTERACTIVE": "1"}.items():
+        monkeypatch.setenv(name, value)
+    diagnoses = {f"x{i}": Diagnosis(0, 1, 500 + i, 1.0) for i in range(20)}
+    diagnoses["[/bold]\x1b[2J"] = Diagnosis(0, 1, 123, 1.456)
+    with Progress(quiet=False) as progress:
+        progress.show("Sampling", "", diagnoses, 400)
+    shown = capsys.readouterr().err
+    assert all(each in shown for each in (r"[/bold]\x1b[2J", "123", "1.456", "and 11 more"))
 
 
 def test_quiet_prints_only_the_warning_of_a_run_that_has_not_converged(abmda_run, out, capsys):

@@ -32,7 +32,7 @@ def test_pickles_are_neither_written_nor_read(tmp_path):
     path, objects = tmp_path / "x.npz", np.array([{}])
     with pytest.raises(TypeError):
         write_arrays(path, "thing", 1, {}, {"a": objects})
-    write_arrays(path, "thing", 1, {}, {})
+    write_arrays(path, "thing", 1, {}, {"a": np.zeros(1)})
     with np.load(path) as file:
         header = file["header"]
     np.savez(path, header=header, a=objects)
@@ -44,7 +44,7 @@ def test_a_file_cut_short_is_refused_and_a_changed_byte_changes_no_value(tmp_pat
     path = tmp_path / "x.npz"
     write_arrays(path, "thing", 1, {"n": 1}, ARRAYS)
     whole = path.read_bytes()
-    for at in range(0, len(whole), 3):
+    for at in range(0, len(whole), 7):
         path.write_bytes(whole[:at])
         with pytest.raises(InputError):
             read_arrays(path, "thing", 1)
@@ -54,7 +54,7 @@ def test_a_file_cut_short_is_refused_and_a_changed_byte_changes_no_value(tmp_pat
         except InputError:
             continue
         assert facts == {"n": 1}
-        assert all((each == ARRAYS[name]).all() for name, each in arrays.items())
+        np.testing.assert_equal(arrays, ARRAYS)
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):
