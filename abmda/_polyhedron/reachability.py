@@ -85,6 +85,3 @@ def components(problem: Problem) -> Ints:
     for label, states in enumerate(nx.weakly_connected_components(state_graph(problem)), 1):
         component[list(states)] = label
     return component
-
-
-_components = components

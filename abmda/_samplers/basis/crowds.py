@@ -21,12 +21,14 @@ from abmda._samplers.basis.walk import LONGEST_ROUTE, Counter, Walk
 from abmda._samplers.reference import routine
 from abmda._samplers.stream import below, uniform
 
-_TURNING = 0.1
+_TURNING = 0.1  # at each node, on the share of routes that turn by choice
+_SHARE_TURNING = 0.1
+_STEPS_AFTER_TURNING = 12  # ends that are out of step in time seldom meet
 _MOST_AGENTS = 2**20
 
 
 @routine
-def move_crowd(walk: Walk, port: int, scale: float) -> None:
+def move_crowd(walk: Walk, port: int) -> None:
     """From an open port agents are added or removed; from another they change edges."""
     edit = walk.edit
     if _draw_route(walk, port):
@@ -34,7 +36,7 @@ def move_crowd(walk: Walk, port: int, scale: float) -> None:
         curvature = 1.0 / walk.guides.mean[walk.network.edges + (port >> 1)]
         for count in edit.touched[: edit.touches]:
             curvature += edit.change[count] ** 2 * walk.guides.curvature[count]
-        reach = scale / math.sqrt(curvature) if curvature > 0 else 0.0
+        reach = walk.scale / math.sqrt(curvature) if curvature > 0 else 0.0
         agents = 1 + int(uniform(walk.stream) * min(reach, _MOST_AGENTS))
         for count in edit.touched[: edit.touches]:
             walk.counts[count] += (agents - 1) * edit.change[count]
@@ -61,7 +63,8 @@ def _draw_route(walk: Walk, port: int) -> bool:
         came = _step(walk, port, -sign, True, NONE, favour)
         if came == NONE:
             return False
-    while walk.route.steps < LONGEST_ROUTE:
+    limit, turning = LONGEST_ROUTE, _TURNING if uniform(walk.stream) < _SHARE_TURNING else 0.0
+    while walk.route.steps < limit:
         if is_open(walk, way_out(port, sign, turns)[0]):
             take_step(walk, port, sign, turns, NONE)
         elif _step(walk, port, sign, turns, came, favour) == NONE:
@@ -70,8 +73,10 @@ def _draw_route(walk: Walk, port: int) -> bool:
         if port == NONE:
             return True
         turns = _is_fixed(walk, walk.network.edges + (port >> 1)) or (
-            uniform(walk.stream) < _TURNING and _weigh_edges(walk, port, came, favour) > 0
+            uniform(walk.stream) < turning and _weigh_edges(walk, port, came, favour) > 0
         )
+        if turns:
+            limit = min(limit, walk.route.steps + _STEPS_AFTER_TURNING)
     return False
 
 

@@ -64,7 +64,7 @@ def cell_row(walk: Walk, cell: int) -> int:
     dynamics, features = walk.dynamics, walk.features
     t, state = divmod(cell, walk.network.states)
     first = end = dynamics.membership_start[state]
-    if walk.occupancy[cell] == 0:
+    if walk.network.reads_itself[state] and walk.occupancy[cell] == 0:
         end = dynamics.membership_start[state + 1]
     for i in range(first, end):
         features[t, dynamics.membership_feature[i]] += dynamics.membership_weight[i]

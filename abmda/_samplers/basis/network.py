@@ -43,6 +43,8 @@ class Network(NamedTuple):
     factorial: Ints
     term_start: Ints
     term_kind: Ints
+    is_plain: Flags  # [count]: it may go from 0 to 1, and has no terms
+    reads_itself: Flags  # [state]: its timestep counts the agent that takes it
 
 
 class Moves(NamedTuple):
@@ -76,6 +78,7 @@ def build_network(problem: Problem) -> tuple[Columns, Network, Moves]:
     low, high = _bounds(polyhedron, rows, membership, observed, sources, size)
     ends = _ends(columns)
     ports = sparse.csr_array((np.ones_like(ends[1]), ends[1], ends[0]), (edges, 2 * nodes)).tocsc()
+    term_start, term_kind = _terms(problem, observed, sources, size)
     arrays = (
         columns.events % problem.actions,
         *ends,
@@ -86,9 +89,11 @@ def build_network(problem: Problem) -> tuple[Columns, Network, Moves]:
         low,
         high,
         factorial,
-        *_terms(problem, observed, sources, size),
+        term_start,
+        term_kind,
     )
-    network = Network(events, edges, cells, nodes, problem.states, *map(_int32, arrays))
+    flags = (np.diff(term_start) == 0) & (high > 0), _reads_itself(problem)
+    network = Network(events, edges, cells, nodes, problem.states, *map(_int32, arrays), *flags)
 
     free, offset, by_column = sparse_basis(matrix, low, high)
     ragged = [(each.indptr, each.indices, each.data) for each in (by_column, by_column.tocsr())]
@@ -165,6 +170,13 @@ def _ends(columns: Columns) -> tuple[Ints, Ints]:
     edge = np.concatenate([edges, event, edges[len(columns.events) :]])
     port = np.concatenate([2 * tails + OUT, 2 * heads + IN])
     return starts(np.bincount(edge)), port[np.argsort(edge, kind="stable")]
+
+
+def _reads_itself(problem: Problem) -> Flags:
+    dynamics, states = problem.dynamics, problem.states
+    reads = owners(dynamics.reader_start) * states + dynamics.reader
+    is_in = owners(dynamics.feature_start) * states + dynamics.feature_state
+    return np.isin(np.arange(states), np.intersect1d(reads, is_in) % states)
 
 
 def _int32(array: Ints) -> Ints:

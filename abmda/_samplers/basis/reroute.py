@@ -28,12 +28,13 @@ from abmda._samplers.basis.route import (
     take_step,
     way_out,
 )
-from abmda._samplers.basis.walk import LONGEST_ROUTE, Walk
+from abmda._samplers.basis.walk import LONGEST_ROUTE, Counter, Walk
 from abmda._samplers.reference import inline_routine, routine
 from abmda._samplers.stream import uniform
 
-_TURNING = (0.02, 0.1)  # the odds that a removal turns at an in port, and at an out port
+_TURNING = (0.02, 0.07)  # the odds that a removal turns at an in port, and at an out port
 _STEEPEST = 50.0
+_STUCK = -2
 
 
 @routine
@@ -81,23 +82,24 @@ def _finish(walk: Walk, opening: int) -> None:
             for i in range(edited):
                 walk.counts[edit.touched[i]] += edit.change[edit.touched[i]]
             if log_ratio >= 0 or uniform(walk.stream) < math.exp(log_ratio):
+                walk.counters[Counter.ACCEPTED_STEPS.value] += walk.route.steps
+                walk.counters[Counter.ACCEPTED_SQUARES.value] += walk.route.steps**2
                 keep(walk)
                 return
     undo(walk)
 
 
-_STUCK = -2
-
-
 @routine
 def _follow(walk: Walk) -> bool:
+    # Long routes are dear and seldom accepted, so most are given up. The reverse is as long.
+    limit = min(walk.usual_length / math.sqrt(uniform(walk.stream)), LONGEST_ROUTE)
     while True:
         port, sign, came = next_end(walk)
         if port == NONE:
             return True
         through, turn = _chances(walk, port, sign)
         left = uniform(walk.stream)
-        if left >= through + turn or walk.route.steps == LONGEST_ROUTE:
+        if left >= through + turn or walk.route.steps >= limit:
             return False
         turns = left >= through
         slot = _choose(walk, port, sign, turns, came, turn if turns else through)
@@ -211,6 +213,8 @@ def ways_on(walk: Walk, port: int, n: int) -> tuple[float, float]:
 @inline_routine
 def odds(walk: Walk, count: int, n: int, sign: int) -> float:
     """How a count's terms change with one agent more or fewer; zero beyond its bounds."""
+    if n == 0 and sign > 0 and walk.network.is_plain[count]:
+        return 1.0
     if not walk.network.low[count] <= n + sign <= walk.network.high[count]:
         return 0.0
     return _term_odds(walk, count, n, sign) if has_terms(walk, count) else 1.0

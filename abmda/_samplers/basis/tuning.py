@@ -8,15 +8,16 @@ import numpy as np
 from abmda._jit import Ints
 from abmda._samplers.basis.informed import ENTRIES_A_WORK
 from abmda._samplers.basis.scan import CROWD
-from abmda._samplers.basis.walk import Counter, Walk
+from abmda._samplers.basis.walk import LONGEST_ROUTE, Counter, Walk
 
 _FEASIBLE = 0.4  # the share of informed steps to aim at
 _COLDNESS = (0.5, 50.0)
 _ACCEPTED = 0.4  # and of the routes for crowds
 _SCALE = (0.1, 10.0)
 _LEAST_WORK = 1000  # of a sweep, so that Python's part stays small
-_SCANS_OF_CROWDS = 30
-_INFORMED_SHARE = (0.15, 0.8)  # of the work
+_SCANS_OF_CROWDS = 40
+_LENGTH = (12.0, LONGEST_ROUTE)
+_INFORMED_SHARE = (0.1, 0.8)  # of the work
 
 
 @dataclass
@@ -25,6 +26,7 @@ class Tuning:
 
     coldness: float  # 1 / τ
     scale: float = 3.0  # the most agents on a crowd's route, in standard deviations
+    usual_length: float = 30.0  # no route for one agent is given up before so many steps
     scans: int = 1
     period: int = 1
     feasible_steps: int = 20
@@ -43,11 +45,15 @@ class Tuning:
             feasible = (counters[Counter.FEASIBLE_STEPS] + 0.5) / (steps + 1)
             change = 0.7 * math.log(math.log(feasible) / math.log(_FEASIBLE))
             self.coldness = _clip(self.coldness + _clip(change, (-1.5, 1.5)), _COLDNESS)
-            self.step_work = max(counters[Counter.INFORMED_WORK] / steps, 1.0)
+            self.step_work = float(counters[Counter.INFORMED_WORK] / steps)
         if moves := counters[Counter.CROWD_MOVES]:
             accepted = (counters[Counter.CROWD_ACCEPTED] + 10 * _ACCEPTED) / (moves + 10)
             self.scale = _clip(self.scale * math.exp(2 * (accepted - _ACCEPTED)), _SCALE)
-        informed = self.informed_jumps / max(self.informed_work, 1)
+        if steps := counters[Counter.ACCEPTED_STEPS]:
+            length = 1.5 * counters[Counter.ACCEPTED_SQUARES] / steps
+            self.usual_length = _clip((self.usual_length + length) / 2, _LENGTH)
+        # Jumps overrate informed steps, which do more for the counts that mix fast anyway.
+        informed = 0.4 * self.informed_jumps / max(self.informed_work, 1)
         routes = self.route_jumps / max(self.route_work, 1)
         if informed + routes:
             self.share = _clip((self.share + informed / (informed + routes)) / 2, _INFORMED_SHARE)

@@ -10,7 +10,7 @@ from abmda._problem.arrays import Dynamics, Kinds, Tables, Tape
 from abmda._problem.problem import Problem
 from abmda._samplers.basis.network import Moves, Network
 
-LONGEST_ROUTE = 400  # steps of one compound move
+LONGEST_ROUTE = 2000  # steps of one compound move
 
 
 class Guides(NamedTuple):
@@ -64,6 +64,8 @@ class Counter(IntEnum):
     INFORMED_WORK = 3
     INFORMED_STEPS = 4
     FEASIBLE_STEPS = 5
+    ACCEPTED_STEPS = 6  # of the routes for one agent
+    ACCEPTED_SQUARES = 7
 
 
 class Walk(NamedTuple):
@@ -86,6 +88,8 @@ class Walk(NamedTuple):
     barred: Ints  # [cell]
     gain: Ints  # int64 [2 * column + (1 if down)]: the change in log P̃, in fixed point
     tree: Floats  # the sum tree of those proposals' weights
+    scale: float = 0.0  # these three are as in `Tuning`
+    usual_length: float = 0.0
     coldness: float = 0.0  # 1 / τ
     pull: float = 0.0  # in the search for a start: toward the counts that are out of bounds
 

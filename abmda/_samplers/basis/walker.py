@@ -21,7 +21,7 @@ from abmda._samplers.parameters.forward import try_simulating
 from abmda._samplers.states import nested
 from abmda._samplers.stream import below
 
-_WORK_A_CALL = 2_000_000
+_WORK_A_CALL = 500_000
 _SIMULATED_CELLS, _MOST_SIMULATIONS = 50_000, 8
 # Informed steps that stay infeasible for longer than this are all taken back. The limit is the
 # same for a path and its reverse, so the posterior stays invariant.
@@ -89,7 +89,9 @@ class BasisWalker:
             return False
         walk, end = self._walk, tuning.scans * self._walk.network.nodes
         work = walk.counters[Counter.ROUTE_WORK]
-        progress.place = scan(walk, progress.place, end, tuning.scale, _WORK_A_CALL)
+        progress.place = scan(
+            walk, progress.place, end, tuning.scale, tuning.usual_length, _WORK_A_CALL
+        )
         if is_mixed:
             tuning.route_work += float(walk.counters[Counter.ROUTE_WORK] - work)
         if progress.place < end:
@@ -106,6 +108,13 @@ class BasisWalker:
         self._refresh_guides()
         self._tuning.adapt(self._walk, self._progress.sweeps)
         self._walk.counters[:], self._progress.sweeps = 0, 0
+
+    def tuning(self) -> State:
+        """The tuned settings, for `adopt` by a walker on a problem of about the same size."""
+        return {"tuning": np.array(astuple(self._tuning), float)}
+
+    def adopt(self, state: State) -> None:
+        self._tuning = _from_numbers(Tuning, state["tuning"])
 
     def trajectory(self) -> Trajectory:
         if not self._is_written:
@@ -132,7 +141,7 @@ class BasisWalker:
         return {
             "edges": self._edges.copy(),
             "theta": walk.tables.theta.copy(),
-            "tuning": np.array(astuple(self._tuning), float),
+            **self.tuning(),
             "progress": np.array(astuple(self._progress), np.int64),
             **{name: array.copy() for name, array in self._stored().items()},
         }
@@ -140,7 +149,7 @@ class BasisWalker:
     def restore(self, state: State) -> None:
         for name, array in self._stored().items():
             array[:] = state[name]
-        self._tuning = _from_numbers(Tuning, state["tuning"])
+        self.adopt(state)
         self._progress = _from_numbers(_Progress, state["progress"])
         self.set_theta(np.array(state["theta"]))
         self._stand_at(state["edges"])
