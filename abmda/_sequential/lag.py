@@ -1,5 +1,6 @@
 """The automatic lag: as far back as new observations were seen to change the past."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,8 @@ from abmda._jit import Floats
 from abmda._results.build import Moments
 
 LONGEST = 16  # steps. The lag is this long until there is evidence for a shorter one
-_SHORTEST = 2
 _EVIDENCE = 12  # windows with observations
-_NEGLIGIBLE = 0.03  # of the revision of the last window's end
+_CLEAR, _NEGLIGIBLE = 0.15, 0.02  # of the revision of the last window's end
 
 
 class Revisions(NamedTuple):
@@ -33,9 +33,10 @@ class Revisions(NamedTuple):
         if not (self.is_settled and self.shift[0] > 0):
             return LONGEST
         shift = self.shift / self.windows
-        # Two ages at a time, since a single one may pass the mark by chance.
-        matters = (shift[:-1] + shift[1:]) / 2 > _NEGLIGIBLE * shift[0]
-        return max(int(np.argmin(np.append(matters, False))) + 1, _SHORTEST)
+        # Small revisions are lost in the noise, so take the rate at which the large ones decay.
+        clear = shift[: np.argmin(np.append(shift > _CLEAR * shift[0], False)) + 1]
+        decay = min(max(clear[1:].sum() / clear[:-1].sum(), 1e-3), 0.99)
+        return min(max(math.ceil(math.log(_NEGLIGIBLE, decay)), len(clear)), LONGEST)
 
     def after(self, moments: Moments, noise: Floats, steps: int, *, observed: bool) -> "Revisions":
         """With a window that ends `steps` later than the last."""

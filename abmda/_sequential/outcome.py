@@ -86,6 +86,6 @@ def result_of(stream: Stream, last: int, stopped: str, origin: Origin) -> Result
         filtered=moments("filtered"),
         sample=Sample(theta[::every], ends, over_time, history.predictions(now)),
         windows=history.measures(now),
-        particle_ess=position.ess,
+        particle_ess=ess,
         dates=origin.dates,
     )

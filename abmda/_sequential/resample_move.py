@@ -1,9 +1,9 @@
 """Resample-move with a fixed lag, in the waste-free form: every draw of a chain is a particle.
 
 A window resamples one particle for each chain from forecasts of them all, which is exact as the
-particles grow many. Where the weights are too thin for that, or say nothing of the pasts, each chain
-goes on from a forecast of its own, and the new observations leave the fixed past as it was: that is
-the paper's assumption about the lag.
+particles grow many. Where the weights are too thin for that, or say nothing of the pasts, each
+chain goes on from a forecast of its own, and the new observations leave the fixed past as it was:
+that is the paper's assumption about the lag.
 """
 
 from dataclasses import dataclass, field

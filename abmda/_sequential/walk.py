@@ -1,7 +1,7 @@
 """One chain's work on one window: mending its forecast, settling, and drawing."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from scipy import sparse
@@ -20,12 +20,21 @@ from abmda._sequential.chains import Particle
 from abmda._sequential.method import Draws
 from abmda._sequential.window import Start, Window
 
-_SETTLING = (2, 2, 4)  # draws' worth of sweeps before each tuning
+_SETTLING = (3, 2, 3)  # draws' worth of sweeps before each tuning
 _KEPT_ROWS = 20_000  # of paths, for each chain
 
 
 class OutOfReachError(Exception):
     """No trajectory was found that joins a chain's fixed past to the observations."""
+
+
+@runtime_checkable
+class _Tunable(Protocol):
+    """A walker whose tuning can be carried from window to window."""
+
+    def tuning(self) -> State: ...
+
+    def adopt(self, state: State) -> None: ...
 
 
 class Plan(NamedTuple):
@@ -66,6 +75,8 @@ def walk(
         problem, trajectory = window.through(particle.path, plan.start)
         sampler, theta = _sampler(problem, plan.sampler), particle.theta
         walker = sampler.walker(theta.copy(), rng)
+        if tuning and sampler.name == plan.sampler and isinstance(walker, _Tunable):
+            walker.adopt(tuning)
         if not _mend(problem, walker, trajectory, theta, rng):
             if window.fixed >= 0:
                 raise OutOfReachError
@@ -75,9 +86,9 @@ def walk(
     if problem.parameters:
         moves = theta_moves(problem, walker, rng, past=tally, gaussian=plan.gaussian)
     moving = _Moving(walker, theta, moves)
-    for draws in _SETTLING:
+    for turn, draws in enumerate(_SETTLING):
         moving.sweep(draws * plan.thinning, learn=True)
-        moving.tune()
+        moving.tune(walker_too=turn == 0 or not tuning)  # one that was carried over is near right
 
     times = slice(window.fixed + 1 - window.origin, window.end + 1 - window.origin)
     thetas, lasts, statistics, particles, every = [], [], [], [], 1
@@ -93,7 +104,9 @@ def walk(
             if len(particles) == 1:
                 every = len(particles[0].path) * plan.draws // _KEPT_ROWS + 1
     draws = Draws(np.array(thetas), sparse.csr_array(np.array(lasts)), np.array(statistics))
-    return Walk(draws, particles, {}, moving.warnings())
+    is_of_use = sampler.name == plan.sampler
+    tuning = walker.tuning() if is_of_use and isinstance(walker, _Tunable) else {}
+    return Walk(draws, particles, tuning, moving.warnings())
 
 
 class _Moving:
@@ -117,10 +130,11 @@ class _Moving:
                 if trajectory is not None:
                     _load(walker, trajectory)
 
-    def tune(self) -> None:
+    def tune(self, *, walker_too: bool) -> None:
         if self._moves:
             self._moves.tune(self.theta, self.theta)
-        self._walker.tune()
+        if walker_too:
+            self._walker.tune()
 
     def warnings(self) -> list[str]:
         return self._walker.warnings() + (self._moves.warnings() if self._moves else [])
