@@ -4,8 +4,8 @@
     def test_the_plugin_conforms(check):
         check("run.toml")
 
-Each takes a Study or the path of a run file, and raises AssertionError if it fails. The study's rows
-say what is observed where; its readings play no part. `seed` fixes the simulations.
+Each takes a Study or the path of a run file, and raises AssertionError if it fails. The study's
+rows say what is observed where; its readings play no part. `seed` fixes the simulations.
 """
 
 from collections.abc import Callable

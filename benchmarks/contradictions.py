@@ -53,7 +53,7 @@ def search(run_file: Path) -> tuple[float, int, str]:
 
 def command(run_file: Path) -> tuple[float, int, str]:
     out, began = run_file.with_name("out"), perf_counter()
-    arguments = ["run", run_file, "--out", out, "--seed", "1", "--quiet"]
+    arguments = ["run", str(run_file), "--out", str(out), "--seed", "1", "--quiet"]
     done = subprocess.run(
         [sys.executable, "-m", "abmda", *arguments], capture_output=True, text=True
     )

@@ -50,9 +50,8 @@ class Exact:
 
     def log_factors(self, factors: Factors, chosen: Ints, counts: Ints | Floats) -> Floats:
         place, term = ragged_items(factors.term_start, chosen)
-        return np.bincount(
-            place, self.log_terms(factors.term_kind[term], counts[place]), len(chosen)
-        )
+        logs = self.log_terms(factors.term_kind[term], counts[place])
+        return np.bincount(place, logs, len(chosen)).astype(float)
 
     def cuts(self, system: System, trajectory: Trajectory, terms: Flags) -> list[Cut]:
         """A cut for each thing that gives the trajectory probability zero, given these terms."""

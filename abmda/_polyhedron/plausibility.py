@@ -81,7 +81,7 @@ class Plausibility:
         weight = 10 if problem.parameters else 1
         program = self._charged_for(program, problem.observations, system.observed, weight)
         program = self._charged_for(program, problem.injections, system.injected)
-        occupancy, flow = self.occupancy, self.simulated
+        occupancy, flow = self.occupancy.astype(float), self.simulated
         for done in range(_PASSES if problem.features else 1):
             with_actions = self._charged_for_actions(program, np.ceil(occupancy - 1e-6))
             answer = solver.solve(reduce(with_actions))
@@ -136,7 +136,7 @@ class Plausibility:
         events, row = np.unique(cell[way] * actions + action, return_inverse=True)
         shape = len(events), program.size + len(q)
         shared = entries(q[way, action], row, program.size + way, shape)
-        taken = unit_rows(np.searchsorted(system.columns.events, events), shape[1])
+        taken = unit_rows(system.events[np.isin(system.columns.events, events)], shape[1])
         rows, unlimited = Rows.of(taken - shared, 0, np.inf), np.full(len(q), np.inf)
         return replace(program, cost=cost).extended([rows], unlimited, -entr(q).sum(axis=1))
 

@@ -45,7 +45,8 @@ def reduce(program: Program, inside: Flags | None = None) -> Reduced:
         )
         infeasible = ((lower > most) | (upper < least))[always[live]].any()
         binding = np.isfinite(lower) | np.isfinite(upper)
-        live, matrix, lower, upper, most = (x[binding] for x in (live, matrix, lower, upper, most))
+        live, matrix = live[binding], matrix[binding]
+        lower, upper, most = lower[binding], upper[binding], most[binding]
         uses = np.bincount(matrix.indices, minlength=program.size)
         used = free & (uses > 0)
         # A sum that nothing else reads is only the slack of the row that defines it.

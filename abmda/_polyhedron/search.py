@@ -63,8 +63,8 @@ class Search:
         plausibility = Plausibility(self.system, self.exact, self.rng) if plausible else None
         for level in range(levels):
             cells, most = self._restriction(terms, level, plausibility)
-            found = self._fit(terms, cells, most, level, plausibility)
-            if found := found or self._prove(terms, cells, most, level):
+            start = self._fit(terms, cells, most, level, plausibility)
+            if found := start or self._prove(terms, cells, most, level):
                 return found
         return None
 
@@ -108,7 +108,7 @@ class Search:
         occupied = np.zeros((self.problem.steps + 1, self.problem.states))
         lacking = wanted
         if plausibility:
-            wanted, occupied = plausibility.likeliest, plausibility.occupancy
+            wanted, occupied[:] = plausibility.likeliest, plausibility.occupancy
             lacking = wanted - system.totals(plausibility.simulated)
         largest = max(
             2, wanted.max(initial=0), occupied.max(), self.problem.injections.low.max(initial=0)
@@ -134,7 +134,7 @@ class Search:
         is_most = (cells.ravel() & reachable).sum() > 0.8 * reachable.sum()
         return everywhere if is_most else cells, most
 
-    def _some(self, owner: Ints, cell: Ints, count: Floats) -> Ints:
+    def _some(self, owner: Ints, cell: Ints, count: np.ndarray) -> Ints:
         """`count[i]` of the cells of each owner i. The owners are in order."""
         shuffled = cell[np.lexsort([self.rng.random(len(cell)), owner])]
         return shuffled[np.arange(len(owner)) - np.searchsorted(owner, owner) < count[owner]]

@@ -51,9 +51,17 @@ def test_a_sound_plugin_passes(check, model):
     assert check(study(model)) is None
 
 
+class Eighths(abmda.Poisson):
+    def log_prob(self, value):
+        return super().log_prob(8 * value)
+
+    def sample(self, rng):
+        return super().sample(rng) / 8
+
+
 @abmda.operator(column="value", reading="real")
-def share_seen(n):
-    return {k / 200: 1 / 200 for k in range(1, 201)} if n else 0.0
+def weighed(n):
+    return Eighths(1e4 * n)
 
 
 def spring(n, catch):
@@ -66,7 +74,7 @@ def spring(n, catch):
         {"operator": "gaussian", "sd": 0.3, "prior": abmda.Beta(0.5, 0.5)},
         {"operator": "poisson-count", "rate": 1e6, "prior": abmda.LogNormal(-2, 1)},
         {"operator": "negative-binomial-count", "dispersion": 0.3, "rate": 300},
-        {"operator": share_seen},
+        {"operator": weighed},
         {"operator": spring, "catch": 0.4, "prior": abmda.Gamma(0.2, 3)},
     ],
 )

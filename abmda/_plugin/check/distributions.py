@@ -48,7 +48,7 @@ def _check_operator(subject: Subject, entry: Entry) -> int:
     for case, row in enumerate(rng.choice(rows, _CASES) if len(rows) else []):
         simulated = subject.simulations[case % len(subject.simulations)]
         selected = problem.totals(
-            sums_of(problem.axes, entry.boxes.take([row])), simulated.trajectory
+            sums_of(problem.axes, entry.boxes.take(np.array([row]))), simulated.trajectory
         )
         n, theta = (0, 1, 2, 5)[case] if case < 4 else int(selected[0]), simulated.theta
         what = f"{entry.where(row)}: {entry.name} with n = {n}{subject.describe_theta(theta)}"

@@ -21,12 +21,12 @@ _MOST_KINDS = 3
 
 
 def outline(problem: Problem) -> Iterator[str]:
-    axes, reachable = problem.axes, np.count_nonzero(reach(problem).events)
+    axes, events = problem.axes, reach(problem).events
     shape = ", ".join(f"{name}: {len(labels):,}" for name, labels in axes.labels.items())
     yield "Size"
     yield f"  {counted(problem.steps, 'step')}" + ", Fermionic" * problem.fermionic
     yield f"  {counted(problem.states, 'state')} ({shape}), {counted(problem.actions, 'action')}"
-    yield f"  {counted(problem.steps * problem.states * problem.actions, 'event')}, {reachable:,} within reach"
+    yield f"  {counted(events.size, 'event')}, {np.count_nonzero(events):,} within reach"
     yield f"  {counted(len(problem.observations.term_kind), 'observation')}"
     yield f"  {counted(len(problem.parameters), 'free parameter')}"
     yield ""

@@ -93,7 +93,8 @@ class Subject:
         """The states that `effect`, called now, leaves behind."""
         axes, model = self.problem.axes, self.specification.model
         with blaming(self.describe_effect(state, action)):
-            return list(map(axes.state, model.effect(self.agents[state], axes.actions[action])))
+            left: Any = model.effect(self.agents[state], axes.actions[action])
+            return list(map(axes.state, left))
 
     @contextmanager
     def drawing(self) -> Iterator[list[float]]:

@@ -56,7 +56,8 @@ def check_trace(subject: Subject) -> str:
             )
     start, result = problem.dynamics.result_start, problem.dynamics.result
     for t, state, *_ in situations:
-        for action in np.flatnonzero(problem.dynamics.possible[problem.dynamics.program[t, state]]):
+        possible = problem.dynamics.possible[problem.dynamics.program[t, state]]
+        for action in np.flatnonzero(possible).tolist():
             choice = state * problem.actions + action
             if sorted(subject.results(state, action)) != sorted(
                 result[start[choice] : start[choice + 1]]
@@ -124,7 +125,7 @@ def _invented_situations(subject: Subject) -> Iterator[Situation]:
 
 
 def _run_directly(subject: Subject, simulated: Simulated, most_direct: int) -> Trajectory | None:
-    """Another trajectory from the same θ and arrivals, by the model's own Python. None on a fault."""
+    """Another trajectory from that θ and those arrivals, by the model's Python. None on a fault."""
     problem, rng, injected = subject.problem, subject.rng, simulated.trajectory.injected
     events = problem.empty_trajectory().events
     occupancy = problem.occupancy(Trajectory(events, injected)).astype(np.int64)
@@ -141,7 +142,7 @@ def _run_directly(subject: Subject, simulated: Simulated, most_direct: int) -> T
             if not _is_valid(chances):
                 return None
             events[t, state] = rng.multinomial(n, chances.clip(0) / chances.clip(0).sum())
-            for action in np.flatnonzero(events[t, state]):
+            for action in np.flatnonzero(events[t, state]).tolist():
                 choice = state * problem.actions + action
                 traced = result[start[choice] : start[choice + 1]]
                 for each in subject.results(state, action) if is_direct else traced:
