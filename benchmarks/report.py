@@ -27,7 +27,9 @@ ROWS, PARAMETERS, STATISTICS, CHAINS, DRAWS = 11_000, 12, 8, 4, 5000
 
 def large_problem(size: int, steps: int, rng: np.random.Generator) -> Problem:
     ends = {"t": steps + 1, "x": size, "y": size}
-    table = {name: rng.integers(end, size=ROWS) for name, end in ends.items()}
+    table: dict[str, np.ndarray] = {
+        name: rng.integers(end, size=ROWS) for name, end in ends.items()
+    }
     table |= {"count": rng.poisson(0.1, ROWS)}
     table |= {f"z{i}": rng.normal(size=ROWS) for i in range(PARAMETERS)}
     score = " + ".join(f"b{i} * z{i}" for i in range(PARAMETERS))

@@ -50,13 +50,13 @@ def build_result(
     sample: Sample | None = None,
     trajectories: Sequence[Trajectory] = (),
     windows: Mapping[str, Sequence[float] | np.ndarray] | None = None,
-    particle_ess: float | None = None,
+    particle_ess: Mapping[str, float] | None = None,
     dates: Dates = None,
 ) -> Result:
     """Label everything, and diagnose the draws.
 
     `draws` has [chain, draw] for each statistic and free parameter, and whatever else was watched.
-    A filter gives its particles as one chain, with their effective number as `particle_ess`, and
+    A filter gives its particles as one chain, with each variable's `particle_ess`, and
     in `windows` a column `t` and any other measures of each window, named as the report shows them.
     """
     axes, groups = problem.axes, {"posterior": draws_group(draws)}
@@ -75,8 +75,9 @@ def build_result(
         groups["windows"] = xr.Dataset(columns)
     variables = {name: diagnose(values) for name, values in draws.items()}
     if record.command == "filter":  # particles are no chain
-        ess = np.nan if particle_ess is None else particle_ess
-        variables = {name: each._replace(ess=ess, r_hat=np.nan) for name, each in variables.items()}
+        for name, each in variables.items():
+            ess = (particle_ess or {}).get(name, math.nan)
+            variables[name] = each._replace(ess=ess, r_hat=math.nan)
     about = {
         **asdict(record),
         "variables": {name: each._asdict() for name, each in variables.items()},

@@ -60,6 +60,7 @@ def histogram(title: str, draws: Numbers, prior: tuple[Numbers, Numbers] | None 
     low, high = values.min(), values.max()
     is_count = bool((values == values.round()).all() and max(-low, high) < 1e15)
     if is_count:
+        low, high = (low - 2, high + 2) if low == high else (low, high)
         width = np.ceil((high - low + 1) / _BINS)
         edges = low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
     else:
@@ -141,7 +142,7 @@ def predicted_against_observed(observed: Numbers, predicted: Numbers) -> Chart:
     x = observed + room * ((rank + 0.5) / repeats[which] - 0.5)
     marks = [
         Mark("dashes", ends, ends, colour=GREY),
-        Mark("whiskers", x, low, high, BLUE, 0.25),
+        Mark("whiskers", x, low, high, BLUE, 0.2 if len(x) > 30 else 0.6),
         Mark("dots", x, mean, opacity=0.75),
     ]
     is_count = bool((observed == observed.round()).all())
@@ -154,9 +155,9 @@ def predicted_over_time(
     times, which, rows = np.unique(t, return_inverse=True, return_counts=True)
     means = np.array([np.bincount(which, each) / rows for each in (observed, *predicted.T)])
     mean, low, *_, high = bands(means[1:]).T
-    is_line = len(times) > 2
+    is_line = len(times) >= 8
     marks = [
-        Mark("band" if is_line else "whiskers", times, low, high, BLUE, 0.25),
+        Mark("band" if is_line else "whiskers", times, low, high, BLUE, 0.25 if is_line else 0.6),
         Mark("line" if is_line else "dots", times, mean),
         Mark("dots", times, means[0], colour=BLACK),
     ]

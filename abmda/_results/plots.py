@@ -23,7 +23,6 @@ from abmda._results.layers import grid_of, layers_of
 from abmda._results.text import printable
 
 _MOST_PANELS = 24
-_FAINTEST = 0.01  # of the largest mean: the end state's colours are logarithmic above this
 
 
 class _Figure(Figure):
@@ -58,14 +57,15 @@ def end_state(last: xr.Dataset, truth: xr.DataArray | pd.DataFrame | None) -> Fi
     mean, title = last["mean"], f"Posterior mean at t = {int(last['t'])}"
     true = None if truth is None else _true_counts(truth, mean)
     if (grid := grid_of(mean)) is None:
-        return _panels([_by_state(title, last, true)])
-    figure = _Figure((7.0, 7.4), layout="constrained")
+        figure = _panels([chart := _by_state(title, last, true)])
+        _name_ticks(figure.axes[0].xaxis, chart.x_names, 30)
+        figure.axes[0].tick_params("x", labelrotation=90)
+        return figure
+    aspect = mean.sizes[grid[1]] / mean.sizes[grid[0]]
+    figure = _Figure((7.0, 1.3 + 6.4 * min(max(aspect, 0.2), 1)), layout="compressed")
     axes = figure.subplots()
     names, layers = layers_of(mean, grid[::-1])
-    depth = np.log1p(layers / (_FAINTEST * (layers.max() or 1))) / math.log1p(1 / _FAINTEST)
-    inks = 1 - np.array([to_rgb(each) for each in COLOURS[: len(names)]])
-    picture = np.prod(1 - 0.8 * depth[..., None] * inks[:, None, None], axis=0)
-    axes.imshow(picture, origin="lower", interpolation="nearest")
+    axes.imshow(_mix(layers), origin="lower", interpolation="nearest")
     if true is not None:
         _draw_agents(axes, layers_of(true, grid[::-1])[1])
         title += ", and the true agents as dots"
@@ -76,6 +76,16 @@ def end_state(last: xr.Dataset, truth: xr.DataArray | pd.DataFrame | None) -> Fi
     texts = list(map(_plain, names))
     figure.legend(keys, texts, loc="outside lower center", ncols=min(len(keys), 4), frameon=False)
     return figure
+
+
+def _mix(layers: np.ndarray) -> np.ndarray:
+    """RGB in which each layer's colour deepens with the log of its mean, above the average."""
+    depth = np.log1p(layers / (layers.mean() or 1))
+    depth /= depth.max() or 1
+    inks = 1 - np.array([to_rgb(each) for each in COLOURS[: len(layers)]])
+    # Squared weights let the deepest layer lead, so that two together do not turn grey.
+    weights = depth**2 / np.maximum((depth**2).sum(axis=0), 1e-300)
+    return 1 - 0.9 * np.tensordot(weights * depth, inks, axes=(0, 0))
 
 
 def _draw_agents(axes: Axes, layers: np.ndarray) -> None:
@@ -152,8 +162,7 @@ def _draw(axes: Axes, chart: Chart, has_legend: bool) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     if chart.whole_x:
         longest = max(map(len, chart.x_names.values()), default=4)
-        room = 28 if len(axes.figure.axes) > 1 or chart.x_label == "" else 60
-        _name_ticks(axes.xaxis, chart.x_names, int(np.clip(room // longest, 2, 8)))
+        _name_ticks(axes.xaxis, chart.x_names, int(np.clip(32 // longest, 2, 8)))
     if keys and has_legend:
         axes.legend(keys, keys.values(), frameon=False, fontsize="small", ncols=1 + len(keys) // 9)
 

@@ -1,7 +1,9 @@
 """From a result's groups to the text of its report."""
 
 import hashlib
+import os
 from base64 import b64encode
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -39,9 +41,7 @@ def render(result: "Result", has_occupancy_table: bool) -> str:
     page = _environment().get_template("page.html")
     return page.render(
         about=about,
-        title=Path(about["run_file"]).parent.name + "/" + Path(about["run_file"]).name
-        if about["run_file"]
-        else "A study from Python",
+        title="/".join(Path(about["run_file"]).parts[-2:]) or "a study from Python",
         is_filter=is_filter,
         chains=chains,
         length=length,
@@ -113,7 +113,9 @@ def _predictions(
     entry, t, observed, predicted = (
         groups["predicted"][name].values for name in ("entry", "t", "observed", "predicted")
     )
+    folder = os.path.join(os.path.dirname(about["run_file"]), "")
     for index, source in enumerate(about["problem"]["observations"]):
+        source = source | {"source": source["source"].removeprefix(folder)}
         rows = entry == index
         if not rows.any():
             continue
@@ -134,12 +136,12 @@ def _predictions(
 
 
 def _over_time(groups: Mapping[str, xr.Dataset]) -> dict[str, Any]:
-    """Fans for the totals that change or are uncertain, and a phrase for each of the others."""
-    fans, steady = [], []
+    """Fans for the totals that change or are uncertain, and the others by their one value."""
+    fans, steady = [], defaultdict(list)
     for fan in charts.fans(groups["over_time"]) if "over_time" in groups else []:
         values = np.hstack([mark.points()[1:] for mark in fan.marks])
         if values.size and np.ptp(values) < 1e-9:
-            steady.append(f"{fan.title}: {number(values[0, 0])}")
+            steady[number(values[0, 0])].append(fan.title)
         elif values.size:
             fans.append(fan)
     return {"fans": fans[:_MOST_CHARTS], "steady": steady}

@@ -78,7 +78,8 @@ def _short(about: Mapping[str, Any], watched: Mapping[str, Diagnosis], draws: in
         if cause := shortfall(about, name, each):
             failing.setdefault(cause, []).append(name)
     findings += [f"{cause.capitalize()}: {listed(names)}." for cause, names in failing.items()]
-    advice = [f"{_RESUME}, and with no --seconds or --draws or larger ones."]
+    is_limit = about["stopped"] in ("seconds", "draws")
+    advice = [_RESUME + (f", and raise or drop --{about['stopped']}." if is_limit else ".")]
     least = min((each.ess for each in watched.values() if each.ess > 0), default=math.inf)
     if least < about["target_ess"]:
         more = about["target_ess"] / least * draws
@@ -105,7 +106,7 @@ def _of_filter(about: Mapping[str, Any]) -> Verdict:
         advice = "Use more --particles, or a noisy operator in place of exact counts."
         if about["sampler"] != "resample-move":
             advice += " --method resample-move survives observations that no forecast fits."
-        findings = [about["collapse"], "There are no numbers from that time on."]
+        findings = [_sentence(about["collapse"]), "There are no numbers from that time on."]
         return Verdict("bad", "The filter collapsed", findings, [advice])
     if about["stopped"] == "interrupted":
         findings.insert(0, "There are no numbers past the last window that it finished.")
@@ -119,6 +120,10 @@ def _of_filter(about: Mapping[str, Any]) -> Verdict:
     return Verdict(
         tone, "The filter reached the end. Its results are approximate", findings, [advice]
     )
+
+
+def _sentence(text: str) -> str:
+    return text[0].upper() + text[1:].removesuffix(".") + "."
 
 
 def _roughly(count: float) -> int:
