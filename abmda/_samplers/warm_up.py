@@ -9,7 +9,7 @@ from abmda._samplers.interface import State
 
 _FIRST_WINDOW = 4
 _GROWTH = 0.35  # a window is this share of all the sweeps before it
-_FEWEST_SWEEPS = 70
+_FEWEST_SWEEPS = 60
 _MOST_SWEEPS = 20_000
 _SETTLED_DRAWS = 10  # effective draws that the later half of warm-up must hold
 _DRAWS_A_CORRELATION_TIME = 6

@@ -12,7 +12,7 @@ from scipy.special import gammaln
 
 from abmda._jit import Flags, Floats, Ints, inline_kernel, kernel
 from abmda._problem.arrays import Kinds, Tape
-from abmda._problem.tape import _calculate
+from abmda._problem.tape import calculate
 from abmda._support.instructions import Op
 
 _LOG_GAMMA = gammaln(np.arange(2048.0))
@@ -126,7 +126,7 @@ def _compare(terms: Terms, first: int, second: int, lane: int) -> int:
 def _calculate_one(op: int, a: float, b: float) -> float:
     if op == Op.LGAMMA and 1 <= a < len(_LOG_GAMMA) and a == int(a):
         return _LOG_GAMMA[int(a)]
-    return _calculate(op, a, b)
+    return calculate(op, a, b)
 
 
 @inline_kernel

@@ -38,7 +38,7 @@ class Alternation:
 
     def move(self, theta: Floats, learn: bool) -> tuple[Floats, Trajectory | None]:
         tally = self._tally()
-        theta = self._update.move(theta, tally, learn=learn)
+        theta = self._update.move(theta, tally)
         if self._may_join and self._joint.needed:
             moved = self._joint.move(
                 theta, self._walker.trajectory(), self._walker.occupancy(), tally
@@ -49,11 +49,13 @@ class Alternation:
 
     def tune(self, theta: Floats, typical: Floats) -> Floats:
         problem, tally = self._problem, self._tally()
-        self._update.tune()
         if self._may_join:
             self._joint.look_for_branches(theta, tally)
         valid = theta_is_valid(problem.tape, problem.tables(typical), typical)
-        return typical if valid and log_tally(problem, tally, typical) > -math.inf else theta
+        if not (valid and log_tally(problem, tally, typical) > -math.inf):
+            typical = theta
+        self._update.tune(typical, tally)
+        return typical
 
     def warnings(self) -> list[str]:
         return self._joint.warnings()

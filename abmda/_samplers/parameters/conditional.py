@@ -17,6 +17,7 @@ from abmda._jit import Floats, Ints, inline_kernel, kernel
 from abmda._problem.problem import Problem
 from abmda._problem.tables import run_timestep
 from abmda._samplers.interface import State
+from abmda._samplers.parameters.curvature import fit_gaussian, stencil
 from abmda._samplers.parameters.first import prior_draws
 from abmda._samplers.parameters.scale import Scale, constrain, log_density_of
 from abmda._samplers.parameters.tally import Scorer, Tally, new_scorer, score
@@ -61,7 +62,6 @@ class ConditionalUpdate:
         self._target = _Target(self.scale.bounds, _tabulated[problem], *scratch)
         self._scorer, self._rng = new_scorer(problem), rng
         self._axes = np.diag(self._target.prior.spread.clip(max=1.0))
-        self._squares, self._learnt = np.zeros((size, size)), 0
         # A cache of the last result, since it is usually the next argument.
         self._last: tuple[bytes, float] = (b"", 0.0)
 
@@ -71,39 +71,21 @@ class ConditionalUpdate:
         prior = self._target.prior._replace(centre=np.array(mean, float), precision=precision)
         self._target = self._target._replace(prior=prior)
 
-    def move(self, theta: Floats, tally: Tally, *, learn: bool = False) -> Floats:
-        """The next θ. With `learn` it moves twice, and notes the second move for `tune`."""
-        moved = self._move(theta, tally)
-        if not learn:
-            return moved
-        again = self._move(moved, tally)
-        step = self.scale.to_free(again) - self.scale.to_free(moved)
-        self._squares += np.outer(step, step) / 2
-        self._learnt += 1
-        return again
-
-    def tune(self) -> None:
-        """Take the axes from the moves since the last call: two draws differ by twice Σ."""
-        size, variance = len(self._axes), np.diag(self._squares)
-        if self._learnt and variance.min() > 0:
-            # Few moves say little of correlations, so those that were known keep some weight.
-            sd, known = np.sqrt(variance / self._learnt), self._axes.T @ self._axes
-            known_sd = np.sqrt(np.diag(known))
-            correlation = self._squares / np.outer(sd, sd)
-            correlation += 2 * size * known / np.outer(known_sd, known_sd)
-            values, vectors = np.linalg.eigh(correlation / (self._learnt + 2 * size))
-            self._axes = np.ascontiguousarray((vectors * np.sqrt(values.clip(1e-12))).T * sd)
-        self._squares, self._learnt = np.zeros((size, size)), 0
+    def tune(self, theta: Floats, tally: Tally) -> None:
+        """Take the axes from the curvature at θ, over about a standard deviation."""
+        free, arrays = self.scale.to_free(theta), (self._target, self._scorer, tally)
+        offsets = stencil(len(free)) @ self._axes
+        values = np.array([_log_target(*arrays, free, offset, 1.0) for offset in offsets])
+        if values[0] > -math.inf:
+            self._axes = fit_gaussian(self._axes.T, 1.0, values).root.T.copy()
 
     def state(self) -> State:
-        learnt = np.array(self._learnt)
-        return {"axes": self._axes.copy(), "squares": self._squares.copy(), "learnt": learnt}
+        return {"axes": self._axes.copy()}
 
     def restore(self, state: State) -> None:
-        self._axes, self._squares = np.array(state["axes"]), np.array(state["squares"])
-        self._learnt = int(state["learnt"])
+        self._axes = np.array(state["axes"])
 
-    def _move(self, theta: Floats, tally: Tally) -> Floats:
+    def move(self, theta: Floats, tally: Tally) -> Floats:
         free, moved = self.scale.to_free(theta), np.empty(len(theta))
         stream = self._rng.bit_generator.random_raw(4)
         allowed = _scan(self._target, self._scorer, tally, self._axes, stream, free, moved)

@@ -12,7 +12,6 @@ from abmda._problem.simulation import draw_injections, run_forward
 from abmda._problem.sums import totals
 from abmda._problem.tables import log_factor, set_theta, theta_is_valid
 
-_MOST_INJECTED = 10**7  # drawing n agents takes n steps
 _ZERO_AS_MISSES = 30
 
 
@@ -24,8 +23,6 @@ def try_simulating(
     if not (inside and theta_is_valid(problem.tape, tables, theta)):
         return None
     set_theta(problem.dynamics, problem.kinds, tables, theta)
-    if _injects_too_many(problem.tape, problem.kinds, tables, problem.injections):
-        return None
     try:
         injected = draw_injections(problem, tables, rng)
     except InputError:
@@ -46,18 +43,6 @@ def log_likelihood(
     """At the tables' θ. A count outside its bounds loses `price` for each agent that it is out."""
     sums = totals(problem.observations.sums, occupancy, trajectory.events)
     return _score(problem.tape, problem.kinds, tables, problem.observations, sums, price)
-
-
-@kernel
-def _injects_too_many(tape: Tape, kinds: Kinds, tables: Tables, injections: Factors) -> bool:
-    """Is some factor's probability still rising at its share of the limit?"""
-    share = max(_MOST_INJECTED // max(len(injections.low), 1), 1000)
-    for factor, low in enumerate(injections.low):
-        if injections.high[factor] - share > low:
-            there = log_factor(tape, kinds, tables, injections, factor, low + share)
-            if there > log_factor(tape, kinds, tables, injections, factor, low + share - 1):
-                return True
-    return False
 
 
 @kernel

@@ -18,11 +18,13 @@ from abmda._samplers.parameters.newton import Newton
 from abmda._samplers.parameters.scale import Scale
 from abmda._samplers.parameters.tally import Tally, log_tally
 from abmda._samplers.states import nested, part
+from abmda._samplers.warm_up import correlation_time
 
 _PROPOSALS = 3  # between draws of the trajectory
 _DEGREES = 8  # of the t distribution
 _WIDENINGS = 2  # before each of Newton's steps
 _WALK_ACCEPTANCE = 0.3
+_DRAWS_A_PARAMETER = 4  # effective ones, before the fit is judged
 _LEAST_SHARES = np.array([0.1, 0.1, 0.05])
 _INDEPENDENT, _WALK, _FROM_PRIOR = range(3)
 
@@ -56,7 +58,6 @@ class MarginalUpdate:
         self._centre, self._root = np.zeros(size), np.eye(size)  # Σ is root @ root.T
         self._shares = np.array([0.7, 0.2, 0.1])
         self._step = 2.38 / math.sqrt(size)
-        self._weight = 5.0 * size  # how many draws the fit is worth
         self._gains = np.zeros((2, 3))  # for each proposal, its tries and the distance it gained
         self._visited = np.zeros((0, size))
 
@@ -98,21 +99,14 @@ class MarginalUpdate:
         return theta, None
 
     def tune(self, theta: Floats, typical: Floats) -> Floats:
-        """Blend the fit with the points since the last call, by how many draws each is worth."""
-        (tries, gained), size = self._gains, len(theta)
-        worth = gained.sum() / 3
-        share = worth / (worth + self._weight)
-        offsets = self._visited - self._centre
-        shift = share * offsets.mean(axis=0)
-        covariance = (1 - share) * self._root @ self._root.T - np.outer(shift, shift)
-        covariance += share * offsets.T @ offsets / len(offsets)
-        values, vectors = np.linalg.eigh(covariance)
-        self._centre = self._centre + shift
-        self._root = vectors * np.sqrt(values.clip(values.max() * 1e-24))
-        self._weight = max(0.7 * self._weight + worth, 2.0 * size)
+        tries, gained = self._gains
         rates = (gained + self._shares) / (tries + 2)
         self._shares = _LEAST_SHARES + (1 - _LEAST_SHARES.sum()) * rates / rates.sum()
-        self._gains, self._visited = np.zeros((2, 3)), np.zeros((0, size))
+        self._gains = np.zeros((2, 3))
+        draws = len(self._visited) / max(map(correlation_time, self._visited.T))
+        if draws >= _DRAWS_A_PARAMETER * (len(theta) + 1):
+            self._refit(draws)
+            self._visited = self._visited[:0]
         return theta
 
     def warnings(self) -> list[str]:
@@ -120,14 +114,13 @@ class MarginalUpdate:
 
     def state(self) -> State:
         arrays = (self._centre, self._root, self._shares, self._gains, self._visited)
-        numbers = [self._step, self._weight]
-        named = zip(_SAVED, map(np.array, (*arrays, numbers)), strict=True)
+        named = zip(_SAVED, map(np.array, (*arrays, self._step)), strict=True)
         return dict(named) | nested("newton", self._newton.state())
 
     def restore(self, state: State) -> None:
-        *arrays, numbers = (np.array(state[name]) for name in _SAVED)
+        *arrays, step = (np.array(state[name]) for name in _SAVED)
         self._centre, self._root, self._shares, self._gains, self._visited = arrays
-        self._step, self._weight = numbers.tolist()
+        self._step = float(step)
         self._newton.restore(part("newton", state))
 
     def _log_prior(self, theta: Floats, free: Floats) -> float:
@@ -169,6 +162,24 @@ class MarginalUpdate:
             point
         ) > -math.inf else -math.inf
 
+    def _refit(self, draws: float) -> None:
+        """Move the fit towards the visited points, as far as they differ from it beyond chance.
+
+        Near a Gaussian, the curvature at the mode is worth far more draws than warm-up has.
+        """
+        whitened = np.linalg.solve(self._root, (self._visited - self._centre).T)
+        mean, found = whitened.mean(axis=1), np.atleast_2d(np.cov(whitened))
+        identity = np.eye(len(mean))
+
+        def beyond_chance(difference: Floats, noise: float) -> Floats:
+            size = float((difference**2).sum())
+            return difference * max(1 - 2 * noise / draws / max(size, 1e-300), 0.0)
+
+        self._centre = self._centre + self._root @ beyond_chance(mean, found.trace())
+        change = beyond_chance(found - identity, found.trace() ** 2 + (found**2).sum())
+        values, vectors = np.linalg.eigh(identity + change)
+        self._root = self._root @ vectors * np.sqrt(values.clip(1e-6))
+
     def _square(self, offset: Floats) -> float:
         """The squared length in standard deviations."""
         whitened = np.linalg.solve(self._root, offset)
@@ -183,4 +194,4 @@ class MarginalUpdate:
             self._step *= math.exp(0.2 * ((gained > 0) - _WALK_ACCEPTANCE))
 
 
-_SAVED = ("centre", "root", "shares", "gains", "visited", "numbers")
+_SAVED = ("centre", "root", "shares", "gains", "visited", "step")
