@@ -13,7 +13,7 @@ from abmda._running.terminal import complain, print_summary
 if TYPE_CHECKING:
     from abmda._results.result import Result
 
-Sampler = Annotated[str, Option(metavar="NAME", help="auto, basis or lineage.")]
+Sampler = Annotated[str, Option(metavar="NAME", help="auto, basis, lineage or forward-backward.")]
 Chains = Annotated[int | None, Option(metavar="N", help="Chains to run.", show_default="4")]
 Ess = Annotated[
     float | None,

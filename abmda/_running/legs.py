@@ -4,11 +4,11 @@ A chain's draws do not depend on where its legs end, so their length may follow 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from time import monotonic
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from abmda._samplers.chain import Chain, Phase
 from abmda._samplers.interface import Sampler, State
 
 SCOUTING_DRAWS = 20
+_Item = TypeVar("_Item")
 
 
 @dataclass(frozen=True)
@@ -47,12 +48,16 @@ class Job:
         )
 
 
+class OvertimeError(Exception):
+    """A leg's draws were not done within its `most_seconds`."""
+
+
 class Leg(NamedTuple):
     work: Callable[[Job, "Leg", Chain, "Outcome"], None]
     chain: int
     state: State  # empty at first
+    most_seconds: float = math.inf  # for what cannot be cut into legs: a draw, or the solver
     seconds: float = 0.0  # of warm-up
-    search_seconds: float = math.inf  # that the solver may take, though it is longer than the leg
     hurry: bool = False  # end the warm-up as soon as there is a start
     draws: range = range(0)
     cells: Sequence[int] | None = None  # as in Watch
@@ -89,7 +94,7 @@ def run_leg(job: Job, leg: Leg) -> Outcome:
 
 
 def warm_up(job: Job, leg: Leg, chain: Chain, outcome: Outcome) -> None:
-    end, chain.solver_seconds = monotonic() + leg.seconds, leg.search_seconds
+    end, chain.solver_seconds = monotonic() + leg.seconds, leg.most_seconds
     while chain.phase != Phase.SAMPLING:
         if leg.hurry and chain.phase == Phase.WARM_UP:
             chain.end_warm_up()
@@ -103,8 +108,7 @@ def scout(job: Job, leg: Leg, chain: Chain, outcome: Outcome) -> None:
     """Draw until a declared variable moves. If none does, tally what the occupancy did."""
     watch, tally = Watch(job.problem, job.functions), Tally.empty(job.problem)
     values = np.zeros((SCOUTING_DRAWS, watch.declared))
-    for count, row in enumerate(values, 1):
-        _draw(chain)
+    for count, row in _drawn(chain, enumerate(values, 1), leg.most_seconds):
         watch.measure(chain, row)
         tally.count(chain.occupancy())
         outcome.values = values[:count]
@@ -118,8 +122,7 @@ def sample(job: Job, leg: Leg, chain: Chain, outcome: Outcome) -> None:
     outcome.values = np.zeros((len(leg.draws), len(watch.names)))
     outcome.tally = tally = Tally.empty(job.problem)
     sketch_stride, whole_stride = job.strides(leg.draws.stop)
-    for draw, row in zip(leg.draws, outcome.values, strict=True):
-        _draw(chain)
+    for draw, row in _drawn(chain, zip(leg.draws, outcome.values, strict=True), leg.most_seconds):
         watch.measure(chain, row)
         occupancy = chain.occupancy()
         tally.count(occupancy)
@@ -138,6 +141,14 @@ def measure_again(job: Job, leg: Leg, chain: Chain, outcome: Outcome) -> None:
     watch.measure(chain, outcome.values[0])
 
 
-def _draw(chain: Chain) -> None:
-    while not chain.advance():
-        pass
+def _drawn(chain: Chain, items: Iterable[_Item], seconds: float) -> Iterator[_Item]:
+    """Each of `items`, after a new draw."""
+    end = monotonic() + seconds
+    with CompileClock() as clock:
+        for item in items:
+            is_drawn = False
+            while not is_drawn:
+                if monotonic() - clock.seconds > end:
+                    raise OvertimeError
+                is_drawn = chain.advance()
+            yield item

@@ -12,6 +12,7 @@ _OVERHEAD = 20  # work goes on for this many times as long as saving it takes,
 _LONGEST_LEG = 60.0  # within reason
 _SAVE_SECONDS = 1.0
 _LEAST_SEARCH = 5.0  # seconds, however short the limit: without a start there are no results
+_FIRST_DRAWS = 30.0  # seconds past the limit, likewise
 _BYTES_A_SECOND = 2e8  # of a state on its way to a worker and back
 _MOST_DRAWS = 20_000  # in a leg, whose values are held in memory
 
@@ -64,6 +65,10 @@ class Pace:
         """How many each chain should take in the next round."""
         seconds = min(self._leg_seconds, self._left(self._end) / self._waves)
         return min(max(int(seconds / self._draw_seconds), 1), _MOST_DRAWS)
+
+    def most_seconds(self, has_draws: bool) -> float:
+        """After which a round of draws is dropped."""
+        return max(self._left(self._end), 0) + (_ROUND_SECONDS if has_draws else _FIRST_DRAWS)
 
     @property
     def should_save(self) -> bool:

@@ -24,6 +24,10 @@ from abmda._running.workers import Workers
 from abmda._samplers.chain import Phase
 
 _FEWEST_DRAWS = 4  # that can be diagnosed. They are taken even if time has run out
+_DROPPED = (
+    "The last round was dropped, because a chain had not finished it when the time ran out. If the "
+    "run has few draws for its time, that chain may have stalled: try another --sampler."
+)
 
 
 class Rounds:
@@ -45,6 +49,7 @@ class Rounds:
         self._workers, self._folder, self._pace, self._progress = workers, folder, pace, progress
         self._heed_signals = heed_signals
         self._saved = now if folder and folder.has_checkpoint else None
+        self.warnings: list[str] = []
         self._judge: Judge | None = None
         self._shown: dict[str, Diagnosis] = {}
         self._next_glance, self._sweeps = 0.0, 0
@@ -54,6 +59,18 @@ class Rounds:
         """Go on until the run ends, and say why it did."""
         while min(self.now.phases) != Phase.SAMPLING:
             self._warm_up()
+        try:
+            return self._draw_to_the_end()
+        except legs.OvertimeError:
+            if self.now.extent.draws:
+                self.warnings.append(_DROPPED)
+                return "seconds"
+            raise SearchError(
+                f"the chains had starts, but ran out of time before their first draws: --seconds "
+                f"is {self.limits.seconds:g}. Give them longer, or try another --sampler"
+            ) from None
+
+    def _draw_to_the_end(self) -> str:
         if not self.now.is_scouted:
             self._scout()
         if self.now.extent.draws and self.job.functions:
@@ -123,7 +140,7 @@ class Rounds:
             legs.warm_up,
             chains,
             seconds=pace.warm_up_seconds,
-            search_seconds=pace.search_seconds,
+            most_seconds=pace.search_seconds,
             hurry=pace.must_hurry,
         )
         self._sweeps = max(each.sweeps for each in outcomes.values())
@@ -131,7 +148,7 @@ class Rounds:
 
     def _scout(self) -> None:
         """Settle what is watched. These draws are not kept."""
-        outcomes, cells = self._round(legs.scout), None
+        outcomes, cells = self._round(legs.scout, most_seconds=self._pace.most_seconds(False)), None
         if len(tallies := [each.tally for each in outcomes.values() if each.tally]) == len(
             outcomes
         ):
@@ -167,7 +184,9 @@ class Rounds:
         self._show_draws()
         end = max(first + self._pace.draws, _FEWEST_DRAWS)
         end = min(end, now.judge_at, self.limits.draws or end)
-        outcomes = self._round(legs.sample, draws=range(first, end))
+        outcomes = self._round(
+            legs.sample, draws=range(first, end), most_seconds=self._pace.most_seconds(first > 0)
+        )
         tally = now.tally
         for outcome in outcomes.values():
             assert outcome.tally

@@ -94,7 +94,9 @@ def carry_out(
                 signals.check()
             except (KeyboardInterrupt, RunError) as error:
                 if folder and rounds.is_saved:
-                    error.add_note(f"The checkpoint in {folder.path} is whole: --resume goes on from it.")
+                    error.add_note(
+                        f"The checkpoint in {folder.path} is whole: --resume goes on from it."
+                    )
                 raise
     return result
 
@@ -151,7 +153,7 @@ def _result(request: Request, rounds: Rounds, verdict: Verdict, stopped: str) ->
         settings={"chains": job.chains, **asdict(request.limits)},
         target_ess=request.limits.target_ess,
         constant=verdict.constant,
-        warnings=list(dict.fromkeys(text for each in now.warnings for text in each)),
+        warnings=[*dict.fromkeys(text for each in now.warnings for text in each), *rounds.warnings],
         **request.origin,
     )
     sketches = now.tally.sketches.dense(job.sketcher.width, job.sketcher.most, float)
