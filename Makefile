@@ -20,7 +20,7 @@ lint: .venv/everything
 
 # The cases with known answers are not part of this repository: SHARED says where they are.
 cases: .venv/everything .venv/kernels
-	$(BIN)/python -m benchmarks.cases $(SHARED)
+	$(BIN)/python benchmarks/cases.py $(SHARED)
 
 clean:
 	rm -rf .venv out .hypothesis .mypy_cache .pytest_cache .ruff_cache
