@@ -1,5 +1,6 @@
 """Moving every chain over a window, for as long as their draws take to differ."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,20 +10,20 @@ import numpy as np
 
 from abmda._jit import Floats
 from abmda._problem.sums import totals
-from abmda._results.build import Moments
 from abmda._samplers.choose import choose_sampler
 from abmda._samplers.interface import State
-from abmda._samplers.parameters.scale import Scale
 from abmda._samplers.parameters.tally import Tallier, Tally, add_tallies
 from abmda._sequential.chains import RESERVE, Chain, Particle, Past, Population
-from abmda._sequential.method import MOST_DRAWS, Draws, Estimate, Turn, joined
+from abmda._sequential.method import MOST_DRAWS, Estimate, Turn, joined
+from abmda._sequential.mixing import Mixing, judge
 from abmda._sequential.timeline import Timeline
 from abmda._sequential.walk import OutOfReachError, Plan, Walk, walk
 from abmda._sequential.window import NO_PATH, Start, Window, between
 
 _WANTED = 0.6  # correlation between a chain's consecutive draws
 _TOO_SLOW = 0.85
-_MOST_THINNING = 64
+_MOST_THINNING = 128
+_CHOOSE_EVERY = 16  # windows
 
 
 class Moved(NamedTuple):
@@ -53,45 +54,46 @@ def move(
     Raises OutOfReachError if the fixed past cannot stay as it is.
     """
     timeline, chains, fixed = turn.timeline, population.chains, population.fixed
-    count = len(chains)
-    window, first = Window(timeline, fixed, turn.end), chains[0].particles
-    example = window.through(first[-1].path, start)[0] if first else window.problem(None)
-    sampler = choose_sampler(example, turn.settings.sampler or "auto").sampler.name
+    window, sampler = Window(timeline, fixed, turn.end), population.sampler
+    # As the window grows, and now and then as the agents do.
+    if not sampler or turn.number.bit_count() == 1 or turn.number % _CHOOSE_EVERY == 0:
+        sampler = _choose(window, chains[0], start, turn.settings.sampler or "auto")
     if sampler != population.sampler:
         chains = [chain._replace(tuning={}) for chain in chains]
 
-    thinning, draws = population.thinning, -(-turn.settings.particles // count)
-    for attempt in range(_MOST_THINNING):
+    thinning, draws = population.thinning, -(-turn.settings.particles // len(chains))
+    for attempt in itertools.count():
         plan = Plan(sampler, draws, round(thinning), start, gaussian)
         walks, sums = _walk_all(turn, fixed, plan, chains, attempt)
         chains = [Chain(c.past, w.particles, w.tuning) for c, w in zip(chains, walks, strict=True)]
-        correlation = _correlation(timeline, [each.draws for each in walks])
-        longer = math.log(_WANTED) / math.log(min(max(correlation, 0.3), 0.9))
+        share_a_target = fixed < 0 or start is not None
+        mixing = judge(timeline.problem, [each.draws for each in walks], sums, share_a_target)
+        longer = math.log(_WANTED) / math.log(min(max(mixing.correlation, 0.3), 0.97))
         thinning = min(max(math.sqrt(thinning * plan.thinning * longer), 1), _MOST_THINNING)
-        if correlation < _TOO_SLOW or plan.thinning == _MOST_THINNING:
+        if mixing.correlation < _TOO_SLOW or plan.thinning == _MOST_THINNING:
             break
 
+    measures = {"steps moved": turn.end - window.origin, "sweeps between draws": plan.thinning}
+    population = replace(population, chains=chains, thinning=thinning, sampler=sampler)
+    return Moved(population, _estimate(chains, walks, mixing, measures), mixing.noise)
+
+
+def _choose(window: Window, chain: Chain, start: Start | None, name: str) -> str:
+    if not chain.particles:
+        return choose_sampler(window.problem(None), name).sampler.name
+    theta, path = chain.particles[-1]
+    return choose_sampler(window.through(path, start)[0], name, theta=theta).sampler.name
+
+
+def _estimate(
+    chains: Sequence[Chain], walks: Sequence[Walk], mixing: Mixing, measures: dict[str, int]
+) -> Estimate:
+    pairs = zip(chains, (each.draws for each in walks), strict=True)
+    draws = joined([d._replace(statistics=d.statistics + c.past.statistics) for c, d in pairs])
+    kept = draws.take(np.arange(0, len(draws.theta), -(-len(draws.theta) // MOST_DRAWS)))
     warnings = list(dict.fromkeys(text for each in walks for text in each.warnings))
-    pairs = zip(chains, walks, strict=True)
-    parts = [w.draws._replace(statistics=w.draws.statistics + c.past.statistics) for c, w in pairs]
-    mean, square, of_chains = sums / (count * draws)
-    variance = (square - mean**2).clip(0)
-    noise = (of_chains / draws - mean**2).clip(0).sum(axis=1) / (count - 1)
-    theta = np.array([part.theta for part in parts])
-    spread = [variance[-1].sum(), *theta.var(axis=(0, 1))]
-    error = [noise[-1], *theta.mean(axis=1).var(axis=0) / (count - 1)]
-    ess = min(
-        [count * draws, *(s / e for s, e in zip(spread, error, strict=True) if s > 1e-9 * e > 0)]
-    )
-    estimate = Estimate(
-        joined(parts).take(np.arange(0, count * draws, -(-count * draws // MOST_DRAWS))),
-        Moments(mean, np.sqrt(variance)),
-        ess,
-        {"steps moved": turn.end - window.origin, "sweeps between draws": plan.thinning},
-        warnings,
-        is_sound=correlation < _TOO_SLOW,
-    )
-    return Moved(Population(chains, fixed, population.floor, thinning, sampler), estimate, noise)
+    is_sound = mixing.correlation < _TOO_SLOW
+    return Estimate(kept, mixing.moments, mixing.ess, measures, warnings, is_sound)
 
 
 def refixed(turn: Turn, population: Population, fixed: int, *, tallied: bool) -> Population:
@@ -163,24 +165,3 @@ def _walk_some(
         total[:2] += sums
         total[2] += sums[0] ** 2
     return walks, total
-
-
-def _correlation(timeline: Timeline, chains: Sequence[Draws]) -> float:
-    """Between consecutive draws: the greatest of θ's, the total's, and the states' on average.
-
-    In a first-order chain the mean square of a double step is 1 + ρ times that of a step, wherever
-    the chain's own past has put its mean.
-    """
-    draws, size = joined(chains), len(chains[0].theta)
-    place = np.arange(len(draws.theta)).reshape(-1, size)
-    free = Scale(timeline.problem.parameters).to_free(draws.theta)
-    numbers = np.column_stack([free, draws.occupancy.sum(axis=1)])
-
-    def mean_squares(gap: int) -> Floats:
-        later, earlier = place[:, gap:].ravel(), place[:, :-gap].ravel()
-        steps = (draws.occupancy[later] - draws.occupancy[earlier]).data.astype(float)
-        squares = ((numbers[later] - numbers[earlier]) ** 2).sum(axis=0)
-        return np.append(squares, steps @ steps) / len(later)
-
-    single, double = mean_squares(1), mean_squares(2)
-    return float((double / np.where(single > 0, single, np.inf)).max() - 1)

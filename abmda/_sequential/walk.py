@@ -21,6 +21,7 @@ from abmda._sequential.method import Draws
 from abmda._sequential.window import Start, Window
 
 _SETTLING = (3, 2, 3)  # draws' worth of sweeps before each tuning
+_MOST_WARM_UP = 200  # sweeps. A window is walked again if its chains still disagree
 _KEPT_ROWS = 20_000  # of paths, for each chain
 
 
@@ -149,8 +150,9 @@ def _sampler(problem: Problem, name: str) -> Sampler:
 
 def _settled(problem: Problem, sampler: Sampler, rng: np.random.Generator) -> tuple[Walker, Floats]:
     chain = markov.Chain(problem, sampler, rng.integers(2**63, size=2).tolist())
-    while chain.phase != markov.Phase.SAMPLING:
+    while chain.phase != markov.Phase.SAMPLING and chain.sweeps < _MOST_WARM_UP:
         chain.advance()
+    _finish_search(chain.walker)  # in case its last sweep ended in a joint move
     return chain.walker, chain.theta
 
 
@@ -177,11 +179,15 @@ def _mend(
 def _load(walker: Walker, trajectory: Trajectory) -> bool:
     try:
         walker.load(trajectory)
-        while not walker.find_start():
-            pass
+        _finish_search(walker)
     except SearchError:
         return False
     return True
+
+
+def _finish_search(walker: Walker) -> None:
+    while not walker.find_start():
+        pass
 
 
 @kernel
