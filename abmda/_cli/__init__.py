@@ -10,7 +10,6 @@ import sys
 from collections.abc import Callable
 from functools import wraps
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
@@ -72,7 +71,6 @@ def main(arguments: list[str] | None = None) -> None:
         callback=_root, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
     )
     for name in [each for each in _COMMANDS if [each] == arguments[:1]] or _COMMANDS:
-        module = f"{__name__}.{name.replace('-', '_')}"
-        if find_spec(module):
-            app.command(name)(_with_exit_codes(import_module(module).command))
+        module = import_module(f"{__name__}.{name.replace('-', '_')}")
+        app.command(name)(_with_exit_codes(module.command))
     app(arguments, prog_name="abmda")

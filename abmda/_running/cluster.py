@@ -4,6 +4,7 @@ A task carries all that it needs and returns all that it made. So workers need n
 the scheduler can give a dead worker's task to another.
 """
 
+import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -83,7 +84,10 @@ class Cluster(Workers):
     def close(self) -> None:
         self._shared = None
         if self._is_ours:
-            with suppress(OSError):
+            from distributed.utils import silence_logging_cmgr
+
+            # Closing a client that has lost its scheduler logs a traceback.
+            with suppress(OSError), silence_logging_cmgr(logging.CRITICAL):
                 self._client.close(timeout=5)
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:

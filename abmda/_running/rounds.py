@@ -23,7 +23,7 @@ from abmda._running.watch import Watch, liveliest_cells
 from abmda._running.workers import Workers
 from abmda._samplers.chain import Phase
 
-_FEWEST_DRAWS = 4  # that can be diagnosed. They are taken even if time has run out
+_FEWEST_DRAWS = 4  # that can be diagnosed. They are the first round, even if time has run out
 _DROPPED = (
     "The last round was dropped, because a chain had not finished it when the time ran out. If the "
     "run has few draws for its time, that chain may have stalled: try another --sampler."
@@ -131,11 +131,13 @@ class Rounds:
             )
         chains = [chain for chain, phase in enumerate(now.phases) if phase != Phase.SAMPLING]
         detail = f"{self.job.chains - (searching or len(chains))} of {self.job.chains} chains done"
-        if not now.states[0]:
+        if not any(now.states):
             detail = "the first run after installing also compiles the sampler"
         elif self._sweeps:
             detail += f", {self._sweeps:,} sweeps"
         self._progress.show("Finding starts" if searching else "Warming up", detail)
+        if searching and self.limits.seconds:  # legs in a queue could each use all the time left
+            chains = sorted(chains, key=now.phases.__getitem__)[: self._workers.count]
         outcomes = self._round(
             legs.warm_up,
             chains,
@@ -182,7 +184,7 @@ class Rounds:
     def _sample(self) -> None:
         now, first = self.now, self.now.extent.draws
         self._show_draws()
-        end = max(first + self._pace.draws, _FEWEST_DRAWS)
+        end = first + self._pace.draws if first >= _FEWEST_DRAWS else _FEWEST_DRAWS
         end = min(end, now.judge_at, self.limits.draws or end)
         outcomes = self._round(
             legs.sample, draws=range(first, end), most_seconds=self._pace.most_seconds(first > 0)
@@ -197,7 +199,7 @@ class Rounds:
 
     def _show_draws(self) -> None:
         draws, began = self.now.extent.draws, monotonic()
-        if self._progress.quiet or not draws:
+        if self._progress.quiet or draws <= _FEWEST_DRAWS:
             return
         if began >= self._next_glance:
             self._shown = self.judge.glance(draws)

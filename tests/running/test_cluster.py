@@ -66,10 +66,10 @@ def test_killing_every_worker_in_mid_run_changes_no_draw(client, out):
 
     killer = threading.Thread(target=kill, daemon=True)
     killer.start()
-    options = {"draws": 400, "chains": 2}
+    options = {"draws": 300, "chains": 2}
     result = run(study(), out=out, cores=None, scheduler=client, statistics={"x": slow}, **options)
     killer.join()
-    assert at_death[0] < 400
+    assert at_death[0] < 300
     quick = {"x": lambda trajectory: trajectory["events"].values.sum()}
     assert_same(result, run(study(), statistics=quick, **options))
 

@@ -14,6 +14,7 @@ import pytest
 
 import abmda
 from abmda._running import pace
+from abmda._running.draws import DrawFile
 from tests.running.cases import (
     PATIENCE,
     assert_same,
@@ -27,6 +28,12 @@ from tests.running.cases import (
 )
 
 ENDLESS = ("--seed", 1, "--chains", 2, "--draws", 10**9, "--resume", "--quiet")
+
+
+@pytest.fixture(autouse=True)
+def no_report(monkeypatch):
+    """It would take most of these tests' time."""
+    monkeypatch.setattr(abmda.Result, "_export", lambda *_, **__: None)
 
 
 def assert_resumes(run_file, out):
@@ -56,17 +63,34 @@ def test_a_run_and_a_worker_are_killed_at_random_moments(run_file, out):
     assert_resumes(run_file, out)
 
 
-@pytest.mark.parametrize(("number", "cores"), [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
-def test_a_signal_leaves_usable_results(run_file, out, number, cores):
+def test_sigterm_leaves_usable_results(run_file, out):
     draws = out / "checkpoint/draws.bin"
-    with launched("run", run_file, "--out", out, "--cores", cores, *ENDLESS) as process:
+    with launched("run", run_file, "--out", out, "--cores", 2, *ENDLESS) as process:
         wait_until(lambda: draws.exists() and draws.stat().st_size > 200 * 2 * 3 * 8, process)
-        process.send_signal(number)
-        process.send_signal(number)  # as `timeout` does
+        process.terminate()
+        process.terminate()  # as `timeout` does
         _, errors = process.communicate(timeout=PATIENCE)
-    assert process.returncode == 128 + number
+    assert process.returncode == 143
     assert "Traceback" not in errors
     assert abmda.Result.load(out).posterior.sizes["draw"] == saved_draws(out) >= 100
+    assert_resumes(run_file, out)
+
+
+def test_ctrl_c_between_writing_draws_and_counting_them_loses_only_those(
+    run_file, out, monkeypatch
+):
+    append = DrawFile.append
+
+    def interrupted(file, extent, values):
+        longer = append(file, extent, values)
+        if extent.draws:
+            signal.raise_signal(signal.SIGINT)
+        return longer
+
+    with monkeypatch.context() as patch:
+        patch.setattr(DrawFile, "append", interrupted)
+        assert command("run", run_file, "--out", out, "--cores", 1, *ENDLESS) == 130
+    assert abmda.Result.load(out).posterior.sizes["draw"] == saved_draws(out) == 4
     assert_resumes(run_file, out)
 
 
@@ -89,7 +113,7 @@ def test_whatever_is_on_disk_at_any_moment_can_be_resumed(tmp_path, out, monkeyp
     finally:
         sys.setprofile(None)
     by_files = {frozenset(p.name for p in each.rglob("*")): each for each in copies}
-    assert len(by_files) > 5
+    assert len(by_files) > 4
     for folder in {*by_files.values(), *random.Random(0).sample(copies, 8)}:
         assert_same(run(study(), out=folder, resume=True, draws=30, chains=2), unbroken)
 

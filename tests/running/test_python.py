@@ -46,7 +46,7 @@ def test_a_batch_gives_the_draws_of_single_runs_and_can_outlive_a_failure():
     three_cats = abmda.Observe("exact-count", where={"t": 1, "species": "cat"}, count=3)
     studies = [study(), study(observe=[three_cats]), study(p=0.2)]
     options = {"seed": 10, "draws": 20, "quiet": True}
-    first, failure, last = abmda.run_many(studies, cores=2, keep_going=True, **options)
+    first, failure, last = abmda.run_many(studies, cores=1, keep_going=True, **options)
     assert isinstance(failure, abmda.ImpossibleError)
     assert_same(first, run(studies[0], seed=10, draws=20))
     assert_same(last, run(studies[2], seed=12, draws=20))

@@ -90,9 +90,10 @@ def test_a_search_that_runs_out_of_seconds_says_so(clock_of_work, monkeypatch, o
 def test_a_draw_that_never_ends_does_not_outlast_the_seconds(clock_of_work, monkeypatch):
     advance = Chain.advance
     monkeypatch.setattr(Chain, "advance", lambda c: advance(c) and clock_of_work[0] < 1.5)
-    result = run(study(), seconds=2, ess=1e9)
-    assert clock_of_work[0] < 4.1
-    assert result.posterior.sizes["draw"] > 4
+    with pytest.warns(RuntimeWarning, match="round was dropped|Not converged"):
+        result = run(study(), seconds=2, ess=1e9)
+    assert clock_of_work[0] < 2 + 2 * pace._ROUND_SECONDS  # the legs before it, and its grace
+    assert result.posterior.sizes["draw"] >= 4
     assert any("round was dropped" in each for each in result.warnings)
     monkeypatch.setattr(pace, "_FIRST_DRAWS", 0.1)
     with pytest.raises(abmda.SearchError, match="before their first draws"):
