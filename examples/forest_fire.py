@@ -1,7 +1,7 @@
 """A forest fire on a grid: where did it start, how fast does it spread, and what burns now?
 
-A twin experiment infers these from a heat sensor that sees a third of the squares at each step,
-misses some flames and reports some that are not there.
+A spark falls at random. A twin experiment infers these from a heat sensor that sees a third
+of the squares at each step, misses some flames and reports some that are not there.
 """
 
 from typing import Any
@@ -38,7 +38,10 @@ def plan(
         ForestFire(width, height),
         steps,
         parameters={"spread": abmda.Uniform(0, 1), "lightning": lightning},
-        inject=[abmda.Inject("fixed", where={"t": 0, "stand": "green"}, count=1)],
+        inject=[
+            abmda.Inject("fixed", where={"t": 0, "stand": "green"}, count=1),
+            abmda.Inject("fixed", where={"t": 0, "stand": "burning"}, count=1, scatter=True),
+        ],
         observe=[abmda.Observe("presence", where={"stand": "burning"}, miss=0.2, false_alarm=0.02)],
         statistics={
             "ignitions": {"action": "ignite"},

@@ -1,20 +1,15 @@
 """From a declaration and its table to an Entry."""
 
-import inspect
-import math
 import os
-import sys
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from numbers import Real
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from abmda._errors import InputError, unknown
+from abmda._errors import InputError
+from abmda._inputs.arguments import Arguments
 from abmda._inputs.cells import Cells
 from abmda._inputs.dates import order_of
 from abmda._inputs.declarations import Declaration, Observe, name_of
@@ -31,25 +26,11 @@ from abmda._model.operator import Operator, as_operator
 from abmda._model.selectors import Boxes
 from abmda._plugin.catalogue import Catalogue, Item
 
-_NO_DEFAULT = inspect.Parameter.empty
-
 
 class _FrameEntry(Entry):
     def where(self, row: int) -> str:
         assert self.lines is not None
         return f"{self.source}, row {self.lines[row]}"
-
-
-@dataclass(frozen=True)
-class _ColumnOr:
-    """An argument that a column gives in some rows, and the entry in the others."""
-
-    column: str
-    otherwise: Callable[..., Any]
-
-    def __call__(self, row: Any, p: Any) -> Any:
-        cell, otherwise = row[f"{self.column} cell"], self.otherwise(row, p)
-        return cell if row[f"{self.column} given"] else otherwise
 
 
 class EntryReader:
@@ -70,11 +51,11 @@ class EntryReader:
         self.operator: Operator | None = None
         if isinstance(declaration, Observe):
             self._function = self.operator = as_operator(item.function)
-        self._read_arguments(item)
+        self._arguments = Arguments(item, self.operator, declaration._arguments, places, path)
         self._options = places.read(TableOptions, declaration._options, *path)
-        with places.at(*path, "where", keys=_keys(declaration._where)):
+        with places.at(*path, "where", keys=declaration._where):
             selection.box(declaration._where)
-        with places.at(*path, keys=["wide", "columns"]):
+        with places.at(*path, keys=declaration._options):
             self._layout = self._make_layout()
         self.sheet = self._read_sheet()
         self.numbers: dict[str, NDArray[np.float64]] = {}  # arguments and covariates, as written
@@ -82,9 +63,9 @@ class EntryReader:
     @property
     def is_unread(self) -> bool:
         """Is it an operator that has no readings yet, neither in a table nor written out?"""
-        if self.operator is None or self.sheet is not None or self._reading is not None:
+        if self.operator is None or self.sheet is not None or self._arguments.reading is not None:
             return False
-        return self.operator.default is None or not self._arguments
+        return self.operator.default is None or not self._arguments.given
 
     def selector_keys(self) -> list[str]:
         """The selector keys that the table has a column for."""
@@ -107,7 +88,8 @@ class EntryReader:
         )
         sheet = self._without_unusable_rows(sheet, cells)
         boxes, readings = self._boxes(sheet, cells), self._readings(sheet, cells)
-        arguments, columns = self._columns(sheet, cells)
+        self.numbers = self._other_numbers(sheet, cells)
+        arguments, columns = self._arguments.bind(self.numbers, is_complete=not self.is_unread)
         is_frame = self.sheet is not None and sheet.header_line is None
         return (_FrameEntry if is_frame else Entry)(
             name=self._name,
@@ -135,44 +117,27 @@ class EntryReader:
                 raise InputError(f"an {kind} is a registered name or a function, not {name!r}")
         return Item(kind, name_of(name), name, "")
 
-    def _read_arguments(self, item: Item) -> None:
-        accepted = item.arguments()
-        named = [a for a in accepted if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]
-        self._defaults = {each.name: each.default for each in named}
-        self._arguments: dict[str, Any] = {}
-        self._reading: float | None = None
-        operator = self.operator
-        for key, value in self.declaration._arguments.items():
-            with self._places.at(*self._path, key):
-                if operator and key == operator.column:
-                    self._reading = Cells().value(key, operator.reading, value)
-                elif key in self._defaults or any(a.kind == a.VAR_KEYWORD for a in accepted):
-                    self._arguments[key] = _argument(key, value)
-                else:
-                    own = [operator.column] if operator else ["scatter"]
-                    table = "file" if self._places.file else "table"
-                    valid = [*self._defaults, *own, "where", table, *TableOptions.model_fields]
-                    raise InputError(unknown(f"key of {self._name}", key, valid))
-
     def _make_layout(self) -> Layout:
-        arguments = self._arguments.values()
+        arguments = self._arguments.given.values()
         formulas = [each for each in arguments if isinstance(each, Formula)]
         value = self.operator.column if self.operator else None
-        if not self.operator and self._options.wide and len(needed := self._needed()) == 1:
+        if (
+            not self.operator
+            and self._options.wide
+            and len(needed := self._arguments.needed()) == 1
+        ):
             value = needed[0]
         return Layout(
             self._selection,
             self._options,
             value=value,
-            numbers=[*self._defaults, *sorted({n for each in formulas for n in each.names})],
+            numbers=[
+                *self._arguments.defaults,
+                *sorted({n for each in formulas for n in each.names}),
+            ],
             given=list(self.declaration._where),
             takes_any=sum(map(callable, arguments)) > len(formulas),
         )
-
-    def _needed(self) -> list[str]:
-        """The arguments that only a column can give."""
-        given = self._defaults | self._arguments
-        return [name for name, value in given.items() if value is _NO_DEFAULT]
 
     def _read_sheet(self) -> Sheet | None:
         table = self.declaration._table
@@ -197,7 +162,7 @@ class EntryReader:
         for column in sheet.columns if unobserved.any() else ():
             if column.header in self._selection.keys:
                 no_selector &= column.where(cells.is_missing)
-            elif column.header != value and self._fallback(column.header) is _NO_DEFAULT:
+            elif column.header != value and self._arguments.fallback(column.header) is None:
                 incomplete |= column.where(cells.is_missing)
         has_selector = any(column.header in self._selection.keys for column in sheet.columns)
         unusable = unobserved & (incomplete | (no_selector & has_selector))
@@ -227,11 +192,11 @@ class EntryReader:
             return None
         for column in sheet.columns:
             if column.header == operator.column:
-                if self._reading is not None:
+                if self._arguments.reading is not None:
                     place = self._places.of(*self._path, operator.column)
                     raise InputError(f"{place}: {operator.column} is also a column of the table")
                 return _numbers(sheet, column, cells, operator.reading)
-        reading = operator.default if self._reading is None else self._reading
+        reading = operator.default if self._arguments.reading is None else self._arguments.reading
         if reading is None and (len(sheet.lines) or sheet.columns):
             raise InputError(
                 f"{sheet.header()}: there is no column {operator.column!r}, in which "
@@ -239,67 +204,19 @@ class EntryReader:
             )
         return np.full(len(sheet.lines), reading, np.float64)
 
-    def _fallback(self, name: str) -> Any:
-        """What stands for an empty cell of this column."""
-        if name not in self._defaults:
-            return _NO_DEFAULT
-        value = self._arguments.get(name, self._defaults[name])
-        is_itself = isinstance(value, Formula) and name in value.names
-        return (
-            value if isinstance(value, Real) or (callable(value) and not is_itself) else _NO_DEFAULT
-        )
-
-    def _columns(self, sheet: Sheet, cells: Cells) -> tuple[dict[str, Any], dict[str, Any]]:
-        arguments, columns = dict(self._arguments), {}
-        value = self.operator.column if self.operator else None
+    def _other_numbers(self, sheet: Sheet, cells: Cells) -> dict[str, NDArray[np.float64]]:
+        value, found = self.operator.column if self.operator else None, {}
         for column in sheet.columns:
             if (name := column.header) in self._selection.keys or name == value:
                 continue
+            kind = "argument" if name in self._arguments.defaults else "covariate"
             is_count = name == "count" and self.operator is None
-            kind = "count" if is_count else "argument" if name in self._defaults else "covariate"
-            numbers, fallback = _numbers(sheet, column, cells, kind), self._fallback(name)
-            self.numbers[name] = numbers
-            empty, given = np.isnan(numbers), arguments.get(name)
-            if fallback is _NO_DEFAULT and empty.any():
+            found[name] = _numbers(sheet, column, cells, "count" if is_count else kind)
+            if self._arguments.fallback(name) is None and (empty := np.isnan(found[name])).any():
                 place = sheet.where(int(np.argmax(empty)))
                 raise InputError(f"{place}: {name} is empty, and {self._name} needs it here")
-            if isinstance(given, Formula) and name in given.names and given.text.strip() != name:
-                raise InputError(
-                    f"{self._places.of(*self._path, name)}: {name} is given by both this formula "
-                    "and a column. Give the column another name with `columns`"
-                )
-            if fallback is not _NO_DEFAULT and callable(fallback):
-                arguments[name] = _ColumnOr(name, fallback)
-                columns[f"{name} cell"] = np.where(empty, 0.0, numbers)
-                columns[f"{name} given"] = (~empty).astype(np.float64)
-            else:
-                columns[name] = np.where(empty, fallback, numbers) if empty.any() else numbers
-                if name in self._defaults:
-                    arguments.pop(name, None)
-        for name in self._needed():
-            if name not in columns and not self.is_unread:
-                raise InputError(
-                    f"{self._places.of(*self._path)}: {self._name} needs {name!r}: give it here, "
-                    "or as a column of a table"
-                )
-        return arguments, columns
+        return found
 
 
 def _numbers(sheet: Sheet, column: Column, cells: Cells, kind: str) -> NDArray[np.float64]:
     return sheet.parse(column, partial(cells.value, column.header, kind)).astype(np.float64)
-
-
-def _argument(key: str, value: Any) -> Any:
-    if isinstance(value, str):
-        return Formula(value)
-    if isinstance(value, int) and abs(value) > sys.float_info.max:
-        raise InputError(f"{key} is too large")
-    if isinstance(value, Real) and math.isnan(value):
-        raise InputError(f"{key} is not a number")
-    if hasattr(value, "logpdf") or hasattr(value, "log_prob") or "prior" in _keys(value):
-        raise InputError(f"{key} cannot take a prior here: give it the name of a parameter")
-    return value
-
-
-def _keys(table: Any) -> list[Any]:
-    return list(table) if isinstance(table, dict) else []

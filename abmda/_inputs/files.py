@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from abmda._errors import InputError, unknown
@@ -17,6 +17,7 @@ from abmda._inputs.sheet import (
     HEADER_ROWS,
     Row,
     Sheet,
+    check_above_header,
     find_header,
     is_blank,
     non_empty,
@@ -57,13 +58,16 @@ def _read_text(source: str, text: str, names: Collection[str]) -> Sheet:
         with suppress(InputError):
             head.extend(islice(rows, HEADER_ROWS))
         (hits, width), at = find_header(head, names)
-        # Any sentence splits into words, so a space must earn its place with known names.
-        found[separator] = (hits, separator != " ", width), head[at][0] if head else 1
+        # A title splits into words too, so a space comes last.
+        fit = (hits > 0 and separator != " ", hits, separator != " ", width)
+        found[separator] = fit, head[: at + 1]
     separator = max(found, key=lambda each: found[each][0])
-    (_, _, width), line = found[separator]
+    (*_, width), head = found[separator]
     if not width:
         raise InputError(f"{source} is empty: a table needs at least a header")
-    body = text.split("\n", line - 1)[-1]
+    check_above_header(source, head[:-1], head[-1])
+    line = head[-1][0]
+    body = text.split("\n", line - 1)[-1].removeprefix("# ")  # as numpy writes a header
     if separator != " ":
         body = re.sub(f'" +(?=[{separator}\n]|$)', '"', body)
     sheet = sheet_of_rows(source, _text_rows(source, body, separator, first=line), separator)
@@ -117,7 +121,9 @@ def _read_workbook(source: str, data: bytes, names: Collection[str], tab: str | 
             title, at = _choose_tab(source, values, names, tab)
             rows = _workbook_rows(values[title], formulas[title])
             named = f"{source}, sheet {title!r}" if len(values.worksheets) > 1 else source
-            return sheet_of_rows(named, islice(rows, at, None))
+            *above, header = islice(rows, at + 1)
+            check_above_header(named, above, header)
+            return sheet_of_rows(named, chain([header], rows))
     except InputError:
         raise
     except Exception as error:  # openpyxl lets through whatever its parsers raise

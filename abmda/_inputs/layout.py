@@ -123,6 +123,13 @@ class Layout:
         in_use -= {i for name in self._options.ignore for i in called(name)} - set(renamed)
         if headers[:1] == ["X"] and "x" in headers:  # R's name for an index
             renamed.setdefault(0, "")
+        elif headers[:1] == ["X"] and 0 in in_use - set(renamed) and "x" in self._names:
+            numbers = list(map(str, range(1, len(sheet.lines) + 1)))
+            if len(numbers) > 1 and sheet.columns[0].values == numbers and headers[1].islower():
+                raise InputError(
+                    f"{sheet.header()}: X could be R's row numbers or the axis x: call it x, or "
+                    "list it in `ignore`"
+                )
         columns = ((i, sheet.columns[i]) for i in sorted(in_use))
         return [replace(column, header=renamed.get(i, column.header)) for i, column in columns]
 

@@ -3,7 +3,7 @@
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -49,13 +49,14 @@ class Places:
         return f"{self.file}, line {self._lines[path]}" if path else self.file
 
     @contextmanager
-    def at(self, *path: Key, keys: Iterable[Any] = ()) -> Iterator[None]:
-        """Put the place before an InputError; that of one of its `keys`, if the error names it."""
+    def at(self, *path: Key, keys: object = ()) -> Iterator[None]:
+        """Put the place before an InputError; that of a key of `keys`, if the error names one."""
         try:
             yield
         except InputError as error:
             cause = str(error).partition("did you mean")[0]
-            named = [k for k in keys if repr(k) in cause or cause.startswith(f"{k} =")]
+            listed = keys if isinstance(keys, dict) else ()
+            named = [k for k in listed if repr(k) in cause or cause.startswith(f"{k} =")]
             raise InputError(f"{self.of(*path, *named[:1])}: {error}") from None
 
     def read(self, shape: type[Settings], given: Any, *path: Key) -> Settings:

@@ -17,6 +17,7 @@ from abmda._inputs.text import fold, tidy
 Row = tuple[int, Sequence[Any]]  # a line number and its cells
 HEADER_ROWS = 100  # the header is looked for among so many rows
 _CELLS_AT_ONCE = 100_000
+_NUMBER = re.compile(r"\d+([.,]0*|\.\.\d*)?")
 _COMMENT = re.compile(r"#(\s|$)|```")
 _FOOTNOTE = re.compile(r"[^\d;\t|][^;\t|]*[^\W\d]{2}:? [^;\t|]*")
 
@@ -83,6 +84,18 @@ def find_header(rows: Sequence[Row], names: Collection[str]) -> tuple[tuple[int,
         fits.append((len(set(filled).intersection(names)), len(filled)))
     best = max(fits, default=(0, 0))
     return best, fits.index(best) if fits else 0
+
+
+def check_above_header(source: str, above: Sequence[Row], header: Row) -> None:
+    """Refuse to skip as a title what looks like an observation."""
+    for line, cells in above:
+        filled = [tidy(cell) for cell in cells if not is_blank(cell)]
+        numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in filled)
+        if numbers >= 2 or (numbers and len(filled) == len(header[1]) > 2):
+            raise InputError(
+                f"{source}, line {line}: this looks like data, but the header is on line "
+                f"{header[0]}. Keep one table in a file, with its header first"
+            )
 
 
 def sheet_of_rows(source: str, rows: Iterator[Row], separator: str = ",") -> Sheet:

@@ -81,10 +81,10 @@ class Study:
 
         values, boxes = {}, {}
         for name, value in _named(parameters, "parameters", places).items():
-            with places.at("parameters", name, keys=value if isinstance(value, dict) else ()):
+            with places.at("parameters", name, keys=value):
                 values[name] = _parameter(name, value, known)
         for name, selector in _named(statistics, "statistics", places).items():
-            with places.at("statistics", name, keys=selector if isinstance(selector, dict) else ()):
+            with places.at("statistics", name, keys=selector):
                 boxes[name] = selection.box(selector)
 
         self._readers: dict[str, list[EntryReader]] = {}

@@ -74,12 +74,13 @@ def segregation():
 
 def fire():
     rows = {"t": [1, 2, 4], "x": [0, 1, 1], "y": [0, 0, 1], "present": [1, 1, 0]}
-    study = forest_fire.plan(2, 2, steps=4, lightning=0.25)
-    model, trees = study.model, states(study.model)[:4]
+    study = forest_fire.plan(2, 2, steps=4, lightning=0.05)
+    model, trees, sparks = study.model, states(study.model)[:4], states(study.model)[4:]
 
     def attempt(rng):
         theta = {"spread": rng.random()}
-        run = history(model, 4, theta | {"lightning": 0.25}, lambda t: trees * (t == 0), rng)
+        start = [*trees, rng.choice(sparks)]
+        run = history(model, 4, theta | {"lightning": 0.05}, lambda t: start * (t == 0), rng)
         burning = [
             count(run, t, stand="burning", x=x, y=y)
             for t, x, y, _ in zip(*rows.values(), strict=True)

@@ -54,6 +54,7 @@ def test_a_run_file_reads_the_same_however_it_was_saved(tmp_path, content):
         ("{ t = 0 }", "{ t = [0, 1] }", "line 11: t = .* must be one value"),
         ("rate = 0.8", "rat = 0.8", "line 12: unknown key of poisson 'rat': did you mean 'rate'"),
         ("rate = 0.8", "", "line 9: poisson needs 'rate'"),
+        ("rate = 0.8", "rate = [1]", "line 12: rate must be a number or a formula"),
         ("rate = 0.8", "rate = -1", "line 9: .*must not be negative"),
         ("rate = 0.8", 'rate = "1 +"', "line 12: '1 \\+' is not a number, a name or a formula"),
         ("rate = 0.8", 'rate = { prior = "gamma" }', "line 12: rate cannot take a prior here"),

@@ -48,6 +48,8 @@ SAVED = {
     "no comma after the last label": COUNTS.replace("right,", "right"),
     "export details": f"Exported:,2024-01-01\ncount,3\n{COUNTS}",
     "comments and a footnote": f"# by hand\n{COUNTS}# checked\n\nSource: the farm's records\n",
+    "a title made of headers": f"The count and action of each species by side and t\n{COUNTS}",
+    "numpy's header": "# " + COUNTS,
     "two files joined": "\n".join([*LINES[:2], LINES[0], *LINES[2:]]),
     "pandas index": FRAME.to_csv(),
     "pandas index twice": pd.read_csv(io.StringIO(FRAME.to_csv())).to_csv(),
@@ -116,6 +118,8 @@ def test_rows_keep_their_lines(tmp_path):
         ("t,side\n1,left", r"line 1: there is no column 'count'"),
         (",count\n0,5\n1,4", r"line 1: a column has no header"),
         ("1,cat,2\n2,cat,3", r"line 1: this is not a header"),
+        ("1,2\n3,4\nt,count", r"line 1: this looks like data"),
+        ("t,count\n1,3\n\nt,side,count\n2,left,3", r"line 2: this looks like data"),
         ("t;count\n1;1.000", r"line 2: '1.000' could be 1 or 1000"),
         ("\n \n", r"is empty"),
         (b"\xd0\xcf\x11\xe0 and more", r"save the table as CSV or xlsx"),
@@ -139,6 +143,14 @@ def test_a_bad_data_frame_is_refused_with_its_row():
 def test_times_in_an_unnamed_index_do_not_become_a_sum(index):
     with pytest.raises(abmda.InputError, match="no header"):
         observed(pd.DataFrame({"count": [3, 4]}, index=index))
+
+
+def test_rs_index_does_not_pass_for_the_axis_x(tmp_path):
+    model = Still(x=range(4))
+    entry = observed(written(tmp_path, "X,t,x,count\n1,1,3,0\n2,1,0,0"), model=model)
+    assert entry.boxes.low[:, 1].tolist() == [3, 0]
+    with pytest.raises(abmda.InputError, match="row numbers or the axis x"):
+        observed(written(tmp_path, "X,count\n1,0\n2,0"), model=model)
 
 
 def test_a_sheet_can_be_chosen(tmp_path):
