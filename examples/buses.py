@@ -1,7 +1,7 @@
 """Buses on a circular route: how many people are waiting, and how fast do they come?
 
 Nobody counts the queues. A twin experiment infers them from fare taps, which most passengers make
-on boarding, and from occasional checks of whether a bus is at a stop.
+on boarding, and from the buses' positions at every fourth step.
 """
 
 from typing import Any
@@ -38,6 +38,7 @@ class BusRoute(abmda.Model):
 
 def plan(stops: int = 12, buses: int = 3, steps: int = 40) -> abmda.Study:
     depots = {"t": 0, "kind": "bus", "stop": [i * stops // buses for i in range(buses)]}
+    fixes = [{"t": t, "stop": i, "count": None} for t in range(4, steps, 4) for i in range(stops)]
     return abmda.Study(
         BusRoute(stops),
         steps,
@@ -48,7 +49,7 @@ def plan(stops: int = 12, buses: int = 3, steps: int = 40) -> abmda.Study:
         ],
         observe=[
             abmda.Observe("binomial-count", where={"kind": "passenger", "action": "board"}, p=0.8),
-            abmda.Observe("presence", where={"kind": "bus"}),
+            abmda.Observe("exact-count", fixes, where={"kind": "bus"}),
         ],
         statistics={
             "waiting_at_end": {"t": steps, "kind": "passenger"},
@@ -59,6 +60,6 @@ def plan(stops: int = 12, buses: int = 3, steps: int = 40) -> abmda.Study:
 
 
 if __name__ == "__main__":
-    twin = abmda.simulate(plan(), seed=1, share=0.3, parameters={"arrivals": 0.3})
+    twin = abmda.simulate(plan(), seed=1, share=1, parameters={"arrivals": 0.3})
     result = abmda.run(twin.study, seed=1)
     print(result.summary().assign(truth=twin.parameters | twin.statistics).round(2))
