@@ -32,10 +32,10 @@ def sparse_basis(matrix: sparse.sparray, low: Ints, high: Ints) -> Basis:
     given.sum_duplicates()
     given.eliminate_zeros()
     entries = np.column_stack([given.indices, given.data]).astype(np.int64)
-    free, offset, start, entries = _eliminate(
+    free, offset, start, packed = _eliminate(
         given.indptr.astype(np.int64), entries, low == high, low.astype(np.int64)
     )
-    parts = entries[:, _VALUE].copy(), entries[:, _ROW].copy(), start
+    parts = packed[:, _VALUE].copy(), packed[:, _ROW].copy(), start
     return Basis(free, offset, sparse.csc_array(parts, (len(low), len(free))))
 
 
@@ -46,14 +46,14 @@ def _eliminate(
     rows = len(target)
     columns = [entries[start[j] : start[j + 1]] for j in range(len(start) - 1)]
     # The columns that each equality has had an entry in. `_best_pivot` weeds out the rest.
-    members = [[np.int64(0) for _ in range(0)] for _ in range(rows)]
+    members = [list(range(0)) for _ in range(rows)]
     for j in range(len(columns)):
         for i in range(len(columns[j])):
             if is_equality[columns[j][i, _ROW]]:
                 members[columns[j][i, _ROW]].append(j)
 
     # A row's cost in the heap may be out of date, so it is worked out again when it comes up.
-    heap = [(np.int64(0), np.int64(row)) for row in range(rows) if is_equality[row]]
+    heap = [(0, row) for row in range(rows) if is_equality[row]]
     queued_at, offset = np.zeros(rows, np.int64), np.zeros(rows, np.int64)
     is_free, fill = np.ones(len(columns), np.bool_), 0
     while heap and fill < _MOST_FILL:
@@ -83,7 +83,7 @@ def _eliminate(
             offset[other] += shift * pivot[i, _VALUE]
             if is_equality[other] and other != row and queued_at[other]:
                 queued_at[other] = 0
-                heapq.heappush(heap, (np.int64(0), other))
+                heapq.heappush(heap, (0, other))
     free = np.flatnonzero(is_free)
     start, entries = _packed(columns, free)
     return free, offset, start, entries

@@ -76,24 +76,31 @@ def build_network(problem: Problem) -> tuple[Columns, Network, Moves]:
     factorial[:edges], factorial[edges : edges + cells - problem.states] = -1, 1
     factorial[sources] = 1
     low, high = _bounds(polyhedron, rows, membership, observed, sources, size)
-    ends = _ends(columns)
-    ports = sparse.csr_array((np.ones_like(ends[1]), ends[1], ends[0]), (edges, 2 * nodes)).tocsc()
+    end_start, end_port = _ends(columns)
+    ports = sparse.csr_array((np.ones_like(end_port), end_port, end_start), (edges, 2 * nodes))
+    ports = ports.tocsc()
     term_start, term_kind = _terms(problem, observed, sources, size)
-    arrays = (
-        columns.events % problem.actions,
-        *ends,
-        ports.indptr,
-        ports.indices,
-        membership.indptr,
-        membership.indices,
-        low,
-        high,
-        factorial,
-        term_start,
-        term_kind,
+    network = Network(
+        events,
+        edges,
+        cells,
+        nodes,
+        problem.states,
+        action=_int32(columns.events % problem.actions),
+        end_start=_int32(end_start),
+        end_port=_int32(end_port),
+        port_start=_int32(ports.indptr),
+        port_edge=_int32(ports.indices),
+        sum_start=_int32(membership.indptr),
+        sum_count=_int32(membership.indices),
+        low=_int32(low),
+        high=_int32(high),
+        factorial=factorial,
+        term_start=_int32(term_start),
+        term_kind=_int32(term_kind),
+        is_plain=(np.diff(term_start) == 0) & (high > 0),
+        reads_itself=_reads_itself(problem),
     )
-    flags = (np.diff(term_start) == 0) & (high > 0), _reads_itself(problem)
-    network = Network(events, edges, cells, nodes, problem.states, *map(_int32, arrays), *flags)
 
     free, offset, by_column = sparse_basis(matrix, low, high)
     ragged = [(each.indptr, each.indices, each.data) for each in (by_column, by_column.tocsr())]

@@ -10,12 +10,14 @@ from abmda._samplers.basis.informed import ENTRIES_A_WORK
 from abmda._samplers.basis.scan import CROWD
 from abmda._samplers.basis.walk import LONGEST_ROUTE, Counter, Walk
 
-_FEASIBLE = 0.4  # the share of informed steps to aim at
+_FEASIBLE = 0.37  # the share of informed steps to aim at
+_LEAST_STEPS = 100
+_TRIALS, _TRIAL_STEPS = 16, 1500
 _COLDNESS = (0.5, 50.0)
 _ACCEPTED = 0.4  # and of the routes for crowds
 _SCALE = (0.1, 10.0)
 _LEAST_WORK = 1000  # of a sweep, so that Python's part stays small
-_SCANS_OF_CROWDS = 40
+_SCANS_OF_CROWDS = 30
 _LENGTH = (12.0, LONGEST_ROUTE)
 _INFORMED_SHARE = (0.1, 0.8)  # of the work
 
@@ -31,6 +33,7 @@ class Tuning:
     period: int = 1
     feasible_steps: int = 20
     share: float = 0.3
+    tunings: int = 0
     step_work: float = 20.0  # of one informed step
     # Since the last tuning: each kind of move's sum of squared jumps, and the work that it took.
     route_jumps: float = 0.0
@@ -38,13 +41,21 @@ class Tuning:
     informed_jumps: float = 0.0
     informed_work: float = 0.0
 
+    def steps_after(self, sweeps: int) -> int:
+        """The feasible steps of a sweep. Early on, each new τ has a trial long enough to tell."""
+        if sweeps % self.period:
+            return 0
+        is_trial = sweeps == 0 and 0 < self.tunings < _TRIALS
+        return max(self.feasible_steps, _TRIAL_STEPS if is_trial else 0)
+
     def adapt(self, walk: Walk, sweeps: int) -> None:
         counters = walk.counters
         if steps := counters[Counter.INFORMED_STEPS]:
-            # Violations come and go independently, at a rate in proportion to exp(-1 / τ).
-            feasible = (counters[Counter.FEASIBLE_STEPS] + 0.5) / (steps + 1)
-            change = 0.7 * math.log(math.log(feasible) / math.log(_FEASIBLE))
-            self.coldness = _clip(self.coldness + _clip(change, (-1.5, 1.5)), _COLDNESS)
+            # Rare long excursions make most of the cost, so it is not averaged as a logarithm.
+            cost = (steps + 1) / (counters[Counter.FEASIBLE_STEPS] + 1)
+            change = min((cost - 1 / _FEASIBLE) / (1 / _FEASIBLE - 1), 3.0)
+            self.coldness = _clip(self.coldness + change * 3 / (3 + self.tunings), _COLDNESS)
+            self.tunings += 1
             self.step_work = float(counters[Counter.INFORMED_WORK] / steps)
         if moves := counters[Counter.CROWD_MOVES]:
             accepted = (counters[Counter.CROWD_ACCEPTED] + 10 * _ACCEPTED) / (moves + 10)
@@ -58,17 +69,19 @@ class Tuning:
         if informed + routes:
             self.share = _clip((self.share + informed / (informed + routes)) / 2, _INFORMED_SHARE)
         self.route_jumps = self.route_work = self.informed_jumps = self.informed_work = 0.0
-        if sweeps:
-            self._divide(walk, max(counters[Counter.ROUTE_WORK] / (sweeps * self.scans), 1.0))
+        if scans := sweeps * self.scans:
+            self._divide(walk, max(counters[Counter.ROUTE_WORK] / scans, 1.0))
 
     def _divide(self, walk: Walk, scan_work: float) -> None:
         network = walk.network
         means = walk.guides.mean[network.edges : network.edges + network.nodes]
         crowded = np.count_nonzero(means > CROWD) / max(means.clip(max=1).sum(), 1)
         self.scans = math.ceil(max(_LEAST_WORK / scan_work, _SCANS_OF_CROWDS * crowded))
-        budget = self.scans * scan_work * self.share / (1 - self.share)
+        share = max(self.share * (1 - crowded), _INFORMED_SHARE[0])  # ±1 does little for a crowd
+        budget = self.scans * scan_work * share / (1 - share)
         # The tree is made afresh for each run of informed steps, which must be worth that.
-        self.period = math.ceil(2 * setting_up(walk) / budget)
+        least = max(setting_up(walk), _LEAST_STEPS * self.step_work)
+        self.period = math.ceil((setting_up(walk) + least) / budget)
         stepping = self.period * budget - setting_up(walk)
         self.feasible_steps = math.ceil(stepping * _FEASIBLE / self.step_work)
 

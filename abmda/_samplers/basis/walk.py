@@ -1,7 +1,7 @@
 """All that one chain's kernels read and write. Plain numbers are scratch: see `reference`."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, dataclass_transform
 
 import numpy as np
 
@@ -12,17 +12,26 @@ from abmda._samplers.basis.network import Moves, Network
 
 LONGEST_ROUTE = 2000  # steps of one compound move
 
+if TYPE_CHECKING:
+
+    @dataclass_transform()
+    class Scratch:
+        """A named tuple whose numbers kernels assign to, through a reference."""
+
+else:
+    Scratch = NamedTuple
+
 
 class Guides(NamedTuple):
-    """What steers the proposals. It never changes the posterior. All but `message` are float32."""
+    """What steers the proposals. Remaking it never changes the posterior."""
 
     slope: Floats  # [count]: log π̃ of an event, and the log chance of a site
     message: Floats  # [port]: the weight of a new agent's past (in), or of its future (out)
-    mean: Floats  # [count]: its recent values in warm-up
-    curvature: Floats  # [count]: minus the second difference of its log factor, at the mean
+    mean: Floats  # float32 [count]: its recent values in warm-up
+    curvature: Floats  # float32 [count]: minus its log factor's second difference at the mean
 
 
-class Edit(NamedTuple):
+class Edit(Scratch):
     """A change of the counts that may yet be undone, and what it does to the density."""
 
     change: Ints  # [count]
@@ -42,7 +51,7 @@ class Edit(NamedTuple):
     invalid_cell: int = 0
 
 
-class Route(NamedTuple):
+class Route(Scratch):
     """A compound move as it is built: the loose ends that wait, and the steps taken."""
 
     loose: Ints  # [port]: the change in its edges that its node has yet to answer
@@ -102,11 +111,10 @@ def new_walk(problem: Problem, network: Network, moves: Moves, theta: Floats, st
     def ints(*shape: int) -> Ints:
         return np.zeros(shape, np.int32)
 
-    slope, mean, curvature = np.zeros((3, size), np.float32)
     return Walk(
         network,
         moves,
-        Guides(slope, np.ones(2 * network.nodes), mean, curvature),
+        Guides(np.zeros(size), np.ones(2 * network.nodes), *np.zeros((2, size), np.float32)),
         Edit(
             change=ints(len(counts)),
             is_touched=np.zeros(len(counts), bool),

@@ -1,7 +1,7 @@
 """One chain of the basis sampler: its search for a start, its sweeps and its stored state."""
 
 import math
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -84,19 +84,19 @@ class BasisWalker:
 
     def advance(self) -> bool:
         tuning, progress = self._tuning, self._progress
-        self._is_written, is_mixed = False, progress.sweeps % tuning.period == 0
-        if is_mixed and progress.feasible_steps < tuning.feasible_steps and not self._step():
+        self._is_written, informed = False, tuning.steps_after(progress.sweeps)
+        if progress.feasible_steps < informed and not self._step(informed):
             return False
         walk, end = self._walk, tuning.scans * self._walk.network.nodes
         work = walk.counters[Counter.ROUTE_WORK]
         progress.place = scan(
             walk, progress.place, end, tuning.scale, tuning.usual_length, _WORK_A_CALL
         )
-        if is_mixed:
+        if informed:
             tuning.route_work += float(walk.counters[Counter.ROUTE_WORK] - work)
         if progress.place < end:
             return False
-        if is_mixed:
+        if informed:
             tuning.route_jumps += squared_jump(self._anchor, self._edges)
         self._progress = _Progress(True, True, progress.sweeps + 1)
         return True
@@ -163,26 +163,26 @@ class BasisWalker:
         self._edges[:], self._is_written = edges, False
         expand(self._walk)
 
-    def _step(self) -> bool:
+    def _step(self, feasible_steps: int) -> bool:
         """Go on with the sweep's informed steps. True once they are done."""
         walk, tuning, progress = self._walk, self._tuning, self._progress
         if progress.informed_steps == 0:
             self._anchor[:] = self._edges
             expand(walk)  # compound moves do not keep up the rows of the supports
         before = walk.counters.copy()
-        patience = _LEAST_PATIENCE + _PATIENCE_A_STEP * tuning.feasible_steps
-        wanted = tuning.feasible_steps - progress.feasible_steps
+        patience = _LEAST_PATIENCE + _PATIENCE_A_STEP * feasible_steps
+        wanted = feasible_steps - progress.feasible_steps
         steps = patience - progress.informed_steps
         feasible, _ = walk_informed(walk, tuning.coldness, 0.0, wanted, steps, _WORK_A_CALL)
         done = walk.counters - before
         progress.feasible_steps += feasible
         progress.informed_steps += int(done[Counter.INFORMED_STEPS])
         tuning.informed_work += float(done[Counter.INFORMED_WORK] + setting_up(walk))
-        if progress.feasible_steps < tuning.feasible_steps:
+        if progress.feasible_steps < feasible_steps:
             if progress.informed_steps < patience:
                 return False
             self._stand_at(self._anchor)
-            progress.feasible_steps = tuning.feasible_steps
+            progress.feasible_steps = feasible_steps
         tuning.informed_jumps += squared_jump(self._anchor, self._edges)
         self._anchor[:] = self._edges
         return True
@@ -230,5 +230,5 @@ class BasisWalker:
 
 
 def _from_numbers(kind: Any, numbers: np.ndarray) -> Any:
-    pairs = zip(fields(kind), numbers.tolist(), strict=True)
-    return kind(*(field.type(number) for field, number in pairs))
+    pairs = zip(kind.__annotations__.values(), numbers.tolist(), strict=True)
+    return kind(*(convert(number) for convert, number in pairs))
