@@ -18,7 +18,7 @@ from abmda._samplers.parameters.moves import ThetaMoves, theta_moves
 from abmda._samplers.parameters.scale import Scale
 from abmda._samplers.parameters.tally import Tallier, log_tally
 from abmda._samplers.states import generator_state, nested, part, restore_generator
-from abmda._samplers.warm_up import WarmUp
+from abmda._samplers.warm_up import WarmUp, watched
 
 _FIRST_THETAS = 4  # a start that one θ forbids, another may allow
 
@@ -197,10 +197,8 @@ class Chain:
         return self.sweeps % self._thinning == 0
 
     def _learn(self) -> None:
-        totals_by_time = self.occupancy().sum(axis=1)
-        agents = [totals_by_time[0], totals_by_time[-1], totals_by_time.sum()]
-        watched = [*self._scale.to_free(self.theta), *agents, *self.statistics()[:32]]
-        if not self._warm_up.note([*map(float, watched), self.log_density()]):
+        free = self._scale.to_free(self.theta).tolist() if self._moves else []
+        if not self._warm_up.note([*free, *watched(self.occupancy(), self.statistics())]):
             return
         recent = self._warm_up.close_window()[:, : len(self.theta)]
         if self._moves:

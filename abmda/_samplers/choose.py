@@ -31,14 +31,16 @@ class Choice(NamedTuple):
     reason: str  # a clause that follows "because"
 
 
-def choose_sampler(problem: Problem, name: str = "auto", seed: int = 0) -> Choice:
-    """Asking by name for the sampler that `auto` chose gives the same one."""
+def choose_sampler(
+    problem: Problem, name: str = "auto", seed: int = 0, *, theta: Floats | None = None
+) -> Choice:
+    """`auto` judges at `theta`, or at a first θ. Asking for its choice by name gives the same."""
     if name not in SAMPLERS:
         raise InputError(unknown("sampler", name, SAMPLERS))
     if name != "auto":
         return Choice(_make(problem, name), "it was asked for")
     rng = np.random.default_rng(seed)
-    theta = first_theta(problem, rng)
+    theta = first_theta(problem, rng) if theta is None else np.array(theta, np.float64)
     crowding, agents = _crowding(problem, theta, rng)
     if summing := _try_summing(problem, theta, agents, rng):
         return summing

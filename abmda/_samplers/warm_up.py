@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from abmda._jit import Floats
+from abmda._jit import Floats, Ints
 from abmda._samplers.interface import State
 
 _FIRST_WINDOW = 4
@@ -14,6 +14,16 @@ _MOST_SWEEPS = 20_000
 _SETTLED_DRAWS = 10  # effective draws that the later half of warm-up must hold
 _DRAWS_A_CORRELATION_TIME = 6
 _MOST_THINNING = 16
+_MOST_STATISTICS = 32
+
+
+def watched(occupancy: Ints, statistics: Ints) -> list[float]:
+    """Numbers that drift if the agents grow, move or gather: even where their total is fixed."""
+    counts = occupancy.astype(np.float64)
+    by_state = np.ones(len(counts)) @ counts
+    totals = [counts[0].sum(), counts[-1].sum(), by_state.sum()]
+    shape = [by_state @ np.arange(len(by_state)), counts.ravel() @ counts.ravel()]
+    return [*map(float, totals + shape), *statistics[:_MOST_STATISTICS].astype(float).tolist()]
 
 
 class WarmUp:
@@ -57,7 +67,7 @@ class WarmUp:
 
 def correlation_time(series: Floats) -> float:
     """Sweeps for each effective draw, summing autocorrelations in pairs while they are positive."""
-    if series.min() == series.max():
+    if np.ptp(series) <= 1e-12 * np.abs(series).max():  # constant but for rounding
         return 1.0
     size = len(series) // 2 * 2
     spectrum = np.fft.rfft(series[-size:] - series[-size:].mean(), 2 * size)

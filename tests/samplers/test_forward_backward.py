@@ -94,6 +94,13 @@ def test_the_caps_widen_until_what_they_cut_is_negligible(rate, seen):
     assert log_evidence(problem) == pytest.approx(exact, abs=NEGLIGIBLE)
 
 
+def test_a_reading_far_out_in_a_tail_does_not_drive_the_caps_up():
+    walker = walker_of(thinned(1, 25)[0])
+    while walker.widen(NO_THETA):
+        pass
+    assert walker.caps.max() < 60
+
+
 def test_caps_that_did_not_widen_would_be_found_out(monkeypatch):
     monkeypatch.setattr(module, "NEGLIGIBLE", math.inf)
     problem, exact = thinned(40, 1)

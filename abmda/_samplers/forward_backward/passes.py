@@ -13,8 +13,10 @@ from abmda._samplers.forward_backward.terms import Terms
 from abmda._samplers.forward_backward.transitions import Transitions, draw_events
 from abmda._samplers.stream import uniform
 
-_ROUNDING = 1e-15  # a probability of passing a cap that is smaller than this cannot be seen
+_RESOLVED = 1e-13  # a smaller probability of passing a cap is lost in rounding
+_MOST_BEYOND = 1e6  # likewise, more would drown what it is subtracted from
 _SMALL = 1e-50
+_LEAST_EVIDENCE = 1e-250  # dividing by less could overflow
 
 
 class Messages(NamedTuple):
@@ -29,9 +31,9 @@ class Messages(NamedTuple):
 
 def new_messages(components: Components, nodes: Nodes, caps: Ints) -> Messages:
     size, rows = nodes.within[caps.max()], np.diff(components.site_start).max() + 3
-    by_node = (np.zeros((len(caps), size)) for _ in range(3))
-    by_stage = (np.zeros(len(caps)) for _ in range(2))
-    return Messages(caps, *by_node, *by_stage, np.zeros((rows, size)))
+    stepped, filtered, surprise = np.zeros((3, len(caps), size))
+    spilt, loss = np.zeros((2, len(caps)))
+    return Messages(caps, stepped, filtered, surprise, spilt, loss, np.zeros((rows, size)))
 
 
 @kernel
@@ -55,7 +57,7 @@ def sum_forward(
             for node in range(size):
                 alive -= predicted[node]
                 evidence += predicted[node] * surprise[node]
-            if not evidence > 1e-300:
+            if not evidence > _LEAST_EVIDENCE:
                 for earlier in range(first, stage + 1):
                     messages.loss[earlier] = math.inf
                 total = -math.inf
@@ -64,7 +66,11 @@ def sum_forward(
             for node in range(size):
                 surprise[node] *= scale
                 filtered[node] = predicted[node] * surprise[node]
-            messages.spilt[stage] = max(alive, 0.0) + _ROUNDING
+            if alive < _RESOLVED:  # so far out in a tail, less lies beyond the cap than at it
+                alive = 0.0
+                for node in range(nodes.within[max(messages.caps[stage] - 2, 0)], size):
+                    alive = min(alive + predicted[node], _RESOLVED)
+            messages.spilt[stage] = alive
             total += math.log(evidence)
     return total
 
@@ -166,13 +172,14 @@ def check_caps(
             ahead[node] = messages.surprise[stage, node] * (future[node] if t < times - 1 else 1.0)
         if cap < components.high[stage]:
             for node in range(nodes.within[cap - 1], size):
-                beyond = max(beyond, min(ahead[node], 1e100))
+                beyond = max(beyond, min(ahead[node], 1e300))
         messages.loss[stage] = messages.spilt[stage] * beyond
         lost += messages.loss[stage]
         if t == 0:
             doubt, lost = doubt + math.log1p(lost), 0.0
             continue
         # With `beyond` taken off, whatever passes the cap counts for zero.
+        beyond = min(beyond, _MOST_BEYOND)
         for node in range(size):
             ahead[node] -= beyond
         for i in range(components.site_start[stage], components.site_start[stage + 1]):

@@ -84,8 +84,8 @@ class ForwardBackwardWalker:
         problem = sampler.problem
         self._sampler, self._stream = sampler, new_stream(rng)
         self._trajectory = problem.empty_trajectory()
-        self._occupancy = np.zeros((problem.steps + 1, problem.states), np.int32)
-        self._invalid = False
+        self._occupancy: Ints = np.zeros((problem.steps + 1, problem.states), np.int32)
+        self._left_out, self._invalid = 0.0, False
         self.set_theta(theta)
         self.narrow()
 
@@ -140,10 +140,15 @@ class ForwardBackwardWalker:
         found = self._pass(theta)
         if found.doubt() <= NEGLIGIBLE:
             return False
-        # The room to spare means that few other θ will need more.
+        # Each stage's share leaves room to spare, so few other θ will need more.
         cuts = ~(found.messages.loss <= NEGLIGIBLE / len(self.caps))
-        if not (cuts & (self.caps < self._sampler.widest)).any():
+        cuts &= self.caps < self._sampler.widest
+        if not cuts.any():
             return False
+        if found.log_evidence == -math.inf:  # any may be to blame, so the low ones catch up first
+            caps = np.where(cuts, self.caps, 0).reshape(len(self._sampler.components.state), -1)
+            behind = (caps > 0) & (caps < caps.max(axis=1, keepdims=True))
+            cuts &= (behind | ~behind.any(axis=1, keepdims=True)).ravel()
         self._set_caps(self.caps + cuts * (1 + self.caps // 8))
         return True
 

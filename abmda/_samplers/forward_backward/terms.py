@@ -41,7 +41,7 @@ def fill_terms(tape: Tape, kinds: Kinds, terms: Terms, theta: Floats, everything
     for kind, needed in enumerate(terms.needed):
         if not (everything or kinds.reads_parameters[kind]):
             continue
-        weight, first = terms.weight[kind], np.int64(kinds.low[kind])
+        weight, first = terms.weight[kind], int(kinds.low[kind])
         end = min(needed - 1, kinds.high[kind]) + 1
         at, peak = first, -math.inf
         while at < end:

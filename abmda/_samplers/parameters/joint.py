@@ -47,7 +47,7 @@ class JointUpdate:
     ) -> tuple[Floats, Trajectory] | None:
         """Redraw some parameters and the whole trajectory; accept by the ratio of likelihoods."""
         problem, rng, tables = self._problem, self._rng, self._tables
-        for i in np.flatnonzero(self._barred & ~self._reached):
+        for i in np.flatnonzero(self._barred & ~self._reached).tolist():
             self._reached[i] = self._allows(tally, self._probes[i])
         set_theta(problem.dynamics, problem.kinds, tables, theta)
         here, moved = log_likelihood(problem, tables, trajectory, occupancy), None
@@ -86,7 +86,9 @@ class JointUpdate:
 
     def _forbidden_row(self, tally: Tally, theta: Floats) -> Tally:
         while (half := len(tally.program) // 2) > 0:
-            first, rest = (Tally(*(a[cut] for a in tally)) for cut in (np.s_[:half], np.s_[half:]))
+            first, rest = (
+                Tally._make(a[cut] for a in tally) for cut in (np.s_[:half], np.s_[half:])
+            )
             tally = rest if self._allows(first, theta) else first
         return tally._replace(counts=tally.counts.clip(max=1))
 

@@ -27,6 +27,7 @@ _WALK_ACCEPTANCE = 0.3
 _DRAWS_A_PARAMETER = 4  # effective ones, before the fit is judged
 _LEAST_SHARES = np.array([0.1, 0.1, 0.05])
 _INDEPENDENT, _WALK, _FROM_PRIOR = range(3)
+_SAVED = ("centre", "root", "shares", "gains", "visited", "step")
 
 
 @runtime_checkable
@@ -55,7 +56,7 @@ class MarginalUpdate:
         self._scale, size = Scale(problem.parameters), len(problem.parameters)
         self._tables = problem.tables(np.zeros(size))
         self._newton = Newton(size)
-        self._centre, self._root = np.zeros(size), np.eye(size)  # Σ is root @ root.T
+        self._set_fit(np.zeros(size), np.eye(size))
         self._shares = np.array([0.7, 0.2, 0.1])
         self._step = 2.38 / math.sqrt(size)
         self._gains = np.zeros((2, 3))  # for each proposal, its tries and the distance it gained
@@ -67,7 +68,7 @@ class MarginalUpdate:
         if newton.done:
             if walker.widen(theta):
                 return theta
-            self._centre, self._root = self._scale.to_free(theta), newton.root
+            self._set_fit(self._scale.to_free(theta), newton.root)
             return None
         if newton.between_steps and sum(walker.widen(theta) for _ in range(_WIDENINGS)):
             newton.unsettle()
@@ -119,9 +120,15 @@ class MarginalUpdate:
 
     def restore(self, state: State) -> None:
         *arrays, step = (np.array(state[name]) for name in _SAVED)
-        self._centre, self._root, self._shares, self._gains, self._visited = arrays
+        centre, root, self._shares, self._gains, self._visited = arrays
+        self._set_fit(centre, root)
         self._step = float(step)
         self._newton.restore(part("newton", state))
+
+    def _set_fit(self, centre: Floats, root: Floats) -> None:
+        """The covariance is root @ root.T."""
+        self._centre, self._root = centre, np.ascontiguousarray(root)
+        self._whitening = np.linalg.inv(self._root)
 
     def _log_prior(self, theta: Floats, free: Floats) -> float:
         """On the unconstrained scale, and with the past."""
@@ -167,7 +174,7 @@ class MarginalUpdate:
 
         Near a Gaussian, the curvature at the mode is worth far more draws than warm-up has.
         """
-        whitened = np.linalg.solve(self._root, (self._visited - self._centre).T)
+        whitened = self._whitening @ (self._visited - self._centre).T
         mean, found = whitened.mean(axis=1), np.atleast_2d(np.cov(whitened))
         identity = np.eye(len(mean))
 
@@ -175,14 +182,14 @@ class MarginalUpdate:
             size = float((difference**2).sum())
             return difference * max(1 - 2 * noise / draws / max(size, 1e-300), 0.0)
 
-        self._centre = self._centre + self._root @ beyond_chance(mean, found.trace())
+        centre = self._centre + self._root @ beyond_chance(mean, found.trace())
         change = beyond_chance(found - identity, found.trace() ** 2 + (found**2).sum())
         values, vectors = np.linalg.eigh(identity + change)
-        self._root = self._root @ vectors * np.sqrt(values.clip(1e-6))
+        self._set_fit(centre, self._root @ vectors * np.sqrt(values.clip(1e-6)))
 
     def _square(self, offset: Floats) -> float:
         """The squared length in standard deviations."""
-        whitened = np.linalg.solve(self._root, offset)
+        whitened = self._whitening @ offset
         return float(whitened @ whitened)
 
     def _note(self, kind: int, before: Floats, after: Floats) -> None:
@@ -192,6 +199,3 @@ class MarginalUpdate:
         self._visited = np.vstack([self._visited, after])
         if kind == _WALK:
             self._step *= math.exp(0.2 * ((gained > 0) - _WALK_ACCEPTANCE))
-
-
-_SAVED = ("centre", "root", "shares", "gains", "visited", "step")

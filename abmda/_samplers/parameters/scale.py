@@ -1,7 +1,7 @@
 """The unconstrained scale: a logit between two bounds, a logarithm from one, else θ itself."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -17,20 +17,11 @@ class Scale:
         self.bounds = np.array([(each.low, each.high) for each in parameters], float).reshape(-1, 2)
 
     def to_free(self, theta: Floats) -> Floats:
-        """Works on the last axis."""
-        low, high = self.bounds.T
-        with np.errstate(all="ignore"):
-            above = np.where(np.isfinite(low), np.log(theta - low).clip(-_FARTHEST), 0.0)
-            below = np.where(np.isfinite(high), np.log(high - theta).clip(-_FARTHEST), 0.0)
-        return np.where(np.isfinite(low) | np.isfinite(high), above - below, theta)
+        """Of one θ, or of one in each row. Likewise `to_theta`."""
+        return self._apply(_unconstrain, theta)
 
     def to_theta(self, free: Floats) -> Floats:
-        """Works on the last axis."""
-        points = np.array(free, np.float64, order="C", ndmin=2)
-        theta = np.empty_like(points)
-        for point, result in zip(points, theta, strict=True):
-            constrain(self.bounds, point, result)
-        return theta.reshape(np.shape(free))
+        return self._apply(constrain, free)
 
     def log_jacobian(self, free: Floats) -> float:
         """It is -inf for a point so far out that θ rounds to a bound."""
@@ -48,6 +39,12 @@ class Scale:
         pairs = zip(self.parameters, theta.tolist(), strict=True)
         return sum(log_density_of(each, value) for each, value in pairs)
 
+    def _apply(self, convert: Callable[[Floats, Floats, Floats], object], given: Floats) -> Floats:
+        points = np.array(given, np.float64, order="C", ndmin=2)
+        for point in points:
+            convert(self.bounds, point, point)
+        return points.reshape(np.shape(given))
+
 
 def log_density_of(parameter: Parameter, value: float) -> float:
     """The prior's log density, with what overflows or is undefined far in a tail taken as -inf."""
@@ -56,6 +53,15 @@ def log_density_of(parameter: Parameter, value: float) -> float:
     except OverflowError:
         return -math.inf
     return density if math.isfinite(density) else -math.inf
+
+
+@kernel
+def _unconstrain(bounds: Floats, theta: Floats, free: Floats) -> None:
+    for i, value in enumerate(theta):
+        low, high = bounds[i, 0], bounds[i, 1]
+        above = max(math.log(value - low), -_FARTHEST) if low > -math.inf else 0.0
+        below = max(math.log(high - value), -_FARTHEST) if high < math.inf else 0.0
+        free[i] = above - below if low > -math.inf or high < math.inf else value
 
 
 @kernel

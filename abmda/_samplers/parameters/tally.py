@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abmda._jit import Floats, Ints, inline_kernel, kernel
+from abmda._jit import Flags, Floats, Ints, inline_kernel, kernel
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Tape, Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
@@ -138,7 +138,7 @@ def _sum_factors(factors: Factors, chosen: Ints, agents: Ints, events: Ints, sit
 def _sum_members(
     start: Ints,
     member: Ints,
-    of_events: Ints,
+    of_events: Flags,
     chosen: Ints,
     agents: Ints,
     events: Ints,
@@ -183,12 +183,12 @@ def _count_events(
             program, slots = dynamics.program[t, state], dynamics.slot_start[state]
             if not dynamics.reads_parameters[program]:
                 continue
-            key = np.int64(dynamics.first_row[program])
+            key = int(dynamics.first_row[program])
             for slot in range(dynamics.slot_start[state + 1] - slots):
                 value = features[dynamics.slot_feature[slots + slot]]
                 value = min(value, dynamics.slot_cap[program, slot])
                 if value >= dynamics.slot_width[program, slot]:
-                    key = np.int64(-1)
+                    key = -1
                     break
                 key += value * dynamics.slot_stride[program, slot]
             row = place[key]
