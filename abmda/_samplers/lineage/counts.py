@@ -6,18 +6,22 @@ but the acting agent's own π, which growth accounts for.
 
 import math
 
+from abmda._samplers.lineage.cells import close_crowd, has_bit, open_crowd
 from abmda._samplers.lineage.records import NONE, Forest, Records
-from abmda._samplers.lineage.reference import inline_part, part
 from abmda._samplers.lineage.weights import nearest_allowed, one_more, row_of
+from abmda._samplers.reference import inline_routine, routine
 
 
-@part
+@inline_routine
 def count_agent(f: Forest, entry: Records, change: int, weigh: bool) -> None:
     layout, cell, state = f.layout, entry.cell, entry.state
-    f.cells[cell].occupancy += change
+    open_crowd(f, cell).occupancy += change
+    if change < 0:
+        close_crowd(f, cell)
     if entry.site != NONE:
         count_injection(f, entry.site, change, weigh)
-    _count_links(f, cell, NONE, change, weigh)
+    if has_bit(layout.agents_observed, cell):
+        _count_links(f, cell, NONE, change, weigh)
     if entry.t == layout.steps:
         return
     first_feature = entry.t * layout.feature_count
@@ -32,35 +36,35 @@ def count_agent(f: Forest, entry: Records, change: int, weigh: bool) -> None:
         feature.value = value
 
 
-@inline_part
+@inline_routine
 def count_event(f: Forest, entry: Records, change: int, weigh: bool) -> None:
     layout, state = f.layout, entry.state
-    event = entry.cell * layout.action_count + entry.action
-    shared = layout.fermionic and f.cells[entry.cell].occupancy > 1
-    if weigh and shared and f.events[event] + (change > 0) > 1:
+    event = f.cells[entry.cell].crowd * layout.action_count + entry.action
+    if weigh and f.events[event] + (change > 0) > 1 and layout.fermionic:
         f.now.violations += change
         f.now.log_ratio += change * f.tuning.log_delta
     f.events[event] += change
     first_feature = entry.t * layout.feature_count
     for i in range(layout.states[state].first_slot, layout.states[state + 1].first_slot):
         f.features[first_feature + layout.slots[i].feature].audience += change
-    _count_links(f, entry.cell, entry.action, change, weigh)
+    if has_bit(layout.events_observed, entry.cell):
+        _count_links(f, entry.cell, entry.action, change, weigh)
 
 
-@inline_part
+@inline_routine
 def count_injection(f: Forest, site: int, change: int, weigh: bool) -> None:
     f.injected[f.sites[site].injection] += change
     _count_factor(f, f.sites[site].factor, change, weigh)
 
 
-@inline_part
+@routine
 def _count_links(f: Forest, cell: int, action: int, change: int, weigh: bool) -> None:
-    for i in range(f.cells[cell].first_link, f.cells[cell + 1].first_link):
+    for i in range(f.layout.first_link[cell], f.layout.first_link[cell + 1]):
         if f.layout.links[i].action == action:
             _count_factor(f, f.layout.links[i].factor, change, weigh)
 
 
-@part
+@routine
 def _count_factor(f: Forest, factor: int, change: int, weigh: bool) -> None:
     record = f.factors[factor]
     if weigh:
@@ -70,7 +74,7 @@ def _count_factor(f: Forest, factor: int, change: int, weigh: bool) -> None:
     record.n += change
 
 
-@part
+@routine
 def _reweigh_readers(f: Forest, t: int, feature: int, value: int) -> None:
     layout = f.layout
     record = f.features[t * layout.feature_count + feature]
@@ -79,17 +83,17 @@ def _reweigh_readers(f: Forest, t: int, feature: int, value: int) -> None:
         return
     for i in range(layout.first_reader[feature], layout.first_reader[feature + 1]):
         state = layout.readers[i]
-        cell = t * layout.state_count + state
-        if f.cells[cell].occupancy:
+        crowd = f.cells[t * layout.state_count + state].crowd
+        if crowd:
             for sign in range(-1, 2, 2):
                 record.value = before if sign < 0 else value
-                _weigh_events(f, cell, row_of(f, cell, t, state, 0), sign)
+                _weigh_events(f, crowd, row_of(f, t, state, 0), sign)
 
 
-@inline_part
-def _weigh_events(f: Forest, cell: int, row: int, sign: int) -> None:
+@inline_routine
+def _weigh_events(f: Forest, crowd: int, row: int, sign: int) -> None:
     for action in range(f.layout.action_count):
-        n = sign * f.events[cell * f.layout.action_count + action]
+        n = sign * f.events[crowd * f.layout.action_count + action]
         if n:
             log_probability = f.log_probability[row + action]
             if log_probability == -math.inf:
@@ -98,16 +102,16 @@ def _weigh_events(f: Forest, cell: int, row: int, sign: int) -> None:
             f.now.log_ratio += n * log_probability
 
 
-@part
+@routine
 def count_violations(f: Forest) -> int:
     """From scratch."""
     layout, total = f.layout, 0
     for v in range(f.now.used):
         node = f.nodes[v]
         if node.cell != NONE and node.previous_in_cell == NONE and node.t < layout.steps:
-            row = row_of(f, node.cell, node.t, node.state, 0)
+            row = row_of(f, node.t, node.state, 0)
             for action in range(layout.action_count):
-                n = f.events[node.cell * layout.action_count + action]
+                n = f.events[f.cells[node.cell].crowd * layout.action_count + action]
                 total += n * (f.probability[row + action] == 0)
                 total += max(n - 1, 0) * layout.fermionic
     for factor in range(layout.factor_count):

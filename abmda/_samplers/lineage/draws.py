@@ -2,29 +2,29 @@
 
 from abmda._samplers import stream
 from abmda._samplers.lineage.records import Forest
-from abmda._samplers.lineage.reference import inline_part, part
+from abmda._samplers.reference import inline_routine, routine
 
-_next_uniform = inline_part(stream.uniform)
+_next_uniform = inline_routine(stream.uniform.py_func)  # type: ignore[attr-defined]
 
 
-@inline_part
+@inline_routine
 def uniform(f: Forest) -> float:
     return _next_uniform(f.stream)
 
 
-@inline_part
+@inline_routine
 def below(f: Forest, n: int) -> int:
     return int(uniform(f) * n)
 
 
-@inline_part
+@inline_routine
 def shuffle_gathered(f: Forest, first: int, end: int) -> None:
     for i in range(first, end - 1):
         j = i + below(f, end - i)
         f.gathered[i], f.gathered[j] = f.gathered[j], f.gathered[i]
 
 
-@inline_part
+@inline_routine
 def draw_action(f: Forest, total: float) -> int:
     """In proportion to `f.weights`, whose sum in that order is `total`."""
     threshold, so_far, action = uniform(f) * total, 0.0, 0
@@ -34,15 +34,26 @@ def draw_action(f: Forest, total: float) -> int:
     return action
 
 
-@part
-def draw_site(f: Forest, group: int) -> int:
-    """In proportion to the sites' masses."""
-    threshold = uniform(f) * f.groups[group].mass
-    first, last = f.groups[group].first_site + 0, f.groups[group + 1].first_site - 1
+@routine
+def draw_site(f: Forest, first: int, end: int) -> int:
+    """One of a run of one group's sites, in proportion to their masses."""
+    threshold, last = f.sites[first].mass_before + uniform(f) * mass_of(f, first, end), end - 1
     while first < last:
-        middle = (first + last) // 2
-        if f.sites[middle].mass_so_far <= threshold:
-            first = middle + 1
+        middle = (first + last + 1) // 2
+        if f.sites[middle].mass_before <= threshold:
+            first = middle
         else:
-            last = middle
+            last = middle - 1
     return first
+
+
+@inline_routine
+def draw_site_of(f: Forest, group: int) -> int:
+    return draw_site(f, f.groups[group].first_site, f.groups[group + 1].first_site)
+
+
+@inline_routine
+def mass_of(f: Forest, first: int, end: int) -> float:
+    if first == end:
+        return 0.0
+    return f.sites[end - 1].mass_before - f.sites[first].mass_before + f.sites[end - 1].mass

@@ -1,11 +1,12 @@
 """The links between nodes, and the lists that they are kept in. Nothing here changes a count."""
 
+from abmda._samplers.lineage.cells import close_crowd, open_crowd
 from abmda._samplers.lineage.draws import below
 from abmda._samplers.lineage.records import NONE, ORPHAN, ROOT, Forest, Records
-from abmda._samplers.lineage.reference import inline_part, part
+from abmda._samplers.reference import inline_routine, routine
 
 
-@inline_part
+@inline_routine
 def new_node(f: Forest) -> int:
     """A node that is in no cell and hangs from nothing."""
     v = f.now.vacant
@@ -21,7 +22,7 @@ def new_node(f: Forest) -> int:
     return v
 
 
-@inline_part
+@inline_routine
 def discard(f: Forest, v: int) -> None:
     leave_cell(f, v)
     f.nodes[v].cell, f.nodes[v].next_in_cell = NONE, f.now.vacant
@@ -29,39 +30,41 @@ def discard(f: Forest, v: int) -> None:
     f.now.nodes -= 1
 
 
-@inline_part
+@inline_routine
 def enter_cell(f: Forest, v: int, cell: int, t: int, state: int) -> None:
-    node, following = f.nodes[v], f.cells[cell].node
+    node, crowd = f.nodes[v], open_crowd(f, cell)
+    following = crowd.node
     node.cell, node.t, node.state = cell, t, state
     node.previous_in_cell, node.next_in_cell = NONE, following
     if following != NONE:
         f.nodes[following].previous_in_cell = v
-    f.cells[cell].node = v
+    crowd.node = v
 
 
-@inline_part
+@inline_routine
 def leave_cell(f: Forest, v: int) -> None:
     node = f.nodes[v]
     if node.previous_in_cell == NONE:
-        f.cells[node.cell].node = node.next_in_cell
+        f.crowds[f.cells[node.cell].crowd].node = node.next_in_cell
+        close_crowd(f, node.cell)
     else:
         f.nodes[node.previous_in_cell].next_in_cell = node.next_in_cell
     if node.next_in_cell != NONE:
         f.nodes[node.next_in_cell].previous_in_cell = node.previous_in_cell
 
 
-@inline_part
+@inline_routine
 def group_of(f: Forest, site: int) -> int:
     return f.factors[f.sites[site].factor].group
 
 
-@inline_part
+@inline_routine
 def is_fixed(f: Forest, site: int) -> bool:
     """Does the site's injection bring a fixed number of agents?"""
     return group_of(f, site) < f.layout.group_count - 1
 
 
-@inline_part
+@inline_routine
 def hang_below(f: Forest, v: int, parent: int) -> None:
     node, following = f.nodes[v], f.nodes[parent].child
     node.parent, node.previous_sibling, node.next_sibling = parent, NONE, following
@@ -70,7 +73,7 @@ def hang_below(f: Forest, v: int, parent: int) -> None:
     f.nodes[parent].child = v
 
 
-@part
+@routine
 def hang(f: Forest, v: int, parent: int, site: int) -> None:
     """Make v a node's child, a ROOT at `site`, or an ORPHAN. The caller holds the parent."""
     node = f.nodes[v]
@@ -78,18 +81,18 @@ def hang(f: Forest, v: int, parent: int, site: int) -> None:
     if parent == ROOT:
         group = f.groups[group_of(f, site)]
         node.in_tops = group.first_root + group.roots
-        f.roots[node.in_tops] = v
+        _list(f.roots[node.in_tops], v, node.state)
         group.roots += 1
         group.free_roots += node.held == 0
     elif parent == ORPHAN:
         node.in_tops = f.now.orphans
-        f.orphans[node.in_tops] = v
+        _list(f.orphans[node.in_tops], v, node.state)
         f.now.orphans += 1
     else:
         hang_below(f, v, parent)
 
 
-@part
+@routine
 def unhang(f: Forest, v: int) -> None:
     """The reverse of `hang`. The caller releases the parent."""
     node = f.nodes[v]
@@ -111,13 +114,28 @@ def unhang(f: Forest, v: int) -> None:
     node.parent = node.site = NONE
 
 
-@inline_part
+@inline_routine
 def _fill_gap(f: Forest, tops: Records, gap: int, last: int) -> None:
-    tops[gap] = tops[last]
-    f.nodes[tops[gap]].in_tops = gap
+    _list(tops[gap], tops[last].node, tops[last].state)
+    f.nodes[tops[gap].node].in_tops = gap
 
 
-@part
+@inline_routine
+def _list(item: Records, v: int, state: int) -> None:
+    item.node, item.state = v, state
+
+
+@routine
+def shift_listed(f: Forest, v: int, state: int) -> None:
+    """Take a held node out of its cell, on its way to another state."""
+    node = f.nodes[v]
+    leave_cell(f, v)
+    f.spine[node.in_spine].state = state
+    if node.parent == ORPHAN:
+        f.orphans[node.in_tops].state = state
+
+
+@routine
 def hold(f: Forest, v: int) -> None:
     """Note that v, if it is a node, has one more pin or held child."""
     while v >= 0:
@@ -126,14 +144,14 @@ def hold(f: Forest, v: int) -> None:
         if node.held > 1:
             return
         node.in_spine = f.now.spine
-        f.spine[node.in_spine] = v
+        _list(f.spine[node.in_spine], v, node.state)
         f.now.spine += 1
         if node.parent == ROOT:
             f.groups[group_of(f, node.site)].free_roots -= 1
         v = node.parent
 
 
-@part
+@routine
 def release(f: Forest, v: int) -> None:
     """The reverse of `hold`."""
     while v >= 0:
@@ -142,14 +160,15 @@ def release(f: Forest, v: int) -> None:
         if node.held:
             return
         f.now.spine -= 1
-        f.spine[node.in_spine] = f.spine[f.now.spine]
-        f.nodes[f.spine[node.in_spine]].in_spine = node.in_spine
+        gap, last = f.spine[node.in_spine], f.spine[f.now.spine]
+        _list(gap, last.node, last.state)
+        f.nodes[gap.node].in_spine = node.in_spine
         if node.parent == ROOT:
             f.groups[group_of(f, node.site)].free_roots += 1
         v = node.parent
 
 
-@inline_part
+@inline_routine
 def frees_an_orphan(f: Forest, v: int) -> bool:
     """Would `release` leave an orphan with no pin below it?"""
     if f.now.orphans == 0:
@@ -159,7 +178,7 @@ def frees_an_orphan(f: Forest, v: int) -> bool:
     return v == ORPHAN
 
 
-@inline_part
+@inline_routine
 def list_kept(f: Forest, v: int, extra: int) -> int:
     """Put in `f.kept` the state `extra`, if any, and those of v's held children. Says how many."""
     f.kept[0] = extra
@@ -172,7 +191,7 @@ def list_kept(f: Forest, v: int, extra: int) -> int:
     return kept
 
 
-@part
+@routine
 def any_held_child(f: Forest, v: int) -> int:
     """Each with equal chance, or NONE."""
     chosen, seen, child = NONE, 0, f.nodes[v].child
@@ -185,11 +204,17 @@ def any_held_child(f: Forest, v: int) -> int:
     return chosen
 
 
-@part
-def selects(f: Forest, factor: int, cell: int, action: int) -> bool:
-    """Does an observation count an agent in the cell that takes the action?"""
-    for i in range(f.cells[cell].first_link, f.cells[cell + 1].first_link):
-        link = f.layout.links[i]
-        if link.factor == factor and (link.action == NONE or link.action == action):
-            return True
-    return False
+@routine
+def trade_parents(f: Forest, v: int, w: int) -> None:
+    """Either may be a root."""
+    if f.nodes[w].held:
+        v, w = w, v
+    parent, site = f.nodes[v].parent, f.nodes[v].site
+    other_parent, other_site = f.nodes[w].parent, f.nodes[w].site
+    unhang(f, v)
+    unhang(f, w)
+    hang(f, v, other_parent, other_site)
+    hang(f, w, parent, site)
+    if f.nodes[v].held and not f.nodes[w].held:
+        hold(f, other_parent)
+        release(f, parent)

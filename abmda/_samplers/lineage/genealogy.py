@@ -4,13 +4,14 @@ Both are Gibbs steps, made only while there is no orphan.
 """
 
 from abmda._samplers.lineage import forest
+from abmda._samplers.lineage.cells import first_node, selects
 from abmda._samplers.lineage.draws import below, uniform
 from abmda._samplers.lineage.records import NONE, Forest
-from abmda._samplers.lineage.reference import inline_part, part
 from abmda._samplers.lineage.weights import LOOSENESS
+from abmda._samplers.reference import inline_routine, routine
 
 
-@part
+@routine
 def exchange_all(f: Forest) -> None:
     """Shuffle the parents of the agents in each cell."""
     for first in range(f.now.used):
@@ -23,27 +24,12 @@ def exchange_all(f: Forest) -> None:
             seen += 1
             w = f.gathered[below(f, seen)]
             if w != v:
-                _exchange(f, v, w)
+                forest.trade_parents(f, v, w)
             v = f.nodes[v].next_in_cell
         f.now.work += seen // 2
 
 
-@inline_part
-def _exchange(f: Forest, v: int, w: int) -> None:
-    if f.nodes[w].held:
-        v, w = w, v
-    parent, site = f.nodes[v].parent, f.nodes[v].site
-    other_parent, other_site = f.nodes[w].parent, f.nodes[w].site
-    forest.unhang(f, v)
-    forest.unhang(f, w)
-    forest.hang(f, v, other_parent, other_site)
-    forest.hang(f, w, parent, site)
-    if f.nodes[v].held and not f.nodes[w].held:
-        forest.hold(f, other_parent)
-        forest.release(f, parent)
-
-
-@part
+@routine
 def repin(f: Forest, factor: int) -> None:
     """Draw how many of an observation's agents are pinned, and which."""
     record, selected = f.factors[factor], _gather_selected(f, factor)
@@ -61,21 +47,21 @@ def repin(f: Forest, factor: int) -> None:
     f.now.work += 1 + selected // 4
 
 
-@inline_part
+@inline_routine
 def _gather_selected(f: Forest, factor: int) -> int:
     record, found = f.factors[factor], 0
     for i in range(record.first_member, f.factors[factor + 1].first_member):
-        v = f.cells[f.layout.members[i]].node
+        v = first_node(f, f.layout.members[i])
         while v != NONE:
             node = f.nodes[v]
-            if not record.of_events or forest.selects(f, factor, node.cell, node.action):
+            if not record.of_events or selects(f, factor, node.cell, node.action):
                 f.gathered[found] = v
                 found += 1
             v = node.next_in_cell
     return found
 
 
-@inline_part
+@inline_routine
 def pin(f: Forest, factor: int, v: int) -> None:
     """The caller holds v."""
     record = f.factors[factor]
@@ -85,7 +71,7 @@ def pin(f: Forest, factor: int, v: int) -> None:
     record.pins += 1
 
 
-@inline_part
+@inline_routine
 def _unpin(f: Forest, factor: int) -> None:
     record = f.factors[factor]
     record.pins -= 1

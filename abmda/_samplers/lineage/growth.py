@@ -14,21 +14,22 @@ the whole piece in place.
 import math
 
 from abmda._samplers.lineage import forest
+from abmda._samplers.lineage.cells import guide_of, has_bit, selects
 from abmda._samplers.lineage.counts import count_agent, count_event
 from abmda._samplers.lineage.draws import draw_action, uniform
 from abmda._samplers.lineage.records import NONE, ROOT, Forest, Records
-from abmda._samplers.lineage.reference import inline_part, part
 from abmda._samplers.lineage.weights import row_of
+from abmda._samplers.reference import inline_routine, routine
 
 
-@inline_part
+@inline_routine
 def begin(f: Forest) -> None:
     now = f.now
     now.ratio, now.log_ratio, now.violations_before = 1.0, 0.0, now.violations
     now.old = now.new = 0
 
 
-@inline_part
+@inline_routine
 def mark_old(f: Forest, v: int, arrives: bool) -> None:
     """Add v to the old piece: its action, and if it `arrives` the agent too."""
     node, entry = f.nodes[v], f.old[f.now.old]
@@ -37,7 +38,7 @@ def mark_old(f: Forest, v: int, arrives: bool) -> None:
     f.now.old += 1
 
 
-@inline_part
+@inline_routine
 def mark_new(f: Forest, v: int, t: int, state: int, arrives: bool) -> Records:
     """Add to the new piece the node v, or with NONE an agent that is not yet a node."""
     entry = f.new[f.now.new]
@@ -47,65 +48,71 @@ def mark_new(f: Forest, v: int, t: int, state: int, arrives: bool) -> Records:
     return entry
 
 
-@inline_part
+@inline_routine
 def mark_root(f: Forest, site: int) -> None:
     t, state = divmod(f.sites[site].cell, f.layout.state_count)
     mark_new(f, NONE, t, state, True).site = site
 
 
-@inline_part
+@inline_routine
 def mark_action(f: Forest, v: int) -> None:
     """Let v stay where it is, and act anew."""
     mark_old(f, v, False)
     mark_new(f, v, f.nodes[v].t, f.nodes[v].state, False)
 
 
-@part
+@inline_routine
 def weigh_actions(f: Forest, v: int, cell: int, state: int, row: int, kept: int) -> float:
     """Fill `f.weights` for an agent, which may be a node v, that must seat `f.kept`. Returns Z."""
-    layout, actions = f.layout, f.layout.action_count
-    first_action = f.cells[cell].program * actions
-    for action in range(actions):
-        weight = f.probability[row + action]
-        soft = f.tuning.delta * layout.possible[first_action + action]
-        f.weights[action] = weight if weight > 0 else soft
-    first_cell = cell - state + layout.state_count
-    first, end = layout.states[state].first_result, layout.states[state + 1].first_result
-    if kept == 0:
-        for i in range(first, end):
-            result = layout.results[i]
-            f.weights[result.action] *= f.cells[first_cell + result.state].h
+    if kept:
+        total = _weigh_seatings(f, cell, state, row, kept)
     else:
-        for action in range(actions):
-            f.seated[action] = 0
-        for i in range(first, end):
-            result = layout.results[i]
-            taken = _is_taken(f, result, kept)
-            f.seated[result.action] += taken
-            h = f.cells[first_cell + result.state].h
-            f.weights[result.action] *= result.alike if taken else h
-        for action in range(actions):
-            f.weights[action] *= f.seated[action] == kept
-    if f.cells[cell].first_link < f.cells[cell + 1].first_link:
-        _weigh_observed_actions(f, v, cell)
-    total = 0.0
-    for action in range(actions):
-        total += f.weights[action]
+        layout, total = f.layout, 0.0
+        first_cell, event = cell - state + layout.state_count, state * layout.action_count
+        i = layout.first_result[event] + 0
+        for action in range(layout.action_count):
+            weight = f.soft_probability[row + action]
+            while i < layout.first_result[event + action + 1]:
+                weight *= f.cells[first_cell + layout.results[i].state].h
+                i += 1
+            f.weights[action] = weight
+            total += weight
+    if has_bit(f.layout.events_observed, cell):
+        return _weigh_observed_actions(f, v, cell)
     return total
 
 
-@inline_part
+@routine
+def _weigh_seatings(f: Forest, cell: int, state: int, row: int, kept: int) -> float:
+    """Each action's weight includes the number of ways that it can seat the held children."""
+    layout, total = f.layout, 0.0
+    first_cell, event = cell - state + layout.state_count, state * layout.action_count
+    i = layout.first_result[event] + 0
+    for action in range(layout.action_count):
+        weight, seated = f.soft_probability[row + action], 0
+        while i < layout.first_result[event + action + 1]:
+            result = layout.results[i]
+            taken, h = _is_taken(f, result, kept), f.cells[first_cell + result.state].h
+            weight *= result.alike if taken else h
+            seated += taken
+            i += 1
+        f.weights[action] = weight = weight if seated == kept else 0.0
+        total += weight
+    return total
+
+
+@inline_routine
 def _is_taken(f: Forest, result: Records, kept: int) -> bool:
     """Held children take the first of the results in their state."""
-    wanted = 0
-    for i in range(kept):
+    wanted = int(f.kept[0] == result.state)
+    for i in range(1, kept):
         wanted += f.kept[i] == result.state
     return result.earlier < wanted
 
 
-@part
-def _weigh_observed_actions(f: Forest, v: int, cell: int) -> None:
-    for i in range(f.cells[cell].first_link, f.cells[cell + 1].first_link):
+@routine
+def _weigh_observed_actions(f: Forest, v: int, cell: int) -> float:
+    for i in range(f.layout.first_link[cell], f.layout.first_link[cell + 1]):
         link = f.layout.links[i]
         if link.action != NONE:
             f.weights[link.action] *= f.factors[link.factor].guide
@@ -113,21 +120,15 @@ def _weigh_observed_actions(f: Forest, v: int, cell: int) -> None:
     while pin != NONE:
         if f.factors[f.pins[pin].factor].of_events:
             for action in range(f.layout.action_count):
-                f.weights[action] *= forest.selects(f, f.pins[pin].factor, cell, action)
+                f.weights[action] *= selects(f, f.pins[pin].factor, cell, action)
         pin = f.pins[pin].next
+    total = 0.0
+    for action in range(f.layout.action_count):
+        total += f.weights[action]
+    return total
 
 
-@inline_part
-def guide_of(f: Forest, cell: int, action: int) -> float:
-    """How the observations of an event, or with NONE of a cell, typically weigh one more agent."""
-    guide = 1.0
-    for i in range(f.cells[cell].first_link, f.cells[cell + 1].first_link):
-        if f.layout.links[i].action == action:
-            guide *= f.factors[f.layout.links[i].factor].guide
-    return guide
-
-
-@inline_part
+@inline_routine
 def swap_pieces(f: Forest, old_child: int, new_child: int) -> bool:
     """Take out the old piece and grow the new one. False if that cannot be done.
 
@@ -137,7 +138,7 @@ def swap_pieces(f: Forest, old_child: int, new_child: int) -> bool:
     return grow(f, new_child, NONE)
 
 
-@inline_part
+@inline_routine
 def _scale(f: Forest, ratio: float) -> None:
     f.now.ratio *= ratio
     if not 1e-100 < f.now.ratio < 1e100:
@@ -145,7 +146,7 @@ def _scale(f: Forest, ratio: float) -> None:
         f.now.ratio = 1.0
 
 
-@part
+@routine
 def take_out(f: Forest, extra: int) -> None:
     i = 0
     while i < f.now.old:
@@ -153,7 +154,7 @@ def take_out(f: Forest, extra: int) -> None:
         i += 1
         if entry.t == f.layout.steps:
             continue
-        row = row_of(f, entry.cell, entry.t, entry.state, 0)
+        row = row_of(f, entry.t, entry.state, 0)
         kept = forest.list_kept(f, entry.node, extra if i == 1 else NONE)
         total = weigh_actions(f, entry.node, entry.cell, entry.state, row, kept)
         f.now.violations -= f.probability[row + entry.action] == 0
@@ -172,7 +173,7 @@ def take_out(f: Forest, extra: int) -> None:
     f.now.work += f.now.old
 
 
-@part
+@routine
 def grow(f: Forest, extra: int, action: int) -> bool:
     """The second half of `swap_pieces`. The first head's `action` may have been drawn already."""
     layout, room = f.layout, f.capacity - f.now.nodes
@@ -186,7 +187,7 @@ def grow(f: Forest, extra: int, action: int) -> bool:
         f.now.work += 1
         if entry.t == layout.steps:
             continue
-        row = row_of(f, entry.cell, entry.t, entry.state, 0)
+        row = row_of(f, entry.t, entry.state, 0)
         kept = forest.list_kept(f, entry.node, extra if i == 1 else NONE)
         total = weigh_actions(f, entry.node, entry.cell, entry.state, row, kept)
         if not 0 < total < math.inf or f.now.new > room:
@@ -197,7 +198,7 @@ def grow(f: Forest, extra: int, action: int) -> bool:
         guides = guide_of(f, entry.cell, entry.action)
         event = entry.state * layout.action_count + entry.action
         for j in range(layout.first_result[event], layout.first_result[event + 1]):
-            if not _is_taken(f, layout.results[j], kept):
+            if not (kept and _is_taken(f, layout.results[j], kept)):
                 child = mark_new(f, NONE, entry.t + 1, layout.results[j].state, True)
                 child.parent = i - 1
                 guides *= f.cells[child.cell].h
@@ -206,7 +207,7 @@ def grow(f: Forest, extra: int, action: int) -> bool:
     return f.now.new <= room
 
 
-@inline_part
+@inline_routine
 def accepts(f: Forest, rest: float) -> bool:
     """The Metropolis-Hastings test, on the pieces' ratio times the `rest` of it."""
     if f.now.log_ratio:
@@ -214,7 +215,7 @@ def accepts(f: Forest, rest: float) -> bool:
     return uniform(f) < f.now.ratio * rest
 
 
-@part
+@routine
 def undo(f: Forest) -> None:
     for i in range(f.now.new):
         _recount(f, f.new[i], -1)
@@ -223,15 +224,17 @@ def undo(f: Forest) -> None:
     f.now.violations = f.now.violations_before
 
 
-@inline_part
+@inline_routine
 def _recount(f: Forest, entry: Records, change: int) -> None:
-    if entry.arrives:
-        count_agent(f, entry, change, False)
+    if entry.arrives and change > 0:
+        count_agent(f, entry, 1, False)
     if entry.action != NONE:
         count_event(f, entry, change, False)
+    if entry.arrives and change < 0:
+        count_agent(f, entry, -1, False)
 
 
-@part
+@routine
 def commit(f: Forest) -> None:
     """Bring the nodes into line with the counts. A head that arrived and is free goes for good."""
     for i in range(f.now.old):
@@ -245,7 +248,7 @@ def commit(f: Forest) -> None:
         if entry.node == NONE:
             entry.node = forest.new_node(f)
         elif entry.arrives:
-            forest.leave_cell(f, entry.node)
+            forest.shift_listed(f, entry.node, entry.state)
         f.nodes[entry.node].action = entry.action
         if entry.arrives:
             forest.enter_cell(f, entry.node, entry.cell, entry.t, entry.state)
@@ -255,7 +258,7 @@ def commit(f: Forest) -> None:
             forest.hang(f, entry.node, ROOT, entry.site)
 
 
-@part
+@routine
 def settle(f: Forest, grown: bool, rest: float) -> bool:
     """Accept and commit, or undo."""
     if grown and accepts(f, rest):

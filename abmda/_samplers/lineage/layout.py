@@ -10,6 +10,7 @@ from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
 from abmda._samplers.lineage import records
 from abmda._samplers.lineage.records import NONE, Layout, Records
+from abmda._samplers.lineage.windows import plan_windows
 
 MOST_NODES = 2**24
 _MOST_INDEX = 2**31 - 2
@@ -19,7 +20,6 @@ class Blank(NamedTuple):
     """The layout, and the records of an empty forest, which each walker copies."""
 
     layout: Layout
-    cells: Records
     factors: Records
     sites: Records
     groups: Records
@@ -29,7 +29,7 @@ def lay_out(problem: Problem, moves: int) -> Blank:
     _check_size(problem)
     dynamics, states, actions = problem.dynamics, problem.states, problem.actions
     cell_count = (problem.steps + 1) * states
-    programs = np.append(dynamics.program.ravel(), np.full(states + 1, NONE))
+    timeless = bool((dynamics.program == dynamics.program[:1]).all())
     examples = np.full(len(dynamics.possible), NONE, np.int32)
     examples[dynamics.program.ravel()] = np.arange(dynamics.program.size)
 
@@ -39,6 +39,9 @@ def lay_out(problem: Problem, moves: int) -> Blank:
     first_link, links, first_member, members = _observed(problem, cell_count)
     factors = _factors(problem, first_member)
     sites, groups = _injected(problem, factors[len(problem.observations.low) : -1])
+    windows, margin = plan_windows(problem, sites["cell"][groups["first_site"][-2] :])
+    windows["first_site"] += groups["first_site"][-2]
+    link_cells = owners(first_link)
     layout = Layout(
         steps=int(problem.steps),
         state_count=states,
@@ -50,18 +53,20 @@ def lay_out(problem: Problem, moves: int) -> Blank:
         factor_count=len(factors) - 1,
         group_count=len(groups) - 1,
         row_count=int(dynamics.first_row[-1]),
+        window_count=len(windows) - 1,
+        margin=margin,
+        program_stride=0 if timeless else states,
         fermionic=int(problem.fermionic),
         moves=moves,
         states=_filled(
             records.STATE,
-            first_result=dynamics.result_start[::actions],
             first_slot=dynamics.slot_start,
             first_membership=dynamics.membership_start,
             first_origin=first_origin,
             first_successor=first_successor,
         ),
         first_result=dynamics.result_start,
-        results=_results(dynamics.result, action, (source * actions + action) * states),
+        results=_results(dynamics.result, (source * actions + action) * states),
         slots=_filled(records.SLOT, feature=dynamics.slot_feature, own_weight=_own(problem)),
         inputs=_filled(
             records.INPUT,
@@ -76,12 +81,18 @@ def lay_out(problem: Problem, moves: int) -> Blank:
         ),
         origins=origins,
         successors=successors,
+        programs=dynamics.program.reshape(-1),
         first_row=dynamics.first_row,
         possible=dynamics.possible.ravel().astype(float),
         examples=examples,
         feature_cap=dynamics.feature_cap,
         first_reader=dynamics.reader_start,
         readers=dynamics.reader,
+        windows=windows,
+        agents_observed=_bits(link_cells[links["action"] == NONE], cell_count),
+        events_observed=_bits(link_cells[links["action"] != NONE], cell_count),
+        injected_into=_bits(sites["cell"], cell_count),
+        first_link=first_link,
         links=links,
         members=members,
         term_kinds=np.append(problem.observations.term_kind, problem.injections.term_kind),
@@ -90,8 +101,7 @@ def lay_out(problem: Problem, moves: int) -> Blank:
         tape=problem.tape,
         kinds=problem.kinds,
     )
-    cells = _filled(records.CELL, program=programs, first_link=first_link, node=NONE)
-    return Blank(layout, cells, factors, sites, groups)
+    return Blank(layout, factors, sites, groups)
 
 
 def _check_size(problem: Problem) -> None:
@@ -99,6 +109,8 @@ def _check_size(problem: Problem) -> None:
     lengths = ((problem.steps + 1) * problem.states, len(seen.sums.member), len(problem.sites))
     if max(lengths) > _MOST_INDEX:
         raise InputError("the lineage sampler cannot number so many cells: shrink the problem")
+    if np.diff(problem.dynamics.result_start).max() > np.iinfo(np.int16).max:
+        raise InputError("the lineage sampler cannot grow an action that leaves so many agents")
     if max(seen.low.sum(dtype=np.int64), injections.low.sum(dtype=np.int64)) > MOST_NODES:
         raise too_many_agents()
 
@@ -117,6 +129,10 @@ def _filled(dtype: np.dtype[Any], **fields: Any) -> Records:
     return filled
 
 
+def _bits(cells: Ints, cell_count: int) -> Ints:
+    return np.packbits(np.bincount(cells, minlength=cell_count) > 0, bitorder="little")
+
+
 def _starts(owner: Ints, count: int) -> Ints:
     return starts(np.bincount(owner, minlength=count), np.int32)
 
@@ -128,10 +144,10 @@ def _distinct_lists(owner: Ints, item: Ints, count: int, items: int) -> tuple[In
     return _starts(owner, count), item.astype(np.int32)
 
 
-def _results(state: Ints, action: Ints, event_key: Ints) -> Records:
+def _results(state: Ints, event_key: Ints) -> Records:
     order = np.argsort(event_key + state, kind="stable")
     keys, rank = (event_key + state)[order], np.arange(len(order))
-    results = _filled(records.RESULT, state=state, action=action)
+    results = _filled(records.RESULT, state=state)
     results["earlier"][order] = rank - np.searchsorted(keys, keys)
     results["alike"][order] = np.searchsorted(keys, keys, side="right") - rank
     return results
@@ -173,11 +189,11 @@ def _factors(problem: Problem, first_member: Ints) -> Records:
 
 
 def _injected(problem: Problem, factors: Records) -> tuple[Records, Records]:
-    """The sites in the order of their groups, and the groups. Notes each factor's group."""
+    """The sites in order of group and state, and the groups. Notes each factor's group."""
     fixed = factors["low"] == factors["high"]
     factors["group"] = np.where(fixed, np.cumsum(fixed) - 1, fixed.sum())
     factor = owners(problem.injections.sums.member_start)
-    order = np.argsort(factors["group"][factor], kind="stable")
+    order = np.lexsort((problem.sites % problem.states, factors["group"][factor]))
     sites = _filled(
         records.SITE,
         cell=problem.sites[order],

@@ -2,23 +2,28 @@
 
 from abmda._jit import Ints, kernel
 from abmda._samplers.lineage import forest, genealogy, growth
+from abmda._samplers.lineage.cells import first_node, program_of, selects
 from abmda._samplers.lineage.counts import count_agent, count_event, count_violations
-from abmda._samplers.lineage.draws import draw_site, shuffle_gathered, uniform
+from abmda._samplers.lineage.draws import draw_site_of, shuffle_gathered, uniform
 from abmda._samplers.lineage.records import NONE, ORPHAN, ROOT, Forest
-from abmda._samplers.lineage.reference import inline_part, part, refer_to
+from abmda._samplers.lineage.unchecked import refer_unchecked
+from abmda._samplers.reference import inline_routine, routine
 
 DONE, NO_ROOM, NO_PLACE = range(3)
 
 
 @kernel
-def fill_forest(empty: Forest, events: Ints, injected: Ints) -> int:
-    """The flat trajectory may be all zeros, and then only the injections' least counts are grown."""
-    f = refer_to(empty)
-    _add_trajectory(f, refer_to(events), refer_to(injected))
+def fill_forest(empty: Forest, events: Ints, injected: Ints, eager: bool) -> int:
+    """The trajectory is flat. If it is all zeros, the fixed injections are grown.
+
+    With `eager`, pins that an observation only favours get orphans too.
+    """
+    f = refer_unchecked(empty)
+    _add_trajectory(f, refer_unchecked(events), refer_unchecked(injected))
     for group in range(f.layout.group_count - 1):
         while f.groups[group].roots < f.groups[group + 1].first_root - f.groups[group].first_root:
             growth.begin(f)
-            growth.mark_root(f, draw_site(f, group))
+            growth.mark_root(f, draw_site_of(f, group))
             if not growth.grow(f, NONE, NONE):
                 return NO_ROOM
             growth.commit(f)
@@ -30,7 +35,7 @@ def fill_forest(empty: Forest, events: Ints, injected: Ints) -> int:
                 f.factors[factor + 1].first_member > record.first_member + 1
             ):
                 genealogy.repin(f, factor)
-                while record.pins < record.low:
+                while record.pins < (record.most_pins if eager else record.low):
                     outcome = _add_orphan(f, factor)
                     if outcome != DONE:
                         return outcome
@@ -38,7 +43,7 @@ def fill_forest(empty: Forest, events: Ints, injected: Ints) -> int:
     return DONE
 
 
-@part
+@routine
 def _add_trajectory(f: Forest, events: Ints, injected: Ints) -> None:
     """Each of the forests that have these counts, with equal chance."""
     layout = f.layout
@@ -46,7 +51,7 @@ def _add_trajectory(f: Forest, events: Ints, injected: Ints) -> None:
         for _ in range(injected[f.sites[site].injection]):
             _add_node(f, f.sites[site].cell, ROOT, site)
     for cell in range(layout.steps * layout.state_count):
-        v, waiting = f.cells[cell].node + 0, 0
+        v, waiting = first_node(f, cell) + 0, 0
         while v != NONE:
             f.gathered[waiting] = v
             waiting += 1
@@ -58,7 +63,7 @@ def _add_trajectory(f: Forest, events: Ints, injected: Ints) -> None:
                 _add_action(f, f.gathered[waiting], action)
 
 
-@part
+@routine
 def _add_node(f: Forest, cell: int, parent: int, site: int) -> None:
     v = forest.new_node(f)
     forest.enter_cell(f, v, cell, cell // f.layout.state_count, cell % f.layout.state_count)
@@ -69,7 +74,7 @@ def _add_node(f: Forest, cell: int, parent: int, site: int) -> None:
     count_agent(f, f.old[0], 1, False)
 
 
-@inline_part
+@inline_routine
 def _add_action(f: Forest, v: int, action: int) -> None:
     layout, node = f.layout, f.nodes[v]
     node.action = action
@@ -81,18 +86,19 @@ def _add_action(f: Forest, v: int, action: int) -> None:
         _add_node(f, (node.t + 1) * layout.state_count + layout.results[i].state, v, NONE)
 
 
-@part
+@routine
 def _add_orphan(f: Forest, factor: int) -> int:
     """Grow a pinned orphan in one of the observation's cells, drawn by α."""
     layout, cell, total = f.layout, NONE, 0.0
     for i in range(f.factors[factor].first_member, f.factors[factor + 1].first_member):
-        member = f.cells[layout.members[i]]
+        t, state = divmod(layout.members[i], layout.state_count)
+        alpha = f.alpha[layout.members[i]]
         allowed = not f.factors[factor].of_events
         for action in range(0 if allowed else layout.action_count):
-            possible = layout.possible[member.program * layout.action_count + action] > 0
-            allowed |= possible and forest.selects(f, factor, layout.members[i], action)
-        total += member.alpha * allowed
-        if allowed and uniform(f) * total <= member.alpha:
+            possible = layout.possible[program_of(f, t, state) * layout.action_count + action] > 0
+            allowed |= possible and selects(f, factor, layout.members[i], action)
+        total += alpha * allowed
+        if allowed and uniform(f) * total <= alpha:
             cell = layout.members[i]
     if cell == NONE:
         return NO_PLACE

@@ -8,15 +8,19 @@ assume that π is its average over the agents, and that each factor is at its us
 import math
 
 from abmda._jit import kernel
+from abmda._samplers.lineage.cells import guide_of, has_bit, program_of
 from abmda._samplers.lineage.forest import is_fixed
-from abmda._samplers.lineage.growth import guide_of
 from abmda._samplers.lineage.records import NONE, Forest
-from abmda._samplers.lineage.reference import inline_part, part, refer_to
+from abmda._samplers.lineage.unchecked import refer_unchecked
 from abmda._samplers.lineage.weights import log_terms, one_more, row_of
+from abmda._samplers.reference import inline_routine, routine
 
-_LEAST, _MOST = 1e-60, 1e100
+_LEAST, _MOST = 1e-30, 1e30
 _MOST_PULL = 20.0  # a larger h would grow trees without end toward an observation that wants one
 _LEAST_LOOSE_GUIDE = 0.3  # a pin that is left off must be able to get its agent back
+# An agent that must exist, but whose line can hardly avoid the observations, would make α huge, and
+# orphans would then outweigh the feasible forests. Such a problem is *tight*, and α is held down.
+_TIGHT = 0.02
 _STEEP = math.log(8)  # an observation that gains this much from one more agent pins that agent
 _MOST_EXTRA_PINS = 64
 
@@ -24,7 +28,8 @@ _MOST_EXTRA_PINS = 64
 @kernel
 def pass_messages(forest: Forest) -> None:
     """From θ, the present forest and the log. Also says how many pins each observation wants."""
-    f = refer_to(forest)
+    f = refer_unchecked(forest)
+    f.tuning.tight = 0
     _average_timesteps(f)
     for factor in range(f.layout.observation_count):
         _guide_observation(f, factor)
@@ -38,7 +43,7 @@ def pass_messages(forest: Forest) -> None:
     _pass_forward(f)
 
 
-@part
+@routine
 def _average_timesteps(f: Forest) -> None:
     layout, actions = f.layout, f.layout.action_count
     for program in range(layout.program_count):
@@ -46,7 +51,7 @@ def _average_timesteps(f: Forest) -> None:
         if cell == NONE:
             continue
         t, state = divmod(cell, layout.state_count)
-        row = row_of(f, cell, t, state, 1)
+        row = row_of(f, t, state, 1)
         reads = layout.states[state].first_slot < layout.states[state + 1].first_slot
         for action in range(actions):
             doubt = 0.3 / actions if reads else f.tuning.delta
@@ -55,7 +60,7 @@ def _average_timesteps(f: Forest) -> None:
     for v in range(f.now.used):
         node = f.nodes[v]
         if node.cell != NONE and node.t < layout.steps:
-            row, program = row_of(f, node.cell, node.t, node.state, 0), f.cells[node.cell].program
+            row, program = row_of(f, node.t, node.state, 0), program_of(f, node.t, node.state)
             for action in range(actions):
                 f.typical[program * actions + action] += f.probability[row + action]
     for program in range(layout.program_count):
@@ -66,7 +71,7 @@ def _average_timesteps(f: Forest) -> None:
             f.typical[i] = max(f.typical[i] / total, f.tuning.delta * layout.possible[i])
 
 
-@part
+@routine
 def _guide_observation(f: Forest, factor: int) -> None:
     record = f.factors[factor]
     most = record.low
@@ -83,33 +88,34 @@ def _guide_observation(f: Forest, factor: int) -> None:
     record.guide = min(max(guide, _LEAST_LOOSE_GUIDE if most > record.low else _LEAST), _MOST_PULL)
 
 
-@inline_part
-def _weigh_typical_actions(f: Forest, cell: int, state: int) -> float:
+@inline_routine
+def _weigh_typical_actions(f: Forest, t: int, state: int) -> float:
     """As `growth.weigh_actions` for a free agent, but with the average π."""
     layout, actions, total = f.layout, f.layout.action_count, 0.0
     for action in range(actions):
-        f.weights[action] = f.typical[f.cells[cell].program * actions + action]
-    for i in range(layout.states[state].first_result, layout.states[state + 1].first_result):
-        result = layout.results[i]
-        f.weights[result.action] *= f.cells[cell - state + layout.state_count + result.state].h
-    for action in range(actions):
-        f.weights[action] *= guide_of(f, cell, action)
-        total += f.weights[action]
+        weight, event = (
+            f.typical[program_of(f, t, state) * actions + action],
+            state * actions + action,
+        )
+        for i in range(layout.first_result[event], layout.first_result[event + 1]):
+            weight *= f.cells[(t + 1) * layout.state_count + layout.results[i].state].h
+        f.weights[action] = weight = weight * guide_of(f, t * layout.state_count + state, action)
+        total += weight
     return max(total, _LEAST)
 
 
-@part
+@routine
 def _pass_backward(f: Forest) -> None:
     layout = f.layout
     for t in range(layout.steps, -1, -1):
         for state in range(layout.state_count):
             cell = t * layout.state_count + state
-            h = _weigh_typical_actions(f, cell, state) if t < layout.steps else 1.0
+            h = _weigh_typical_actions(f, t, state) if t < layout.steps else 1.0
             f.cells[cell].h = min(max(h * guide_of(f, cell, NONE), _LEAST), _MOST_PULL)
-            f.cells[cell].alpha = 0.0
+            f.alpha[cell] = 0.0
 
 
-@part
+@routine
 def _weigh_sites(f: Forest) -> None:
     """Give the sites their masses, and start α from them."""
     for index in range(f.layout.group_count):
@@ -125,38 +131,43 @@ def _weigh_sites(f: Forest) -> None:
         for i in range(first, end):
             site, factor = f.sites[i], f.factors[f.sites[i].factor]
             site.mass *= scale
+            site.mass_before = group.mass
             group.mass += site.mass
-            site.mass_so_far = group.mass
             free = min(group.free_roots + 1, factor.low) if group.roots else factor.low
-            f.cells[site.cell].alpha += free / total if fixed else factor.guide
+            least = _TIGHT * (end - first)
+            f.alpha[site.cell] += free / max(total, least) if fixed else factor.guide
+            f.tuning.tight |= fixed and free > 0 and total < least
 
 
-@part
+@routine
 def _pass_forward(f: Forest) -> None:
     layout = f.layout
     for t in range(layout.steps + 1):
         for state in range(layout.state_count):
             cell = t * layout.state_count + state
-            alpha = f.cells[cell].alpha = min(max(f.cells[cell].alpha, _LEAST), _MOST)
+            alpha = f.alpha[cell] = min(max(f.alpha[cell], _LEAST), _MOST)
             if t == layout.steps:
                 continue
-            # Make `f.weights` the number of agents that take each action, the pinned ones included.
-            total = _weigh_typical_actions(f, cell, state)
-            passing = alpha * guide_of(f, cell, NONE) + _pinned(f, cell, NONE) / total
+            total = _weigh_typical_actions(f, t, state)
+            pinned = _pinned(f, cell, NONE)
+            passing = alpha * guide_of(f, cell, NONE) + pinned / max(total, _TIGHT)
+            f.tuning.tight |= pinned > 0 and total < _TIGHT
             for action in range(layout.action_count):
-                f.weights[action] = f.weights[action] * passing + _pinned(f, cell, action)
-            for i in range(
-                layout.states[state].first_result, layout.states[state + 1].first_result
-            ):
-                following = f.cells[cell - state + layout.state_count + layout.results[i].state]
-                following.alpha += f.weights[layout.results[i].action] / following.h
+                agents, pinned = f.weights[action] * passing, _pinned(f, cell, action)
+                event = state * layout.action_count + action
+                for i in range(layout.first_result[event], layout.first_result[event + 1]):
+                    following = (t + 1) * layout.state_count + layout.results[i].state
+                    h = f.cells[following].h
+                    f.alpha[following] += agents / h + pinned / max(h, _TIGHT)
 
 
-@inline_part
+@inline_routine
 def _pinned(f: Forest, cell: int, action: int) -> float:
     """The pins to expect on an event, or with NONE in a cell, if each factor's are spread evenly."""
     pins = 0.0
-    for i in range(f.cells[cell].first_link, f.cells[cell + 1].first_link):
+    if not has_bit(f.layout.agents_observed if action == NONE else f.layout.events_observed, cell):
+        return pins
+    for i in range(f.layout.first_link[cell], f.layout.first_link[cell + 1]):
         factor = f.layout.links[i].factor
         if f.layout.links[i].action == action:
             cells = f.factors[factor + 1].first_member - f.factors[factor].first_member

@@ -16,14 +16,15 @@ from abmda._problem.arrays import Kinds, Tables, Tape
 
 NONE, ROOT, ORPHAN = -1, -2, -3
 # A bit for each move. Tests switch each off, to show what it is for.
-PLANT, REPLANT, REGROW, EXCHANGE, REPIN, DETACH, EXTEND, DISPLACE, SHIFT = (2**i for i in range(9))
-ALL_MOVES = 2**9 - 1
+PLANT, REPLANT, REGROW, EXCHANGE, REPIN, DETACH, EXTEND, DISPLACE, SHIFT, CROSS = (
+    2**i for i in range(10)
+)
+ALL_MOVES = 2**10 - 1
 Records = Any  # a numpy array, mostly of the records below; in a kernel, a reference to one
 
 
-def _record(floats: str = "", longs: str = "", ints: str = "") -> np.dtype[Any]:
-    kinds = ((floats, np.float64), (longs, np.int64), (ints, np.int32))
-    fields = [(name, kind) for names, kind in kinds for name in names.split()]
+def _record(**names_by_kind: str) -> np.dtype[Any]:
+    fields = [(name, kind) for kind, names in names_by_kind.items() for name in names.split()]
     return np.dtype(
         (np.record, np.dtype(fields, align=True))
     )  # fields are attributes in Python too
@@ -35,52 +36,61 @@ def one(dtype: np.dtype[Any]) -> Records:
 
 
 # What never changes.
-STATE = _record(ints="first_result first_slot first_membership first_origin first_successor")
+STATE = _record(int32="first_slot first_membership first_origin first_successor")
 # `earlier` of the action's results are in the same state, and `alike` from this one on.
-RESULT = _record(ints="state action earlier alike")
-SLOT = _record(ints="feature own_weight")
-INPUT = _record(ints="cap width stride")
-MEMBERSHIP = _record(ints="feature weight")
-LINK = _record(ints="factor action")  # the factor counts that action in a cell, or NONE: all agents
+RESULT = _record(int32="state", int16="earlier alike")
+SLOT = _record(int32="feature own_weight")
+INPUT = _record(int32="cap width stride")
+MEMBERSHIP = _record(int32="feature weight")
+# States that are moved together: see windows.py. Its sites are those of the last group.
+WINDOW = _record(int32="first_state first_site")
+LINK = _record(
+    int32="factor action"
+)  # the factor counts that action in a cell, or NONE: all agents
 
 # What a walker changes.
-CELL = _record(floats="h alpha", ints="program first_link node occupancy")
-FEATURE = _record(ints="value audience")  # the audience is the acting agents that read it
+CELL = _record(float32="h", int32="crowd")
+# Few cells are occupied, so only those have a crowd; the others share crowd 0, which stays empty.
+CROWD = _record(int32="occupancy node")
+FEATURE = _record(int32="value audience")  # the audience is the acting agents that read it
 FACTOR = _record(
-    floats="guide",  # the typical ratio of weights when n grows by one
-    longs="sum_of_n",
-    ints="n low high pins most_pins first_pin first_term first_member sites of_events group",
+    float64="guide",  # the typical ratio of weights when n grows by one
+    int64="sum_of_n",
+    int32="n low high pins most_pins first_pin first_term first_member sites of_events group",
 )
 # `injection` is its place in Trajectory.injected. Planting is in proportion to `mass`.
-SITE = _record(floats="mass mass_so_far", ints="cell factor injection")
+SITE = _record(float64="mass mass_before", int32="cell factor injection")
 # The roots of one injection of a fixed number are a group. The last group has all the other roots.
-GROUP = _record(floats="mass", ints="first_site first_root roots free_roots")
+GROUP = _record(float64="mass", int32="first_site first_root roots free_roots")
 NODE = _record(
-    ints="cell t state action parent child next_sibling previous_sibling next_in_cell "
+    int32="cell t state action parent child next_sibling previous_sibling next_in_cell "
     "previous_in_cell held pin site in_spine in_tops rising"  # held = its pins + its held children
 )
-PIN = _record(ints="node factor next")
+LISTED = _record(int32="node state")  # in the lists of roots, of orphans and of the spine
+PIN = _record(int32="node factor next")
 # One agent of a piece: `parent` is an earlier entry. One that does not `arrive` only acts anew.
-ENTRY = _record(ints="node cell t state action parent site arrives")
-WAY = _record(floats="weight", ints="kind target")
+ENTRY = _record(int32="node cell t state action parent site arrives")
+WAY = _record(float64="weight", int32="kind target")
 
 NOW = _record(
-    floats="ratio log_ratio",  # the weight of the move so far is ratio * exp(log_ratio)
-    longs="violations violations_before nodes used vacant spine orphans old new ways "
-    "work rounds_done rounds_astray",
+    float64="ratio log_ratio",  # the weight of the move so far is ratio * exp(log_ratio)
+    int64="violations violations_before nodes used vacant crowds vacant_crowd lowest highest spine orphans old new ways "
+    "work rounds_done rounds_astray work_astray",
 )
 TUNING = _record(
-    floats="epsilon delta log_delta opening free_share",
-    longs="worm_steps shifts rounds patience",
+    float64="epsilon delta log_delta opening free_share",
+    int64="worm_steps window_steps passes shifts rounds patience tight",
 )
 # What happened since the last tuning.
 LOG = _record(
-    floats="log_closing",
-    longs="rounds whole_rounds violated_rounds nodes spine worm_steps orphan_steps closings "
+    float64="log_closing",
+    int64="rounds whole_rounds violated_rounds nodes spine worm_steps orphan_steps closings "
     "work worm_work free_work",
 )
-# How the search for a start is going. `nearest` is the fewest orphans and violations so far.
-SEARCH = _record(longs="filled searching stalls nearest rounds work")
+# `sweeps` and `lost` count from the last tuning.
+PROGRESS = _record(int64="filled eager sweeps lost lost_in_sweep")
+# `nearest` is the fewest orphans and violations so far, which it had at these `rounds` and `work`.
+SEARCH = _record(int64="going stalls nearest rounds work cooled")
 
 
 class Layout(NamedTuple):
@@ -96,6 +106,9 @@ class Layout(NamedTuple):
     factor_count: int
     group_count: int
     row_count: int
+    window_count: int
+    margin: int  # states
+    program_stride: int  # 0 if no timestep depends on t
     fermionic: int
     moves: int  # the bits of the moves that are in use
     states: Records
@@ -106,12 +119,19 @@ class Layout(NamedTuple):
     memberships: Records
     origins: Records  # the distinct states that can yield a state
     successors: Records  # and those that it can yield
+    programs: Records  # [t * program_stride + state]
     first_row: Records
     possible: Records  # [program * action_count + action]
     examples: Records  # a cell for each program, or NONE
     feature_cap: Records
     first_reader: Records
     readers: Records
+    windows: Records
+    # A bit for each cell: has it links of agents, links of events, sites?
+    agents_observed: Records
+    events_observed: Records
+    injected_into: Records
+    first_link: Records
     links: Records
     members: Records  # the distinct cells of each observation
     term_kinds: Records
@@ -134,11 +154,14 @@ class Forest(NamedTuple):
     tables: Tables
     probability: Records
     log_probability: Records
+    soft_probability: Records  # with δ for a zero, if the action is ever possible
     typical: Records  # [program * action_count + action]: the π that the messages assume
     # The counts.
     cells: Records
+    alpha: Records  # [cell]
+    crowds: Records
     features: Records  # [t * feature_count + feature]
-    events: Records
+    events: Records  # [crowd * action_count + action]
     injected: Records
     factors: Records
     # The nodes, and lists of them.
@@ -156,4 +179,3 @@ class Forest(NamedTuple):
     gathered: Records
     kept: Records  # the states of the held children that an action must seat
     weights: Records  # [action]
-    seated: Records  # [action]

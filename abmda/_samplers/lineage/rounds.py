@@ -4,14 +4,23 @@ A *round* is a fixed sequence of moves, each of which leaves the softened weight
 rounds that end feasible form a chain on the posterior itself, and a sweep is a set number of them.
 """
 
-import math
-
 from abmda._jit import kernel
-from abmda._samplers.lineage import genealogy, trees, worm
+from abmda._samplers.lineage import genealogy, spine, trees, windows, worm
 from abmda._samplers.lineage.counts import count_violations
 from abmda._samplers.lineage.draws import below
-from abmda._samplers.lineage.records import DETACH, EXCHANGE, REGROW, REPIN, SHIFT, Forest
-from abmda._samplers.lineage.reference import inline_part, refer_to
+from abmda._samplers.lineage.records import (
+    CROSS,
+    DETACH,
+    EXCHANGE,
+    PLANT,
+    REGROW,
+    REPIN,
+    REPLANT,
+    SHIFT,
+    Forest,
+)
+from abmda._samplers.lineage.unchecked import refer_unchecked
+from abmda._samplers.reference import inline_routine
 
 HEADROOM = 4  # the capacity is at least this many times the nodes when a round starts
 
@@ -19,19 +28,19 @@ HEADROOM = 4  # the capacity is at least this many times the nodes when a round 
 @kernel
 def run_rounds(forest: Forest, feasible_rounds: int, most_work: int) -> bool:
     """True once `now.rounds_done` is `feasible_rounds`. Stops early for more time or capacity."""
-    f = refer_to(forest)
+    f = refer_unchecked(forest)
     now = f.now
     last_work = now.work + most_work
     while now.rounds_done < feasible_rounds:
         if now.work > last_work or HEADROOM * now.nodes > f.capacity:
             return False
+        began = now.work
         _round(f)
         if now.orphans or now.violations:
             now.rounds_astray += 1
-            if now.rounds_astray >= f.tuning.patience:
-                _call_back(f)
+            now.work_astray += now.work - began
         else:
-            now.rounds_astray = 0
+            now.rounds_astray = now.work_astray = 0
             now.rounds_done += 1
     now.rounds_done = 0
     return True
@@ -39,20 +48,25 @@ def run_rounds(forest: Forest, feasible_rounds: int, most_work: int) -> bool:
 
 @kernel
 def recount_violations(forest: Forest) -> None:
-    f = refer_to(forest)
+    f = refer_unchecked(forest)
     f.now.violations = count_violations(f)
 
 
-@inline_part
+@inline_routine
 def _round(f: Forest) -> None:
     now, log, moves = f.now, f.log, f.layout.moves
     began = now.work
-    trees.renew_free_trees(f)
-    if moves & REGROW:
-        trees.regrow_all(f)
-    if moves & SHIFT and now.spine:
-        for _ in range(f.tuning.shifts):
-            trees.shift(f, f.spine[below(f, now.spine)])
+    if f.layout.window_count == 1:
+        _move_trees(f, 0)
+    else:
+        _move_windows(f)
+    if moves & REPLANT:
+        trees.replant(f)
+    for _ in range(f.tuning.shifts if now.spine else 0):
+        if moves & SHIFT:
+            spine.shift(f, f.spine[below(f, now.spine)].node)
+        if moves & CROSS:
+            spine.cross(f, f.spine[below(f, now.spine)].node)
     if moves & EXCHANGE and not now.orphans:
         genealogy.exchange_all(f)
     for factor in range(f.layout.observation_count):
@@ -60,10 +74,7 @@ def _round(f: Forest) -> None:
         record.sum_of_n += record.n
         if record.most_pins and record.n > record.low and moves & REPIN and not now.orphans:
             genealogy.repin(f, factor)
-    before_worms = now.work
-    if moves & DETACH:
-        worm.run_worms(f)
-    log.worm_work += now.work - before_worms
+    _move_worms(f, f.tuning.worm_steps, 0, f.layout.state_count)
     now.work += 5 + f.layout.observation_count // 32
     log.work += now.work - began
     log.rounds += 1
@@ -73,17 +84,30 @@ def _round(f: Forest) -> None:
     log.violated_rounds += now.orphans == 0 and now.violations > 0
 
 
-@inline_part
-def _call_back(f: Forest) -> None:
-    """The chain has been infeasible for far too long, so ε or δ is too large.
+@inline_routine
+def _move_windows(f: Forest) -> None:
+    layout, fetched = f.layout, 0
+    for window in range(layout.window_count):
+        first = max(layout.windows[window].first_state - layout.margin, 0)
+        end = min(layout.windows[window + 1].first_state + layout.margin, layout.state_count)
+        windows.fetch(f, fetched, end)
+        fetched = end
+        for _ in range(f.tuning.passes):
+            _move_trees(f, window)
+            _move_worms(f, f.tuning.window_steps, first, end)
 
-    Each call needs a longer absence than the last, so the tuning still comes to rest.
-    """
-    tuning = f.tuning
-    if f.now.orphans:
-        tuning.epsilon /= 2
-    if f.now.violations:
-        tuning.delta /= 2
-        tuning.log_delta = math.log(tuning.delta)
-    tuning.patience += 1 + tuning.patience // 4
-    f.now.rounds_astray = 0
+
+@inline_routine
+def _move_trees(f: Forest, window: int) -> None:
+    if f.layout.moves & PLANT:
+        trees.plant_and_fell(f, window)
+    if f.layout.moves & REGROW:
+        trees.regrow_all(f, window)
+
+
+@inline_routine
+def _move_worms(f: Forest, steps: int, first_state: int, end_state: int) -> None:
+    if f.layout.moves & DETACH:
+        began = f.now.work
+        worm.run_worms(f, steps, first_state, end_state)
+        f.log.worm_work += f.now.work - began

@@ -16,14 +16,26 @@ from abmda._samplers.lineage.records import NONE, Forest, Layout, Records
 
 _LEAST_CAPACITY = 4096
 _SAVED = (
-    *("now", "tuning", "log", "stream", "cells", "features", "events", "injected", "factors"),
+    *(
+        "now",
+        "tuning",
+        "log",
+        "stream",
+        "cells",
+        "alpha",
+        "crowds",
+        "features",
+        "events",
+        "injected",
+        "factors",
+    ),
     *("sites", "groups", "pins", "nodes", "roots", "orphans", "spine"),
 )
 
 
 def new_forest(blank: Blank, tables: Tables, tuning: Records, stream: Ints) -> Forest:
     layout = blank.layout
-    actions = layout.action_count
+    actions, cells = layout.action_count, (layout.steps + 1) * layout.state_count
     return Forest(
         layout=layout,
         now=records.one(records.NOW),
@@ -34,9 +46,10 @@ def new_forest(blank: Blank, tables: Tables, tuning: Records, stream: Ints) -> F
         probability=tables.probability.reshape(-1),
         log_probability=tables.log_probability.reshape(-1),
         typical=np.zeros(layout.program_count * actions),
-        cells=blank.cells.copy(),
+        soft_probability=np.zeros(tables.probability.size),
+        cells=np.zeros(cells, records.CELL),
+        alpha=np.zeros(cells, np.float32),
         features=np.zeros(layout.steps * layout.feature_count, records.FEATURE),
-        events=np.zeros(layout.steps * layout.state_count * actions, np.int32),
         injected=np.zeros(len(blank.sites), np.int32),
         factors=blank.factors.copy(),
         pins=np.zeros(0, records.PIN),
@@ -44,7 +57,6 @@ def new_forest(blank: Blank, tables: Tables, tuning: Records, stream: Ints) -> F
         groups=blank.groups.copy(),
         kept=np.zeros(_longest(layout.first_result) + 2, np.int64),
         weights=np.zeros(actions),
-        seated=np.zeros(actions, np.int64),
         **_node_arrays(layout, blank.groups, _LEAST_CAPACITY),
     )
 
@@ -59,9 +71,11 @@ def _node_arrays(layout: Layout, groups: Records, capacity: int) -> dict[str, An
     return {
         "capacity": capacity,
         "nodes": np.zeros(capacity + 1, records.NODE),
-        "roots": np.zeros(groups["first_root"][-1] + capacity, np.int32),
-        "orphans": np.zeros(capacity + 1, np.int32),
-        "spine": np.zeros(capacity + 1, np.int32),
+        "roots": np.zeros(groups["first_root"][-1] + capacity + 1, records.LISTED),
+        "orphans": np.zeros(capacity + 1, records.LISTED),
+        "spine": np.zeros(capacity + 1, records.LISTED),
+        "crowds": np.zeros(entries + 2, records.CROWD),
+        "events": np.zeros((entries + 2) * layout.action_count, np.int32),
         "gathered": np.zeros(capacity + 1, np.int32),
         "old": np.zeros(entries, records.ENTRY),
         "new": np.zeros(entries, records.ENTRY),
@@ -86,7 +100,8 @@ def _lengths(forest: Forest) -> dict[str, int]:
     """How much is in use of each array that grows with the capacity."""
     now, last = forest.now, forest.groups[-2]
     roots = last["first_root"] + last["roots"]
-    return {"nodes": now.used, "roots": roots, "orphans": now.orphans, "spine": now.spine}
+    lengths = {"nodes": now.used, "roots": roots, "orphans": now.orphans, "spine": now.spine}
+    return lengths | {"crowds": now.crowds + 1, "events": (now.crowds + 1) * len(forest.weights)}
 
 
 def emptied(forest: Forest, nodes: int) -> Forest:
@@ -95,7 +110,8 @@ def emptied(forest: Forest, nodes: int) -> Forest:
         counts.fill(0)
     forest = forest._replace(now=records.one(records.NOW))
     forest.now.vacant = NONE
-    forest.cells["node"], forest.cells["occupancy"] = NONE, 0
+    forest.cells["crowd"] = forest.crowds["occupancy"] = 0
+    forest.crowds[0].node = NONE
     forest.groups["roots"] = forest.groups["free_roots"] = 0
     forest.factors["n"] = forest.factors["pins"] = 0
     first_pin = forest.factors["first_pin"] = starts(forest.factors["most_pins"][:-1])

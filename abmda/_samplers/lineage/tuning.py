@@ -4,40 +4,70 @@ import math
 
 import numpy as np
 
+from abmda._jit import Ints
 from abmda._samplers.lineage import records
 from abmda._samplers.lineage.layout import Blank
-from abmda._samplers.lineage.records import Forest, Records
+from abmda._samplers.lineage.records import Forest, Layout, Records
 from abmda._samplers.lineage.worm import DIRECTED
 
-PATIENCE = 100  # infeasible rounds in a row, after which ε or δ is cut
+_PATIENCE = 200  # infeasible rounds in a row, after which the chain is lost
+_ROUND_OF_PATIENCE = 2500  # the least work that counts as one of those
 _ORPHANED = 0.3  # the share of the worms' steps that should have an orphan
 _CLOSING = 1.0  # the typical ratio for giving an orphan a place
-_DETACHINGS = 1.0  # tried in a round, for each held node
+_DETACHINGS = 0.3  # tried in a round, for each held node
 _WORM_WORK = 1.5  # at most, over the rest of a round's work
 _FREE_WORK = 0.1  # the share of a round's work that regrows free nodes
-_SHIFTS = 0.0
+_PASSES = 3  # over a window, while it is in the cache
+_UNWINDOWED = 0.1  # the share of the worms that may go anywhere
+_SHIFTS = 0.05  # in a round, for each held node
 _SWEEP_WORK = 1500  # at least; a shorter sweep would be mostly Python's overhead
-_MOST_DELTA = 0.2
+_LEAST, _MOST_DELTA = 1e-200, 0.2
 
 
 def first_tuning(blank: Blank) -> Records:
     """From a guess at the forest's size. It rests on no trajectory, so untuned moves are exact."""
-    layout, factors = blank.layout, blank.factors[:-1]
-    seen, injections = np.split(factors, [layout.observation_count])
-    spine = 1 + seen["low"].sum() * min(layout.steps + 1, 5)
-    nodes = spine + injections["low"].sum() * layout.steps + len(blank.sites) / 4
+    layout = blank.layout
+    seen, injections = np.split(blank.factors["low"], [layout.observation_count])
+    nodes = _guess_spine(layout, seen) + injections.sum() * layout.steps + len(blank.sites) / 4
     tuning = records.one(records.TUNING)
-    tuning.opening, tuning.free_share, tuning.rounds, tuning.patience = 0.1, 0.1, 1, PATIENCE
-    tuning.epsilon = _odds(tuning.opening) / DIRECTED / spine
-    tuning.worm_steps = math.ceil(_DETACHINGS * spine / tuning.opening)
-    tuning.shifts = _shifts(factors, blank.factors["first_member"], spine)
-    set_delta(tuning, 0.3 * _violated_share(nodes) / nodes)
+    tuning.opening, tuning.free_share, tuning.rounds, tuning.patience = 0.1, 0.1, 1, _PATIENCE
+    tuning.delta = 0.3 * _violated_share(nodes) / nodes
+    tuning.log_delta = math.log(tuning.delta)
     return tuning
 
 
-def set_delta(tuning: Records, delta: float) -> None:
-    tuning.delta = min(max(delta, 1e-12), _MOST_DELTA)
-    tuning.log_delta = math.log(tuning.delta)
+def plan_spine_moves(forest: Forest) -> None:
+    """The rest of the first tuning, once the messages have said how many pins there will be."""
+    tuning, spine = forest.tuning, _guess_spine(forest.layout, forest.factors["most_pins"])
+    tuning.epsilon = _odds(tuning.opening) / DIRECTED / spine
+    _share_worm_steps(tuning, forest.layout, _DETACHINGS * spine / tuning.opening)
+    tuning.shifts = _shifts(forest, spine)
+
+
+def _guess_spine(layout: Layout, pins: Ints) -> float:
+    return float(1 + pins.sum() * min(layout.steps + 1, 5))
+
+
+def set_delta(forest: Forest, delta: float) -> None:
+    forest.tuning.delta = min(max(delta, _LEAST), _MOST_DELTA)
+    forest.tuning.log_delta = math.log(forest.tuning.delta)
+    forest.tables.known.fill(False)  # the soft probabilities hold δ
+
+
+def is_lost(forest: Forest) -> bool:
+    """Has the chain been infeasible for so long that it may never return?"""
+    now, patience = forest.now, forest.tuning.patience
+    return bool(now.rounds_astray >= patience and now.work_astray >= _ROUND_OF_PATIENCE * patience)
+
+
+def rein_in(forest: Forest, times: int) -> None:
+    """After the chain was lost so many times in one sweep. Patience grows, so that this ends."""
+    cut = 0.5 ** (2 ** min(times - 1, 8))
+    if forest.now.orphans:
+        forest.tuning.epsilon = max(forest.tuning.epsilon * cut, _LEAST)
+    if forest.now.violations:
+        set_delta(forest, forest.tuning.delta * cut)
+    forest.tuning.patience += forest.tuning.patience // 8
 
 
 def adapt(forest: Forest) -> None:
@@ -49,18 +79,18 @@ def adapt(forest: Forest) -> None:
     aim = _violated_share(nodes)
     feasible = log.whole_rounds - log.violated_rounds
     too_few = (_odds(aim) * feasible + 1) / (log.violated_rounds + 1)
-    set_delta(tuning, tuning.delta * _step(too_few))
+    set_delta(forest, tuning.delta * _step(too_few))
     if log.spine:
-        _adapt_worms(tuning, log, spine)
+        _adapt_worms(tuning, log, forest.layout, spine)
     too_little = (_FREE_WORK * log.work + 1) / (log.free_work + 1)
     tuning.free_share = min(max(tuning.free_share * _step(too_little), 1e-3), 1.0)
-    tuning.shifts = _shifts(forest.factors[:-1], forest.factors["first_member"], spine)
-    least_work = max(_SWEEP_WORK, len(forest.cells) / 16)
+    tuning.shifts = _shifts(forest, spine)
+    least_work = max(_SWEEP_WORK, len(forest.cells) / 4)
     tuning.rounds = math.ceil(least_work * (feasible + 1) / (log.work + 1))
-    tuning.patience = PATIENCE * max(1, min(tuning.rounds, 100))
+    tuning.patience = _PATIENCE
 
 
-def _adapt_worms(tuning: Records, log: Records, spine: float) -> None:
+def _adapt_worms(tuning: Records, log: Records, layout: Layout, spine: float) -> None:
     """ε follows the odds of trying to detach, so that orphans come and go with ratios near 1."""
     opening = float(tuning.opening)
     work_of_detaching = (log.worm_work + 1) / (log.worm_steps * opening + 1)
@@ -72,14 +102,25 @@ def _adapt_worms(tuning: Records, log: Records, spine: float) -> None:
     if odds > 1:
         tuning.epsilon /= odds
     affordable = _WORM_WORK * (log.work - log.worm_work) / log.rounds / work_of_detaching
-    tuning.worm_steps = math.ceil(min(_DETACHINGS * spine, affordable) / tuning.opening)
+    detachings = min(_DETACHINGS * spine, affordable / tuning.passes)
+    _share_worm_steps(tuning, layout, detachings / tuning.opening)
 
 
-def _shifts(factors: Records, first_member: Records, spine: float) -> int:
-    """Only a shift moves a pin to another cell, unless a free agent is there to take it."""
-    wide = np.diff(first_member) > 1
-    pins = np.maximum(factors["low"], factors["most_pins"])[wide].sum()
-    return math.ceil(min(4 * pins, 2 * spine) + _SHIFTS * spine)
+def _share_worm_steps(tuning: Records, layout: Layout, steps: float) -> None:
+    """`steps` go with each pass over the trees. Windows, which overlap, take most of them."""
+    if layout.window_count == 1:
+        tuning.passes, tuning.worm_steps = 1, math.ceil(steps)
+        return
+    overlap = 1 + 2 * layout.margin * layout.window_count / layout.state_count
+    tuning.passes, tuning.worm_steps = _PASSES, math.ceil(steps * _PASSES * _UNWINDOWED)
+    tuning.window_steps = math.ceil(steps * (1 - _UNWINDOWED) / overlap)
+
+
+def _shifts(forest: Forest, spine: float) -> int:
+    """Shifts and crossings are slow beside worms, but they alone move wide pins and tight lines."""
+    wide = np.diff(forest.factors["first_member"]) > 1
+    pins = forest.factors["most_pins"][:-1][wide].sum()
+    return math.ceil(min(4 * pins, spine) + (1.0 if forest.tuning.tight else _SHIFTS) * spine)
 
 
 def _violated_share(nodes: float) -> float:

@@ -6,54 +6,59 @@ or one agent too many or too few for a factor. Each weighs δ, so that the chain
 
 import math
 
-from abmda._problem.tables import _fill_row, log_term
+from abmda._problem.tables import fill_row, log_term
+from abmda._samplers.lineage.cells import program_of
 from abmda._samplers.lineage.records import Forest
-from abmda._samplers.lineage.reference import inline_part, part, whole
+from abmda._samplers.reference import inline_routine, routine, value
 
 # The chance that each pin which an observation only favours is left off.
 LOOSENESS = 0.25
 _REACH = 200  # how far to look for a count that a factor allows
 
 
-@inline_part
-def row_of(f: Forest, cell: int, t: int, state: int, newcomers: int) -> int:
+@inline_routine
+def row_of(f: Forest, t: int, state: int, newcomers: int) -> int:
     """Where an agent's probabilities start in the tables, were there `newcomers` more like it."""
-    layout, program = f.layout, f.cells[cell].program
+    layout, program = f.layout, program_of(f, t, state)
     first, row = layout.states[state].first_slot, layout.first_row[program] + 0
     for i in range(layout.states[state + 1].first_slot - first):
         slot, form = layout.slots[first + i], layout.inputs[program * layout.slot_count + i]
-        value = f.features[t * layout.feature_count + slot.feature].value
-        value = min(value + newcomers * slot.own_weight, form.cap)
-        if value >= form.width:
+        count = f.features[t * layout.feature_count + slot.feature].value
+        count = min(count + newcomers * slot.own_weight, form.cap)
+        if count >= form.width:
             row = layout.row_count  # scratch, which is never known
             break
-        row += value * form.stride
+        row += count * form.stride
     if not f.tables.known[row]:
-        _work_out_row(f, program, t, state, newcomers, row)
+        _work_out_row(f, t, state, newcomers, row)
     return row * layout.action_count
 
 
-@part
-def _work_out_row(f: Forest, program: int, t: int, state: int, newcomers: int, row: int) -> None:
-    layout = f.layout
-    first = layout.states[state].first_slot
+@routine
+def _work_out_row(f: Forest, t: int, state: int, newcomers: int, row: int) -> None:
+    layout, program = f.layout, program_of(f, t, state)
+    first, actions = layout.states[state].first_slot, layout.action_count
     for i in range(layout.states[state + 1].first_slot - first):
         slot = layout.slots[first + i]
-        value = f.features[t * layout.feature_count + slot.feature].value
-        f.tables.inputs[i] = value + newcomers * slot.own_weight
-    _fill_row(whole(layout.tape), whole(f.tables), program, state, row)
+        count = f.features[t * layout.feature_count + slot.feature].value
+        f.tables.inputs[i] = count + newcomers * slot.own_weight
+    fill_row(value(layout.tape), value(f.tables), program, state, row)
+    for action in range(actions):
+        probability = f.probability[row * actions + action]
+        soft = f.tuning.delta * layout.possible[program * actions + action]
+        f.soft_probability[row * actions + action] = probability if probability > 0 else soft
 
 
-@part
+@routine
 def log_terms(f: Forest, factor: int, n: int) -> float:
     """log L(n), or log P(n) of an injection."""
-    tape, kinds, tables, total = whole(f.layout.tape), whole(f.layout.kinds), whole(f.tables), 0.0
+    tape, kinds, tables, total = value(f.layout.tape), value(f.layout.kinds), value(f.tables), 0.0
     for term in range(f.factors[factor].first_term, f.factors[factor + 1].first_term):
         total += log_term(tape, kinds, tables, f.layout.term_kinds[term], n)
     return total
 
 
-@part
+@routine
 def nearest_allowed(f: Forest, factor: int, n: int) -> tuple[float, int]:
     """`log_terms` at the nearest count that the factor allows, and the distance to that count."""
     low, high = f.factors[factor].low, f.factors[factor].high
@@ -61,13 +66,13 @@ def nearest_allowed(f: Forest, factor: int, n: int) -> tuple[float, int]:
     for step in range(2 * _REACH):
         tried = inside + (step // 2 if step % 2 == 0 else -(step + 1) // 2)
         if low <= tried <= high:
-            value = log_terms(f, factor, tried)
-            if value > -math.inf:
-                return value, abs(n - tried)
+            total = log_terms(f, factor, tried)
+            if total > -math.inf:
+                return total, abs(n - tried)
     return 0.0, abs(n - inside) + _REACH
 
 
-@part
+@routine
 def one_more(f: Forest, factor: int, n: int, pins: int) -> tuple[float, int]:
     """What the log weight and the violations gain when a factor's count goes from n to n + 1.
 

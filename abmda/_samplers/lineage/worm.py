@@ -10,12 +10,13 @@ W is the sum of the ways' weights, and α estimates W, so each ratio is near W /
 
 import math
 
-from abmda._samplers.lineage import forest, growth, trees
+from abmda._samplers.lineage import forest, growth, spine
+from abmda._samplers.lineage.cells import first_node, guide_of, has_bit
 from abmda._samplers.lineage.counts import count_injection
-from abmda._samplers.lineage.draws import below, draw_site, uniform
+from abmda._samplers.lineage.draws import below, draw_site_of, uniform
 from abmda._samplers.lineage.records import DISPLACE, EXTEND, NONE, ORPHAN, ROOT, SHIFT, Forest
-from abmda._samplers.lineage.reference import inline_part, part
 from abmda._samplers.lineage.weights import row_of
+from abmda._samplers.reference import inline_routine, routine
 
 DIRECTED = 0.85  # the share of an orphan's steps that rise or sink
 _DISPLACING = 0.1  # the rest shift
@@ -25,47 +26,70 @@ _ONTO_FREE = 0.2
 _TO_SITE, _TO_NEW, _TO_NODE = range(3)
 
 
-@part
-def run_worms(f: Forest) -> None:
-    """Each step tries to detach a held node, with chance `opening`, or else moves an orphan."""
-    left, opening = f.tuning.worm_steps, f.tuning.opening
-    patience = 1 / math.log1p(-opening)
+@routine
+def run_worms(f: Forest, steps: int, first_state: int, end_state: int) -> None:
+    """Each step tries to detach a held node, with chance `opening`, or else moves an orphan.
+
+    Only orphans in the given run of states are made or moved.
+    """
+    now, left, opening = f.now, steps, f.tuning.opening
+    now.lowest, now.highest = first_state, end_state - 1
+    mean_wait = 1 / math.log1p(-opening)
     while left > 0:
-        if f.now.orphans == 0:
-            left -= 1 + int(patience * math.log(1 - uniform(f)))  # the steps that would do nothing
-            if left >= 0:
-                _detach(f)
-            continue
-        left -= 1
-        f.log.orphan_steps += 1
-        if uniform(f) < opening:
-            _detach(f)
+        if _any_orphan_in_range(f):
+            left -= 1
+            f.log.orphan_steps += 1
+            if uniform(f) >= opening:
+                orphan = f.orphans[below(f, now.orphans)]
+                if _in_range(f, orphan.state):
+                    _move_orphan(f, orphan.node)
+                continue
         else:
-            _move_orphan(f, f.orphans[below(f, f.now.orphans)])
-    f.log.worm_steps += f.tuning.worm_steps
+            left -= 1 + int(mean_wait * math.log(1 - uniform(f)))  # steps that would do nothing
+        if left >= 0 and now.spine:
+            listed = f.spine[below(f, now.spine)]
+            if _in_range(f, listed.state):
+                _detach(f, listed.node)
+    f.log.worm_steps += steps * (end_state - first_state) // f.layout.state_count
 
 
-@inline_part
+@inline_routine
+def _in_range(f: Forest, state: int) -> bool:
+    return f.now.lowest <= state <= f.now.highest
+
+
+@inline_routine
+def _any_orphan_in_range(f: Forest) -> bool:
+    for i in range(f.now.orphans):  # noqa: SIM110  numba has no generators
+        if _in_range(f, f.orphans[i].state):
+            return True
+    return False
+
+
+@inline_routine
 def _move_orphan(f: Forest, v: int) -> None:
     choice = uniform(f)
     if choice < DIRECTED:
         if not (_rise(f, v) if f.nodes[v].rising else _retract(f, v)):
             f.nodes[v].rising = 1 - f.nodes[v].rising
+    elif f.now.highest - f.now.lowest + 1 < f.layout.state_count:
+        return  # the other moves could carry the orphan out of range
     elif choice < DIRECTED + _DISPLACING:
         if f.layout.moves & DISPLACE:
-            _displace(f, v)
+            spine.displace(f, v)
     elif f.layout.moves & SHIFT and f.nodes[v].pin != NONE:
-        trees.shift(f, v)
+        spine.shift(f, v)
 
 
-@part
+@routine
 def _list_ways(f: Forest, v: int, absent: int) -> float:
     """Fill `f.ways` for the orphan v, leaving out the node `absent`. Returns W."""
     layout, node, total = f.layout, f.nodes[v], 0.0
     f.now.ways = 0
-    for i in range(layout.first_cell_site[node.cell], layout.first_cell_site[node.cell + 1]):
-        site = layout.cell_sites[i]
-        total += _add_way(f, _TO_SITE, site, _rooting_weight(f, site))
+    if has_bit(layout.injected_into, node.cell):
+        for i in range(layout.first_cell_site[node.cell], layout.first_cell_site[node.cell + 1]):
+            site = layout.cell_sites[i]
+            total += _add_way(f, _TO_SITE, site, _rooting_weight(f, site))
     if node.t == 0:
         return total
     t, state = node.t - 1, node.state
@@ -73,10 +97,10 @@ def _list_ways(f: Forest, v: int, absent: int) -> float:
         origin = layout.origins[i]
         cell = t * layout.state_count + origin
         f.kept[0] = state
-        weight = growth.weigh_actions(f, NONE, cell, origin, row_of(f, cell, t, origin, 1), 1)
-        weight *= f.cells[cell].alpha * growth.guide_of(f, cell, NONE)
+        weight = growth.weigh_actions(f, NONE, cell, origin, row_of(f, t, origin, 1), 1)
+        weight *= f.alpha[cell] * guide_of(f, cell, NONE)
         total += _add_way(f, _TO_NEW, origin, weight)
-        u = f.cells[cell].node
+        u = first_node(f, cell)
         while u != NONE:
             if u != absent:
                 weight = _seating_ratio(f, u, state)
@@ -88,7 +112,7 @@ def _list_ways(f: Forest, v: int, absent: int) -> float:
     return total
 
 
-@inline_part
+@inline_routine
 def _add_way(f: Forest, kind: int, target: int, weight: float) -> float:
     way = f.ways[f.now.ways]
     way.kind, way.target, way.weight = kind, target, weight
@@ -96,7 +120,7 @@ def _add_way(f: Forest, kind: int, target: int, weight: float) -> float:
     return weight
 
 
-@inline_part
+@inline_routine
 def _weight_of_way(f: Forest, kind: int, target: int) -> float:
     for i in range(f.now.ways):
         if f.ways[i].kind == kind and f.ways[i].target == target:
@@ -104,7 +128,7 @@ def _weight_of_way(f: Forest, kind: int, target: int) -> float:
     return 0.0
 
 
-@inline_part
+@inline_routine
 def _rooting_weight(f: Forest, site: int) -> float:
     """Where the number of roots is fixed, an orphan takes the place of a free tree."""
     if forest.is_fixed(f, site):
@@ -113,11 +137,11 @@ def _rooting_weight(f: Forest, site: int) -> float:
     return f.factors[f.sites[site].factor].guide
 
 
-@part
+@routine
 def _seating_ratio(f: Forest, u: int, state: int) -> float:
     """u's Z with one more held child in `state`, over its Z without."""
     node = f.nodes[u]
-    row = row_of(f, node.cell, node.t, node.state, 0)
+    row = row_of(f, node.t, node.state, 0)
     seating = growth.weigh_actions(f, u, node.cell, node.state, row, forest.list_kept(f, u, state))
     if seating == 0:
         return 0.0
@@ -125,18 +149,18 @@ def _seating_ratio(f: Forest, u: int, state: int) -> float:
     return seating / growth.weigh_actions(f, u, node.cell, node.state, row, kept)
 
 
-@inline_part
-def _closing_ratio(f: Forest, v: int, total: float, spine: int) -> float:
+@inline_routine
+def _closing_ratio(f: Forest, v: int, total: float, held: int) -> float:
     """The part of the ratio for giving the orphan v a place that needs no growth.
 
-    It is tested first and by itself. `spine` is the number of held nodes once v has its place.
+    It is tested first and by itself. `held` is the number of held nodes once v has its place.
     """
-    detaching = f.tuning.opening / spine
+    detaching = f.tuning.opening / held
     rising = (1 - f.tuning.opening) * DIRECTED / f.now.orphans
-    return detaching / rising * total / (f.tuning.epsilon * f.cells[f.nodes[v].cell].alpha)
+    return detaching / rising * total / (f.tuning.epsilon * f.alpha[f.nodes[v].cell])
 
 
-@part
+@routine
 def _rise(f: Forest, v: int) -> bool:
     total = _list_ways(f, v, NONE)
     if not 0 < total < math.inf:
@@ -147,7 +171,8 @@ def _rise(f: Forest, v: int) -> bool:
         i += 1
     way = f.ways[i]
     if way.kind == _TO_NEW:
-        return f.layout.moves & EXTEND != 0 and _extend(f, v, way.target, way.weight / total)
+        allowed = f.layout.moves & EXTEND != 0 and _in_range(f, way.target)
+        return allowed and _extend(f, v, way.target, way.weight / total)
     parent = way.target if way.kind == _TO_NODE else ROOT
     growth.begin(f)
     rest = 1 / way.weight
@@ -171,19 +196,19 @@ def _rise(f: Forest, v: int) -> bool:
     return False
 
 
-@inline_part
+@inline_routine
 def _inject(f: Forest, site: int, rest: float) -> bool:
     """Count one more root at the site, if that is accepted."""
     if forest.is_fixed(f, site):
         group, felled = f.groups[forest.group_of(f, site)], NONE
         while felled == NONE or f.nodes[felled].held:
-            felled = f.roots[group.first_root + below(f, group.roots)]
+            felled = f.roots[group.first_root + below(f, group.roots)].node
         growth.mark_old(f, felled, True)
         rest = f.sites[f.nodes[felled].site].mass
     return _settle_injection(f, site, 1, rest)
 
 
-@part
+@routine
 def _settle_injection(f: Forest, site: int, change: int, rest: float) -> bool:
     count_injection(f, site, change, True)
     if growth.settle(f, growth.swap_pieces(f, NONE, NONE), rest):
@@ -192,14 +217,10 @@ def _settle_injection(f: Forest, site: int, change: int, rest: float) -> bool:
     return False
 
 
-@part
-def _detach(f: Forest) -> None:
+@routine
+def _detach(f: Forest, v: int) -> None:
     """The reverse of a rise to a node or a site."""
-    spine = f.now.spine
-    if spine == 0:
-        return
-    v = f.spine[below(f, spine)]
-    parent, site = f.nodes[v].parent, f.nodes[v].site
+    parent, site, held = f.nodes[v].parent, f.nodes[v].site, f.now.spine
     if parent == ORPHAN:
         return
     frees_parent = parent != ROOT and f.nodes[parent].held == 1
@@ -214,7 +235,7 @@ def _detach(f: Forest) -> None:
     group.free_roots += replaced  # W is taken with the free tree that will stand in v's place
     total = _list_ways(f, v, NONE)
     group.free_roots -= replaced
-    if uniform(f) * _closing_ratio(f, v, total, spine) < 1:
+    if uniform(f) * _closing_ratio(f, v, total, held) < 1:
         growth.begin(f)
         if parent != ROOT:
             rest = _weight_of_way(f, _TO_NODE, parent) / (_ONTO_FREE if frees_parent else 1.0)
@@ -224,7 +245,7 @@ def _detach(f: Forest) -> None:
         else:
             rest = _rooting_weight(f, site)
             if replaced:
-                planted = draw_site(f, forest.group_of(f, site))
+                planted = draw_site_of(f, forest.group_of(f, site))
                 growth.mark_root(f, planted)
                 rest = 1 / f.sites[planted].mass
             if _settle_injection(f, site, -1, rest):
@@ -234,12 +255,12 @@ def _detach(f: Forest) -> None:
     forest.hold(f, parent)
 
 
-@inline_part
+@inline_routine
 def _extend(f: Forest, v: int, origin: int, chance: float) -> bool:
     node = f.nodes[v]
     growth.begin(f)
     head = growth.mark_new(f, NONE, node.t - 1, origin, True)
-    rest = f.cells[head.cell].alpha / f.cells[node.cell].alpha / chance
+    rest = f.alpha[head.cell] / f.alpha[node.cell] / chance
     if not growth.settle(f, growth.grow(f, node.state, NONE), rest):
         return False
     forest.unhang(f, v)
@@ -250,20 +271,22 @@ def _extend(f: Forest, v: int, origin: int, chance: float) -> bool:
     return True
 
 
-@part
+@routine
 def _retract(f: Forest, p: int) -> bool:
     """The reverse of `_extend`."""
     node = f.nodes[p]
     if node.held > 1 or node.pin != NONE or not f.layout.moves & EXTEND:
         return False
     v = forest.any_held_child(f, p)
+    if not _in_range(f, f.nodes[v].state):
+        return False
     forest.unhang(f, v)
     growth.begin(f)
     growth.mark_old(f, p, True)
     growth.take_out(f, f.nodes[v].state)
     total = _list_ways(f, v, p)
     rest = _weight_of_way(f, _TO_NEW, node.state) / total
-    if not growth.accepts(f, rest * f.cells[f.nodes[v].cell].alpha / f.cells[node.cell].alpha):
+    if not growth.accepts(f, rest * f.alpha[f.nodes[v].cell] / f.alpha[node.cell]):
         growth.undo(f)
         forest.hang_below(f, v, p)
         return False
@@ -272,42 +295,3 @@ def _retract(f: Forest, p: int) -> bool:
     forest.hang(f, v, ORPHAN, NONE)
     f.nodes[v].rising = 0
     return True
-
-
-@part
-def _displace(f: Forest, v: int) -> None:
-    """Seat the orphan v in place of a held child of a possible parent, which becomes the orphan."""
-    node, parents = f.nodes[v], _possible_parents(f, v)
-    if parents == 0:
-        return
-    u = f.gathered[below(f, parents)]
-    w = forest.any_held_child(f, u)
-    if w == NONE:
-        return
-    rest = parents / _possible_parents(f, w)
-    rest *= f.cells[f.nodes[w].cell].alpha / f.cells[node.cell].alpha
-    forest.unhang(f, w)
-    growth.begin(f)
-    growth.mark_action(f, u)
-    if growth.settle(f, growth.swap_pieces(f, f.nodes[w].state, node.state), rest):
-        forest.unhang(f, v)
-        forest.hang(f, w, ORPHAN, NONE)
-        f.nodes[w].rising, w = node.rising, v
-    forest.hang_below(f, w, u)
-
-
-@part
-def _possible_parents(f: Forest, v: int) -> int:
-    """Gather the nodes one step before v whose state can yield v's. Says how many."""
-    node, layout, found = f.nodes[v], f.layout, 0
-    if node.t == 0:
-        return 0
-    for i in range(
-        layout.states[node.state].first_origin, layout.states[node.state + 1].first_origin
-    ):
-        u = f.cells[(node.t - 1) * layout.state_count + layout.origins[i]].node
-        while u != NONE:
-            f.gathered[found] = u
-            found += 1
-            u = f.nodes[u].next_in_cell
-    return found
