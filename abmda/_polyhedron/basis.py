@@ -31,7 +31,7 @@ def sparse_basis(matrix: sparse.sparray, low: Ints, high: Ints) -> Basis:
     given = sparse.csc_array(matrix)
     given.sum_duplicates()
     given.eliminate_zeros()
-    entries = np.column_stack([given.indices, given.data]).astype(np.int64)
+    entries = np.column_stack([given.indices, given.data]).astype(np.int32)
     free, offset, start, packed = _eliminate(
         given.indptr.astype(np.int64), entries, low == high, low.astype(np.int64)
     )
@@ -46,7 +46,8 @@ def _eliminate(
     rows = len(target)
     columns = [entries[start[j] : start[j + 1]] for j in range(len(start) - 1)]
     # The columns that each equality has had an entry in. `_best_pivot` weeds out the rest.
-    members = [list(range(0)) for _ in range(rows)]
+    unused = list(range(0))
+    members = [unused.copy() if is_equality[row] else unused for row in range(rows)]
     for j in range(len(columns)):
         for i in range(len(columns[j])):
             if is_equality[columns[j][i, _ROW]]:
@@ -79,7 +80,7 @@ def _eliminate(
                         members[pivot[i, _ROW]].append(k)
         columns[j], is_free[j] = entries[:0], False
         for i in range(len(pivot)):
-            other = pivot[i, _ROW]
+            other = pivot[i, _ROW] + 0  # as 64 bits
             offset[other] += shift * pivot[i, _VALUE]
             if is_equality[other] and other != row and queued_at[other]:
                 queued_at[other] = 0
@@ -131,7 +132,7 @@ def _entry(column: Ints, row: int) -> int:
 
 @allocating_kernel
 def _subtract(column: Ints, times: int, pivot: Ints) -> Ints:
-    result = np.empty((len(column) + len(pivot), 2), np.int64)
+    result = np.empty((len(column) + len(pivot), 2), np.int32)
     i = j = size = 0
     while i < len(column) or j < len(pivot):
         mine = column[i, _ROW] if i < len(column) else _NO_PIVOT
@@ -152,7 +153,7 @@ def _packed(columns: list[Ints], chosen: Ints) -> tuple[Ints, Ints]:
     start = np.zeros(len(chosen) + 1, np.int64)
     for i, j in enumerate(chosen):
         start[i + 1] = start[i] + len(columns[j])
-    entries = np.empty((start[-1], 2), np.int64)
+    entries = np.empty((start[-1], 2), np.int32)
     for i, j in enumerate(chosen):
         for at in range(len(columns[j])):
             entries[start[i] + at, _ROW] = columns[j][at, _ROW]

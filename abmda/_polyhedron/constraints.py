@@ -10,11 +10,13 @@ from scipy import sparse
 from abmda._jit import Flags, Floats, Ints
 from abmda._polyhedron.reachability import action_function, reach, with_infinity
 from abmda._polyhedron.supports import SupportTable
-from abmda._problem.arrays import UNBOUNDED, Sums, Trajectory
+from abmda._problem.arrays import Sums, Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 
-_LONGEST_SUPPORT = 64  # columns; a longer row is left out, which only loosens the polyhedron
+# A support with more columns, or a larger bound, is left out. That only loosens the polyhedron.
+_LONGEST_SUPPORT = 64
+_LARGEST_BOUND = 1000
 
 
 class Row(IntEnum):
@@ -156,7 +158,9 @@ def _supports(columns: Columns, high: Floats) -> _Block:
     kept = np.flatnonzero(np.isin(event, once) & (lengths <= _LONGEST_SUPPORT))
     matrix = features[kept] @ by_time @ acting
     largest = matrix.maximum(0) @ high
-    binding = (bound[kept] < largest) & (largest < UNBOUNDED)
+    binding = (
+        (bound[kept] < largest) & (largest <= _LARGEST_BOUND) & (bound[kept] >= -_LARGEST_BOUND)
+    )
     event, largest, bound = event[kept][binding], largest[binding], bound[kept][binding]
     matrix, at = matrix[binding], (np.arange(len(event)), np.searchsorted(columns.events, event))
     matrix += sparse.csr_array((largest - bound, at), matrix.shape)

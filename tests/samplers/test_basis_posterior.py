@@ -107,7 +107,7 @@ def test_an_equality_with_no_valid_pivot_is_still_met():
     model = TableModel([[[1.0]]] * 3, [[[2, 2]], [[2, 2, 2]], [[2]]])
     inject = [(lambda p: Binomial(3, p), {"t": 0, "s": "0..1"}, {"p": 0.6})]
     case = case_of(specify(model, 1, inject, [("exact-count", {"t": 1, "s": 2}, 6)]))
-    draws = walk(BasisSampler(case.problem), case.problem, SWEEPS)
+    draws = walk(BasisSampler(case.problem), case.problem, 600)
     assert {tuple(each) for each in draws[:, :2]} == {(3, 0), (0, 2)}
     assert not misses(draws, case.exact)
 

@@ -13,10 +13,11 @@ from hypothesis import strategies as st
 from abmda import Model
 from abmda._builtin.cat_mouse import CatMouse
 from abmda._builtin.predator_prey import PredatorPrey
-from abmda._errors import SearchError
+from abmda._errors import InputError, SearchError
 from abmda._problem.compile import compile_problem
 from abmda._problem.density import log_density
 from abmda._problem.simulation import simulate
+from abmda._samplers.basis import sampler as sampler_module
 from abmda._samplers.basis import walker as walker_module
 from abmda._samplers.basis.density import add, add_to_sums, correct_all, keep, undo, weigh_edit
 from abmda._samplers.basis.informed import walk_informed
@@ -178,6 +179,12 @@ def test_a_restored_walker_goes_on_exactly_from_any_point(predator_prey, monkeyp
         state = broken.state()
         assert all(np.array_equal(state[name], each) for name, each in unbroken.state().items())
     assert calls > 5 * sweeps
+
+
+def test_a_problem_that_would_not_fit_in_memory_is_refused(predator_prey, monkeypatch):
+    monkeypatch.setattr(sampler_module, "_EVENT_BYTES", 10**12)
+    with pytest.raises(InputError, match="too large for the basis sampler"):
+        BasisSampler(predator_prey)
 
 
 class Overcrowded(Model):
