@@ -107,7 +107,7 @@ class Filter:
 
     def save(self, path: File) -> None:
         """Write the filter to one file, with the rows that `update` gave it but not its study."""
-        arrays = {}
+        arrays: dict[str, Any] = {}
         for index, added in self._added.items():
             arrays |= nested(f"added {index}", added.arrays)
         tables = {str(index): added.tables for index, added in self._added.items()}

@@ -105,7 +105,8 @@ class Bootstrap:
         measures = {}
         if timeline.problem.parameters:  # θ never moves, so particles of one θ count as one
             _, family = np.unique(particles.theta, axis=0, return_inverse=True)
-            measures["effective values of θ"] = effective_size(np.bincount(family.ravel(), weights))
+            by_theta = np.bincount(family.ravel(), weights).astype(float)
+            measures["effective values of θ"] = effective_size(by_theta)
         drawn = rng.permutation(resample(weights, min(turn.settings.particles, MOST_DRAWS), rng))
         estimate = Estimate(
             particles.take(drawn),
@@ -148,7 +149,7 @@ def _simulate(timeline: Timeline, block: _Block) -> _Outcome:
         if problem.parameters:
             theta = np.array([draw_theta(problem, rng) for _ in range(size)])
         occupancy = sparse.csr_array((size, problem.states), dtype=np.int32)
-        statistics = np.zeros((size, len(problem.statistic_names)), np.int64)
+        statistics: Ints = np.zeros((size, len(problem.statistic_names)), np.int64)
     else:
         theta, occupancy, statistics = size
     counts = np.zeros((len(theta), len(block.is_due)), np.int64)

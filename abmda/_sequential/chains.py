@@ -35,6 +35,10 @@ class Chain(NamedTuple):
     particles: Sequence[Particle]  # some of its draws, ending with the last
     tuning: State
 
+    @property
+    def last(self) -> Particle | None:
+        return self.particles[-1] if self.particles else None
+
 
 @dataclass(frozen=True)
 class Population:

@@ -57,9 +57,8 @@ def advance(
     kinds, (injections,) = used_kinds(problem.kinds, timeline.injections(t - 1, t))
     dynamics = problem.dynamics._replace(program=problem.dynamics.program[max(t - 1, 0) :][:1])
     tables, faults = _tables(problem, kinds, theta[0]), np.zeros(len(theta), np.int64)
-    before = [
-        each.astype(np.int64) for each in (occupancy.indptr, occupancy.indices, occupancy.data)
-    ]
+    first, state = occupancy.indptr.astype(np.int64), occupancy.indices.astype(np.int64)
+    before = first, state, occupancy.data.astype(np.int64)
     start, found = _advance(
         problem.tape, dynamics, kinds, tables, injections, theta, *before, faults, rng
     )
@@ -169,7 +168,8 @@ def _advance(
     events = np.zeros((states, actions), np.int32)
     features = np.zeros((1, len(dynamics.feature_cap)), np.int32)
     injected = np.zeros(len(injections.sums.member), np.int32)
-    start, found, rows = np.zeros(len(theta) + 1, np.int64), np.empty((0, 2), np.int32), 0
+    start, rows = np.zeros(len(theta) + 1, np.int64), 0
+    found: Ints = np.empty((0, 2), np.int32)
     for member in range(len(theta)):
         _follow_theta(dynamics, kinds, tables, theta[member])
         occupied = range(first[member], first[member + 1])

@@ -89,7 +89,7 @@ def weighed(turn: Turn, population: Population) -> tuple[Population, bool] | Non
     chains = []
     for i in chosen:
         chain, particle = pool[members[i]]
-        chains.append(_with(chain, *particle, steps, i))
+        chains.append(_with(chain, particle.theta, particle.path, steps, i))
     return replace(population, chains=chains), across
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import digamma, gammaln, logsumexp
+from scipy.special import digamma, gammaln
 
 from abmda._jit import Flags, Floats, Ints
 from abmda._model.axes import Axes
@@ -73,9 +73,10 @@ def _best_groups(
     axes: Axes, occupancy: sparse.csr_array, rate: Floats, penalty: float
 ) -> tuple[Ints, Floats]:
     """The disjoint blocks of states that gain most, from single states up to all of them."""
-    group, gain_below, shapes = np.full(len(rate), -1), np.zeros(len(rate)), []
+    group, gain_below = np.full(len(rate), -1), np.zeros(len(rate))
+    shapes = np.zeros((0, 3))
     for block in _partitions(axes):
-        mean = np.bincount(block, rate)
+        mean = np.bincount(block, rate).astype(float)
         tried = np.flatnonzero(mean >= _FEWEST)
         members = sparse.csc_array((np.ones(len(block)), (np.arange(len(block)), block)))
         gain, shape = np.zeros(len(mean)), np.zeros((len(mean), 3))
@@ -83,12 +84,12 @@ def _best_groups(
             totals = (occupancy @ members[:, tried]).toarray()
             gain[tried], shape[tried] = _fit_totals(totals, mean[tried])
         wins = (gain - penalty > np.bincount(block, gain_below))[block]
-        group[wins] = sum(map(len, shapes)) + block[wins]
+        group[wins] = len(shapes) + block[wins]
         gain_below[wins] = ((gain - penalty) / np.bincount(block))[block[wins]]
-        shapes.append(shape)
+        shapes = np.vstack([shapes, shape])
     group[rate == 0] = -1
     used = np.unique(group[group >= 0])
-    return np.where(group < 0, -1, np.searchsorted(used, group)), np.vstack(shapes)[used]
+    return np.where(group < 0, -1, np.searchsorted(used, group)), shapes[used]
 
 
 def _partitions(axes: Axes) -> Iterator[Ints]:
@@ -120,8 +121,9 @@ def _fit_totals(totals: Floats, mean: Floats) -> tuple[Floats, Floats]:
     wanted = (1 - _SMOOTHING) * seen + _SMOOTHING * (np.exp(log_poisson)[..., None] * grid).sum(0)
 
     def judged(weights: Floats) -> tuple[Floats, Floats, Floats]:
-        logs = log_poisson + (grid * weights).sum(axis=-1)
-        log_total = logsumexp(logs, axis=0)
+        logs = log_poisson + grid[..., 0] * weights[:, 0] + grid[..., 1] * weights[:, 1]
+        most = logs.max(axis=0)
+        log_total = most + np.log(np.exp(logs - most).sum(axis=0))
         return (weights * wanted).sum(axis=1) - log_total, np.exp(logs - log_total), log_total
 
     weights, size = np.zeros((len(mean), 2)), np.ones((len(mean), 1))
@@ -131,7 +133,7 @@ def _fit_totals(totals: Floats, mean: Floats) -> tuple[Floats, Floats]:
         curvature = np.einsum("ng,ngi,ngj->gij", chance, grid - expected, grid - expected)
         gradient = wanted - expected
         step = np.linalg.solve(curvature + 1e-12 * np.eye(2), gradient[..., None])[..., 0]
-        if ((size * step * gradient).sum(axis=1) < 1e-5).all():
+        if ((size * step * gradient).sum(axis=1) < 1e-4).all():
             break
         tried = np.minimum(weights + size * step, [np.inf, _WIDEST])
         better = (judged(tried)[0] > score)[:, None]

@@ -20,7 +20,7 @@ _DENSE_NUMBERS = 4_000_000  # sorted at once, for the intervals of occupancy
 class Outlook(NamedTuple):
     names: list[str]  # of the series: totals, and then statistics
     series: Floats  # [t, series, band]
-    occupancy: dict[str, Floats]  # [t, S] for sd and each band
+    occupancy: dict[str, np.ndarray]  # [t, S] for sd and each band
 
 
 def run_on(
@@ -60,7 +60,7 @@ def prolonged(
         statistics[name] = Boxes(low, high, of_events)
     # A forecast needs no scattered injection of the past, and a Timeline would refuse some.
     injections = [
-        replace(e, scatter=e.scatter and (e.boxes.high[:, 0] > now).any()) for e in injections
+        replace(e, scatter=e.scatter and bool((e.boxes.high[:, 0] > now).any())) for e in injections
     ]
     longer = replace(
         specification, steps=max(last, end), injections=injections, statistics=statistics

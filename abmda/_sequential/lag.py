@@ -10,7 +10,7 @@ from abmda._results.build import Moments
 
 LONGEST = 16  # steps. The lag is this long until there is evidence for a shorter one
 _EVIDENCE = 12  # windows with observations
-_CLEAR, _NEGLIGIBLE = 0.15, 0.02  # of the revision of the last window's end
+_CLEAR, _NEGLIGIBLE = 0.15, 0.002  # of the revision of the last window's end
 
 
 class Revisions(NamedTuple):

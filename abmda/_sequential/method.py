@@ -25,7 +25,7 @@ class Draws(NamedTuple):
     statistics: Ints  # [draw, statistic]: the part of each that lies in the times so far
 
     def take(self, chosen: Ints) -> "Draws":
-        return Draws(*(field[chosen] for field in self))
+        return Draws._make(field[chosen] for field in self)
 
 
 class Estimate(NamedTuple):

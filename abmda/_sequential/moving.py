@@ -79,9 +79,9 @@ def move(
 
 
 def _choose(window: Window, chain: Chain, start: Start | None, name: str) -> str:
-    if not chain.particles:
+    if chain.last is None:
         return choose_sampler(window.problem(None), name).sampler.name
-    theta, path = chain.particles[-1]
+    theta, path = chain.last
     return choose_sampler(window.through(path, start)[0], name, theta=theta).sampler.name
 
 
@@ -126,14 +126,14 @@ def refixed(turn: Turn, population: Population, fixed: int, *, tallied: bool) ->
 
 def _changed(tally: Tally | None, change: Tally) -> Tally:
     total = add_tallies(tally, change) if tally else change
-    return Tally(*(field[total.counts.any(axis=1)] for field in total))
+    return Tally._make(field[total.counts.any(axis=1)] for field in total)
 
 
 def _walk_all(
     turn: Turn, fixed: int, plan: Plan, chains: Sequence[Chain], attempt: int
 ) -> tuple[list[Walk], Floats]:
     jobs = [
-        _Job(turn.seed(fixed + 1, attempt, i), (c.particles or [None])[-1], c.past.tally, c.tuning)
+        _Job(turn.seed(fixed + 1, attempt, i), c.last, c.past.tally, c.tuning)
         for i, c in enumerate(chains)
     ]
     size = -(-len(jobs) // turn.workers.count)

@@ -41,7 +41,7 @@ def result_of(stream: Stream, last: int, stopped: str, origin: Origin) -> Result
         )
 
     theta = np.zeros((0, len(problem.parameters)))
-    statistics = np.zeros((0, len(problem.statistic_names)), np.int64)
+    statistics: np.ndarray = np.zeros((0, len(problem.statistic_names)), np.int64)
     ends, every = np.zeros((0, problem.states), np.int32), 1
     if position.draws and not stream.collapse:
         theta, occupancy, statistics = position.draws

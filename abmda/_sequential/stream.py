@@ -1,6 +1,6 @@
 """A filter's progress through its windows, and the file that holds it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy, deepcopy
 from dataclasses import asdict
@@ -55,8 +55,8 @@ class Position(NamedTuple):
     windows: int = 0
     ess: float = 0.0
     seconds: float = 0.0
-    unsound: tuple[int, ...] = ()  # the ends of the windows that cannot be relied on
-    warnings: tuple[str, ...] = ()
+    unsound: Sequence[int] = ()  # the ends of the windows that cannot be relied on
+    warnings: Sequence[str] = ()
 
 
 class Saved(NamedTuple):
@@ -171,11 +171,10 @@ class Stream:
                     f"for the times up to t = {now}. Put that back, or start again"
                 )
         self.history.restore(part("history", arrays))
-        self.position = Position(
-            type(self.position.method).of_arrays(timeline, part("method", arrays)),
-            self.position.waiting,
-            draws_of(part("draws", arrays), problem.states),
-            **{k: tuple(v) if isinstance(v, list) else v for k, v in facts["position"].items()},
+        self.position = self.position._replace(
+            method=self.position.method.of_arrays(timeline, part("method", arrays)),
+            draws=draws_of(part("draws", arrays), problem.states),
+            **facts["position"],
         )
         self._bind(problem, Account(**part("rows", arrays)))
 
@@ -200,6 +199,6 @@ class Stream:
             was.windows + 1,
             float(estimate.ess),
             was.seconds + seconds,
-            was.unsound + (end,) * (not estimate.is_sound),
+            was.unsound if estimate.is_sound else [*was.unsound, end],
             tuple(dict.fromkeys([*was.warnings, *estimate.warnings]))[:_MOST_WARNINGS],
         )

@@ -87,8 +87,8 @@ def walk(
     if problem.parameters:
         moves = theta_moves(problem, walker, rng, past=tally, gaussian=plan.gaussian)
     moving = _Moving(walker, theta, moves)
-    for turn, draws in enumerate(_SETTLING):
-        moving.sweep(draws * plan.thinning, learn=True)
+    for turn, length in enumerate(_SETTLING):
+        moving.sweep(length * plan.thinning, learn=True)
         moving.tune(walker_too=turn == 0 or not tuning)  # one that was carried over is near right
 
     times = slice(window.fixed + 1 - window.origin, window.end + 1 - window.origin)

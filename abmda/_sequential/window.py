@@ -127,7 +127,7 @@ def _joined_kinds(first: Kinds, second: Kinds) -> Kinds:
     data[:known, : first.data.shape[1]] = first.data
     data[known:, : second.data.shape[1]] = second.data
     pairs = zip(first._replace(data=data[:known]), second._replace(data=data[known:]), strict=True)
-    return Kinds(*map(np.concatenate, pairs))
+    return Kinds._make(map(np.concatenate, pairs))
 
 
 def _prepend(sums: Sums, first_kind: int, kinds: Kinds, rest: Factors) -> Factors:

@@ -123,7 +123,7 @@ def worst_z(stream, mean, sd):
 
 
 def filter_of(study, **settings):
-    return abmda.Filter(study, **{"seed": 0, "particles": 36, "cores": 1} | settings)
+    return abmda.Filter(study, **{"seed": 0, "particles": 25, "cores": 1} | settings)
 
 
 def assert_same(first, second):

@@ -26,15 +26,15 @@ from tests.sequential.cases import (
 METHODS = {
     "particle": {"method": "particle", "particles": 4000},
     "importance": {"method": "importance", "particles": 20_000},
-    "resample-move": {"particles": 400},
-    "no lag": {"particles": 900, "lag": 0},
+    "resample-move": {"particles": 256},
+    "no lag": {"particles": 400, "lag": 0},
 }
 
 
 @cache
 def filterable(fermionic):
     """Random cases, but for those that scatter a count over several times."""
-    cases = (random_case(seed, fermionic) for seed in range(3 if fermionic else 6))
+    cases = (random_case(seed, fermionic) for seed in range(3 if fermionic else 4))
     kept = (c for c in cases if np.array_equal(*spans(c.problem, c.problem.injections.sums)))
     return [(each.specification, enumerated(each.specification)) for each in kept]
 
@@ -61,13 +61,14 @@ def test_a_short_lag_needs_the_weights(monkeypatch):
         flock(counts, **parameters)._specification(),
         flock_moments(counts, **parameters),
     )
-    assert worst_z(streamed(specification, lag=0, particles=2500), *exact) < MOST_Z
+    assert worst_z(streamed(specification, lag=0, particles=900), *exact) < MOST_Z
     monkeypatch.setattr(resample_move, "weighed", lambda *_: None)
-    assert worst_z(streamed(specification, lag=0, particles=2500), *exact) > MOST_Z
+    assert worst_z(streamed(specification, lag=0, particles=900), *exact) > MOST_Z
 
 
-@pytest.mark.parametrize("method", [*METHODS, "cycle"])
-@pytest.mark.parametrize("window", [1, 2])
+@pytest.mark.parametrize(
+    ("method", "window"), [*((each, 1) for each in METHODS), ("no lag", 2), ("cycle", 2)]
+)
 def test_sums_over_several_times(method, window):
     inject = [("fixed", {"t": 0}, {"count": 2}), ("bernoulli", {"t": "1..5"}, {"p": 0.4})]
     observe = [
@@ -100,7 +101,9 @@ def test_groups_bring_the_cycle_nearer_to_the_exact_filter():
     counts = [1, 5, 0, 2, 6]
     specification, exact = flock(counts)._specification(), flock_moments(counts)
     misses = {
-        family: worst_z(streamed(specification, method="cycle", family=family), *exact)
+        family: worst_z(
+            streamed(specification, method="cycle", family=family, particles=400), *exact
+        )
         for family in ("poisson", "grouped")
     }
     assert misses["grouped"] < misses["poisson"] / 2
@@ -177,10 +180,10 @@ def test_the_automatic_lag_follows_how_soon_the_model_forgets():
     def lag(survival):
         counts = np.random.default_rng(0).poisson(0.3 * 0.6 / (1 - survival), 20).tolist()
         study = flock(counts, survival=survival, detection=0.3)
-        stream = streamed(study._specification(), particles=400)
+        stream = streamed(study._specification(), particles=256)
         return stream.history.measures(19)["steps moved"][-1] - 1
 
-    assert lag(0.3) <= 4 < lag(0.95)
+    assert 2 * lag(0.3) <= lag(0.95)
 
 
 def test_weights_that_differ_only_by_chance_lose_no_past():

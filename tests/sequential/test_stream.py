@@ -23,7 +23,7 @@ from tests.sequential.cases import (
 FREE = {"survival": abmda.Uniform(0, 1), "detection": abmda.Beta(3, 2)}
 SETTINGS = [
     {"lag": 1},
-    {"lag": 1, "sampler": "lineage"},
+    {"lag": 1, "sampler": "lineage", "particles": 16},
     {"method": "cycle", "family": "grouped", "lag": 1},
     {"method": "particle", "particles": 500},
     {"method": "importance", "particles": 500},
