@@ -1,8 +1,8 @@
 """Guided growth: how every move swaps one piece of the forest for another.
 
-A *piece* is a *head* or two, with their free descendants. A move calls `begin`, names the heads with
-`mark_old` and `mark_new`, calls `swap_pieces`, and then `commit` or `undo`. Until `commit` only the
-counts change, and the pieces are the lists `f.old` and `f.new`.
+A *piece* is a *head* or two, with their free descendants. A move calls `begin`, names the heads
+with `mark_old` and `mark_new`, calls `swap_pieces`, and then `commit` or `undo`. Until `commit`
+only the counts change, and the pieces are the lists `f.old` and `f.new`.
 
 An agent's action is drawn in proportion to π times the product of h over the results that are not
 held children. If Z is the sum of those weights, a piece's weight over its chance of being grown is
@@ -132,7 +132,7 @@ def _weigh_observed_actions(f: Forest, v: int, cell: int) -> float:
 def swap_pieces(f: Forest, old_child: int, new_child: int) -> bool:
     """Take out the old piece and grow the new one. False if that cannot be done.
 
-    In each, the first head may have one held child that does not hang from it: these are the states.
+    In each, the first head may have a held child that does not hang from it, in the given state.
     """
     take_out(f, old_child)
     return grow(f, new_child, NONE)

@@ -163,7 +163,7 @@ def _pass_forward(f: Forest) -> None:
 
 @inline_routine
 def _pinned(f: Forest, cell: int, action: int) -> float:
-    """The pins to expect on an event, or with NONE in a cell, if each factor's are spread evenly."""
+    """The pins to expect on an event, or with NONE in a cell, if they are spread evenly."""
     pins = 0.0
     if not has_bit(f.layout.agents_observed if action == NONE else f.layout.events_observed, cell):
         return pins

@@ -74,8 +74,8 @@ WAY = _record(float64="weight", int32="kind target")
 
 NOW = _record(
     float64="ratio log_ratio",  # the weight of the move so far is ratio * exp(log_ratio)
-    int64="violations violations_before nodes used vacant crowds vacant_crowd lowest highest spine orphans old new ways "
-    "work rounds_done rounds_astray work_astray",
+    int64="violations violations_before nodes used vacant crowds vacant_crowd lowest highest "
+    "spine orphans old new ways work rounds_done rounds_astray work_astray",
 )
 TUNING = _record(
     float64="epsilon delta log_delta opening free_share",
@@ -87,8 +87,9 @@ LOG = _record(
     int64="rounds whole_rounds violated_rounds nodes spine worm_steps orphan_steps closings "
     "work worm_work free_work",
 )
-# `sweeps` and `lost` count from the last tuning.
-PROGRESS = _record(int64="filled eager sweeps lost lost_in_sweep")
+# `restart_work` is what is left for searches from nothing. `sweeps` and `lost` count from
+# the last tuning.
+PROGRESS = _record(int64="filled eager restart_work sweeps lost lost_in_sweep")
 # `nearest` is the fewest orphans and violations so far, which it had at these `rounds` and `work`.
 SEARCH = _record(int64="going stalls nearest rounds work cooled")
 

@@ -19,6 +19,7 @@ from abmda._samplers.stream import new_stream
 
 _CALL_WORK = 500_000  # about a twentieth of a second
 _SEARCH_WORK = 10_000
+_RESTART_WORK = 3_000_000  # a search that fails sooner than this begins again
 _FEW_LOST = 0.01  # of the sweeps
 
 
@@ -43,6 +44,7 @@ class LineageWalker:
 
     def find_start(self) -> bool:
         if not self._progress.filled:
+            self._progress.restart_work = _RESTART_WORK
             self._fill(self._problem.empty_trajectory(), 0, eager=True)
         if self.forest.now.orphans or self.forest.now.violations:
             self._search.begin(self.forest)
@@ -54,6 +56,7 @@ class LineageWalker:
 
     def load(self, trajectory: Trajectory) -> None:
         self._search.end(self.forest)
+        self._progress.restart_work = 0
         trajectory = Trajectory(*(np.array(each, np.int32, order="C") for each in trajectory))
         self._fill(trajectory, storage.count_agents(self._problem, trajectory), eager=False)
 
@@ -148,7 +151,8 @@ class LineageWalker:
         try:
             self._search.watch(self.forest)
         except SearchError:
-            if not self._progress.eager:
+            self._progress.restart_work -= self.forest.now.work
+            if self._progress.restart_work <= 0 and not self._progress.eager:
                 raise
             self._fill(self._problem.empty_trajectory(), 0, eager=False)
 

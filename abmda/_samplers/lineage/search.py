@@ -29,9 +29,10 @@ class Search:
             self._note_nearest(forest)
         if log.rounds >= progress.cooled + _COOLING_ROUNDS:
             progress.cooled = log.rounds
-            # A few orphans are wanted, since worms mend violations.
-            forest.tuning.epsilon *= 0.5 if now.orphans > 1 else 1.0 if now.orphans else 1.2
-            tuning.set_delta(forest, forest.tuning.delta * (0.7 if now.violations else 1.0))
+            # Whichever is absent is warmed, since orphans mend violations and the other way round.
+            orphaned = now.orphans > (now.violations > 0)
+            forest.tuning.epsilon *= 0.5 if orphaned else 1.0 if now.orphans else 1.3
+            tuning.set_delta(forest, forest.tuning.delta * (0.7 if now.violations else 1.3))
         stalled = log.rounds - progress.rounds >= _STALLED_ROUNDS
         if not stalled or log.work - progress.work < _STALLED_WORK:
             return
