@@ -169,6 +169,3 @@ def timestep_probabilities(
     program = int(dynamics.program[t, state])
     run_program(tape, program, inputs, np.asarray(theta, float), np.zeros(tape.registers), outputs)
     return outputs
-
-
-_fill_row = fill_row

@@ -88,6 +88,3 @@ def calculate(op: int, a: float, b: float) -> float:
     if op == Op.TANH:
         return math.tanh(a)
     return math.erf(a)
-
-
-_calculate = calculate
