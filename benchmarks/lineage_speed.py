@@ -20,7 +20,8 @@ from abmda._samplers.lineage.sampler import LineageSampler
 
 def run_chain(problem: Problem, seed: int, draws: int) -> Timed:
     began = time.perf_counter()
-    chain, kept = Chain(problem, LineageSampler(problem), seed), []
+    chain = Chain(problem, LineageSampler(problem), seed)
+    kept: list[np.ndarray] = []
     while len(kept) < draws:
         if chain.advance():
             kept.append(chain.statistics())

@@ -59,7 +59,8 @@ def measure(problem: Problem, seed: int, draws: int) -> list[float]:
     chain = Chain(problem, LineageSampler(problem), seed)
     while not chain.advance():
         pass
-    warm, totals = time.perf_counter(), []
+    warm = time.perf_counter()
+    totals: list[np.ndarray] = []
     while len(totals) < draws:
         if chain.advance():
             totals.append(chain.occupancy().sum(axis=1, dtype=np.int32))

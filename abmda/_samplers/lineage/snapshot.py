@@ -14,7 +14,7 @@ class Snapshot:
     def __init__(self, problem: Problem) -> None:
         self.trajectory = problem.empty_trajectory()
         self.occupancy = np.zeros((problem.steps + 1, problem.states), np.int32)
-        self._agents = np.zeros((0, 2), np.int32)  # each one's cell and action
+        self._agents: Ints = np.zeros((0, 2), np.int32)  # each one's cell and action
 
     def take(self, forest: Forest) -> None:
         agents = np.empty((forest.now.nodes, 2), np.int32)

@@ -145,7 +145,9 @@ def as_numbers(array: Records) -> Ints:
 
 def from_numbers(numbers: np.ndarray, array: Records) -> None:
     if isinstance(array, np.record):  # its bytes cannot be written to
-        for name, value in zip(array.dtype.names, numbers.view(array.dtype).item(), strict=True):
+        for name, value in zip(
+            array.dtype.names or (), numbers.view(array.dtype).item(), strict=True
+        ):
             array[name] = value
     else:
         array.view(np.uint8)[: len(numbers)] = numbers

@@ -12,9 +12,9 @@ class Phones(Model):
     def __init__(self, phones: int, size: int) -> None:
         if isinstance(phones, bool) or not isinstance(phones, Integral) or phones < 1:
             raise InputError(f"phones must be a whole number from 1, not {phones!r}")
-        self.grid = Grid(size, torus=True, neighbourhood="moore")
+        self.grid: Grid = Grid(size, torus=True, neighbourhood="moore")
         self.axes = {"phone": range(phones), **self.grid.axes}
-        self.actions = self.grid.directions
+        self.actions: tuple[str, ...] = self.grid.directions
 
     def timestep(self, agent: Agent, world: World, p: Any) -> dict[str, float]:
         return dict.fromkeys(self.actions, 1 / len(self.actions))
