@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import mip
 
+_TINY = 100  # variables: few enough to find the cheapest solution, which a dive may miss by far
 _DIVE_STEPS = 400
 _FRACTION = 1e-7
 _SOLVED = (mip.OptimizationStatus.OPTIMAL, mip.OptimizationStatus.FEASIBLE)
@@ -36,10 +37,13 @@ class Task(NamedTuple):
 def solve(task: Task) -> tuple[bool, list[float] | None]:
     """Whether the program is proved infeasible, and a cheap solution if one was found."""
     model = _model(task)
-    status = model.optimize(relax=True)
-    if status in _SOLVED and task.nodes and not _dive(model):
-        model = _model(task)
-        status = model.optimize(max_nodes=task.nodes, max_solutions=1)
+    if task.nodes and len(task.low) <= _TINY:
+        status = model.optimize(max_nodes=task.nodes)
+    else:
+        status = model.optimize(relax=True)
+        if status in _SOLVED and task.nodes and not _dive(model):
+            model = _model(task)
+            status = model.optimize(max_nodes=task.nodes, max_solutions=1)
     if status in _SOLVED:
         return False, [each.x for each in model.vars]
     return status == mip.OptimizationStatus.INFEASIBLE, None

@@ -18,6 +18,7 @@ from abmda._polyhedron.program import ALWAYS, Program
 from abmda._polyhedron.propagation import tightened
 from abmda._polyhedron.reachability import with_infinity
 from abmda._polyhedron.reduction import reduce
+from abmda._polyhedron.restriction import LEVELS, SMALL, Restriction
 from abmda._polyhedron.solver import Solver
 from abmda._polyhedron.system import System
 from abmda._problem.arrays import UNBOUNDED, Trajectory
@@ -25,8 +26,6 @@ from abmda._problem.density import log_forecast
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 
-LEVELS = 8
-_SMALL = 3000  # events and sites: a program that is not worth restricting
 _NODES = 200  # of branch and bound at the first level
 _CUT_ROUNDS = 25  # at each level
 _RELAXATION = 60_000  # variables at the first level
@@ -58,14 +57,23 @@ class Search:
         self, terms: Flags, *, levels: int = LEVELS, plausible: bool = False
     ) -> Trajectory | Proof | None:
         """None if the work of so many levels settles nothing."""
-        if self.refutes(terms, Proof()):
+        self.solver.check_time()
+        if (program := self._program(terms, for_any_theta=True)) is None:
             return Proof()
-        plausibility = Plausibility(self.system, self.exact, self.rng) if plausible else None
+        target = Plausibility(self.system, self.exact, self.rng) if plausible else None
+        least = self._bounds(terms)[0]
+        within = Restriction(self.system, self.locality, least, target, self.rng)
+        missed = np.zeros(len(least), bool)
         for level in range(levels):
-            cells, most = self._restriction(terms, level, plausibility)
-            start = self._fit(terms, cells, most, level, plausibility)
-            if found := start or self._prove(terms, cells, most, level):
-                return found
+            within.widen(program, level, missed)
+            if start := self._fit(terms, within, level, target):
+                return start
+            if (program := self._program(terms, for_any_theta=True)) is None:
+                return Proof()  # by the cuts that were made meanwhile
+            if self.system.columns.size > SMALL:
+                missed = self._missed(terms, within)
+            if proof := self._prove(terms, program, missed, level, bool(within.cells.all())):
+                return proof
         return None
 
     def refutes(self, terms: Flags, proof: Proof) -> bool:
@@ -99,59 +107,20 @@ class Search:
         program = program.bounded(self.system.observed, *self._bounds(terms))
         return tightened(with_cuts(program.bounded(self.system.cells, 0, most), cuts))
 
-    def _restriction(
-        self, terms: Flags, level: int, plausibility: Plausibility | None
-    ) -> tuple[Flags, float]:
-        """The cells that may be occupied, and by how many."""
-        system, program = self.system, self._program(terms, for_any_theta=True)
-        wanted = self._bounds(terms)[0]
-        occupied = np.zeros((self.problem.steps + 1, self.problem.states))
-        lacking = wanted
-        if plausibility:
-            wanted, occupied[:] = plausibility.likeliest, plausibility.occupancy
-            lacking = wanted - system.totals(plausibility.simulated)
-        largest = max(
-            2, wanted.max(initial=0), occupied.max(), self.problem.injections.low.max(initial=0)
-        )
-        most = 2.0 * largest * 4**level
-        everywhere = np.ones(occupied.shape, bool)
-        if program is None or system.columns.size <= _SMALL or level >= LEVELS - 2:
-            return everywhere, most
-
-        # Agents are sought in a sum's every cell if it has few, and otherwise in some at random.
-        reachable, sites = program.high[system.cells] > 0, self.problem.sites
-        owner, cell = system.members()
-        count = np.where(wanted > 0, np.maximum(lacking, 4) + wanted * (2**level - 1) / 4, 0)
-        start, forced = self.problem.injections.sums.member_start, self.problem.injections.low
-        seeds = [
-            self._some(owner[reachable[cell]], cell[reachable[cell]], count),
-            self._some(
-                owners(start)[reachable[sites]], sites[reachable[sites]], forced * 2.0**level
-            ),
-            np.flatnonzero(program.low[system.cells]),
-        ]
-        cells = self.locality.leading_to(np.concatenate(seeds), 2**level) | (occupied > 0)
-        is_most = (cells.ravel() & reachable).sum() > 0.8 * reachable.sum()
-        return everywhere if is_most else cells, most
-
-    def _some(self, owner: Ints, cell: Ints, count: np.ndarray) -> Ints:
-        """`count[i]` of the cells of each owner i. The owners are in order."""
-        shuffled = cell[np.lexsort([self.rng.random(len(cell)), owner])]
-        return shuffled[np.arange(len(owner)) - np.searchsorted(owner, owner) < count[owner]]
-
-    def _restricted(self, terms: Flags, cells: Flags, most: float) -> Program | None:
-        """`most` is the paper's bound H. It serves to state conditions, if there are any."""
+    def _restricted(self, terms: Flags, within: Restriction) -> Program | None:
+        """The bound H serves only to state conditions, so is left out if there are none."""
         whole = self.system.unobserved
         conditional = self._cuts or (whole and (whole.rows.condition != ALWAYS).any())
-        return self._program(terms, np.where(cells.ravel(), most if conditional else np.inf, 0))
+        most = within.most if conditional else np.inf
+        return self._program(terms, np.where(within.cells.ravel(), most, 0))
 
     def _fit(
-        self, terms: Flags, cells: Flags, most: float, level: int, plausibility: Plausibility | None
+        self, terms: Flags, within: Restriction, level: int, target: Plausibility | None
     ) -> Trajectory | None:
         for _ in range(_CUT_ROUNDS):
-            program = self._restricted(terms, cells, most)
-            if program and plausibility:
-                program = plausibility.costed(program, self.solver)
+            program = self._restricted(terms, within)
+            if program and target:
+                program = target.costed(program, self.solver)
             if program is None:
                 return None
             answer = self.solver.solve(reduce(program), _NODES * 2**level)
@@ -164,24 +133,22 @@ class Search:
             self._cuts = list(dict.fromkeys([*self._cuts, *cuts]))
         return None
 
-    def _prove(self, terms: Flags, cells: Flags, most: float, level: int) -> Proof | None:
-        """Try relaxations around the observations that the restriction could not meet."""
-        program = self._program(terms, for_any_theta=True)
-        if program is None:
-            return Proof()
-        small = self.system.columns.size <= _SMALL
-        suspects = np.zeros(0, np.int64) if small else self._unmet(terms, cells, most)
-        sizes = {}
-        for near in self._neighbourhoods(terms, suspects, level) if len(suspects) else []:
-            size = reduce(program, self.system.inside(near)).program.size
-            if size <= _RELAXATION * 2**level:
-                sizes[size] = near
-        if cells.all() or self.system.columns.size <= _RELAXATION * 2**level / 16:
-            sizes[self.system.size] = np.ones_like(cells)
-        for _, relaxation in sorted(sizes.items()):
+    def _prove(
+        self, terms: Flags, program: Program, missed: Flags, level: int, is_whole: bool
+    ) -> Proof | None:
+        """Try relaxations around the sums that the restriction missed, the smallest first."""
+        owner, cell = self.system.members()
+        suspects = cell[missed[owner]]
+        candidates = list(self._neighbourhoods(terms, suspects, level)) if len(suspects) else []
+        if is_whole or self.system.columns.size <= _RELAXATION * 2**level / 16:
+            candidates.append(np.ones((self.problem.steps + 1, self.problem.states), bool))
+        for cells in sorted({each.tobytes(): each for each in candidates}.values(), key=np.sum):
+            relaxed = reduce(program, self.system.inside(cells))
+            if relaxed.program.size > _RELAXATION * 2**level and not is_whole:
+                break
             for nodes in (0, _NODES * 2**level):
-                if self.refutes(terms, proof := Proof(relaxation, nodes, suspects)):
-                    return proof
+                if self.solver.solve(relaxed, nodes).infeasible:
+                    return Proof(cells, nodes, suspects)
         return None
 
     def _neighbourhoods(self, terms: Flags, suspects: Ints, level: int) -> Iterator[Flags]:
@@ -194,11 +161,11 @@ class Search:
         whole = np.concatenate([suspects, cell[(touched & wide)[owner]]])
         yield self.locality.around(whole, 2**level)
 
-    def _unmet(self, terms: Flags, cells: Flags, most: float) -> Ints:
-        """The cells of the sums that are missed when the restriction misses as little as it can."""
+    def _missed(self, terms: Flags, within: Restriction) -> Flags:
+        """The sums that are out of bounds when the restriction misses by as little as it can."""
         system, (low, high) = self.system, self._bounds(terms)
         missed, ones = np.zeros(len(low), bool), np.ones((len(low), 2))
-        if program := self._restricted(np.zeros_like(terms), cells, most):
+        if program := self._restricted(np.zeros_like(terms), within):
             offsets = np.column_stack([0 * low, (high - low).clip(0, UNBOUNDED), high + np.inf])
             elastic = reduce(program.charged(system.observed, low, offsets, ones, ones * [0, 1]))
             for nodes in (0, _NODES):
@@ -207,5 +174,4 @@ class Search:
                     missed = (totals < low - 1e-4) | (totals > high + 1e-4)
                 if missed.any():
                     break
-        owner, cell = system.members()
-        return cell[missed[owner]]
+        return missed

@@ -9,7 +9,7 @@ import pytest
 from abmda import ImpossibleError
 from abmda._builtin.cat_mouse import CatMouse
 from abmda._builtin.predator_prey import PredatorPrey
-from abmda._polyhedron import search
+from abmda._polyhedron import restriction, search
 from abmda._polyhedron.contradiction import explanation
 from abmda._polyhedron.solver import OutOfTimeError, Solver
 from abmda._polyhedron.start import find_start
@@ -60,9 +60,10 @@ def holds(specification, kept=None, **changes):
     return enumerate_posterior(changed, most_work=2000).evidence > 0
 
 
-@pytest.mark.parametrize("small", [search._SMALL, 0], ids=["whole", "restricted"])
+@pytest.mark.parametrize("small", [search.SMALL, 0], ids=["whole", "restricted"])
 def test_verdicts_and_minimal_sets_agree_with_enumeration(small, monkeypatch):
-    monkeypatch.setattr(search, "_SMALL", small)
+    for module in (search, restriction):
+        monkeypatch.setattr(module, "SMALL", small)
     rng, verdicts = np.random.default_rng(small), Counter()
     with Solver(600) as solver:
         while verdicts.total() < PROBLEMS:
