@@ -12,14 +12,12 @@ from abmda._samplers.lineage.worm import DIRECTED
 
 _PATIENCE = 200  # infeasible rounds in a row, after which the chain is lost
 _ROUND_OF_PATIENCE = 2500  # the least work that counts as one of those
-_ORPHANED = 0.3  # the share of the worms' steps that should have an orphan
-_CLOSING = 1.0  # the typical ratio for giving an orphan a place
 _DETACHINGS = 0.3  # tried in a round, for each held node
 _WORM_WORK = 1.5  # at most, over the rest of a round's work
 _FREE_WORK = 0.1  # the share of a round's work that regrows free nodes
-_PASSES = 3  # over a window, while it is in the cache
+_PASSES = 4  # over a window, while it is in the cache
 _UNWINDOWED = 0.1  # the share of the worms that may go anywhere
-_SHIFTS = 0.05  # in a round, for each held node
+_SHIFTS = 0.2  # in a round, for each held node
 _SWEEP_WORK = 1500  # at least; a shorter sweep would be mostly Python's overhead
 _LEAST, _MOST_DELTA = 1e-200, 0.2
 
@@ -94,8 +92,8 @@ def _adapt_worms(tuning: Records, log: Records, layout: Layout, spine: float) ->
     """ε follows the odds of trying to detach, so that orphans come and go with ratios near 1."""
     opening = float(tuning.opening)
     work_of_detaching = (log.worm_work + 1) / (log.worm_steps * opening + 1)
-    too_few = _odds(_ORPHANED) * (log.worm_steps - log.orphan_steps + 1) / (log.orphan_steps + 1)
-    balance = math.exp((log.log_closing - log.closings * math.log(_CLOSING)) / (log.closings + 2))
+    too_few = _odds(_orphaned_share(spine)) * (log.worm_steps - log.orphan_steps + 1) / (log.orphan_steps + 1)
+    balance = math.exp(log.log_closing / (log.closings + 2))
     tuning.epsilon *= _step(too_few)
     odds = _odds(opening) * _step(too_few) / _step(balance)
     tuning.opening = min(max(odds / (1 + odds), 1e-4), 0.5)
@@ -121,6 +119,14 @@ def _shifts(forest: Forest, spine: float) -> int:
     wide = np.diff(forest.factors["first_member"]) > 1
     pins = forest.factors["most_pins"][:-1][wide].sum()
     return math.ceil(min(4 * pins, spine) + (1.0 if forest.tuning.tight else _SHIFTS) * spine)
+
+
+def _orphaned_share(spine: float) -> float:
+    """The share of the worms' steps that should have an orphan.
+
+    The others cost nothing, so it need only be large where two orphans must often help each other.
+    """
+    return min(max(60 / spine, 0.08), 0.3)
 
 
 def _violated_share(nodes: float) -> float:

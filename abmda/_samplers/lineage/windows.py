@@ -13,7 +13,7 @@ from abmda._samplers.lineage import records
 from abmda._samplers.lineage.records import Forest, Records
 from abmda._samplers.reference import routine
 
-_WINDOW_CELLS = 20_000
+_WINDOW_CELLS = 15_000
 _CACHED_CELLS = 60_000  # fewer need no windows
 _MOST_WINDOWS = 64
 _LINE = 8  # cells or features in one line of the cache
