@@ -10,16 +10,17 @@ from abmda._samplers.basis.informed import ENTRIES_A_WORK
 from abmda._samplers.basis.scan import CROWD
 from abmda._samplers.basis.walk import LONGEST_ROUTE, Counter, Walk
 
-_FEASIBLE = 0.37  # the share of informed steps to aim at
-_LEAST_STEPS = 100
+_FEASIBLE = 0.37  # the share of informed steps that should end feasible
+_LEAST_STEPS = 100  # in a run of informed steps
 _TRIALS, _TRIAL_STEPS = 16, 1500
 _COLDNESS = (0.5, 50.0)
-_ACCEPTED = 0.4  # and of the routes for crowds
+_ACCEPTED = 0.4  # the share of routes for crowds to aim at
 _SCALE = (0.1, 10.0)
-_LEAST_WORK = 1000  # of a sweep, so that Python's part stays small
+_LEAST_WORK = 1500  # of a sweep, so that Python's part stays small
 _SCANS_OF_CROWDS = 30
 _LENGTH = (12.0, LONGEST_ROUTE)
 _INFORMED_SHARE = (0.1, 0.8)  # of the work
+_SHARE_OF_SPARE = 0.7
 
 
 @dataclass
@@ -76,8 +77,12 @@ class Tuning:
         network = walk.network
         means = walk.guides.mean[network.edges : network.edges + network.nodes]
         crowded = np.count_nonzero(means > CROWD) / max(means.clip(max=1).sum(), 1)
-        self.scans = math.ceil(max(_LEAST_WORK / scan_work, _SCANS_OF_CROWDS * crowded))
-        share = max(self.share * (1 - crowded), _INFORMED_SHARE[0])  # ±1 does little for a crowd
+        # A small problem has work to spare for what only informed steps can move, which jumps
+        # cannot show. But ±1 does little for a crowd.
+        share = max(self.share, _SHARE_OF_SPARE * (1 - scan_work / _LEAST_WORK))
+        share = max(share * (1 - crowded), _INFORMED_SHARE[0])
+        scans = _LEAST_WORK * (1 - share) / scan_work
+        self.scans = math.ceil(max(scans, _SCANS_OF_CROWDS * crowded))
         budget = self.scans * scan_work * share / (1 - share)
         # The tree is made afresh for each run of informed steps, which must be worth that.
         least = max(setting_up(walk), _LEAST_STEPS * self.step_work)
