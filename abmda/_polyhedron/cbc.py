@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import mip
 
 _TINY = 100  # variables: few enough to find the cheapest solution, which a dive may miss by far
-_DIVE_STEPS = 400
+_DIVE_ROUNDS = 300
 _FRACTION = 1e-7
 _SOLVED = (mip.OptimizationStatus.OPTIMAL, mip.OptimizationStatus.FEASIBLE)
 
@@ -72,29 +72,30 @@ def _dive(model: Any) -> bool:
     Agents flow much as in a network, so this is many times quicker than CBC's own heuristics.
     """
     whole = [each for each in model.vars if each.var_type != mip.CONTINUOUS]
-    steps = 0
-    while steps < _DIVE_STEPS:
+    for _ in range(_DIVE_ROUNDS):
         chosen = [(v, x) for v in whole if _FRACTION < (x := v.x) % 1 < 1 - _FRACTION]
         if not chosen:
             return True
         chosen.sort(key=lambda pair: -(pair[1] % 1))
-        count = math.ceil(len(chosen) / 10)
-        while count:
-            before = [(variable, variable.lb) for variable, _ in chosen[:count]]
-            for variable, x in chosen[:count]:
-                variable.lb = math.ceil(x)
-            steps += 1
-            if model.optimize(relax=True) in _SOLVED:
-                break
-            for variable, low in before:
-                variable.lb = low
-            count //= 2
-        else:
-            variable, x = chosen[0]
-            variable.ub = math.floor(x)
-            if model.optimize(relax=True) not in _SOLVED:
-                return False
+        if not _round_up(model, chosen[: math.ceil(len(chosen) / 10)]):
+            return False
     return False
+
+
+def _round_up(model: Any, chosen: list[tuple[Any, float]]) -> bool:
+    """Any that cannot go up are found by halving, and go down. False if one can do neither."""
+    before = [variable.lb for variable, _ in chosen]
+    for variable, x in chosen:
+        variable.lb = math.ceil(x)
+    if model.optimize(relax=True) in _SOLVED:
+        return True
+    for (variable, _), low in zip(chosen, before, strict=True):
+        variable.lb = low
+    if half := len(chosen) // 2:
+        return _round_up(model, chosen[:half]) and _round_up(model, chosen[half:])
+    variable, x = chosen[0]
+    variable.ub = math.floor(x)
+    return model.optimize(relax=True) in _SOLVED
 
 
 def _end_with(parent: int) -> None:
