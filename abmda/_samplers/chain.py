@@ -166,7 +166,7 @@ class Chain:
         self._thetas_tried, self._solver_tried = self._thetas_tried + 1, False
         self.theta = first_theta(self.problem, self._rng)
         self._make_walker()
-        if self.sampler.name == "basis":  # its own search is the slower of the two
+        if self.sampler.name == "basis":  # its own search is the less sure
             self._solve()
 
     def _solve(self) -> bool:

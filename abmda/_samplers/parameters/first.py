@@ -13,13 +13,13 @@ from abmda._samplers.parameters.forward import log_likelihood, try_simulating
 from abmda._samplers.parameters.scale import Scale
 
 _WORK = 3_000_000  # cells and terms, over all the simulations
-_TRIES_A_PARAMETER = 40
-_FEWEST_TRIES = 8
+_FEWEST_TRIES, _MOST_TRIES = 8, 300
 _MISS = 5.0  # the log probability lost for each agent by which a count is out of its bounds
 _CROWDING = 0.3  # and by each reading, for each factor of e in the agents that a cell holds
 _PRIOR_DROP = 2.0
 _SHRINKAGES = (1.0, 1.0, 0.1, 0.01)
-_STEPS = (0.3, 1.0, 3.0, 8.0)  # a vague prior may be wrong by many orders of magnitude
+_STEPS = (0.3, 1.0, 3.0)
+_DEPTH = 15.0  # a vague prior may be too high by this many factors of e
 _PRIOR_DRAWS = 32
 
 _drawn: WeakKeyDictionary[Problem, Floats] = WeakKeyDictionary()
@@ -43,16 +43,21 @@ def first_theta(problem: Problem, rng: np.random.Generator) -> Floats:
     scale, best = Scale(problem.parameters), draw_theta(problem, rng)
     tables = problem.tables(best)
     work = problem.steps * problem.states + len(problem.observations.term_kind)
-    tries = max(min(_WORK // max(work, 1), _TRIES_A_PARAMETER * len(best)), _FEWEST_TRIES)
+    tries = max(min(_WORK // max(work, 1), _MOST_TRIES), _FEWEST_TRIES)
+    typical = np.median(scale.to_free(prior_draws(problem)), axis=0)
     best_fit = _fit(problem, scale, tables, best, rng)
     for attempt in range(tries):
-        if attempt < tries // 4 or best_fit == -math.inf:
+        if attempt < tries // 8 or best_fit == -math.inf:
             theta = draw_theta(problem, rng)
             # Wide priors on coefficients give absurd rates, so try them shrunk towards zero too.
             free = scale.to_free(theta) * rng.choice(_SHRINKAGES)
         else:
             theta, free, i = best, scale.to_free(best), rng.integers(len(best))
-            free[i] += rng.normal() * rng.choice(_STEPS)
+            if math.isfinite(scale.bounds[i, 0]) and rng.random() < 0.5:
+                # A rate that is far too high saturates, and no small step leaves that plateau.
+                free[i] = typical[i] - _DEPTH * rng.random()
+            else:
+                free[i] += rng.normal() * rng.choice(_STEPS)
         theta = _where_prior_allows(scale, theta, free)
         if (fit := _fit(problem, scale, tables, theta, rng)) > best_fit:
             best, best_fit = theta, fit

@@ -65,6 +65,20 @@ def test_the_infection_rate_has_the_posterior_of_a_chain_binomial():
     assert abs(found["mean"] - exact) < 4.5 * found["sd"] / math.sqrt(found["ess"])
 
 
+def test_a_vague_prior_leaves_no_chain_where_everyone_falls_ill_at_once():
+    ill = {"t": [4, 8, 12, 16, 20], "count": [9, 70, 190, 110, 35]}
+    study = abmda.Study(
+        abmda.load_model("sir"),
+        20,
+        parameters={"infection": abmda.Uniform(0, 100), "removal": abmda.Uniform(0, 100)},
+        inject=[abmda.Inject("fixed", {"t": [0, 0], "health": ["S", "I"], "count": [500, 2]})],
+        observe=[abmda.Observe("poisson-count", ill, where={"health": "I"}, background=0.1)],
+    )
+    with pytest.warns(RuntimeWarning):  # so few draws have not converged
+        result = abmda.run(study, seed=0, draws=10, cores=1, quiet=True)
+    assert result.posterior["infection"].max() < 0.01
+
+
 @pytest.mark.parametrize(
     ("name", "arguments", "cause"),
     [
