@@ -90,5 +90,7 @@ def command(
         complain("warning", message)
     if stop:
         if stream.collapse:
-            stop.add_note(f"The results in {out} have no numbers after t = {stream.now}.")
+            stop.add_note(f"The results in {out} have no numbers from that time on.")
+            if stream.settings.method != "resample-move":
+                stop.add_note("--method resample-move survives observations that no forecast fits.")
         raise stop

@@ -23,6 +23,7 @@ from abmda._sequential.ensemble import (
 )
 from abmda._sequential.identity import Keys, selector_keys
 from abmda._sequential.method import (
+    FEW,
     MOST_DRAWS,
     Draws,
     Estimate,
@@ -37,7 +38,6 @@ from abmda._sequential.timeline import Timeline, take_sums, take_terms
 
 _BLOCK = 2000  # particles in one task. It fixes the draws, so it cannot depend on the workers
 _COLLAPSED = 2.0  # effective particles
-_RELIABLE = 50.0
 
 
 class _Block(NamedTuple):
@@ -113,7 +113,7 @@ class Bootstrap:
             moments_of(particles.occupancy, weights),
             ess := min([ess, *measures.values()]),
             measures,
-            is_sound=ess >= _RELIABLE,
+            is_sound=ess >= FEW,
         )
         fixed = turn.now if turn.settings.method == "particle" else -1
         later = Bootstrap(turn.end, fixed, particles, log_weights[alive], keys[~is_due], counts)
@@ -189,4 +189,4 @@ def _why(turn: Turn, outcomes: list[_Outcome], terms: Ints, weights: Floats) -> 
             f". Of the window's {len(terms):,} observed sums the hardest to meet is "
             f"{problem.where(terms[fitting.argmin()])}, which {fitting.min():,} forecasts fit"
         )
-    return f"{name} collapsed at t = {turn.end}: {cause}. The method resample-move can go on"
+    return f"{name} collapsed at t = {turn.end}: {cause}"

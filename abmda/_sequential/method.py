@@ -15,6 +15,7 @@ from abmda._sequential.settings import Settings
 from abmda._sequential.timeline import Timeline
 
 MOST_DRAWS = 4000  # that are kept of a window, however many particles there are
+FEW = 50.0  # effective particles, below which the user is warned
 
 
 class Draws(NamedTuple):

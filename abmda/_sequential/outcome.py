@@ -12,6 +12,7 @@ from abmda._results.result import Result
 from abmda._results.sample import Sample
 from abmda._results.text import counted, listed
 from abmda._sequential.bootstrap import Bootstrap
+from abmda._sequential.method import FEW
 from abmda._sequential.stream import Stream
 from abmda._sequential.timeline import spans
 
@@ -39,6 +40,8 @@ def result_of(stream: Stream, last: int, stopped: str, origin: Origin) -> Result
             f"In {counted(len(position.unsound), 'window')}, the first at t = "
             f"{position.unsound[0]}, {fault} for the results to be relied on. Use more particles."
         )
+    elif position.draws and position.ess < FEW:
+        warnings.append(f"Only {position.ess:.0f} particles are effective at the end. Use more.")
 
     theta = np.zeros((0, len(problem.parameters)))
     statistics: np.ndarray = np.zeros((0, len(problem.statistic_names)), np.int64)

@@ -56,14 +56,15 @@ def test_noisy_counts_match_their_own_filter_and_no_other(method):
 
 
 def test_a_short_lag_needs_the_weights(monkeypatch):
+    settings = {"lag": 0, "particles": 2500, "sampler": "forward-backward"}
     counts, parameters = [1, None, None, 6], {"survival": 0.97}
     specification, exact = (
         flock(counts, **parameters)._specification(),
         flock_moments(counts, **parameters),
     )
-    assert worst_z(streamed(specification, lag=0, particles=900), *exact) < MOST_Z
+    assert worst_z(streamed(specification, **settings), *exact) < MOST_Z
     monkeypatch.setattr(resample_move, "weighed", lambda *_: None)
-    assert worst_z(streamed(specification, lag=0, particles=900), *exact) > MOST_Z
+    assert worst_z(streamed(specification, **settings), *exact) > MOST_Z
 
 
 @pytest.mark.parametrize(
