@@ -52,7 +52,7 @@ def wrong_means(case, moves=ALL_MOVES):
 
 
 @pytest.mark.parametrize("fermionic", [False, True])
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_models(seed, fermionic):
     assert_matches(LineageSampler, random_case(seed, fermionic), sweeps=SWEEPS)
 

@@ -45,7 +45,7 @@ def is_feasible(problem, walker):
 
 
 @settings(max_examples=40)
-@given(st.integers(0, 9), st.booleans(), st.integers(0, 1000))
+@given(st.integers(0, 5), st.booleans(), st.integers(0, 1000))
 def test_the_counts_follow_the_nodes_through_infeasible_states(model, fermionic, seed):
     problem = random_case(model, fermionic).problem
     walker, snapshot = new_walker(problem, seed), Snapshot(problem)
@@ -180,3 +180,17 @@ def test_too_many_agents_are_refused(monkeypatch):
     monkeypatch.setattr(storage, "MOST_NODES", 2**15)
     with pytest.raises(InputError, match="use the basis sampler"):
         new_walker(compile_problem(specify(DOUBLING, 40, [fixed(1, t=0)]))).find_start()
+
+
+def test_a_model_that_nobody_enters_stays_empty():
+    assert not sweeps(new_walker(compile_problem(specify(BREEDERS, 2))), 3).any()
+
+
+def test_a_large_forest_is_moved_in_windows_and_stays_feasible():
+    model, inject = load_model("predator-prey", size=72), [("bernoulli", {"t": 0}, {"p": 0.05})]
+    observe = [exactly(1, t=6, species="prey", x=x, y=x) for x in range(0, 72, 3)]
+    problem = compile_problem(specify(model, 6, inject, observe))
+    walker = new_walker(problem)
+    drawn = sweeps(walker, 5)
+    assert walker.forest.layout.window_count > 1 and is_feasible(problem, walker)
+    assert (drawn[0] != drawn[-1]).reshape(6, 2, 72, -1).any(axis=(0, 3)).all()

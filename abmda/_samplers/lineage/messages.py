@@ -19,7 +19,7 @@ _LEAST, _MOST = 1e-30, 1e30
 _MOST_PULL = 20.0  # a larger h would grow trees without end toward an observation that wants one
 _LEAST_LOOSE_GUIDE = 0.3  # a pin that is left off must be able to get its agent back
 # An agent that must exist, but whose line can hardly avoid the observations, would make α huge, and
-# orphans would then outweigh the feasible forests. Such a problem is *tight*, and α is held down.
+# orphans would then outweigh the feasible forests. Such a line is *tight*, and α is held down.
 _TIGHT = 0.02
 _STEEP = math.log(8)  # an observation that gains this much from one more agent pins that agent
 _MOST_EXTRA_PINS = 64
@@ -136,7 +136,7 @@ def _weigh_sites(f: Forest) -> None:
             free = min(group.free_roots + 1, factor.low) if group.roots else factor.low
             least = _TIGHT * (end - first)
             f.alpha[site.cell] += free / max(total, least) if fixed else factor.guide
-            f.tuning.tight |= fixed and free > 0 and total < least
+            f.tuning.tight += fixed and i == first and free > 0 and total < least
 
 
 @routine
@@ -151,7 +151,7 @@ def _pass_forward(f: Forest) -> None:
             total = _weigh_typical_actions(f, t, state)
             pinned = _pinned(f, cell, NONE)
             passing = alpha * guide_of(f, cell, NONE) + pinned / max(total, _TIGHT)
-            f.tuning.tight |= pinned > 0 and total < _TIGHT
+            f.tuning.tight += pinned > 0 and total < _TIGHT
             for action in range(layout.action_count):
                 agents, pinned = f.weights[action] * passing, _pinned(f, cell, action)
                 event = state * layout.action_count + action

@@ -72,16 +72,18 @@ PIN = _record(int32="node factor next")
 ENTRY = _record(int32="node cell t state action parent site arrives")
 WAY = _record(float64="weight", int32="kind target")
 
+# `lowest` and `highest` bound the states of the orphans that may move.
 NOW = _record(
     float64="ratio log_ratio",  # the weight of the move so far is ratio * exp(log_ratio)
     int64="violations violations_before nodes used vacant crowds vacant_crowd lowest highest "
     "spine orphans old new ways work rounds_done rounds_astray work_astray",
 )
+# `opening` is the chance that a step of the worms tries to detach. `tight` counts the tight lines.
 TUNING = _record(
     float64="epsilon delta log_delta opening free_share",
     int64="worm_steps window_steps passes shifts rounds patience tight",
 )
-# What happened since the last tuning.
+# What happened since the last tuning. A round is `whole` if it ends with no orphan.
 LOG = _record(
     float64="log_closing",
     int64="rounds whole_rounds violated_rounds nodes spine worm_steps orphan_steps closings "

@@ -15,7 +15,7 @@ _ROUND_OF_PATIENCE = 2500  # the least work that counts as one of those
 _DETACHINGS = 0.3  # tried in a round, for each held node
 _WORM_WORK = 1.5  # at most, over the rest of a round's work
 _FREE_WORK = 0.1  # the share of a round's work that regrows free nodes
-_PASSES = 4  # over a window, while it is in the cache
+_PASSES = 2  # over a window, while it is in the cache
 _UNWINDOWED = 0.1  # the share of the worms that may go anywhere
 _SHIFTS = 0.2  # in a round, for each held node
 _SWEEP_WORK = 1500  # at least; a shorter sweep would be mostly Python's overhead
@@ -92,7 +92,11 @@ def _adapt_worms(tuning: Records, log: Records, layout: Layout, spine: float) ->
     """ε follows the odds of trying to detach, so that orphans come and go with ratios near 1."""
     opening = float(tuning.opening)
     work_of_detaching = (log.worm_work + 1) / (log.worm_steps * opening + 1)
-    too_few = _odds(_orphaned_share(spine)) * (log.worm_steps - log.orphan_steps + 1) / (log.orphan_steps + 1)
+    too_few = (
+        _odds(_orphaned_share(spine))
+        * (log.worm_steps - log.orphan_steps + 1)
+        / (log.orphan_steps + 1)
+    )
     balance = math.exp(log.log_closing / (log.closings + 2))
     tuning.epsilon *= _step(too_few)
     odds = _odds(opening) * _step(too_few) / _step(balance)
@@ -116,9 +120,9 @@ def _share_worm_steps(tuning: Records, layout: Layout, steps: float) -> None:
 
 def _shifts(forest: Forest, spine: float) -> int:
     """Shifts and crossings are slow beside worms, but they alone move wide pins and tight lines."""
-    wide = np.diff(forest.factors["first_member"]) > 1
-    pins = forest.factors["most_pins"][:-1][wide].sum()
-    return math.ceil(min(4 * pins, spine) + (1.0 if forest.tuning.tight else _SHIFTS) * spine)
+    wide, pins = np.diff(forest.factors["first_member"]) > 1, forest.factors["most_pins"][:-1]
+    tight = min(3 * forest.tuning.tight / (1 + pins.sum()), 1.0)
+    return math.ceil(min(4 * pins[wide].sum(), spine) + (_SHIFTS + tight) * spine)
 
 
 def _orphaned_share(spine: float) -> float:

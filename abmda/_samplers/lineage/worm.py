@@ -1,29 +1,31 @@
 """The moves of orphans, which redraw the lines that lead to pins.
 
 Detaching makes an orphan, of weight ε·α, that *sinks*: it retracts toward its pins. Once that is
-rejected it *rises*: it takes one of its *ways* up, which are to extend to a new parent, to attach
+rejected it *rises*: it takes one of its ways up, which are to extend to a new parent, to attach
 to a node, or to become a root. A rejection turns it round again. So a line is taken down and built
 up in about twice its length in moves.
 
-W is the sum of the ways' weights, and α estimates W, so each ratio is near W / α or its inverse.
+α estimates W, the sum of the ways' weights, so each ratio is near W / α or its inverse.
 """
 
 import math
 
 from abmda._samplers.lineage import forest, growth, spine
-from abmda._samplers.lineage.cells import first_node, guide_of, has_bit
 from abmda._samplers.lineage.counts import count_injection
 from abmda._samplers.lineage.draws import below, draw_site_of, uniform
 from abmda._samplers.lineage.records import DISPLACE, EXTEND, NONE, ORPHAN, ROOT, SHIFT, Forest
-from abmda._samplers.lineage.weights import row_of
+from abmda._samplers.lineage.ways import (
+    ONTO_FREE,
+    TO_NEW,
+    TO_NODE,
+    list_ways,
+    rooting_weight,
+    weight_of_way,
+)
 from abmda._samplers.reference import inline_routine, routine
 
 DIRECTED = 0.85  # the share of an orphan's steps that rise or sink
 _DISPLACING = 0.1  # the rest shift
-# Attaching to a free node does little that felling its tree and extending would not. So that way
-# weighs less, and the detachings that undo it are tried less often, by the same factor.
-_ONTO_FREE = 0.2
-_TO_SITE, _TO_NEW, _TO_NODE = range(3)
 
 
 @routine
@@ -81,74 +83,6 @@ def _move_orphan(f: Forest, v: int) -> None:
         spine.shift(f, v)
 
 
-@routine
-def _list_ways(f: Forest, v: int, absent: int) -> float:
-    """Fill `f.ways` for the orphan v, leaving out the node `absent`. Returns W."""
-    layout, node, total = f.layout, f.nodes[v], 0.0
-    f.now.ways = 0
-    if has_bit(layout.injected_into, node.cell):
-        for i in range(layout.first_cell_site[node.cell], layout.first_cell_site[node.cell + 1]):
-            site = layout.cell_sites[i]
-            total += _add_way(f, _TO_SITE, site, _rooting_weight(f, site))
-    if node.t == 0:
-        return total
-    t, state = node.t - 1, node.state
-    for i in range(layout.states[state].first_origin, layout.states[state + 1].first_origin):
-        origin = layout.origins[i]
-        cell = t * layout.state_count + origin
-        f.kept[0] = state
-        weight = growth.weigh_actions(f, NONE, cell, origin, row_of(f, t, origin, 1), 1)
-        weight *= f.alpha[cell] * guide_of(f, cell, NONE)
-        total += _add_way(f, _TO_NEW, origin, weight)
-        u = first_node(f, cell)
-        while u != NONE:
-            if u != absent:
-                weight = _seating_ratio(f, u, state)
-                total += _add_way(
-                    f, _TO_NODE, u, weight if f.nodes[u].held else weight * _ONTO_FREE
-                )
-            u = f.nodes[u].next_in_cell
-    f.now.work += 1 + f.now.ways // 2
-    return total
-
-
-@inline_routine
-def _add_way(f: Forest, kind: int, target: int, weight: float) -> float:
-    way = f.ways[f.now.ways]
-    way.kind, way.target, way.weight = kind, target, weight
-    f.now.ways += weight > 0
-    return weight
-
-
-@inline_routine
-def _weight_of_way(f: Forest, kind: int, target: int) -> float:
-    for i in range(f.now.ways):
-        if f.ways[i].kind == kind and f.ways[i].target == target:
-            return f.ways[i].weight
-    return 0.0
-
-
-@inline_routine
-def _rooting_weight(f: Forest, site: int) -> float:
-    """Where the number of roots is fixed, an orphan takes the place of a free tree."""
-    if forest.is_fixed(f, site):
-        group = f.groups[forest.group_of(f, site)]
-        return group.free_roots / group.mass
-    return f.factors[f.sites[site].factor].guide
-
-
-@routine
-def _seating_ratio(f: Forest, u: int, state: int) -> float:
-    """u's Z with one more held child in `state`, over its Z without."""
-    node = f.nodes[u]
-    row = row_of(f, node.t, node.state, 0)
-    seating = growth.weigh_actions(f, u, node.cell, node.state, row, forest.list_kept(f, u, state))
-    if seating == 0:
-        return 0.0
-    kept = forest.list_kept(f, u, NONE)
-    return seating / growth.weigh_actions(f, u, node.cell, node.state, row, kept)
-
-
 @inline_routine
 def _closing_ratio(f: Forest, v: int, total: float, held: int) -> float:
     """The part of the ratio for giving the orphan v a place that needs no growth.
@@ -162,7 +96,7 @@ def _closing_ratio(f: Forest, v: int, total: float, held: int) -> float:
 
 @routine
 def _rise(f: Forest, v: int) -> bool:
-    total = _list_ways(f, v, NONE)
+    total = list_ways(f, v, NONE)
     if not 0 < total < math.inf:
         return False
     left, i = uniform(f) * total, 0
@@ -170,14 +104,14 @@ def _rise(f: Forest, v: int) -> bool:
         left -= f.ways[i].weight
         i += 1
     way = f.ways[i]
-    if way.kind == _TO_NEW:
+    if way.kind == TO_NEW:
         allowed = f.layout.moves & EXTEND != 0 and _in_range(f, way.target)
         return allowed and _extend(f, v, way.target, way.weight / total)
-    parent = way.target if way.kind == _TO_NODE else ROOT
+    parent = way.target if way.kind == TO_NODE else ROOT
     growth.begin(f)
     rest = 1 / way.weight
     if parent != ROOT and not f.nodes[parent].held:
-        rest *= _ONTO_FREE
+        rest *= ONTO_FREE
     forest.hold(f, parent)
     closing = _closing_ratio(f, v, total, f.now.spine)
     f.log.closings += 1
@@ -224,7 +158,7 @@ def _detach(f: Forest, v: int) -> None:
     if parent == ORPHAN:
         return
     frees_parent = parent != ROOT and f.nodes[parent].held == 1
-    if frees_parent and (uniform(f) >= _ONTO_FREE or forest.frees_an_orphan(f, parent)):
+    if frees_parent and (uniform(f) >= ONTO_FREE or forest.frees_an_orphan(f, parent)):
         return
     forest.unhang(f, v)
     forest.release(f, parent)
@@ -233,17 +167,17 @@ def _detach(f: Forest, v: int) -> None:
     replaced = parent == ROOT and forest.is_fixed(f, site)
     group = f.groups[forest.group_of(f, site) if replaced else 0]
     group.free_roots += replaced  # W is taken with the free tree that will stand in v's place
-    total = _list_ways(f, v, NONE)
+    total = list_ways(f, v, NONE)
     group.free_roots -= replaced
     if uniform(f) * _closing_ratio(f, v, total, held) < 1:
         growth.begin(f)
         if parent != ROOT:
-            rest = _weight_of_way(f, _TO_NODE, parent) / (_ONTO_FREE if frees_parent else 1.0)
+            rest = weight_of_way(f, TO_NODE, parent) / (ONTO_FREE if frees_parent else 1.0)
             growth.mark_action(f, parent)
             if growth.settle(f, growth.swap_pieces(f, f.nodes[v].state, NONE), rest):
                 return
         else:
-            rest = _rooting_weight(f, site)
+            rest = rooting_weight(f, site)
             if replaced:
                 planted = draw_site_of(f, forest.group_of(f, site))
                 growth.mark_root(f, planted)
@@ -284,8 +218,8 @@ def _retract(f: Forest, p: int) -> bool:
     growth.begin(f)
     growth.mark_old(f, p, True)
     growth.take_out(f, f.nodes[v].state)
-    total = _list_ways(f, v, p)
-    rest = _weight_of_way(f, _TO_NEW, node.state) / total
+    total = list_ways(f, v, p)
+    rest = weight_of_way(f, TO_NEW, node.state) / total
     if not growth.accepts(f, rest * f.alpha[f.nodes[v].cell] / f.alpha[node.cell]):
         growth.undo(f)
         forest.hang_below(f, v, p)
