@@ -30,13 +30,16 @@ def integrate(specification, panels, points=6):
         mean = np.concatenate([_magnified(theta), exact.mean])
         total, first = total + weight, first + weight * mean
         second = second + weight * (mean**2 + np.pad(exact.variance, (2 * len(theta), 0)))
-    names = [*panels, *(f"{name}²" for name in panels), *exact.names]
+    names = [*panels, *(f"({name} - 0.5)²" for name in panels), *exact.names]
     return Exact(first / total, (second / total - (first / total) ** 2).clip(0), total, names)
 
 
 def _magnified(theta):
-    """θ and its square, large enough that the harness's allowance for rare counts is no help."""
-    return 100 * np.concatenate([theta, theta**2])
+    """θ, and a square about the middle of its range, which shows a wrong spread.
+
+    Both are large enough that the harness's allowance for rare counts is no help.
+    """
+    return 100 * np.concatenate([theta, (theta - 0.5) ** 2])
 
 
 def new_chain(problem, sampler, seed=0):
