@@ -48,7 +48,9 @@ def _binary(op: Op, swapped: bool = False, negated: bool = False) -> Callable[[A
         result = calculate(op, other, self) if swapped else calculate(op, self, other)
         if op not in (Op.LESS, Op.EQUAL):
             return result
-        return Truth(result.node, negated)
+        truth = Truth(result.node, negated)
+        # A draw has no place on the tape, so its comparison forks even if it is used as a number.
+        return bool(truth) if result.node.reads(Op.DRAW) else truth
 
     return method
 

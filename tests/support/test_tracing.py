@@ -115,6 +115,13 @@ def test_idioms_trace_as_python_runs_them(chance):
         assert chance_to_go(problem, counts) == pytest.approx(timestep(None, world, None)["go"])
 
 
+def test_comparisons_with_draws_can_be_added_up():
+    def timestep(agent, world, p):
+        return "go" if sum(abmda.random() < 0.1 * world.count() for _ in range(3)) == 2 else "stay"
+
+    assert chance_to_go(compiled(timestep), [1, 2, 0]) == pytest.approx(3 * 0.3**2 * 0.7)
+
+
 def test_math_is_as_it_was_after_tracing():
     before = math.exp
     with pytest.raises(abmda.InputError):
