@@ -1,4 +1,5 @@
 import math
+from importlib import import_module
 
 import arviz
 import numpy as np
@@ -35,7 +36,9 @@ def test_agrees_with_arviz(draws):
 
 def test_autocorrelation_agrees_with_arviz():
     draws = CHAINS["slow"]
-    theirs = arviz.autocorr(draws).mean(axis=0)
+    # ArviZ 1 keeps its functions of arrays in a package of their own.
+    home = arviz if hasattr(arviz, "autocorr") else import_module("arviz_stats.base").array_stats
+    theirs = home.autocorr(draws).mean(axis=0)
     assert autocorrelation(draws)[:20] == pytest.approx(theirs[:20], abs=0.02)
 
 

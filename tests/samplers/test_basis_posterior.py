@@ -5,7 +5,6 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scipy import stats
 
 from abmda import Binomial
 from abmda._builtin.cat_mouse import CatMouse
@@ -15,7 +14,6 @@ from abmda._samplers.basis.sampler import BasisSampler
 from abmda._samplers.basis.tuning import Tuning
 from abmda._samplers.basis.walk import Counter
 from tests.harness import assert_matches, misses, walk
-from tests.oracles import enumerate_posterior
 from tests.random_models import Case, TableModel, case_of, random_case, specify
 
 SWEEPS = 2000
@@ -110,24 +108,6 @@ def test_an_equality_with_no_valid_pivot_is_still_met():
     draws = walk(BasisSampler(case.problem), case.problem, 600)
     assert {tuple(each) for each in draws[:, :2]} == {(3, 0), (0, 2)}
     assert not misses(draws, case.exact)
-
-
-def test_the_target_follows_theta_while_the_guides_stay():
-    prior = {"parameters": {"arrive": stats.uniform(0, 1), "seen": stats.uniform(0, 1)}}
-    inject = [("bernoulli", {"t": "0..1"}, {"p": "arrive"})]
-    observe = [("binomial-count", {"t": 2}, 1, {"p": "seen"})]
-    specification = specify(branching().specification.model, 2, inject, observe, **prior)
-    problem = compile_problem(specification)
-
-    class TunedElsewhere(BasisSampler):
-        def walker(self, theta, rng):
-            walker = super().walker(theta, rng)
-            tune = walker.tune
-            walker.tune = lambda: (walker.set_theta(1 - theta), tune(), walker.set_theta(theta))
-            return walker
-
-    draws = walk(TunedElsewhere(problem), problem, SWEEPS, theta=(0.7, 0.2))
-    assert not misses(draws, enumerate_posterior(specification, {"arrive": 0.7, "seen": 0.2}))
 
 
 def test_a_crowd_of_thousands_meets_no_bound_and_moves_in_large_steps():

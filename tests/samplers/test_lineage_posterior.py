@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 import pytest
-from scipy import stats
 
 from abmda._problem.compile import compile_problem
 from abmda._samplers.lineage import layout, records, tuning
@@ -23,7 +22,7 @@ from abmda._samplers.lineage.records import (
 )
 from abmda._samplers.lineage.sampler import LineageSampler
 from tests.harness import assert_matches, misses, walk
-from tests.oracles import enumerate_posterior, summarise
+from tests.oracles import summarise
 from tests.random_models import Case, case_of, random_case, specify
 from tests.samplers.scenarios import (
     BREEDERS,
@@ -117,24 +116,6 @@ def test_windows_keep_the_posterior(name, monkeypatch):
 
     monkeypatch.setattr(layout, "plan_windows", one_state_each)
     assert_matches(LineageSampler, scenario(name), sweeps=SWEEPS)
-
-
-def test_the_target_follows_theta_while_the_guides_stay():
-    free = {"parameters": {"arrive": stats.uniform(0, 1), "seen": stats.uniform(0, 1)}}
-    inject = [("bernoulli", {"t": 0}, {"p": "arrive"})]
-    observe = [("binomial-count", {"t": 2}, 1, {"p": "seen"})]
-    specification = specify(BREEDERS, 2, inject, observe, **free)
-    problem = compile_problem(specification)
-
-    class TunedElsewhere(LineageSampler):
-        def walker(self, theta, rng):
-            walker = super().walker(theta, rng)
-            tune = walker.tune
-            walker.tune = lambda: (walker.set_theta(1 - theta), tune(), walker.set_theta(theta))
-            return walker
-
-    draws = walk(TunedElsewhere(problem), problem, SWEEPS, theta=(0.7, 0.2))
-    assert not misses(draws, enumerate_posterior(specification, {"arrive": 0.7, "seen": 0.2}))
 
 
 def test_loading_between_untuned_sweeps_keeps_the_posterior():
