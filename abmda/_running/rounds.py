@@ -132,7 +132,7 @@ class Rounds:
         chains = [chain for chain, phase in enumerate(now.phases) if phase != Phase.SAMPLING]
         detail = f"{self.job.chains - (searching or len(chains))} of {self.job.chains} chains done"
         if not any(now.states):
-            detail = "the first run after installing also compiles the sampler"
+            detail = "slow only once after installing, to compile the sampler"
         elif self._sweeps:
             detail += f", {self._sweeps:,} sweeps"
         self._progress.show("Finding starts" if searching else "Warming up", detail)

@@ -44,7 +44,7 @@ def choose_sampler(
     crowding, agents = _crowding(problem, theta, rng)
     if summing := _try_summing(problem, theta, agents, rng):
         return summing
-    company = f"a typical agent is one of about {crowding:.0f} in its state"
+    company = f"a typical agent's state holds {crowding:.1f} agents"
     if crowding >= _CROWD:
         first, second, reason = "basis", "lineage", f"{company}, which suits moves on counts"
     else:

@@ -33,7 +33,7 @@ def inline_routine(function: _Function) -> _Function:
 
 
 def _routine(function: Any, forceinline: bool) -> Any:
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options: Any = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     compiled = njit(error_model="numpy", forceinline=forceinline, **options)(function)
     template = compiled.get_call_template
 
@@ -75,7 +75,7 @@ class ReferenceModel(models.PrimitiveModel):
 class _Fields(AttributeTemplate):
     key = Reference
 
-    def generic_resolve(self, reference: Reference, name: str) -> Any:
+    def generic_resolve(self, reference: Reference, name: str) -> Any:  # type: ignore[override]
         return reference.field(name) if name in reference.target.fields else None
 
 
