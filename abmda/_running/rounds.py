@@ -76,7 +76,7 @@ class Rounds:
         if self.now.extent.draws and self.job.functions:
             self._check_functions()
         if self.now.judged_for != self.limits.target_ess:
-            look = max(self.now.extent.draws, self.judge.first_look())
+            look = max(self.now.extent.draws, self.judge.first_look(self.job.sampler.name))
             self.now = replace(self.now, judge_at=look, judged_for=self.limits.target_ess)
         while not (reason := self._reason_to_stop()):
             self._sample()

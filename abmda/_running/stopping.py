@@ -13,6 +13,9 @@ from abmda._running.tally import Tally
 from abmda._running.watch import Watch, sums_over
 
 _LEAST_DRAWS = 100  # a chain; with fewer, ESS and R̂ are too noisy to stop on
+# A line of descent can hold one shape for hundreds of sweeps. Totals hardly show it, but the mean
+# occupancy of its cells does, so the draws must be many enough to outlast it.
+_OUTLAST, _LONGEST_WAIT = 10, 4000  # draws for each effective one asked for, and at most in all
 _MOST_DRAWS_READ = 1 << 17  # of one variable, in all chains, for a first look
 _PATIENCE = 250  # draws for each effective one asked for, after which what is stuck stays so
 
@@ -52,8 +55,9 @@ class Judge:
         constant = [name for name in still if self._is_fixed.get(name)]
         return Verdict(diagnoses, constant, [name for name in still if name not in constant], slow)
 
-    def first_look(self) -> int:
-        return max(_LEAST_DRAWS, math.ceil(self._target / self._chains))
+    def first_look(self, sampler: str) -> int:
+        outlasting = min(_OUTLAST * self._target, _LONGEST_WAIT) if sampler == "lineage" else 0
+        return max(_LEAST_DRAWS, math.ceil(max(self._target, outlasting) / self._chains))
 
     def next_look(self, draws: int, verdict: Verdict) -> int:
         """About when the slowest variable should get there; R̂ - 1 falls as one over the draws."""
