@@ -42,11 +42,6 @@ class Calendar:
         self._has_zone = start.tzinfo is not None
         self._origin = _naive(start)
 
-    def settings(self) -> dict[str, str]:
-        """The arguments that make it again, for storing."""
-        step = f"{self._months} months" if self._months else f"{self._seconds} seconds"
-        return {"origin": self._origin.isoformat() + "Z" * self._has_zone, "step": step}
-
     def at(self, t: int) -> datetime:
         try:
             if self._months:

@@ -156,19 +156,6 @@ class Study:
         cls.__init__(study, **arguments)
         return study
 
-    def _extended(
-        self,
-        steps: int | None = None,
-        observe: Iterable[Observe] = (),
-        inject: Iterable[Inject] = (),
-    ) -> "Study":
-        """This study with more steps, and more entries after its own. Open ranges of t grow."""
-        return self.replace(
-            steps=self.steps if steps is None else steps,
-            observe=[*self._settings["observe"], *observe],
-            inject=[*self._settings["inject"], *inject],
-        )
-
     def _with_tables(self, tables: Sequence[Any]) -> "Study":
         """This study with a tidy table, whose last column is the readings, for each `Observe`."""
         observe = []

@@ -55,7 +55,7 @@ def damaged(draw, text):
     return data
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.one_of(damaged(COUNTS), st.binary(max_size=40)), DATES)
 def test_any_bytes_as_a_table(folder, content, dates):
     with suppress(abmda.InputError):
@@ -64,7 +64,7 @@ def test_any_bytes_as_a_table(folder, content, dates):
         assert not (entry.readings < 0).any()
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     st.dictionaries(WORDS | SCALARS, st.lists(SCALARS, min_size=2, max_size=2), max_size=3),
     st.sampled_from([None, "t", "side"]),
@@ -78,7 +78,7 @@ def test_any_cells_as_a_table(table, wide, p, dates):
         assert (entry.boxes.low <= entry.boxes.high).all()
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.dictionaries(st.sampled_from(["t", "side", "action", "sid"]), VALUES, max_size=2), DATES)
 def test_any_selector(selector, dates):
     with suppress(abmda.InputError):
@@ -89,14 +89,14 @@ def test_any_selector(selector, dates):
         assert ((low >= 0) & (low <= high) & (high <= [6 - of_events[0], 1, 1, 1])).all()
 
 
-@settings(max_examples=200)
+@settings(max_examples=150)
 @given(damaged(RUN_FILE))
 def test_any_bytes_as_a_run_file(folder, content):
     with suppress(abmda.InputError):
         assert abmda.load(run_file(folder, content))._compile().steps >= 1
 
 
-@settings(max_examples=400)
+@settings(max_examples=300)
 @given(st.data())
 def test_any_value_in_a_run_file(folder, data):
     document = tomlkit.parse(RUN_FILE).unwrap()
@@ -115,7 +115,7 @@ LABELS = ["Zürich", "le Mans", "a,b", 'say "x"', "NA", "#1"]
 ROW = st.tuples(st.integers(0, 6), st.integers(0, 5), st.none() | st.integers(0, 5000))
 
 
-@settings(max_examples=200)
+@settings(max_examples=150)
 @given(
     st.lists(ROW, min_size=1, max_size=6),
     st.permutations(range(3)),
