@@ -31,7 +31,7 @@ _HOMES = {
     "_inputs.run_file": ["load"],
     "_results.result": ["Result"],
     "_api.run": ["run", "run_many"],
-    "_api.simulate": ["simulate"],
+    "_api.simulate": ["Simulation", "simulate"],
     "_api.filter": ["Filter"],
     "_api.forecast": ["Forecast", "forecast"],
 }
