@@ -55,8 +55,8 @@ class Judge:
         constant = [name for name in still if self._is_fixed.get(name)]
         return Verdict(diagnoses, constant, [name for name in still if name not in constant], slow)
 
-    def first_look(self, sampler: str) -> int:
-        outlasting = min(_OUTLAST * self._target, _LONGEST_WAIT) if sampler == "lineage" else 0
+    def first_look(self, *, outlast: bool) -> int:
+        outlasting = min(_OUTLAST * self._target, _LONGEST_WAIT) if outlast else 0
         return max(_LEAST_DRAWS, math.ceil(max(self._target, outlasting) / self._chains))
 
     def next_look(self, draws: int, verdict: Verdict) -> int:
