@@ -2,15 +2,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PLUGINS := $(wildcard plugins/abmda-*)
-SOURCES := $(shell find abmda -name '*.py')
 SHARED ?= ../shared
 
 .PHONY: demo test lint cases clean
 
-demo: .venv/product .venv/kernels
+demo: .venv/product
 	$(BIN)/python examples/demo.py
 
-test: .venv/everything .venv/kernels
+test: .venv/everything
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: .venv/everything
@@ -19,7 +18,7 @@ lint: .venv/everything
 	$(BIN)/mypy abmda $(wildcard $(PLUGINS:%=%/abmda_*)) examples benchmarks
 
 # The cases with known answers are not part of this repository: SHARED says where they are.
-cases: .venv/everything .venv/kernels
+cases: .venv/everything
 	$(BIN)/python benchmarks/cases.py $(SHARED)
 
 clean:
@@ -36,8 +35,3 @@ $(BIN)/python:
 .venv/everything: pyproject.toml $(PLUGINS:%=%/pyproject.toml) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]' $(PLUGINS:%=--editable %)
 	touch $@ .venv/product
-
-# numba does not notice a change in a file that a cached kernel calls into.
-.venv/kernels: $(SOURCES) | $(BIN)/python
-	find abmda -name '*.nb[ic]' -delete
-	touch $@

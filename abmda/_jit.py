@@ -7,6 +7,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from abmda._kernel_cache import KernelCache
+
 Ints = NDArray[np.integer[Any]]
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -14,20 +16,22 @@ Flags = NDArray[np.bool_]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def _compiler(**options: Any) -> Callable[[_Function], _Function]:
-    return cast(Any, numba.njit(cache=True, nogil=True, error_model="numpy", **options))
+def _compiled(function: _Function, **options: Any) -> _Function:
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    dispatcher._cache = KernelCache(function)
+    return cast(_Function, dispatcher)
 
 
 def allocating_kernel(function: _Function) -> _Function:
     """Compile a function that creates arrays or takes a numpy Generator."""
-    return _compiler(_nrt=True)(function)
+    return _compiled(function, _nrt=True)
 
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that creates no array, and so need not count references to any."""
-    return _compiler(_nrt=False)(function)
+    return _compiled(function, _nrt=False)
 
 
 def inline_kernel(function: _Function) -> _Function:
     """Like `kernel`, for a small hot function whose tuples of arrays would be dear to pass."""
-    return _compiler(_nrt=False, forceinline=True)(function)
+    return _compiled(function, _nrt=False, forceinline=True)

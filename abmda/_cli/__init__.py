@@ -49,7 +49,7 @@ def _with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
         except MemoryError:
             complain("error", "out of memory: use fewer chains or particles, or a smaller problem")
             raise typer.Exit(1) from None
-        except OSError as error:  # numba's cache and temporary files fill a disk too
+        except OSError as error:  # temporary files fill a disk too
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise
             complain("error", f"cannot write {error.filename or 'a file'}: {error.strerror}")
