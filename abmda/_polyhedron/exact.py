@@ -89,7 +89,8 @@ class Exact:
                 dynamics.slot_start[state] : dynamics.slot_start[state + 1]
             ]
             program = dynamics.program[t, state]
-            value, cap = features[t, read], dynamics.slot_cap[program, : len(read)]
+            value = features[t, read]
+            cap = dynamics.slot_cap[program].take(np.arange(len(read)), mode="clip")
             variables = system.features[t * problem.features + read]
             yield Cut(
                 (np.searchsorted(system.columns.events, event), *variables),

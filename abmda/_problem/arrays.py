@@ -17,12 +17,32 @@ class Trajectory(NamedTuple):
     injected: Ints  # int32 [site]: how many arrived at each of `injections.sums.member`
 
 
+class Weights(NamedTuple):
+    """The weighted sums of a timestep's inputs, whose weights are formulas in data and θ.
+
+    A formula is code on the tape that has a row of `data` as its inputs. It has no jumps, reads
+    its constants from the first of all, and ends with ADD_OUTPUT and STOP. Its registers are
+    none of any program's.
+    """
+
+    formula: Ints  # int32 [sum]: the first instruction
+    start: Ints  # int64 [sum + 1]
+    slot: Ints  # int32 [weight]: the input that it weighs. A sum may weigh one twice
+    datum: Ints  # int32 [weight]
+    data: Floats  # [datum, column]. Each formula has rows of its own, in one run and distinct
+
+
 class Tape(NamedTuple):
-    """Every traced program, as instructions for `tape.run_program`."""
+    """Every traced program, as instructions for `tape.run_program`.
+
+    Timesteps' programs that differ only in numbers have one entry, and constants of their own.
+    """
 
     code: Ints  # int32 [instruction, 4]
     constants: Floats
     entry: Ints  # int32 [program]: its first instruction. Timesteps' programs come first
+    first_constant: Ints  # int32 [program]. It is 0 for injections and observations
+    weights: Weights
     registers: int
     checks: Ints  # int32: the programs whose probabilities must be valid for θ to be allowed
 
@@ -32,6 +52,8 @@ class Dynamics(NamedTuple):
 
     A *feature* is a sum of one time's occupancies with positive whole weights. A state's *slots*
     are the features that its timestep reads, in the order of its program's inputs.
+
+    The tables of [program, slot] have a few columns only. The last stands for all later slots too.
     """
 
     program: Ints  # [T, S]
@@ -41,6 +63,7 @@ class Dynamics(NamedTuple):
     result: Ints  # the states that (state, action) leaves behind; one may come twice
     slot_start: Ints  # [S + 1]
     slot_feature: Ints
+    most_slots: int  # of any state, and at least 1
     feature_start: Ints  # [F + 1]: the states that a feature sums
     feature_state: Ints
     feature_weight: Ints

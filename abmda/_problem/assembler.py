@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from abmda._problem.arrays import Tape
+from abmda._problem.arrays import Tape, Weights
 from abmda._support.expression import NEVER, ONE, ZERO, Node, apply, upwards
 from abmda._support.instructions import Op
 from abmda._support.paths import Path
@@ -29,6 +29,14 @@ class Assembler:
             code=np.array(self._code, np.int32),
             constants=np.array([node.value for node in self._constants], np.float64),
             entry=np.array(self._entry, np.int32),
+            first_constant=np.zeros(len(self._entry), np.int32),
+            weights=Weights(
+                np.zeros(0, "i4"),
+                np.zeros(1, "i8"),
+                np.zeros(0, "i4"),
+                np.zeros(0, "i4"),
+                np.zeros((0, 1)),
+            ),
             registers=self._registers,
             checks=np.array(checks, np.int32),
         )

@@ -65,6 +65,7 @@ def dynamics_of(model: TracedModel, steps: int) -> Dynamics:
         result=result,
         slot_start=slot_start,
         slot_feature=slot_feature,
+        most_slots=most_slots,
         feature_start=feature_start,
         feature_state=feature_state,
         feature_weight=weight,

@@ -22,7 +22,7 @@ def new_tables(tape: Tape, dynamics: Dynamics, kinds: Kinds, theta: Floats) -> T
         known=np.zeros(rows, np.bool_),
         term=np.full((len(kinds.program), width), np.nan),
         invalid=np.full(1, -1, np.int64),
-        inputs=np.zeros(max(dynamics.slot_cap.shape[1], kinds.data.shape[1] + 1)),
+        inputs=np.zeros(max(dynamics.most_slots, kinds.data.shape[1] + 1)),
         registers=np.zeros(tape.registers),
         outputs=np.zeros(actions),
     )
@@ -71,6 +71,12 @@ def run_timestep(
 
 
 @inline_kernel
+def column_of(dynamics: Dynamics, slot: int) -> int:
+    """A slot's column in `slot_cap`, `slot_width` and `slot_stride`."""
+    return min(slot, int(dynamics.slot_cap.shape[1]) - 1)
+
+
+@inline_kernel
 def action_row(
     tape: Tape, dynamics: Dynamics, tables: Tables, features: Ints, t: int, state: int, scratch: int
 ) -> int:
@@ -82,12 +88,12 @@ def action_row(
     program, first = dynamics.program[t, state], dynamics.slot_start[state]
     row: int = dynamics.first_row[program] + 0  # as 64 bits
     for slot in range(dynamics.slot_start[state + 1] - first):
-        value = features[t, dynamics.slot_feature[first + slot]]
-        value = min(max(value, 0), dynamics.slot_cap[program, slot])
-        if value >= dynamics.slot_width[program, slot]:
+        value, column = features[t, dynamics.slot_feature[first + slot]], column_of(dynamics, slot)
+        value = min(max(value, 0), dynamics.slot_cap[program, column])
+        if value >= dynamics.slot_width[program, column]:
             row = len(tables.known) - 1 - scratch
             break
-        row += value * dynamics.slot_stride[program, slot]
+        row += value * dynamics.slot_stride[program, column]
     if not tables.known[row]:
         for slot in range(dynamics.slot_start[state + 1] - first):
             tables.inputs[slot] = max(features[t, dynamics.slot_feature[first + slot]], 0)
@@ -160,7 +166,7 @@ def timestep_probabilities(
     tape: Tape, dynamics: Dynamics, t: int, state: int, occupancy: Ints, theta: Floats
 ) -> Floats:
     """What the timestep returns, valid or not, from one time's `occupancy` [S]. Uses no table."""
-    inputs = np.zeros(dynamics.slot_cap.shape[1])
+    inputs = np.zeros(dynamics.most_slots)
     slots = dynamics.slot_feature[dynamics.slot_start[state] : dynamics.slot_start[state + 1]]
     for slot, feature in enumerate(slots):
         members = slice(dynamics.feature_start[feature], dynamics.feature_start[feature + 1])

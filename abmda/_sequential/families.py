@@ -162,5 +162,6 @@ def _with_group_factor(tape: Tape) -> Tape:
     return tape._replace(
         code=np.vstack([tape.code, np.array(code, np.int32)]),
         entry=np.append(tape.entry, np.int32(len(tape.code))),
+        first_constant=np.append(tape.first_constant, np.int32(0)),
         registers=max(tape.registers, 6),
     )

@@ -94,7 +94,7 @@ def _kinds(problem: Problem, probe: Floats) -> Keys:
 
 
 def _timesteps(problem: Problem, probe: Floats) -> Keys:
-    programs, slots = problem.dynamics.slot_cap.shape
+    programs, slots = len(problem.dynamics.possible), problem.dynamics.most_slots
     trial, slot = np.divmod(np.arange(_INPUTS * slots), slots)
     choice = (_mixed(trial, slot) % np.uint64(len(_COUNTS))).astype(np.int64)
     inputs = _COUNTS[choice].reshape(_INPUTS, slots).astype(float)

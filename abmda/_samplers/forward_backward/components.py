@@ -146,7 +146,7 @@ def _laws(problem: Problem, state: Ints, local: Ints) -> tuple[Laws, Ints]:
     results[:-1][~_possible(problem)] = -1
     weights = np.zeros((problem.features, width), np.int64)
     weights[owners(dynamics.feature_start), local[dynamics.feature_state]] = dynamics.feature_weight
-    reads = np.zeros((states + 1, dynamics.slot_cap.shape[1], width), np.int64)
+    reads = np.zeros((states + 1, dynamics.most_slots, width), np.int64)
     reader = owners(dynamics.slot_start)
     slot = np.arange(len(reader)) - dynamics.slot_start[reader]
     reads[reader, slot] = weights[dynamics.slot_feature]

@@ -12,6 +12,7 @@ from scipy.special import gammaln
 
 from abmda._jit import Flags, Floats, Ints, inline_kernel, kernel
 from abmda._problem.arrays import Kinds, Tape
+from abmda._problem.special import betainc
 from abmda._problem.tape import calculate
 from abmda._support.instructions import Op
 
@@ -106,6 +107,11 @@ def _run(
             for lane in range(n, end):
                 more = _value(terms, first, lane)
                 out[lane] = more if out[lane] == -math.inf else np.logaddexp(out[lane], more)
+        elif op == Op.BETAINC:
+            for lane in range(n, end):
+                a, b = _value(terms, first, lane), _value(terms, second, lane)
+                vector[target, lane] = betainc(a, b, _value(terms, target, lane), 0)
+            varies[target] = True
         else:
             return end
 

@@ -22,7 +22,8 @@ def row_of(f: Forest, t: int, state: int, newcomers: int) -> int:
     layout, program = f.layout, program_of(f, t, state)
     first, row = layout.states[state].first_slot, layout.first_row[program] + 0
     for i in range(layout.states[state + 1].first_slot - first):
-        slot, form = layout.slots[first + i], layout.inputs[program * layout.slot_count + i]
+        slot = layout.slots[first + i]
+        form = layout.inputs[program * layout.slot_count + min(i, layout.slot_count - 1)]
         count = f.features[t * layout.feature_count + slot.feature].value
         count = min(count + newcomers * slot.own_weight, form.cap)
         if count >= form.width:

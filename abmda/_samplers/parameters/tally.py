@@ -9,7 +9,7 @@ from abmda._jit import Flags, Floats, Ints, inline_kernel, kernel
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Tape, Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
-from abmda._problem.tables import count_features, run_timestep
+from abmda._problem.tables import column_of, count_features, run_timestep
 from abmda._problem.tape import run_program
 
 _TERM_PLACES = 1 << 18
@@ -120,7 +120,7 @@ class Tallier:
         return factors, wanted, sums.member[sums.member_start[wanted + 1] - 1] // size
 
     def _reserve(self, rows: int) -> None:
-        width = max(self._dynamics.slot_cap.shape[1], self._kinds.data.shape[1] + 1)
+        width = max(self._dynamics.most_slots, self._kinds.data.shape[1] + 1)
         counts = np.zeros((rows, self._problem.actions))
         self._tally = Tally(np.zeros(rows, np.int32), np.zeros((rows, width)), counts)
         self._keys = np.zeros(rows, np.int64)
@@ -186,11 +186,12 @@ def _count_events(
             key = int(dynamics.first_row[program])
             for slot in range(dynamics.slot_start[state + 1] - slots):
                 value = features[dynamics.slot_feature[slots + slot]]
-                value = min(value, dynamics.slot_cap[program, slot])
-                if value >= dynamics.slot_width[program, slot]:
+                column = column_of(dynamics, slot)
+                value = min(value, dynamics.slot_cap[program, column])
+                if value >= dynamics.slot_width[program, column]:
                     key = -1
                     break
-                key += value * dynamics.slot_stride[program, slot]
+                key += value * dynamics.slot_stride[program, column]
             row = place[key]
             if key < 0 or row >= rows or keys[row] != key:
                 if rows == len(keys):
@@ -201,7 +202,8 @@ def _count_events(
                     place[key] = row
                 for slot in range(dynamics.slot_start[state + 1] - slots):
                     value = features[dynamics.slot_feature[slots + slot]]
-                    tally.inputs[row, slot] = min(value, dynamics.slot_cap[program, slot])
+                    cap = dynamics.slot_cap[program, column_of(dynamics, slot)]
+                    tally.inputs[row, slot] = min(value, cap)
             for action in range(events.shape[2]):
                 tally.counts[row, action] += events[t, state, action]
     return rows
