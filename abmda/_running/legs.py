@@ -14,6 +14,7 @@ import numpy as np
 
 from abmda._jit import Floats
 from abmda._problem.problem import Problem
+from abmda._problem.trajectories import flattened
 from abmda._results.sample import Sketcher
 from abmda._running.compiling import CompileClock
 from abmda._running.tally import Tally, stride_for
@@ -130,8 +131,7 @@ def sample(job: Job, leg: Leg, chain: Chain, outcome: Outcome) -> None:
             sketch = job.sketcher.sketch(chain.trajectory(), occupancy, chain.theta)
             tally.sketches.put(leg.chain, draw, sketch)
         if job.trajectories and draw % whole_stride == 0:
-            events, injected = chain.trajectory()
-            tally.trajectories.put(leg.chain, draw, np.concatenate([events.ravel(), injected]))
+            tally.trajectories.put(leg.chain, draw, flattened(chain.trajectory()))
 
 
 def measure_again(job: Job, leg: Leg, chain: Chain, outcome: Outcome) -> None:

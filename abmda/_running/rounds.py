@@ -76,7 +76,7 @@ class Rounds:
         if self.now.extent.draws and self.job.functions:
             self._check_functions()
         if self.now.judged_for != self.limits.target_ess:
-            outlast = self.job.sampler.name == "lineage" and self.limits.ends_on_convergence
+            outlast = self.job.sampler.has_slow_cells and self.limits.ends_on_convergence
             look = max(self.now.extent.draws, self.judge.first_look(outlast=outlast))
             self.now = replace(self.now, judge_at=look, judged_for=self.limits.target_ess)
         while not (reason := self._reason_to_stop()):

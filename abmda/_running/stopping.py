@@ -13,8 +13,8 @@ from abmda._running.tally import Tally
 from abmda._running.watch import Watch, sums_over
 
 _LEAST_DRAWS = 100  # a chain; with fewer, ESS and R̂ are too noisy to stop on
-# A line of descent can hold one shape for hundreds of sweeps. Totals hardly show it, but the mean
-# occupancy of its cells does, so the draws must be many enough to outlast it.
+# Totals hardly show a sampler's slow cells, but their mean occupancy does, so the draws must be
+# many enough to outlast them.
 _OUTLAST, _LONGEST_WAIT = 10, 4000  # draws for each effective one asked for, and at most in all
 _MOST_DRAWS_READ = 1 << 17  # of one variable, in all chains, for a first look
 _PATIENCE = 250  # draws for each effective one asked for, after which what is stuck stays so

@@ -11,7 +11,8 @@ from abmda._errors import InputError
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Sums
 from abmda._problem.problem import Problem
-from abmda._problem.sums import starts, totals
+from abmda._problem.sums import starts
+from abmda._problem.trajectories import Labelled
 from abmda._samplers.chain import Chain
 
 Functions = Mapping[str, Callable[[Any], float]]
@@ -53,39 +54,15 @@ class Watch:
             row[plain : self.declared] = self._call_functions(chain)
         if self.cells is not None:
             row[self.declared] = round(chain.log_density(), 9)  # rounding error is not movement
-            row[self.declared + 1 :] = totals(
-                self._stand_ins, chain.occupancy(), chain.trajectory().events
-            )
+            row[self.declared + 1 :] = chain.totals(self._stand_ins)
 
     def _call_functions(self, chain: Chain) -> list[float]:
-        labelled, occupancy, events = self._labelled
-        occupancy[:], events[:] = chain.occupancy(), chain.trajectory().events
+        labelled = self._labelled.view(chain.trajectory(), chain.occupancy())
         return [_call(name, function, labelled) for name, function in self.functions.items()]
 
     @cached_property
-    def _labelled(self) -> tuple[Any, Ints, Ints]:
-        """A Dataset of read-only views, and the arrays under it. Making one a draw is slow."""
-        import xarray as xr
-
-        problem, axes = self.problem, self.problem.axes
-        occupancy = np.zeros((problem.steps + 1, problem.states), np.int64)
-        events = np.zeros((problem.steps, problem.states, problem.actions), np.int64)
-        views = occupancy.reshape(-1, *axes.shape), events.reshape(-1, *axes.shape, problem.actions)
-        for view in views:
-            view.flags.writeable = False
-        labelled = xr.Dataset(
-            {
-                "occupancy": (("t", *axes.names), views[0]),
-                "events": (("step", *axes.names, "action"), views[1]),
-            },
-            {
-                "t": np.arange(problem.steps + 1),
-                "step": np.arange(problem.steps),
-                "action": list(axes.actions),
-                **{name: list(labels) for name, labels in axes.labels.items()},
-            },
-        )
-        return labelled, occupancy, events
+    def _labelled(self) -> Labelled:
+        return Labelled(self.problem)
 
 
 def check_functions(problem: Problem, functions: Any) -> None:

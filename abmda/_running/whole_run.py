@@ -10,6 +10,7 @@ import numpy as np
 from abmda._errors import InputError, RunError
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
+from abmda._problem.trajectories import flat_size, unflattened
 from abmda._results.build import Moments, build_result
 from abmda._results.groups import Dates
 from abmda._results.record import Record
@@ -169,6 +170,5 @@ def _result(request: Request, rounds: Rounds, verdict: Verdict, stopped: str) ->
 
 
 def _trajectories(job: Job, tally: Tally) -> list[Trajectory]:
-    events, injected = job.problem.empty_trajectory()
-    rows = tally.trajectories.dense(events.size + injected.size, job.trajectories, np.int32)
-    return [Trajectory(r[: events.size].reshape(events.shape), r[events.size :]) for r in rows]
+    rows = tally.trajectories.dense(flat_size(job.problem), job.trajectories, np.int32)
+    return [unflattened(job.problem, row) for row in rows]

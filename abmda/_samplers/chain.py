@@ -1,26 +1,34 @@
-"""One Markov chain on trajectories and θ: its start, its warm-up and its draws."""
+"""One Markov chain on trajectories and θ: its start, its warm-up and its draws.
+
+Runs and filters drive samplers through this alone. A run calls `advance`, which does a bounded
+piece of whichever phase the chain is in, and may store the chain between any two calls. A filter
+has a new problem for each window, so it calls `start_at` where the last window ended, then
+`retune` and `draw`.
+"""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from abmda._errors import SearchError
+from abmda._errors import ImpossibleError, SearchError
 from abmda._jit import Floats, Ints
-from abmda._problem.arrays import Trajectory
+from abmda._problem.arrays import Sums, Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, totals
-from abmda._samplers.interface import Sampler, State, Walker
+from abmda._problem.trajectories import is_whole
+from abmda._samplers.interface import Gaussian, Sampler, State, ThetaMoves, Walker
 from abmda._samplers.parameters.first import first_theta
-from abmda._samplers.parameters.moves import ThetaMoves, theta_moves
 from abmda._samplers.parameters.scale import Scale
-from abmda._samplers.parameters.tally import Tallier, log_tally
+from abmda._samplers.parameters.tally import Tallier, Tally, log_tally
 from abmda._samplers.states import generator_state, nested, part, restore_generator
 from abmda._samplers.warm_up import WarmUp, watched
 
 _FIRST_THETAS = 4  # a start that one θ forbids, another may allow
+_RETUNING = (3, 2, 3)  # draws' worth of sweeps before each tuning
 
 
 class Phase(IntEnum):
@@ -30,12 +38,22 @@ class Phase(IntEnum):
 
 
 class Chain:
-    """Cheap to make: the work is done in `advance`. A seed fixes every draw; no clock is read."""
+    """Cheap to make: the work is done in `advance`. A seed fixes every draw; no clock is read.
+
+    `past` and `gaussian` are for a window of a longer history, as in `Walker.theta_moves`.
+    """
 
     def __init__(
-        self, problem: Problem, sampler: Sampler, seed: int | Sequence[int] | np.random.SeedSequence
+        self,
+        problem: Problem,
+        sampler: Sampler,
+        seed: int | Sequence[int] | np.random.SeedSequence,
+        *,
+        past: Tally | None = None,
+        gaussian: Gaussian | None = None,
     ) -> None:
         self.problem, self.sampler = problem, sampler
+        self._past, self._gaussian = past, gaussian
         self.phase = Phase.START
         self.theta: Floats = np.zeros(len(problem.parameters))
         self.sweeps = 0
@@ -48,24 +66,70 @@ class Chain:
         self._solver_failure = ""
         self._thinning, self._unsettled = 1, False
         self._found = False  # is the walker's trajectory feasible?
+        self._is_placed = False  # did `start_at` say where it starts?
+        self._has_adopted = False
+        self._nearer = self.theta  # how far `ThetaMoves.approach` has come
+
+    def start_at(self, theta: Floats, trajectory: Trajectory, tuning: State | None = None) -> None:
+        """Have a new chain start at this θ, and at this trajectory or a feasible one near it.
+
+        If there is none, the search raises SearchError and tries no other θ. `tuning` is what
+        another chain's `tuning` gave; that of another kind of walker is passed over.
+        """
+        self.theta, self._is_placed = np.array(theta, np.float64), True
+        walker = self._make_walker()
+        if tuned := part(type(walker).__name__, tuning or {}):
+            walker.adopt(tuned)
+            self._has_adopted = True
+        with suppress(SearchError):
+            # A forecast breaks off where the timestep's probabilities are not valid.
+            if is_whole(self.problem, trajectory):
+                walker.load(trajectory)
+                return
+        if not self._solve():
+            raise SearchError(self._solver_failure)
 
     def advance(self) -> bool:
         """Do a bounded piece of work. True if it ends in a new draw."""
         if self.phase == Phase.START:
             self._search()
             return False
-        if not self._found:  # a joint move has loaded a trajectory
-            self._found = self.walker.find_start()
-        elif not self.walker.advance():
+        if not self._step():
             return False
-        elif self._moves:
-            self._move_theta(self._moves)
-        return self._found and self._end_sweep()
+        if self.phase == Phase.WARM_UP:
+            self._learn()
+            return False
+        return self.sweeps % self._thinning == 0
+
+    def draw(self) -> None:
+        """Do all the work up to the next draw."""
+        while not self.advance():
+            pass
+
+    def warm_up(self, most_sweeps: int) -> None:
+        """Find a start, and go on until the chain has settled or has made that many sweeps."""
+        while self.phase == Phase.START or (
+            self.phase == Phase.WARM_UP and self.sweeps < most_sweeps
+        ):
+            self.advance()
+
+    def retune(self, thinning: int) -> None:
+        """A short warm-up, for a chain that is near its target. Then draws are `thinning` apart."""
+        self.warm_up(0)
+        self.phase = Phase.WARM_UP
+        for turn, draws in enumerate(_RETUNING):
+            end = self.sweeps + draws * thinning
+            while self.sweeps < end:
+                self._step()
+            # Tuning that was adopted is near right, and the guides are dear.
+            self._tune(self.theta, walker_too=turn == 0 or not self._has_adopted)
+        self._freeze(thinning, settled=True)
+        self.sweeps = 0
 
     def end_warm_up(self) -> None:
         """Freeze the tuning as it stands, settled or not. The search for a start goes on."""
         if self.phase == Phase.WARM_UP:
-            self._freeze(settled=False)
+            self._freeze(1, settled=False)
 
     @property
     def walker(self) -> Walker:
@@ -73,14 +137,17 @@ class Chain:
         return self._walker
 
     def trajectory(self) -> Trajectory:
-        """The last draw's, until the next `advance`. Likewise the three methods below."""
+        """The last draw's, until the next `advance`. Likewise the four methods below."""
         return self.walker.trajectory()
 
     def occupancy(self) -> Ints:
         return self.walker.occupancy()
 
+    def totals(self, sums: Sums) -> Ints:
+        return totals(sums, self.occupancy(), self.trajectory().events)
+
     def statistics(self) -> Ints:
-        return totals(self.problem.statistics, self.occupancy(), self.trajectory().events)
+        return self.totals(self.problem.statistics)
 
     def log_density(self) -> float:
         """Equal to `density.log_density`, and much faster."""
@@ -103,14 +170,20 @@ class Chain:
             found = [*found, "warm-up ended before a chain had settled, so early draws may be off"]
         return found + (self._moves.warnings() if self._moves else [])
 
+    def tuning(self) -> State:
+        """For `start_at` of a chain on a problem of about the same size."""
+        return nested(type(self.walker).__name__, self.walker.tuning())
+
     def state(self) -> dict[str, np.ndarray]:
         """Plain arrays from which `restore` goes on exactly as this chain would."""
         counters = (self.phase, self.sweeps, self._thetas_tried, self._thinning)
+        flags = (self._solver_tried, self._unsettled, self._found, self._is_placed)
         state = {
             "counters": np.array(counters, np.int64),
-            "flags": np.array([self._solver_tried, self._unsettled, self._found]),
+            "flags": np.array(flags),
             "solver_failure": np.array(list(self._solver_failure.encode()), np.uint8),
             "theta": self.theta.copy(),
+            "nearer": self._nearer.copy(),
             "rng": generator_state(self._rng),
             **nested("warm_up", self._warm_up.state()),
         }
@@ -121,7 +194,8 @@ class Chain:
 
     def restore(self, state: State) -> None:
         phase, self.sweeps, self._thetas_tried, self._thinning = state["counters"].tolist()
-        self._solver_tried, self._unsettled, self._found = state["flags"].tolist()
+        self._solver_tried, self._unsettled, self._found, *placed = state["flags"].tolist()
+        self._is_placed = any(placed)
         self.phase, self.theta = Phase(phase), np.array(state["theta"])
         self._solver_failure = state["solver_failure"].tobytes().decode()
         self._warm_up.restore(part("warm_up", state))
@@ -130,6 +204,7 @@ class Chain:
             self._make_walker().restore(walker_state)
             if self._moves:
                 self._moves.restore(part("moves", state))
+        self._nearer = np.array(state.get("nearer", self.theta))
         restore_generator(self._rng, state["rng"])
 
     @cached_property
@@ -138,8 +213,9 @@ class Chain:
 
     def _make_walker(self) -> Walker:
         self._walker = self.sampler.walker(self.theta.copy(), self._rng)
+        self._nearer = self.theta
         if self.problem.parameters:
-            self._moves = theta_moves(self.problem, self._walker, self._rng)
+            self._moves = self._walker.theta_moves(self._rng, self._past, self._gaussian)
         return self._walker
 
     def _search(self) -> None:
@@ -148,9 +224,11 @@ class Chain:
                 self._begin()
             elif not self._found:
                 self._found = self._walker.find_start()
-            elif self._moves and (theta := self._moves.approach(self.theta)) is not None:
-                self.theta = theta
-                self._walker.set_theta(theta)
+            elif self._moves and (theta := self._moves.approach(self._nearer)) is not None:
+                self._nearer = theta
+                if not self._is_placed:  # otherwise the search only shapes the proposals
+                    self.theta = theta
+                    self._walker.set_theta(theta)
             else:
                 self.phase = Phase.WARM_UP
         except SearchError as error:
@@ -158,7 +236,7 @@ class Chain:
                 return
             # Another θ would take the solver as long again.
             may_retry = self.problem.parameters and "out of time" not in self._solver_failure
-            if not may_retry or self._thetas_tried >= _FIRST_THETAS:
+            if not may_retry or self._is_placed or self._thetas_tried >= _FIRST_THETAS:
                 raise SearchError(self._solver_failure or str(error)) from None
             self._walker = None
 
@@ -166,7 +244,7 @@ class Chain:
         self._thetas_tried, self._solver_tried = self._thetas_tried + 1, False
         self.theta = first_theta(self.problem, self._rng)
         self._make_walker()
-        if self.sampler.name == "basis":  # its own search is the less sure
+        if self.sampler.starts_by_solver:
             self._solve()
 
     def _solve(self) -> bool:
@@ -174,13 +252,28 @@ class Chain:
         from abmda._polyhedron.start import SECONDS, find_start
 
         self._solver_tried = True
+        seconds, explain = min(SECONDS, self.solver_seconds), not self._is_placed
         try:
-            seconds = min(SECONDS, self.solver_seconds)
-            self.walker.load(find_start(self.problem, self.theta, self._rng, seconds=seconds))
-        except SearchError as error:
+            self.walker.load(
+                find_start(self.problem, self.theta, self._rng, seconds=seconds, explain=explain)
+            )
+        except (ImpossibleError, SearchError) as error:
+            if isinstance(error, ImpossibleError) and not self._is_placed:
+                raise
             self._solver_failure = str(error)
             return False
         return True
+
+    def _step(self) -> bool:
+        """Do some of a sweep and of the move of θ that follows it. True once both are done."""
+        if not self._found:  # a joint move has loaded a trajectory
+            self._found = self.walker.find_start()
+        elif not self.walker.advance():
+            return False
+        elif self._moves:
+            self._move_theta(self._moves)
+        self.sweeps += self._found
+        return self._found
 
     def _move_theta(self, moves: ThetaMoves) -> None:
         self.theta, trajectory = moves.move(self.theta, self.phase == Phase.WARM_UP)
@@ -189,28 +282,30 @@ class Chain:
             self.walker.load(trajectory)
             self._found = False
 
-    def _end_sweep(self) -> bool:
-        self.sweeps += 1
-        if self.phase == Phase.WARM_UP:
-            self._learn()
-            return False
-        return self.sweeps % self._thinning == 0
-
     def _learn(self) -> None:
         free = self._scale.to_free(self.theta).tolist() if self._moves else []
         if not self._warm_up.note([*free, *watched(self.occupancy(), self.statistics())]):
             return
         recent = self._warm_up.close_window()[:, : len(self.theta)]
+        # The guides are frozen in the end, so they are made for a typical θ, not the last.
+        typical = recent[len(recent) // 3 :].mean(axis=0)
+        self._tune(self._scale.to_theta(typical) if self._moves else self.theta, walker_too=True)
+        if self._warm_up.settled():
+            self._freeze(self._warm_up.thinning(), settled=True)
+        elif self._warm_up.exhausted():
+            self._freeze(1, settled=False)
+
+    def _tune(self, typical: Floats, *, walker_too: bool) -> None:
         if self._moves:
-            # The guides are frozen in the end, so they are made for a typical θ, not the last.
-            typical = self._scale.to_theta(recent[len(recent) // 3 :].mean(axis=0))
-            self.walker.set_theta(self._moves.tune(self.theta, typical))
+            typical = self._moves.tune(self.theta, typical)
+        if not walker_too:
+            return
+        if self._moves:
+            self.walker.set_theta(typical)
         self.walker.tune()
         if self._moves:
             self.walker.set_theta(self.theta)
-        if (settled := self._warm_up.settled()) or self._warm_up.exhausted():
-            self._freeze(settled=settled)
 
-    def _freeze(self, *, settled: bool) -> None:
-        self._thinning = self._warm_up.thinning() if settled else 1
-        self.phase, self._unsettled, self._warm_up = Phase.SAMPLING, not settled, WarmUp()
+    def _freeze(self, thinning: int, *, settled: bool) -> None:
+        self._thinning, self._unsettled = thinning, not settled
+        self.phase, self._warm_up = Phase.SAMPLING, WarmUp()

@@ -7,9 +7,32 @@ import numpy as np
 
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
+from abmda._samplers.parameters.tally import Tally
 
 State = Mapping[str, np.ndarray]
 """All that is needed to go on exactly as if never stopped, as plain numeric arrays."""
+
+Gaussian = tuple[Floats, Floats]
+"""A mean and a covariance of θ, on the unconstrained scale."""
+
+
+class ThetaMoves(Protocol):
+    """They follow a sweep. Their random numbers come from the generator, which is not state."""
+
+    def approach(self, theta: Floats) -> Floats | None:
+        """Before warm-up, a piece of any search for a better θ. None when there is no more."""
+
+    def move(self, theta: Floats, learn: bool) -> tuple[Floats, Trajectory | None]:
+        """The next θ, and a trajectory that the walker must take with it, if any."""
+
+    def tune(self, theta: Floats, typical: Floats) -> Floats:
+        """Adapt to the moves made with `learn`. Returns the θ for the walker to tune at."""
+
+    def warnings(self) -> list[str]: ...
+
+    def state(self) -> State: ...
+
+    def restore(self, state: State) -> None: ...
 
 
 class Walker(Protocol):
@@ -37,11 +60,29 @@ class Walker(Protocol):
     def set_theta(self, theta: Floats) -> None:
         """Change the target's θ cheaply. The guides stay as they are."""
 
+    def theta_moves(
+        self, rng: np.random.Generator, past: Tally | None, gaussian: Gaussian | None
+    ) -> ThetaMoves:
+        """The moves of θ that suit this walker. It is asked once, before it has a start.
+
+        For a window of a longer history, `past` tallies what came before it, and `gaussian`
+        replaces the priors.
+        """
+
     def tune(self) -> None:
         """In warm-up only: adapt to the sweeps since the last call, and refresh the guides."""
 
+    def tuning(self) -> State:
+        """What a walker of this class could `adopt` on a problem of about the same size, if any."""
+
+    def adopt(self, tuned: State) -> None:
+        """Called before it has a start."""
+
     def trajectory(self) -> Trajectory:
-        """The current trajectory. The arrays may be views that the next sweep changes."""
+        """The current trajectory. The arrays may be views that the next sweep changes.
+
+        A checkpoint asks within a sweep too, and then it need not be feasible.
+        """
 
     def occupancy(self) -> Ints:
         """int32 [T + 1, S], likewise."""
@@ -62,6 +103,8 @@ class Sampler(Protocol):
     """
 
     name: str
+    starts_by_solver: bool  # the integer program is surer than its walkers' own search
+    has_slow_cells: bool  # single cells may mix far more slowly than any total shows
 
     def walker(self, theta: Floats, rng: np.random.Generator) -> Walker:
         """A new walker, which has no start yet. `rng` only seeds it."""

@@ -9,10 +9,10 @@ import numpy as np
 from abmda._jit import Floats, Ints
 from abmda._problem.problem import Problem
 from abmda._problem.sums import starts
+from abmda._problem.trajectories import Path
 from abmda._running.store import Arrays
 from abmda._samplers.interface import State
 from abmda._samplers.parameters.tally import Tally
-from abmda._sequential.window import Path
 
 RESERVE = 64  # steps of the fixed past that are kept, so that a window can widen into them
 

@@ -13,8 +13,9 @@ from abmda._problem.problem import Problem
 from abmda._problem.simulation import Fault, fault_error, inject, step
 from abmda._problem.sums import starts
 from abmda._problem.tables import log_factor, new_tables, set_theta
+from abmda._problem.trajectories import Path, between
 from abmda._sequential.timeline import Timeline, matrices
-from abmda._sequential.window import Path, between, used_kinds
+from abmda._sequential.window import used_kinds
 
 _REMEMBERED = 32  # counts for each kind: few, since each member's θ makes the tables forget them
 _NO_DISTRIBUTION = -1  # a fault of an injection

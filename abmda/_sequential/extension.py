@@ -8,6 +8,7 @@ import numpy as np
 
 from abmda._jit import Floats, Ints
 from abmda._problem.sums import starts
+from abmda._problem.trajectories import Path, between
 from abmda._sequential.chains import Chain, Particle, Population
 from abmda._sequential.ensemble import (
     Step,
@@ -19,7 +20,6 @@ from abmda._sequential.ensemble import (
     simulate_on,
 )
 from abmda._sequential.method import Turn
-from abmda._sequential.window import Path, between
 
 _TRIAL = 8  # forecasts for each chain, that show whether weighing is worth it
 _PROMISING = 2.5  # effective forecasts among those

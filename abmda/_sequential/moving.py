@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from abmda._jit import Floats
-from abmda._problem.sums import totals
+from abmda._problem.trajectories import NO_PATH, between
 from abmda._samplers.choose import choose_sampler
-from abmda._samplers.interface import State
+from abmda._samplers.interface import Gaussian
 from abmda._samplers.parameters.tally import Tallier, Tally, add_tallies
 from abmda._sequential.chains import RESERVE, Chain, Particle, Past, Population
 from abmda._sequential.method import MOST_DRAWS, Estimate, Turn, joined
 from abmda._sequential.mixing import Mixing, judge
 from abmda._sequential.timeline import Timeline
-from abmda._sequential.walk import OutOfReachError, Plan, Walk, walk
-from abmda._sequential.window import NO_PATH, Start, Window, between
+from abmda._sequential.walk import Job, OutOfReachError, Plan, Walk, walk
+from abmda._sequential.window import Start, Window
 
 _WANTED = 0.6  # correlation between a chain's consecutive draws
 _TOO_SLOW = 0.85
@@ -32,13 +32,6 @@ class Moved(NamedTuple):
     noise: Floats  # [t]: the squared Monte Carlo error of the mean occupancy, summed over states
 
 
-class _Job(NamedTuple):
-    seed: list[int]
-    particle: Particle | None
-    tally: Tally | None
-    tuning: State
-
-
 def chain_count(particles: int) -> int:
     return math.isqrt(particles - 1) + 1
 
@@ -47,7 +40,7 @@ def move(
     turn: Turn,
     population: Population,
     start: Start | None = None,
-    gaussian: tuple[Floats, Floats] | None = None,
+    gaussian: Gaussian | None = None,
 ) -> Moved:
     """Each chain's last particle must reach `turn.end`. A chain with none starts afresh.
 
@@ -58,8 +51,6 @@ def move(
     # As the window grows, and now and then as the agents do.
     if not sampler or turn.number.bit_count() == 1 or turn.number % _CHOOSE_EVERY == 0:
         sampler = _choose(window, chains[0], start, turn.settings.sampler or "auto")
-    if sampler != population.sampler:
-        chains = [chain._replace(tuning={}) for chain in chains]
 
     thinning, draws = population.thinning, -(-turn.settings.particles // len(chains))
     for attempt in itertools.count():
@@ -112,12 +103,9 @@ def refixed(turn: Turn, population: Population, fixed: int, *, tallied: bool) ->
         path = np.concatenate([old, recent])
         if fixed != population.fixed:
             problem, trajectory = crossed.through(path)
-            occupancy = problem.occupancy(trajectory)
-            statistics = statistics + sign * totals(
-                problem.statistics, occupancy, trajectory.events
-            )
+            statistics = statistics + sign * problem.totals(problem.statistics, trajectory)
             if problem.parameters and tallied:
-                change = Tallier(problem).count(trajectory, occupancy)
+                change = Tallier(problem).count(trajectory, problem.occupancy(trajectory))
                 tally = _changed(tally, change._replace(counts=sign * change.counts))
         past = Past(between(path, floor, fixed), statistics, tally if fixed >= 0 else None)
         chains.append(Chain(past, [Particle(theta, path[path[:, 0] > fixed])], tuning))
@@ -133,7 +121,7 @@ def _walk_all(
     turn: Turn, fixed: int, plan: Plan, chains: Sequence[Chain], attempt: int
 ) -> tuple[list[Walk], Floats]:
     jobs = [
-        _Job(turn.seed(fixed + 1, attempt, i), c.last, c.past.tally, c.tuning)
+        Job(turn.seed(fixed + 1, attempt, i), c.last, c.past.tally, c.tuning)
         for i, c in enumerate(chains)
     ]
     size = -(-len(jobs) // turn.workers.count)
@@ -147,7 +135,7 @@ def _walk_all(
 
 
 def _walk_some(
-    timeline: Timeline, task: tuple[int, int, Plan, Sequence[_Job]]
+    timeline: Timeline, task: tuple[int, int, Plan, Sequence[Job]]
 ) -> tuple[list[Walk], Floats] | None:
     """The walks, and sums over them of the occupancy, its square and each chain's sum's square.
 
@@ -156,10 +144,10 @@ def _walk_some(
     fixed, end, plan, jobs = task
     window, walks = Window(timeline, fixed, end), []
     total = np.zeros((3, end - fixed, timeline.problem.states))
-    for seed, particle, tally, tuning in jobs:
-        sums, rng = np.zeros_like(total[:2]), np.random.default_rng(seed)
+    for job in jobs:
+        sums = np.zeros_like(total[:2])
         try:
-            walks.append(walk(window, plan, particle, tally, tuning, sums, rng))
+            walks.append(walk(window, plan, job, sums))
         except OutOfReachError:
             return None  # not raised, since an error would restart the workers
         total[:2] += sums

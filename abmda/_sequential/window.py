@@ -5,17 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abmda._jit import Ints, allocating_kernel
+from abmda._jit import Ints
 from abmda._problem.arrays import Factors, Kinds, Sums, Tape, Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import starts
+from abmda._problem.trajectories import Path, Paths, between, first_actors, with_first_sites
 from abmda._sequential.timeline import Timeline, shifted
-
-Path = Ints
-"""A sparse trajectory: int32 rows (t, what, count), which mean the same in every window.
-
-`what` is `state * A + action` for an event that ends at t, and `S * A + i` for t's i-th site.
-"""
 
 
 class Start(NamedTuple):
@@ -30,7 +25,6 @@ class Start(NamedTuple):
     sums: Sums
 
 
-NO_PATH = np.zeros((0, 3), np.int32)
 NO_SUMS = Sums(np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0, bool))
 
 
@@ -60,7 +54,7 @@ class Window:
             observations=observations,
             statistics=shifted(whole, timeline.statistics(fixed, end), self.origin),
         )
-        self._first_site = np.searchsorted(self._problem.sites // whole.states, range(steps + 2))
+        self._paths = Paths(self._problem, self.origin)
 
     def problem(self, start: Start | None) -> Problem:
         """The window's posterior. It needs a `start` unless nothing is fixed."""
@@ -80,35 +74,21 @@ class Window:
 
     def through(self, path: Path, start: Start | None = None) -> tuple[Problem, Trajectory]:
         """The window's posterior and its part of a path. With no `start`, the path's is certain."""
-        events, injected = self._problem.empty_trajectory()
-        t, what, count = between(path, self.fixed, self.end).T
-        by_time = events.reshape(len(events), -1)
-        site = what - by_time.shape[1]
-        acts, t = site < 0, t - self.origin
-        by_time[t[acts] - 1, what[acts]] = count[acts]
-        injected[self._first_site[t[~acts]] + site[~acts]] = count[~acts]
+        trajectory = self._paths.trajectory(between(path, self.fixed, self.end))
         if self.fixed >= 0:
-            occupancy = events[0].sum(axis=1, dtype=np.int32)
+            occupancy = first_actors(trajectory)
             start = start or self._exactly(occupancy)
-            injected = np.concatenate([occupancy[start.states], injected])
-        return self.problem(start), Trajectory(events, injected)
+            trajectory = with_first_sites(trajectory, occupancy[start.states])
+        return self.problem(start), trajectory
 
     def path(self, trajectory: Trajectory, occupancy: Ints) -> Path:
-        injected = trajectory.injected[len(trajectory.injected) - self._first_site[-1] :]
-        times = self.end - self.origin + 1
-        return _sparse(
-            trajectory.events, occupancy[:times], injected, self._first_site, self.origin
-        )
+        return self._paths.path(trajectory, occupancy[: self.end - self.origin + 1])
 
     def _exactly(self, occupancy: Ints) -> Start:
         problem, states = self._problem, np.flatnonzero(occupancy)
         n, program = occupancy[states], np.full(len(states), problem.exactly, np.int32)
         kinds = Kinds(program, n[:, None].astype(float), n, n, np.zeros(len(n), bool))
         return Start(problem.tape, states, kinds, NO_SUMS)
-
-
-def between(path: Path, after: int, end: int) -> Path:
-    return path[(after < path[:, 0]) & (path[:, 0] <= end)]
 
 
 def used_kinds(kinds: Kinds, *factors: Factors) -> tuple[Kinds, list[Factors]]:
@@ -147,28 +127,3 @@ def _prepend(sums: Sums, first_kind: int, kinds: Kinds, rest: Factors) -> Factor
         term_entry=np.concatenate([np.full(count, -1, np.int32), rest.term_entry]),
         term_row=np.concatenate([np.zeros(count, np.int64), rest.term_row]),
     )
-
-
-@allocating_kernel
-def _sparse(events: Ints, occupancy: Ints, injected: Ints, first_site: Ints, origin: int) -> Path:
-    _, states, actions = events.shape
-    most = 0
-    for n in occupancy.ravel():
-        most += min(n, actions)
-    for n in injected:
-        most += n > 0
-    path, rows = np.empty((most, 3), np.int32), 0
-    for t in range(len(occupancy)):
-        for state in range(states if t else 0):
-            for action in range(actions if occupancy[t - 1, state] else 0):
-                n = events[t - 1, state, action]
-                if n:
-                    path[rows, 0], path[rows, 1] = origin + t, state * actions + action
-                    path[rows, 2] = n
-                    rows += 1
-        for site in range(first_site[t], first_site[t + 1]):
-            if injected[site]:
-                path[rows, 0], path[rows, 1] = origin + t, states * actions + site - first_site[t]
-                path[rows, 2] = injected[site]
-                rows += 1
-    return path[:rows]

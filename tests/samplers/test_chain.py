@@ -135,6 +135,27 @@ def test_a_chain_that_is_restored_at_any_point_gives_the_same_draws(sampler, cas
             assert np.array_equal(broken.trajectory().events, unbroken.trajectory().events)
 
 
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_a_chain_goes_on_from_where_another_stood_and_keeps_its_theta(sampler):
+    problem, exact = breeders()
+    first, second = new_chain(problem, SAMPLERS[0]), new_chain(problem, sampler, seed=1)
+    first.draw()
+    second.start_at(first.theta, first.trajectory(), first.tuning())
+    second.warm_up(0)
+    assert np.array_equal(second.theta, first.theta)
+    second.retune(2)
+    assert not misses(draws_of(second, 1500), exact)
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_a_chain_that_is_given_a_theta_that_fits_nothing_tries_no_other(sampler):
+    problem = compile_problem(fork(1, [("exact-count", {"t": 1, "s": "left"}, 1)]))
+    chain = new_chain(problem, sampler)
+    with pytest.raises(SearchError):
+        chain.start_at([0.9], problem.empty_trajectory())
+        chain.draw()
+
+
 @pytest.mark.parametrize("case", [0, 1, 2, 3, "breeders"])
 def test_the_fast_log_density_equals_the_slow_one(case):
     problem = breeders()[0] if case == "breeders" else random_case(case).problem
@@ -155,7 +176,7 @@ def test_impossible_observations_are_proved_so(sampler):
 def test_a_solver_that_runs_out_of_time_is_reported_and_not_asked_again(monkeypatch):
     asked = []
 
-    def slow(problem, theta, rng, seconds):
+    def slow(problem, theta, rng, seconds, explain):
         asked.append(seconds)
         raise start._not_found("ran out of time")
 

@@ -18,7 +18,6 @@ from abmda._problem.simulation import Fault
 from abmda._problem.sums import owners, sums_of
 from abmda._samplers.choose import choose_sampler
 from abmda._samplers.interface import Walker
-from abmda._samplers.parameters.moves import theta_moves
 
 RUNS = 40
 LEAST_RUNS = 20  # with fewer, hardly any outcome could reach the limit
@@ -91,8 +90,8 @@ def _observed(subject: Subject, truth: Simulated) -> Problem:
 def _chain(twin: Problem, truth: Simulated, rng: np.random.Generator) -> tuple[str, Floats]:
     sampler, theta, draws = choose_sampler(twin).sampler, truth.theta, []
     walker = sampler.walker(theta.copy(), rng)
+    moves = walker.theta_moves(rng, None, None) if twin.parameters else None
     _stand_at(walker, truth.trajectory)
-    moves = theta_moves(twin, walker, rng) if twin.parameters else None
     for _ in range(_SWEEPS):
         while not walker.advance():
             pass

@@ -18,6 +18,8 @@ _EVENT_BYTES = 900  # at the peak of set-up
 
 class BasisSampler:
     name = "basis"
+    starts_by_solver = True
+    has_slow_cells = False
 
     def __init__(self, problem: Problem) -> None:
         _check_size(problem)

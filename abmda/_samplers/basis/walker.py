@@ -16,8 +16,10 @@ from abmda._samplers.basis.informed import expand, walk_informed
 from abmda._samplers.basis.scan import scan
 from abmda._samplers.basis.tuning import Tuning, first_tuning, setting_up, squared_jump
 from abmda._samplers.basis.walk import Counter, Walk
-from abmda._samplers.interface import State
+from abmda._samplers.interface import Gaussian, State, ThetaMoves
+from abmda._samplers.parameters.alternation import Alternation
 from abmda._samplers.parameters.forward import try_simulating
+from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.states import nested
 from abmda._samplers.stream import below
 
@@ -104,17 +106,21 @@ class BasisWalker:
     def set_theta(self, theta: Floats) -> None:
         set_theta(self._problem.dynamics, self._problem.kinds, self._walk.tables, theta)
 
+    def theta_moves(
+        self, rng: np.random.Generator, past: Tally | None, gaussian: Gaussian | None
+    ) -> ThetaMoves:
+        return Alternation(self._problem, self, rng, past, gaussian)
+
     def tune(self) -> None:
         self._refresh_guides()
         self._tuning.adapt(self._walk, self._progress.sweeps)
         self._walk.counters[:], self._progress.sweeps = 0, 0
 
     def tuning(self) -> State:
-        """The tuned settings, for `adopt` by a walker on a problem of about the same size."""
         return {"tuning": np.array(astuple(self._tuning), float)}
 
-    def adopt(self, state: State) -> None:
-        self._tuning = _from_numbers(Tuning, state["tuning"])
+    def adopt(self, tuned: State) -> None:
+        self._tuning = _from_numbers(Tuning, tuned["tuning"])
 
     def trajectory(self) -> Trajectory:
         if not self._is_written:

@@ -14,7 +14,9 @@ from abmda._samplers.forward_backward.components import refusal, split
 from abmda._samplers.forward_backward.nodes import nodes_of
 from abmda._samplers.forward_backward.terms import fill_terms, new_terms
 from abmda._samplers.forward_backward.transitions import fill_transitions, new_transitions
-from abmda._samplers.interface import State
+from abmda._samplers.interface import Gaussian, State, ThetaMoves
+from abmda._samplers.parameters.marginal import MarginalUpdate
+from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.stream import new_stream
 
 NEGLIGIBLE = 1e-5  # the posterior weight of all trajectories that pass a cap
@@ -24,6 +26,8 @@ _MOST_NUMBERS = 40_000_000  # in the arrays of one pass
 
 class ForwardBackwardSampler:
     name = "forward-backward"
+    starts_by_solver = False
+    has_slow_cells = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -117,8 +121,19 @@ class ForwardBackwardWalker:
     def set_theta(self, theta: Floats) -> None:
         self._theta = np.array(theta, np.float64)
 
+    def theta_moves(
+        self, rng: np.random.Generator, past: Tally | None, gaussian: Gaussian | None
+    ) -> ThetaMoves:
+        return MarginalUpdate(self._sampler.problem, self, rng, past, gaussian)
+
     def tune(self) -> None:
         self._left_out = 0.0  # what was left out in warm-up spoils no draw
+
+    def tuning(self) -> State:
+        return {}
+
+    def adopt(self, tuned: State) -> None:
+        pass
 
     def trajectory(self) -> Trajectory:
         return self._trajectory

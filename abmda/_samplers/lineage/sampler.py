@@ -7,7 +7,7 @@ from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.tables import set_theta
-from abmda._samplers.interface import State
+from abmda._samplers.interface import Gaussian, State, ThetaMoves
 from abmda._samplers.lineage import loading, records, storage, tuning
 from abmda._samplers.lineage.layout import lay_out
 from abmda._samplers.lineage.messages import pass_messages
@@ -15,6 +15,8 @@ from abmda._samplers.lineage.records import ALL_MOVES
 from abmda._samplers.lineage.rounds import HEADROOM, recount_violations, run_rounds
 from abmda._samplers.lineage.search import Search
 from abmda._samplers.lineage.snapshot import Snapshot
+from abmda._samplers.parameters.alternation import Alternation
+from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.stream import new_stream
 
 _CALL_WORK = 500_000  # about a twentieth of a second
@@ -25,6 +27,8 @@ _FEW_LOST = 0.01  # of the sweeps
 
 class LineageSampler:
     name = "lineage"
+    starts_by_solver = False
+    has_slow_cells = True  # a line of descent can hold one shape for hundreds of sweeps
 
     def __init__(self, problem: Problem, *, moves: int = ALL_MOVES) -> None:
         self.problem, self.blank = problem, lay_out(problem, moves)
@@ -77,6 +81,11 @@ class LineageWalker:
         if forest.now.violations or forest.now.orphans:
             recount_violations(forest)
 
+    def theta_moves(
+        self, rng: np.random.Generator, past: Tally | None, gaussian: Gaussian | None
+    ) -> ThetaMoves:
+        return Alternation(self._problem, self, rng, past, gaussian)
+
     def tune(self) -> None:
         forest, self._progress.sweeps, self._progress.lost = self.forest, 0, 0
         tuning.adapt(forest)
@@ -87,11 +96,10 @@ class LineageWalker:
             self.load(self._last.trajectory)
 
     def tuning(self) -> State:
-        """The tuned settings, for a walker on a problem of about the same size to `adopt`."""
         return {"tuning": storage.as_numbers(self.forest.tuning)}
 
-    def adopt(self, state: State) -> None:
-        storage.from_numbers(state["tuning"], self.forest.tuning)
+    def adopt(self, tuned: State) -> None:
+        storage.from_numbers(tuned["tuning"], self.forest.tuning)
         tuning.set_delta(self.forest, self.forest.tuning.delta)
 
     def trajectory(self) -> Trajectory:

@@ -6,7 +6,7 @@ covariance, and one parameter from its prior, which crosses branches.
 """
 
 import math
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 import numpy as np
 
@@ -30,7 +30,6 @@ _INDEPENDENT, _WALK, _FROM_PRIOR = range(3)
 _SAVED = ("centre", "root", "shares", "gains", "visited", "step")
 
 
-@runtime_checkable
 class Summing(Walker, Protocol):
     """A walker that knows P(observations | θ), within caps that it can check."""
 

@@ -1,0 +1,143 @@
+"""The other forms of a trajectory. Runs and filters use these, and never its arrays."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from abmda._jit import Ints, allocating_kernel
+from abmda._problem.arrays import Trajectory
+from abmda._problem.problem import Problem
+from abmda._problem.sums import owners
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Path = Ints
+"""A sparse trajectory: int32 rows (t, what, count), which mean the same in every window.
+
+`what` is `state * A + action` for an event that ends at t, and `S * A + i` for t's i-th site.
+"""
+
+NO_PATH = np.zeros((0, 3), np.int32)
+
+
+class Paths:
+    """Between paths and trajectories, for a problem whose sites are in order of time.
+
+    The problem's first time is the paths' `origin`.
+    """
+
+    def __init__(self, problem: Problem, origin: int) -> None:
+        self._problem, self._origin = problem, origin
+        times = problem.sites // problem.states
+        self._first_site = np.searchsorted(times, range(problem.steps + 2))
+
+    def trajectory(self, path: Path) -> Trajectory:
+        events, injected = trajectory = self._problem.empty_trajectory()
+        t, what, count = path.T
+        by_time = events.reshape(len(events), -1)
+        site = what - by_time.shape[1]
+        acts, t = site < 0, t - self._origin
+        by_time[t[acts] - 1, what[acts]] = count[acts]
+        injected[self._first_site[t[~acts]] + site[~acts]] = count[~acts]
+        return trajectory
+
+    def path(self, trajectory: Trajectory, occupancy: Ints) -> Path:
+        """Over the times of `occupancy`, and without what `with_first_sites` added."""
+        injected = trajectory.injected[len(trajectory.injected) - self._first_site[-1] :]
+        return _sparse(trajectory.events, occupancy, injected, self._first_site, self._origin)
+
+
+class Labelled:
+    """Trajectories as users' functions see them. Making a new Dataset for each is slow."""
+
+    def __init__(self, problem: Problem) -> None:
+        import xarray as xr
+
+        axes = problem.axes
+        self._occupancy = np.zeros((problem.steps + 1, problem.states), np.int64)
+        self._events = np.zeros((problem.steps, problem.states, problem.actions), np.int64)
+        occupancy = self._occupancy.reshape(-1, *axes.shape)
+        events = self._events.reshape(-1, *axes.shape, problem.actions)
+        occupancy.flags.writeable = events.flags.writeable = False
+        self._dataset = xr.Dataset(
+            {
+                "occupancy": (("t", *axes.names), occupancy),
+                "events": (("step", *axes.names, "action"), events),
+            },
+            {
+                "t": np.arange(problem.steps + 1),
+                "step": np.arange(problem.steps),
+                "action": list(axes.actions),
+                **{name: list(labels) for name, labels in axes.labels.items()},
+            },
+        )
+
+    def view(self, trajectory: Trajectory, occupancy: Ints) -> "xr.Dataset":
+        """Read-only, and changed by the next call."""
+        self._occupancy[:], self._events[:] = occupancy, trajectory.events
+        return self._dataset
+
+
+def flattened(trajectory: Trajectory) -> Ints:
+    """One row of numbers, most of them zero."""
+    return np.concatenate([trajectory.events.ravel(), trajectory.injected])
+
+
+def flat_size(problem: Problem) -> int:
+    return problem.steps * problem.states * problem.actions + len(problem.sites)
+
+
+def unflattened(problem: Problem, row: Ints) -> Trajectory:
+    events, injected = np.split(row, [len(row) - len(problem.sites)])
+    return Trajectory(events.reshape(problem.steps, problem.states, problem.actions), injected)
+
+
+def is_whole(problem: Problem, trajectory: Trajectory) -> bool:
+    """Is it continuous, with as many agents from each injection as that can give?"""
+    injections = problem.injections
+    factor = owners(injections.sums.member_start)
+    arrived = np.bincount(factor, trajectory.injected, len(injections.low))
+    return bool(
+        ((injections.low <= arrived) & (arrived <= injections.high)).all()
+        and (trajectory.events.sum(axis=2) == problem.occupancy(trajectory)[:-1]).all()
+    )
+
+
+def first_actors(trajectory: Trajectory) -> Ints:
+    """[S]: the agents that act at the first time."""
+    return trajectory.events[0].sum(axis=1, dtype=np.int32)
+
+
+def with_first_sites(trajectory: Trajectory, arrivals: Ints) -> Trajectory:
+    """For a problem that has more sites, ahead of the others."""
+    return trajectory._replace(injected=np.concatenate([arrivals, trajectory.injected]))
+
+
+def between(path: Path, after: int, end: int) -> Path:
+    return path[(after < path[:, 0]) & (path[:, 0] <= end)]
+
+
+@allocating_kernel
+def _sparse(events: Ints, occupancy: Ints, injected: Ints, first_site: Ints, origin: int) -> Path:
+    _, states, actions = events.shape
+    most = 0
+    for n in occupancy.ravel():
+        most += min(n, actions)
+    for n in injected:
+        most += n > 0
+    path, rows = np.empty((most, 3), np.int32), 0
+    for t in range(len(occupancy)):
+        for state in range(states if t else 0):
+            for action in range(actions if occupancy[t - 1, state] else 0):
+                n = events[t - 1, state, action]
+                if n:
+                    path[rows, 0], path[rows, 1] = origin + t, state * actions + action
+                    path[rows, 2] = n
+                    rows += 1
+        for site in range(first_site[t], first_site[t + 1]):
+            if injected[site]:
+                path[rows, 0], path[rows, 1] = origin + t, states * actions + site - first_site[t]
+                path[rows, 2] = injected[site]
+                rows += 1
+    return path[:rows]
