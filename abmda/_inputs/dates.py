@@ -1,9 +1,8 @@
-"""Dates: the calendar that ties each t to a moment, and dates as people write them."""
+"""The calendar that ties each t to a moment."""
 
 import re
 from collections.abc import Iterable
-from contextlib import suppress
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -11,36 +10,30 @@ from dateutil.relativedelta import relativedelta
 from numpy.typing import NDArray
 
 from abmda._errors import InputError, unknown
-from abmda._inputs.text import fold, tidy
+from abmda._inputs.periods import DateReader, Format, Period
+from abmda._inputs.text import fold
 
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
-_DAYS = ["%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y", "%d.%m.%y", "%Y-%m", "%Y/%m"]
-_DAYS += [
-    form.replace("%b", month)
-    for form in ("%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%b %d, %Y", "%b %d %Y", "%b %Y")
-    for month in ("%b", "%B")
-]
-_ORDERS = {
-    "day-first": ["%d/%m/%Y", "%d-%m-%Y", "%d/%m/%y"],
-    "month-first": ["%m/%d/%Y", "%m-%d-%Y", "%m/%d/%y"],
-}
-_EITHER_ORDER = re.compile(r"\d\d?[/-]\d\d?[/-]\d\d")
-_CLOCKS = [" %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"]
 
 
 class Calendar:
     """t = 0 is `origin`, and each t is one `step` later."""
 
     def __init__(self, origin: Any, step: Any, format: str | None = None) -> None:
-        self._format = format
+        self._format = Format(format) if format else None
         self._seconds, self._months = _step(step)
-        is_year = re.fullmatch(r"[1-9]\d{3}", str(origin))
-        start = datetime(int(origin), 1, 1) if is_year else self._moment(origin, None)
-        if start is None:
+        if re.fullmatch(r"[1-9]\d{3}", str(origin)):
+            start = datetime(int(origin), 1, 1)
+        elif period := self.reader().period(origin):
+            start = period.start
+        else:
             raise InputError(f"origin = {origin!r} is not a date such as 2024-03-01, or a year")
         self._has_zone = start.tzinfo is not None
         self._origin = _naive(start)
+
+    def reader(self, cells: Iterable[Any] = ()) -> DateReader:
+        return DateReader(self._format, cells)
 
     def at(self, t: int) -> datetime:
         try:
@@ -64,61 +57,38 @@ class Calendar:
         t, rest = divmod(year - self._origin.year, self._months // 12)
         return None if rest else t
 
-    def time(self, cell: Any, order: str | None) -> int | None:
-        """The t of a date, or None if the cell is not one."""
-        moment = self._moment(cell, order)
-        if moment is None:
-            return None
+    def time(self, moment: datetime, cell: Any) -> int:
+        """The t of a moment, which `cell` gives."""
         if (moment.tzinfo is not None) != self._has_zone:
             raise InputError(f"of {cell} and the origin, only one has a time zone: give both one")
-        moment, origin = _naive(moment), self._origin
-        if self._months:
-            months = (moment.year - origin.year) * 12 + moment.month - origin.month
-            t = round(months / self._months)
-        else:
-            t = round((moment - origin).total_seconds() / self._seconds)
-        # A spreadsheet keeps times as fractions of a day, so they may be a little off.
-        if abs((self.at(t) - moment).total_seconds()) > 0.01:
+        t = self._nearest(_naive(moment))
+        if not self._is_at(t, moment):
             raise InputError(f"{cell} falls between two steps: the nearest is {self.text(t)}")
         return t
 
-    def _moment(self, cell: Any, order: str | None) -> datetime | None:
-        if isinstance(cell, date) and cell == cell:
-            cell = cell.isoformat()
-        text = tidy(cell)
-        if self._format and (moment := _parse(text, [self._format], [""])):
-            return moment
-        with suppress(ValueError):
-            return datetime.fromisoformat(text)
-        if not _EITHER_ORDER.match(text):
-            return _parse(text, _DAYS)
-        if self._format:
-            return None
-        found = {each: _parse(text, _ORDERS[each]) for each in ([order] if order else _ORDERS)}
-        moments = set(found.values()) - {None}
-        if len(moments) > 1:
+    def times(self, period: Period, cell: Any, of_events: bool) -> tuple[int, int]:
+        """The first and last t within a period. One no longer than a step names that step."""
+        first, end = self.time(period.start, cell), _naive(period.end)
+        if end <= self.at(first + 1) or (period.unit == "day" and not of_events):
+            return first, first
+        after = self._nearest(end)
+        if not self._is_at(after, end):
             raise InputError(
-                f"{text} could be {found['day-first']:%d %B} or {found['month-first']:%d %B}: "
-                'say which in [dates], as in format = "%d/%m/%Y"'
+                f"the {period.unit} {cell} ends between two steps: write the steps that it stands "
+                f"for, such as {self.text(first)}..{self.text(max(after - 1, first))}"
             )
-        return moments.pop() if moments else None
+        return first, after - 1
 
+    def _nearest(self, moment: datetime) -> int:
+        origin = self._origin
+        if self._months:
+            months = (moment.year - origin.year) * 12 + moment.month - origin.month
+            return round(months / self._months)
+        return round((moment - origin).total_seconds() / self._seconds)
 
-def order_of(cells: Iterable[Any]) -> str | None:
-    """Whether a column's dates put the day or the month first, if one of them shows it."""
-    texts = (end.strip() for cell in cells for end in tidy(cell).split(".."))
-    for text in filter(_EITHER_ORDER.match, texts):
-        if len(orders := [each for each in _ORDERS if _parse(text, _ORDERS[each])]) == 1:
-            return orders[0]
-    return None
-
-
-def _parse(text: str, days: list[str], clocks: list[str] | None = None) -> datetime | None:
-    for clock in clocks or (_CLOCKS if ":" in text else [""]):
-        for day in days:
-            with suppress(ValueError, re.error):
-                return datetime.strptime(text, day + clock)
-    return None
+    def _is_at(self, t: int, moment: datetime) -> bool:
+        # A spreadsheet keeps times as fractions of a day, so they may be a little off.
+        return abs((self.at(t) - _naive(moment)).total_seconds()) <= 0.01
 
 
 def _naive(moment: datetime) -> datetime:

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from abmda._errors import InputError
 from abmda._inputs.arguments import Arguments
 from abmda._inputs.cells import Cells
-from abmda._inputs.dates import order_of
 from abmda._inputs.declarations import Declaration, Observe, name_of
 from abmda._inputs.files import read_sheet
 from abmda._inputs.layout import Layout, TableOptions
 from abmda._inputs.limits import MOST_TABLE_BYTES
 from abmda._inputs.places import Key, Places
+from abmda._inputs.rows import HOW_TO_COUNT, check_not_line_list, check_not_totals
 from abmda._inputs.selection import Selection
 from abmda._inputs.sheet import Column, Sheet, sheet_of_frame
 from abmda._inputs.text import read_bytes
@@ -87,8 +87,17 @@ class EntryReader:
             missing=self._options.missing,
         )
         sheet = self._without_unusable_rows(sheet, cells)
-        boxes, readings = self._boxes(sheet, cells), self._readings(sheet, cells)
+        try:
+            boxes = self._boxes(sheet, cells)
+        except InputError:
+            if self.sheet is not None:
+                check_not_totals(self.sheet, sheet, self._selection, cells)
+            raise
+        readings = self._readings(sheet, cells)
         self.numbers = self._other_numbers(sheet, cells)
+        if self.operator and self.sheet is not None and readings is not None:
+            ignored = self._layout.ignored(self.sheet)
+            check_not_line_list(sheet, ignored, self.operator, boxes, readings)
         arguments, columns = self._arguments.bind(self.numbers, is_complete=not self.is_unread)
         is_frame = self.sheet is not None and sheet.header_line is None
         return (_FrameEntry if is_frame else Entry)(
@@ -177,8 +186,8 @@ class EntryReader:
         boxes = box.take(np.zeros(len(sheet.lines), np.int64))
         for column in columns if len(sheet.lines) else ():
             key, i = column.header, selection.keys.index(column.header)
-            order = order_of(column.values) if key == "t" and selection.calendar else None
-            span = partial(selection.span, key, of_events=of_events, cells=cells, order=order)
+            dates = selection.dates(column.values) if key == "t" else None
+            span = partial(selection.span, key, of_events=of_events, cells=cells, dates=dates)
             low, high = boxes.low[:, i], boxes.high[:, i] = sheet.parse(column, span).T
             if (outside := (low < box.low[0, i]) | (high > box.high[0, i])).any():
                 raise InputError(
@@ -200,7 +209,7 @@ class EntryReader:
         if reading is None and (len(sheet.lines) or sheet.columns):
             raise InputError(
                 f"{sheet.header()}: there is no column {operator.column!r}, in which "
-                f"{self._name} expects its readings"
+                f"{self._name} expects its readings. {HOW_TO_COUNT}"
             )
         return np.full(len(sheet.lines), reading, np.float64)
 

@@ -8,6 +8,7 @@ import zipfile
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
+from datetime import datetime, time
 from itertools import chain, islice
 from typing import Any
 
@@ -150,6 +151,17 @@ def _choose_tab(source: str, book: Any, names: Collection[str], tab: str | None)
     return tables[0], found[tables[0]][1]
 
 
+def _as_shown(cell: Any) -> Any:
+    """A workbook keeps a month or a day as its first moment. Only its format tells which it is."""
+    if not isinstance(cell.value, datetime) or cell.value.time() != time():
+        return "" if cell.value is None else cell.value
+    shown = re.sub(r'\[.*?\]|".*?"|\\.', "", cell.number_format.lower())
+    if "h" in shown or "s" in shown:
+        return cell.value
+    is_month = "d" not in shown and "m" in shown and cell.value.day == 1
+    return f"{cell.value:%B %Y}" if is_month else cell.value.date()
+
+
 def _workbook_rows(values: Any, formulas: Any = None) -> Iterator[Row]:
     """A formula that was never calculated is given as its text, lest it pass for an empty cell."""
 
@@ -157,7 +169,7 @@ def _workbook_rows(values: Any, formulas: Any = None) -> Iterator[Row]:
         values.reset_dimensions()  # some programs record them wrongly
         written, reached = None, 0
         for line, row in enumerate(values.iter_rows(), start=1):
-            cells = ["" if cell.value is None else cell.value for cell in row]
+            cells = list(map(_as_shown, row))
             unsure = [i for i, c in enumerate(row) if c.value is None and c.data_type == "n"]
             if unsure and formulas is not None:
                 if written is None:

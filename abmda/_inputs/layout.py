@@ -11,7 +11,7 @@ from pydantic import Field
 
 from abmda._errors import InputError, unknown
 from abmda._inputs.cells import Cells
-from abmda._inputs.dates import order_of
+from abmda._inputs.periods import DateReader
 from abmda._inputs.places import Shape
 from abmda._inputs.selection import Selection
 from abmda._inputs.sheet import Column, Sheet, is_blank
@@ -95,6 +95,10 @@ class Layout:
         columns = [replace(column, header=name) for name, column in named.items()]
         tidied = replace(sheet, columns=columns)
         return tidied if self._options.wide is None else self._melt(tidied, others)
+
+    def ignored(self, sheet: Sheet) -> list[Column]:
+        names = set(map(fold, self._options.ignore)) - set(map(fold, self._names))
+        return [column for column in sheet.columns if fold(column.header) in names]
 
     def _in_use(self, sheet: Sheet) -> list[Column]:
         """The columns that are neither ignored nor empty, under the names that the user gave."""
@@ -188,10 +192,11 @@ class Layout:
                 f"{sheet.header()}: with wide = {key!r} the table must have a column for each "
                 f"{key}, and none called {key!r} or {self._value!r}"
             )
-        order, headers = order_of(column.header for column in wide), []
+        dates, headers = self._selection.dates(column.header for column in wide), []
+        of_events = "action" in (*present, *self._given)
         for column in wide:
             try:
-                headers.append(self._wide_header(key, column.header, "action" in present, order))
+                headers.append(self._wide_header(key, column.header, of_events, dates))
             except InputError as error:
                 raise InputError(
                     f"{sheet.header()}: the column {tidy(column.header)!r}: {error}. If it is of "
@@ -206,15 +211,15 @@ class Layout:
         added = [Column(key, headers, spread), Column(self._value, values, codes.ravel())]
         return replace(long, columns=[*long.columns, *added])
 
-    def _wide_header(self, key: str, header: Any, of_events: bool, order: str | None) -> Any:
+    def _wide_header(self, key: str, header: Any, of_events: bool, dates: DateReader | None) -> Any:
         """The header as a selector. A number may follow the key's name or R's X, as in `t3`."""
         try:
-            self._selection.span(key, header, of_events, order=order)
+            self._selection.span(key, header, of_events, dates=dates)
         except InputError:
             for prefix in (fold(key), "x"):
                 rest = fold(header).removeprefix(prefix)
                 if rest != fold(header) and (gap := _PREFIX.match(rest)):
-                    return self._wide_header(key, rest[gap.end() :], of_events, order)
+                    return self._wide_header(key, rest[gap.end() :], of_events, dates)
             raise
         return header
 

@@ -1,20 +1,22 @@
 """Selectors as people write them: in any letter case, with `3.0` for 3, and with dates for t."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from abmda._errors import InputError, unknown
 from abmda._inputs.cells import Cells
 from abmda._inputs.dates import Calendar
-from abmda._inputs.text import fold, tidy
+from abmda._inputs.labels import Spellings
+from abmda._inputs.periods import DateReader
+from abmda._inputs.text import tidy
 from abmda._model.axes import Axes, Label
 from abmda._model.selectors import Boxes, label_span, select, time_span
 
 _PLAIN = Cells()
+_Part = Literal["whole", "first", "last"]  # of a selector: all of it, or one end of its range
 
 
 class Selection:
@@ -24,7 +26,7 @@ class Selection:
         self.axes, self.steps, self.calendar = axes, steps, calendar
         self.keys = ("t", *axes.names, "action")
         self.labels: dict[str, Sequence[Label]] = {**axes.labels, "action": axes.actions}
-        self._spellings: dict[str, dict[Any, list[Label]]] = {}
+        self._spellings: dict[str, Spellings] = {}
 
     def box(self, selector: Any, of_events: bool = False) -> Boxes:
         """One selector's box. With `of_events` it counts events even if it has no action."""
@@ -40,8 +42,17 @@ class Selection:
             box.low[0, i], box.high[0, i] = self.span(key, value, of_events)
         return box
 
+    def dates(self, cells: Iterable[Any]) -> DateReader | None:
+        """What reads a column of times, if the study has dates."""
+        return self.calendar.reader(cells) if self.calendar else None
+
     def span(
-        self, key: str, cell: Any, of_events: bool, cells: Cells = _PLAIN, order: str | None = None
+        self,
+        key: str,
+        cell: Any,
+        of_events: bool,
+        cells: Cells = _PLAIN,
+        dates: DateReader | None = None,
     ) -> tuple[int, int]:
         """The first and last position of a label, a range `a..b` or `*`."""
         if isinstance(cell, range) and cell.step == 1:
@@ -51,9 +62,9 @@ class Selection:
         ):
             raise InputError(f'{key} = {cell!r} must be one value, a range "a..b" or "*"')
 
-        def span_of(end: Any) -> tuple[int, int]:
+        def span_of(end: Any, part: _Part = "whole") -> tuple[int, int]:
             if key == "t":
-                return self._times(end, of_events, cells, order)
+                return self._times(end, part, of_events, cells, dates or self.dates([cell]))
             label = self._label(key, end, cells)
             return label_span(self.axes, key, end if label is None else label)
 
@@ -66,49 +77,74 @@ class Selection:
         first, dots, last = tidy(cell).replace("…", "..").partition("..")
         if not dots or ".." in last:
             return span_of(tidy(cell) if isinstance(cell, str) else cell)
-        low, high = span_of(first.strip() or "*")[0], span_of(last.strip() or "*")[1]
+        low = span_of(first.strip() or "*", "first")[0]
+        high = span_of(last.strip() or "*", "last")[1]
         if low > high:
             raise InputError(f"{key} = {cell!r} runs backwards")
         return low, high
 
     def _label(self, key: str, cell: Any, cells: Cells) -> Label | None:
         if key not in self._spellings:
-            self._spellings[key] = defaultdict(list)
-            for label in self.labels[key]:
-                self._spellings[key][fold(label)].append(label)
-                # A spreadsheet turns the label 007 into 7, and 1.50 into 1.5.
-                if isinstance(label, str) and label.replace(".", "", 1).isdecimal():
-                    self._spellings[key][float(label)].append(label)
-        spellings = self._spellings[key]
-        # A spreadsheet's apostrophe marks a cell as text.
-        alike = spellings.get(fold(cell)) or spellings.get(fold(cell).removeprefix("'"))
-        if not alike and (number := cells.number(cell, whole=True)) is not None:
-            alike = spellings.get(f"{number:.0f}") if number.is_integer() else None
-            alike = alike or spellings.get(number)
-        if alike and len(alike) > 1:
-            alike = [each for each in alike if tidy(each) == tidy(cell)]
-        return alike[0] if alike else None
+            self._spellings[key] = Spellings(key, self.labels[key])
+        return self._spellings[key].label(cell, cells)
 
     def _times(
-        self, cell: Any, of_events: bool, cells: Cells, order: str | None
+        self, cell: Any, part: _Part, of_events: bool, cells: Cells, dates: DateReader | None
     ) -> tuple[int, int]:
         number, calendar = cells.number(cell, whole=True), self.calendar
         whole = int(number) if number is not None and number.is_integer() else None
-        if cell == "*" or (whole is not None and (whole <= self.steps or not calendar)):
+        text = cell if whole is None or isinstance(cell, str) else str(whole)
+        is_formatted = bool(whole and dates and dates.format and dates.format.period(text))
+        is_step = whole is not None and (whole <= self.steps or not calendar) and not is_formatted
+        if is_step or (isinstance(cell, str) and cell == "*"):
             return time_span(cell if whole is None else whole, self.steps, of_events)
-        if calendar is None:
+        if calendar is None or dates is None:
             is_date = isinstance(cell, date) or sum(map(str(cell).count, "-/.")) == 2
             hint = ". To use dates, give [dates] an origin and a step" if is_date else ""
             raise InputError(f"t = {str(cell)!r} is not a whole number, a range a..b or *{hint}")
-        t = calendar.time_of_year(whole) if whole else None
-        t = calendar.time(whole or cell, order) if t is None else t
+        year = calendar.time_of_year(whole) if whole else None
+        if year is not None:
+            span: tuple[int, int] | None = year, year
+        else:
+            written = text if is_formatted or whole is None else str(whole)
+            span = _times_of_date(calendar, dates, written, part, of_events)
         last = self.steps - of_events
-        if t is None or not 0 <= t <= last:
-            cause = "is not a date or a step" if t is None and not whole else "is out of range"
-            is_serial = t is None and whole and 10_000 < whole < 80_000
+        if span is None and dates.format and not whole:
+            raise InputError(f"t = {str(cell)!r} does not fit format = {dates.format.text!r}")
+        if span is None or span[0] < 0 or span[1] > last:
+            cause = "is not a date or a step" if span is None and not whole else "is out of range"
+            if span and span[0] <= last and span[1] >= 0:
+                cause = "is partly out of range"
+            is_serial = span is None and whole and 10_000 < whole < 80_000
             raise InputError(
                 f"t = {str(cell)!r} {cause}: {'actions happen at' if of_events else 'times are'} "
                 f"0..{last}, or {calendar.text(0)}..{calendar.text(last)}"
                 + (". If it is a spreadsheet's day number, format it as a date" * bool(is_serial))
             )
-        return t, t
+        return span
+
+
+def _times_of_date(
+    calendar: Calendar, dates: DateReader, cell: Any, part: _Part, of_events: bool
+) -> tuple[int, int] | None:
+    if (period := dates.period(cell)) is None:
+        return None
+    if part == "first":
+        period = period._replace(end=period.start)
+    first, last = calendar.times(period, cell, of_events)
+    if first == last:
+        return first, last
+    ends = calendar.text(first), calendar.text(last)
+    if period.unit == "day" and dates.days_with_clocks:
+        if period.start.date() in dates.days_with_clocks:  # R writes midnight as a bare date
+            return first, first
+        raise InputError(
+            f"t = {str(cell)!r} could be one step or the whole day, as other dates have a time: "
+            f"write {ends[0]} 00:00, or {ends[0]}..{ends[1]}"
+        )
+    if part == "whole" and not of_events:
+        raise InputError(
+            f"t = {str(cell)!r} is a whole {period.unit}, and agents are counted at one time: "
+            f"write a date such as {ends[0]}, or {ends[0]}..{ends[1]} for every step of it"
+        )
+    return first, last

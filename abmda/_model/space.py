@@ -66,6 +66,14 @@ class Grid(_Space):
                 moves[direction] = {"x": (x + dx) % self.width, "y": (y + dy) % self.height}
         return moves
 
+    def neighbours(self, agent: Agent) -> list[Place]:
+        places = super().neighbours(agent)
+        if min(self.width, self.height) > 2:
+            return places
+        # Around a narrow torus, two directions lead to one square, or back to the agent's own.
+        here = self.here(agent)
+        return [each for i, each in enumerate(places) if each != here and each not in places[:i]]
+
 
 class Network(_Space):
     """The nodes of a networkx graph on one axis. Direction `link_k` follows a node's k-th edge."""

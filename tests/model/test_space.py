@@ -1,3 +1,5 @@
+from itertools import product
+
 import networkx as nx
 import pytest
 
@@ -33,3 +35,17 @@ def test_a_network_follows_directed_edges():
     assert network.neighbours(agent_at(network, "b")) == [{"town": "c"}]
     assert network.move(agent_at(network, "a"), "link_1").town == "c"
     assert network.moves(agent_at(network, "c")) == {}
+
+
+@pytest.mark.parametrize("neighbourhood", ["von-neumann", "moore"])
+@pytest.mark.parametrize("size", [(1, 1), (5, 1), (1, 2), (2, 2), (2, 4), (3, 3)])
+def test_a_narrow_torus_has_each_neighbour_once_and_never_the_own_square(size, neighbourhood):
+    grid = abmda.Grid(*size, torus=True, neighbourhood=neighbourhood)
+    squares, norm = list(product(*map(range, size))), max if neighbourhood == "moore" else sum
+
+    def distance(one, other):
+        return norm(min((a - b) % n, (b - a) % n) for a, b, n in zip(one, other, size, strict=True))
+
+    for square in squares:
+        found = [(place["x"], place["y"]) for place in grid.neighbours(agent_at(grid, *square))]
+        assert sorted(found) == [each for each in squares if distance(each, square) == 1]
