@@ -15,7 +15,7 @@ from abmda._jit import Floats
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Parameter, Problem
 from abmda._results.bands import Series
-from abmda._results.diagnostics import diagnose
+from abmda._results.diagnostics import Diagnosis, diagnose
 from abmda._results.groups import (
     Dates,
     bands_group,
@@ -25,6 +25,7 @@ from abmda._results.groups import (
     over_states,
     with_times,
 )
+from abmda._results.misfit import misfits
 from abmda._results.record import Record
 from abmda._results.result import Result
 from abmda._results.sample import Sample
@@ -77,9 +78,11 @@ def build_result(
     if record.command == "filter":  # particles are no chain
         for name, each in variables.items():
             ess = (particle_ess or {}).get(name, math.nan)
-            variables[name] = each._replace(ess=ess, r_hat=math.nan)
+            variables[name] = Diagnosis(each.mean, each.sd, ess, math.nan)
+    unfit = misfits(problem, sample.residuals) if sample and sample.residuals else []
     about = {
         **asdict(record),
+        "warnings": [*unfit, *record.warnings],
         "variables": {name: each._asdict() for name, each in variables.items()},
         "problem": _describe(problem),
         "versions": _versions(),

@@ -1,9 +1,10 @@
-"""Split R̂, autocorrelation and effective sample size, of draws shaped [chain, draw].
+"""R̂, autocorrelation and effective sample size (ESS), of draws shaped [chain, draw].
 
-These are the estimators of the paper's appendix, over half chains. The sum of autocorrelations
-starts at lag 1, and is cut by Geyer's monotone sequence. They match ArviZ's `rhat(method="split")`
-and `ess(method="mean")`, except that no more effective draws are claimed than there are draws, and
-that a variable that never moves has none to speak of: its diagnostics are NaN.
+`r_hat` and `effective_size` are the estimators of the paper's appendix, over half chains. They
+compare means, so they miss chains that differ in spread, and heavy tails defeat them. A
+`Diagnosis` therefore applies them to the normal scores of the draws' ranks, to those of their
+distances from the median, and to whether they lie in each 5% tail, as in Vehtari et al. (2021)
+and ArviZ. A variable that never moves has no diagnostics to speak of: they are NaN.
 """
 
 import math
@@ -11,16 +12,23 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.special import ndtri
 
 MOST_R_HAT = 1.01
 _LEAST_DRAWS = 4  # a chain, so that each half has a variance
+_TAILS = (0.05, 0.95)
+_STRETCHES = 20  # of a chain. Moves come in bursts, so those in one stretch count as one
+_UNLIKELY = 1e-3  # that chains alike would leave so many of their number without a move
 
 
 class Diagnosis(NamedTuple):
     mean: float
     sd: float
-    ess: float
-    r_hat: float
+    ess: float  # the least of the bulk's, the tails' and the mean's, and at most the draws
+    r_hat: float  # the greater of the rank-normalised and the folded
+    ess_bulk: float = math.nan
+    ess_tail: float = math.nan
+    frozen: bool = False  # some chains stand still, and not by chance
 
     @property
     def stuck(self) -> bool:
@@ -28,18 +36,49 @@ class Diagnosis(NamedTuple):
 
     def meets(self, ess: float) -> bool:
         """Has the variable converged, with this many effective draws?"""
-        return self.ess >= ess and self.r_hat <= MOST_R_HAT
+        return self.ess >= ess and self.r_hat <= MOST_R_HAT and not self.frozen
 
 
 def diagnose(draws: ArrayLike) -> Diagnosis:
-    values = np.asarray(draws, float)
+    values = np.atleast_2d(np.asarray(draws, float))
     if not values.size or not np.isfinite(values).all():
         return Diagnosis(math.nan, math.nan, math.nan, math.nan)
     if values.min() == values.max():
         return Diagnosis(float(values.flat[0]), 0.0, math.nan, math.nan)
     scale = np.abs(values).max()  # squares of very large or small values would overflow
-    sd = scale * (values / scale).std(ddof=1)
-    return Diagnosis(float(values.mean()), float(sd), effective_size(values), r_hat(values))
+    mean, sd = float(values.mean()), float(scale * (values / scale).std(ddof=1))
+    if _halves(values) is None:
+        return Diagnosis(mean, sd, math.nan, math.nan)
+    half = values.shape[1] // 2
+    even = np.hstack([values[:, :half], values[:, -half:]])
+    scores = _normal_scores(even)
+    worst = float(np.fmax(r_hat(scores), r_hat(_normal_scores(np.abs(even - np.median(even))))))
+    bulk = _uncapped_size(scores)
+    tails = [_uncapped_size(even <= end) for end in np.quantile(values, _TAILS)]
+    # Where one value fills a tail, there is nothing more to learn of that tail.
+    tail = float(np.nan_to_num(tails, nan=even.size).min())
+    is_frozen = worst == math.inf or _has_frozen_chain(values)
+    return Diagnosis(mean, sd, min(bulk, tail, effective_size(even)), worst, bulk, tail, is_frozen)
+
+
+def _normal_scores(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The normal quantile of each value's rank. Equal values share their mean rank."""
+    _, which, repeats = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = repeats.cumsum() - (repeats - 1) / 2
+    return ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[which].reshape(values.shape)
+
+
+def _has_frozen_chain(chains: NDArray[np.float64]) -> bool:
+    """R̂ hardly sees one that rests at the usual value of a variable that seldom leaves it."""
+    moves = chains[:, 1:] != chains[:, :-1]
+    still = int((~moves.any(axis=1)).sum())
+    if not still or moves.shape[1] < _STRETCHES:
+        return False
+    moving = sum(each.any(axis=1).sum() for each in np.array_split(moves, _STRETCHES, axis=1))
+    if not moving:
+        return True
+    ways = math.log(math.comb(len(chains), still))
+    return bool(ways + moving * math.log1p(-still / len(chains)) < math.log(_UNLIKELY))
 
 
 def r_hat(draws: ArrayLike) -> float:
@@ -69,13 +108,21 @@ def autocorrelation(draws: ArrayLike) -> NDArray[np.float64]:
 
 def effective_size(draws: ArrayLike) -> float:
     """The number of independent draws that would give the mean as exactly as all chains do."""
+    chains, length = np.atleast_2d(draws).shape
+    return float(np.minimum(_uncapped_size(draws), chains * (length // 2 * 2)))
+
+
+def _uncapped_size(draws: ArrayLike) -> float:
+    """The sum of autocorrelations is cut by Geyer's monotone sequence."""
     rho = autocorrelation(draws)
     if not len(rho) or np.isnan(rho[0]):
         return math.nan
-    pairs = rho[: len(rho) // 2 * 2].reshape(-1, 2).sum(axis=1)
-    positive = pairs[: np.argmax(np.append(pairs, 0) <= 0)]
-    time = 2 * np.minimum.accumulate(positive).sum() - 1
-    return float(len(np.atleast_2d(draws)) * 2 * len(rho) / max(time, 1.0))
+    pairs = rho[: max(len(rho) - 1, 2) // 2 * 2].reshape(-1, 2).sum(axis=1)
+    kept = int(np.argmax(np.append(pairs[:-1], 0) <= 0))
+    last = rho[2 * kept] if pairs[kept] >= 0 else max(rho[2 * kept], 0)
+    time = 2 * np.minimum.accumulate(pairs[:kept]).sum() - 1 + last
+    size = len(np.atleast_2d(draws)) * 2 * len(rho)
+    return float(size / max(time, 1 / math.log10(size)))
 
 
 def _halves(draws: ArrayLike) -> NDArray[np.float64] | None:

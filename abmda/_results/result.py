@@ -80,14 +80,14 @@ class Result:
         return self._groups.get("trajectories")
 
     def summary(self) -> pd.DataFrame:
-        """A row for each variable: mean, sd, a 90% interval with its median, ess and r_hat."""
-        rows = {}
+        """A row for each variable: mean, sd, a 90% interval with its median, and diagnostics."""
+        rows, checks = {}, ["ess", "r_hat", "ess_bulk", "ess_tail"]
         for name, draws in self._draws().items():
             known = self._about["variables"][name]
             values = draws.ravel() if draws.size else [np.nan]
             quantiles = np.quantile(values, [0.05, 0.5, 0.95], method="inverted_cdf")
-            rows[name] = [known["mean"], known["sd"], *quantiles, known["ess"], known["r_hat"]]
-        columns = ["mean", "sd", "q05", "q50", "q95", "ess", "r_hat"]
+            rows[name] = [known["mean"], known["sd"], *quantiles, *map(known.get, checks)]
+        columns = ["mean", "sd", "q05", "q50", "q95", *checks]
         table = pd.DataFrame(list(rows.values()), list(rows), columns, dtype=float)
         return table.rename_axis("variable")
 

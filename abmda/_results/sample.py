@@ -10,6 +10,7 @@ from abmda._problem.arrays import Sums, Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts, totals
 from abmda._results.bands import Series, bands
+from abmda._results.residuals import Residuals, residuals_of
 
 REPLICATES = 80  # predicted readings of each row
 _MOST_ROWS = 300  # each replicate of each row is one call of an operator's Python
@@ -30,6 +31,7 @@ class Sample(NamedTuple):
     last: Ints  # [draw, S]: the occupancy at the last time, drawn jointly with θ
     over_time: Floats  # [t, series, band]: `bands` of `Series(axes).totals`, from t = 0 on
     predictions: Predictions | None = None
+    residuals: Residuals | None = None
 
 
 def choose_terms(problem: Problem, terms: Ints, most: int = _MOST_ROWS) -> Ints:
@@ -77,6 +79,7 @@ class Sketcher:
         parts = (len(problem.parameters), problem.states, times * len(self._series.names))
         self._cuts = np.cumsum(parts)
         self.width = sum(parts) + len(self._terms)
+        self.observed_width = len(problem.parameters) + len(observations.low)
         # How many sketches are worth keeping, over all chains and evenly spread along them.
         self.most = min(max(_MOST_NUMBERS // self.width, 200), 2000)
 
@@ -85,8 +88,15 @@ class Sketcher:
         over_time = self._series.totals(occupancy).ravel()
         return np.concatenate([theta, occupancy[-1], over_time, counts], dtype=float)
 
-    def sample(self, sketches: Floats, rng: np.random.Generator) -> Sample | None:
-        """`sketches` is [draw, width]. None if there are none."""
+    def observed(self, trajectory: Trajectory, theta: Floats) -> Floats:
+        """θ, and every sum that was observed. A few of these rows are enough for residuals."""
+        counts = self._problem.totals(self._problem.observations.sums, trajectory)
+        return np.concatenate([theta, counts], dtype=float)
+
+    def sample(
+        self, sketches: Floats, rng: np.random.Generator, observed: Floats | None = None
+    ) -> Sample | None:
+        """`sketches` is [draw, width], and `observed` is [draw, observed_width]."""
         if not len(sketches):
             return None
         theta, last, over_time, counts = np.split(sketches, self._cuts, axis=1)
@@ -95,7 +105,14 @@ class Sketcher:
             last.astype(np.int32),
             bands(over_time.reshape(len(sketches), self._problem.steps + 1, -1)),
             predict(self._problem, self._terms, counts.astype(np.int64), theta, rng),
+            None if observed is None else self._residuals(observed, rng),
         )
+
+    def _residuals(self, observed: Floats, rng: np.random.Generator) -> Residuals:
+        theta, counts = np.split(observed, self._cuts[:1], axis=1)
+        factor = owners(self._problem.observations.term_start)
+        by_term = counts[:, factor].astype(np.int64)
+        return residuals_of(self._problem, np.arange(len(factor)), by_term, theta, rng)
 
 
 def _some_sums(sums: Sums, chosen: Ints) -> Sums:

@@ -82,7 +82,7 @@ def _table(diagnoses: Mapping[str, Diagnosis], target_ess: float) -> Table:
         table.add_column(heading, justify="right")
     slowest = sorted(diagnoses, key=lambda k: (diagnoses[k].ess >= 0 and diagnoses[k].ess, k))
     for name in (each for each in diagnoses if each in slowest[:_MOST_ROWS]):
-        mean, sd, ess, r_hat = diagnoses[name]
+        mean, sd, ess, r_hat, *_ = diagnoses[name]
         verdicts = [Text("not moving" if sd == 0 else "", "yellow")]
         if not math.isnan(ess):
             verdicts = [

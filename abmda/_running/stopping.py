@@ -67,8 +67,8 @@ class Judge:
         return math.ceil(draws * np.clip(growth, 1.1, 1.5))
 
     def is_hopeless(self, draws: int, verdict: Verdict) -> bool:
-        """Is all that is left a variable that no chain has moved in a very long time?"""
-        is_frozen = all(verdict.diagnoses[name].r_hat == math.inf for name in verdict.slow)
+        """Is all that is left a variable that some chain has not moved in a very long time?"""
+        is_frozen = all(verdict.diagnoses[name].frozen for name in verdict.slow)
         return is_frozen and draws * self._chains >= _PATIENCE * self._target
 
     def _diagnose(self, draws: int, stride: int) -> dict[str, Diagnosis]:

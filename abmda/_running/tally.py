@@ -65,6 +65,7 @@ class Tally:
     sums: Floats  # [2, T + 1, S]: of the occupancy and its square. Whole numbers add exactly
     sketches: Thinned = field(default_factory=Thinned)
     trajectories: Thinned = field(default_factory=Thinned)
+    latest: Thinned = field(default_factory=Thinned)  # `Sketcher.observed`, a row for each chain
 
     @classmethod
     def empty(cls, problem: Problem) -> Self:
@@ -78,6 +79,7 @@ class Tally:
             self.sums + other.sums,
             self.sketches.joined(other.sketches, strides[0]),
             self.trajectories.joined(other.trajectories, strides[1]),
+            self.latest.joined(other.latest, 1),
         )
 
     def moments(self, draws: int) -> tuple[Floats, Floats]:
@@ -90,12 +92,13 @@ class Tally:
             "sums": self.sums,
             **nested("sketches", self.sketches.arrays()),
             **nested("trajectories", self.trajectories.arrays()),
+            **nested("latest", self.latest.arrays()),
         }
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
-        thinned = [Thinned.from_arrays(part(k, arrays)) for k in ("sketches", "trajectories")]
-        return cls(arrays["sums"], *thinned)
+        parts = {name: part(name, arrays) for name in ("sketches", "trajectories", "latest")}
+        return cls(arrays["sums"], **{k: Thinned.from_arrays(v) for k, v in parts.items() if v})
 
 
 @kernel

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from abmda._jit import Floats, Ints
 from abmda._problem.problem import Problem
 from abmda._results.bands import BANDS, Series, bands
+from abmda._results.residuals import DRAWS, Residuals, residuals_of
 from abmda._results.sample import REPLICATES, Predictions, choose_terms, predict
 from abmda._running.store import Arrays
 from abmda._samplers.states import nested, part
@@ -29,6 +31,7 @@ class History:
         self._by_time: dict[str, dict[int, np.ndarray]] = {name: {} for name in self._shapes}
         self._measures: dict[str, dict[int, float]] = {}
         self._predictions: dict[int, Predictions] = {}
+        self._residuals: dict[int, Residuals] = {}
 
     def note(self, t: int, estimate: Estimate, measures: Mapping[str, float]) -> None:
         moments, draws = np.stack(estimate.moments, axis=1).astype(np.float32), estimate.draws
@@ -41,7 +44,7 @@ class History:
             self._measures.setdefault(name, {})[t] = value
 
     def predict(self, turn: Turn, draws: Draws) -> None:
-        """Draw readings for a few of the rows that count agents at the window's end."""
+        """Residuals of the rows that count agents at the window's end, and readings for a few."""
         timeline, problem = turn.timeline, turn.timeline.problem
         terms, sums = turn.fresh[timeline.begins[turn.fresh] == turn.end], problem.observations.sums
         terms = terms[~sums.of_events[timeline.factor[terms]]]
@@ -49,11 +52,15 @@ class History:
             return
         rng = np.random.default_rng(turn.seed(2))
         most = max(_PREDICTED * turn.settings.window // problem.steps, 1)
-        terms = choose_terms(problem, rng.permutation(terms), most)
-        some = draws.take(np.arange(REPLICATES) * len(draws.theta) // REPLICATES)
-        cells, _ = matrices(problem, take_sums(sums, timeline.factor[terms]), turn.end)
-        counts = (some.occupancy @ cells).toarray()
-        self._predictions[turn.end] = predict(problem, terms, counts, some.theta, rng)
+
+        def given(terms: Ints, size: int) -> tuple[Ints, Ints, Floats]:
+            some = draws.take(np.arange(size) * len(draws.theta) // size)
+            cells, _ = matrices(problem, take_sums(sums, timeline.factor[terms]), turn.end)
+            return terms, (some.occupancy @ cells).toarray(), some.theta
+
+        few = choose_terms(problem, rng.permutation(terms), most)
+        self._predictions[turn.end] = predict(problem, *given(few, REPLICATES), rng)
+        self._residuals[turn.end] = residuals_of(problem, *given(terms, DRAWS), rng)
 
     def by_time(self, name: str, times: int, known: int) -> np.ndarray:
         """[time, ...], with NaN where no window ended, and after the time `known`."""
@@ -72,12 +79,17 @@ class History:
         parts = [each for t, each in self._predictions.items() if t <= known]
         return Predictions(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
 
+    def residuals(self, known: int) -> Residuals | None:
+        parts = [each for t, each in self._residuals.items() if t <= known]
+        return Residuals(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
+
     def arrays(self, known: int) -> dict[str, np.ndarray]:
-        predictions = self.predictions(known)
+        predictions, residuals = self.predictions(known), self.residuals(known)
         return {
             **{name: self.by_time(name, known + 1, known) for name in self._shapes},
             **nested("measures", self.measures(known)),
             **nested("predictions", predictions._asdict() if predictions else {}),
+            **nested("residuals", residuals._asdict() if residuals else {}),
         }
 
     def restore(self, arrays: Arrays) -> None:
@@ -87,3 +99,5 @@ class History:
         self._measures = {k: dict(zip(times, each, strict=True)) for k, each in measures.items()}
         predictions = part("predictions", arrays)
         self._predictions = {-1: Predictions(**predictions)} if predictions else {}
+        residuals = part("residuals", arrays)
+        self._residuals = {-1: Residuals(**residuals)} if residuals else {}

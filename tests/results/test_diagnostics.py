@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy.signal import lfilter
+from scipy.stats import norm
 
 from abmda._results.diagnostics import autocorrelation, diagnose, effective_size, r_hat
 
@@ -24,14 +25,23 @@ CHAINS = {
     "apart": autoregression(0.5, 4, 600) + np.arange(4)[:, None],
     "drifting": autoregression(0.5, 2, 600) + np.linspace(0, 3, 600),
     "rare counts": (autoregression(0.8, 4, 2000) > 3).astype(int),
+    "nearly always one": (autoregression(0.8, 4, 2000) < 4).astype(int),
+    "heavy tails": np.tan(autoregression(0.9, 4, 1000) / 2) ** 3,
+    "antithetic": autoregression(-0.5, 4, 500),
+    "one wider": autoregression(0.3, 4, 1000) * [[1], [1], [1], [3]],
 }
 
 
 @pytest.mark.parametrize("draws", CHAINS.values(), ids=CHAINS)
 def test_agrees_with_arviz(draws):
     assert r_hat(draws) == pytest.approx(arviz.rhat(draws, method="split"), rel=1e-9)
-    # ArviZ ends its sum with a single lag where we end with a whole pair.
-    assert effective_size(draws) == pytest.approx(arviz.ess(draws, method="mean"), rel=0.02)
+    sizes = {each: arviz.ess(draws, method=each) for each in ("mean", "bulk")}
+    sizes["tail"] = arviz.ess(draws, method="tail", prob=(0.05, 0.95))
+    assert effective_size(draws) == pytest.approx(min(sizes["mean"], draws.size), rel=1e-6)
+    found = diagnose(draws)
+    assert found.r_hat == pytest.approx(arviz.rhat(draws, method="rank"), rel=1e-9)
+    assert (found.ess_bulk, found.ess_tail) == pytest.approx((sizes["bulk"], sizes["tail"]))
+    assert found.ess == pytest.approx(min(draws.size, *sizes.values()))
 
 
 def test_autocorrelation_agrees_with_arviz():
@@ -55,6 +65,27 @@ def test_only_chains_that_agree_converge():
     assert not diagnose(CHAINS["quick"]).meets(4000)
     assert not diagnose(CHAINS["apart"]).meets(1)
     assert not diagnose(CHAINS["drifting"][:1]).meets(1)
+
+
+@pytest.mark.parametrize("kind", ["real", "count", "rare"])
+def test_two_frozen_chains_among_four_fail(kind):
+    rng = np.random.default_rng(0)
+    draws = {
+        "real": rng.normal(size=(4, 4000)),
+        "count": rng.poisson(3, (4, 4000)) - 3,
+        "rare": rng.random((4, 4000)) < 0.003,
+    }[kind].astype(float)
+    assert diagnose(draws).meets(400)
+    draws[:2] = 0
+    assert r_hat(draws) < 1.01 and not diagnose(draws).meets(400)
+
+
+@pytest.mark.parametrize("rare", [3e-4, 1e-3, 1e-2, 0.05, 0.5, 0.95, 0.999])
+def test_a_variable_that_is_nearly_constant_raises_no_false_alarm(rare):
+    for seed in range(40):
+        draws = autoregression(0.5, 4, 1000, seed) < norm.ppf(rare, scale=0.75**-0.5)
+        found = diagnose(draws)
+        assert found.stuck or found.meets(400)
 
 
 def test_a_variable_that_never_moves_has_not_converged():

@@ -53,7 +53,7 @@ def test_the_files_follow_the_contract(saved):
     summary = strict_json(folder / "summary.json")
     assert (summary["format"], summary["seed"], summary["converged"]) == (1, 2**70, True)
     survival = summary["variables"]["survival"]
-    assert list(survival) == ["mean", "sd", "ess", "r_hat"]
+    assert list(survival) == ["mean", "sd", "ess", "r_hat", "ess_bulk", "ess_tail", "frozen"]
     assert survival["mean"] == pytest.approx(prior.theta[:, 0].mean())
 
 

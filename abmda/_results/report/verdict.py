@@ -24,10 +24,13 @@ class Verdict(NamedTuple):
 
 
 def diagnoses(about: Mapping[str, Any]) -> dict[str, Diagnosis]:
-    return {
-        name: Diagnosis(*(math.nan if each[k] is None else each[k] for k in Diagnosis._fields))
-        for name, each in about["variables"].items()
-    }
+    """Results of the first release lack the fields that have defaults."""
+
+    def read(stored: Mapping[str, Any]) -> Diagnosis:
+        known: dict[str, Any] = {k: stored[k] for k in Diagnosis._fields if k in stored}
+        return Diagnosis(**known | {k: math.nan for k in known if known[k] is None})
+
+    return {name: read(each) for name, each in about["variables"].items()}
 
 
 def shortfall(about: Mapping[str, Any], name: str, diagnosis: Diagnosis) -> str:
@@ -38,6 +41,8 @@ def shortfall(about: Mapping[str, Any], name: str, diagnosis: Diagnosis) -> str:
         return "never moved"
     if math.isnan(diagnosis.ess):
         return "cannot be judged"
+    if diagnosis.frozen:
+        return "some chains never moved"
     is_few = diagnosis.ess < about["target_ess"] and diagnosis.r_hat <= _FAR_APART
     return "too few effective draws" if is_few else "chains disagree"
 
@@ -92,7 +97,7 @@ def _short(about: Mapping[str, Any], watched: Mapping[str, Diagnosis], draws: in
             "A variable that never moved may be all but fixed by the observations, or the sampler "
             "may be stuck. If the other --sampler finds the same value, leave it out."
         )
-    if any(each.ess > 0 and not each.r_hat <= _FAR_APART for each in watched.values()):
+    if any(e.frozen or (e.ess > 0 and not e.r_hat <= _FAR_APART) for e in watched.values()):
         advice.append(
             "If the traces below stay apart in a longer run, try the other --sampler, narrower "
             "priors, or a noisy operator in place of exact counts."
