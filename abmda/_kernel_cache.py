@@ -47,14 +47,19 @@ def _modified() -> list[int] | None:
         return None
 
 
-def _folder_name() -> str:
+def _source_digest() -> str:
     sources = [(str(file.relative_to(_PACKAGE)), _digest(file.read_bytes())) for file in _SOURCES]
+    return _digest(repr(sources).encode())
+
+
+def _folder_name() -> str:
     tools = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-    return f"kernels-{_digest(repr((sources, tools)).encode())}"
+    return f"kernels-{_digest(repr((SOURCE, tools)).encode())}"
 
 
-# Both are taken at import, to describe the code that this process runs.
-_MODIFIED, _NAME = _modified(), _folder_name()
+# These are taken at import, to describe the code that this process runs.
+_MODIFIED, SOURCE = _modified(), _source_digest()
+_NAME = _folder_name()
 
 
 class KernelCache(caching.Cache):

@@ -20,7 +20,7 @@ from abmda._samplers.states import nested, part
 from abmda._sequential.added import Added, with_rows
 from abmda._sequential.outcome import Origin, result_of
 from abmda._sequential.settings import Settings, settle
-from abmda._sequential.stream import Saved, Stream
+from abmda._sequential.stream import Stream, read_saved
 
 File = str | os.PathLike[str]
 
@@ -121,14 +121,14 @@ class Filter:
 
         The study may have gained steps and rows since. A change to what is past is refused.
         """
-        saved = Saved.read(Path(path))
+        saved, settings = read_saved(Path(path))
         loaded = cls(study, cores=cores, scheduler=scheduler)
-        loaded._settings = saved.settings
+        loaded._settings = settings
         with saved.reading():
             for index, tables in saved.facts.get("added", {}).items():
                 loaded._added[int(index)] = Added(part(f"added {index}", saved.arrays), tables)
             specification = with_rows(loaded._study._specification(), loaded._added)
-        loaded._stream = Stream.restored(loaded._compiler.compile(specification), saved)
+        loaded._stream = Stream.restored(loaded._compiler.compile(specification), saved, settings)
         return loaded
 
     def close(self) -> None:

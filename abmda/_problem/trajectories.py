@@ -1,19 +1,20 @@
 """The other forms of a trajectory. Runs and filters use these, and never its arrays."""
 
+from bisect import bisect_right
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from abmda._jit import Ints, allocating_kernel
-from abmda._problem.arrays import Trajectory
+from abmda._jit import Flags, Ints, allocating_kernel
+from abmda._problem.arrays import Sums, Trajectory
 from abmda._problem.problem import Problem
-from abmda._problem.sums import owners
+from abmda._problem.sums import owners, totals
 
 if TYPE_CHECKING:
     import xarray as xr
 
 Path = Ints
-"""A sparse trajectory: int32 rows (t, what, count), which mean the same in every window.
+"""A sparse trajectory: int32 rows (t, what, count) in order of t, the same in every window.
 
 `what` is `state * A + action` for an event that ends at t, and `S * A + i` for t's i-th site.
 """
@@ -80,8 +81,21 @@ class Labelled:
 
 
 def flattened(trajectory: Trajectory) -> Ints:
-    """One row of numbers, most of them zero."""
+    """The events, then the sites in the order of the injections' entries, rows and cells."""
     return np.concatenate([trajectory.events.ravel(), trajectory.injected])
+
+
+def nonzeros(trajectory: Trajectory) -> Ints:
+    """[2, n]: the places in `flattened` that are not zero, and their counts."""
+    events, injected = trajectory.events.ravel(), trajectory.injected
+    taken, used = np.flatnonzero(events), np.flatnonzero(injected)
+    return np.hstack([[taken, events[taken]], [len(events) + used, injected[used]]])
+
+
+def from_nonzeros(problem: Problem, places_and_counts: Ints) -> Trajectory:
+    row = np.zeros(flat_size(problem), np.int32)
+    row[places_and_counts[0]] = places_and_counts[1]
+    return unflattened(problem, row)
 
 
 def flat_size(problem: Problem) -> int:
@@ -91,6 +105,23 @@ def flat_size(problem: Problem) -> int:
 def unflattened(problem: Problem, row: Ints) -> Trajectory:
     events, injected = np.split(row, [len(row) - len(problem.sites)])
     return Trajectory(events.reshape(problem.steps, problem.states, problem.actions), injected)
+
+
+def sums_at(sums: Sums, trajectory: Trajectory, occupancy: Ints) -> Ints:
+    return totals(sums, occupancy, trajectory.events)
+
+
+def times_of(problem: Problem, members: Ints, of_events: Flags) -> Ints:
+    """An action at t is known only once the step is over, so its time is t + 1."""
+    return (
+        members // np.where(of_events, problem.states * problem.actions, problem.states) + of_events
+    )
+
+
+def spans(problem: Problem, sums: Sums) -> tuple[Ints, Ints]:
+    """The first and the last time of each sum."""
+    first, last = sums.member[sums.member_start[:-1]], sums.member[sums.member_start[1:] - 1]
+    return times_of(problem, first, sums.of_events), times_of(problem, last, sums.of_events)
 
 
 def is_whole(problem: Problem, trajectory: Trajectory) -> bool:
@@ -115,7 +146,7 @@ def with_first_sites(trajectory: Trajectory, arrivals: Ints) -> Trajectory:
 
 
 def between(path: Path, after: int, end: int) -> Path:
-    return path[(after < path[:, 0]) & (path[:, 0] <= end)]
+    return path[bisect_right(path[:, 0], after) : bisect_right(path[:, 0], end)]
 
 
 @allocating_kernel

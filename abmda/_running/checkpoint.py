@@ -2,48 +2,47 @@
 
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from abmda._errors import InputError
-from abmda._problem.problem import Problem
+from abmda._jit import Floats, Ints
 from abmda._running.draws import Extent
 from abmda._running.settings import Settings
-from abmda._running.store import read_arrays, write_arrays
+from abmda._running.signature import Signature
+from abmda._running.store import Stored, read_arrays, write_arrays
 from abmda._running.tally import Tally
 from abmda._samplers.chain import Phase
 from abmda._samplers.interface import State
 from abmda._samplers.states import nested, part
 
 FILE, DRAWS_FILE = "run.npz", "draws.bin"
-_KIND, _FORMAT = "checkpoint", 1
-_INSTEAD = "Undo the change, or start again with --overwrite or another --out"
+_KIND, _FORMAT = "checkpoint", 2
+
+
+class Point(NamedTuple):
+    """Where a chain stands, in terms that every release understands."""
+
+    theta: Floats
+    trajectory: Ints  # its `nonzeros`
 
 
 @dataclass(frozen=True)
 class Identity:
-    """All that the draws depend on."""
+    """All that the draws depend on, besides the study."""
 
-    fingerprint: str
     sampler: str
     seed: int
     chains: int
     trajectories: int
     functions: list[str]
 
-    def check(self, path: Path, problem: Problem, settings: Settings, functions: list[str]) -> None:
+    def check(self, folder: Path, settings: Settings, functions: list[str]) -> None:
         """Refuse to resume as anything else."""
-        if problem.fingerprint != self.fingerprint:
-            raise InputError(
-                f"{path}: cannot resume, because the model, the parameters, the data or the "
-                f"statistics have changed. {_INSTEAD}"
-            )
         asked = {**asdict(settings), "functions": functions}
         for name, value in asked.items():
             if value not in (None, "auto", getattr(self, name)):
-                raise InputError(
-                    f"{path}: cannot resume, because it was run with {name} "
-                    f"{getattr(self, name)!r}, not {value!r}. {_INSTEAD}"
-                )
+                cause = f"it was run with {name} {getattr(self, name)!r}, not {value!r}"
+                raise refusal(folder, cause)
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,11 @@ class Checkpoint:
 
     identity: Identity
     choice: str  # why this sampler
+    signature: Signature | None  # None in a run that is not stored
+    release: str  # the states mean something only to this release,
+    fingerprint: str  # and for this compiled problem
     states: list[State]
+    points: list[Point | None]  # each chain's last draw, or before its first, where it stands
     phases: list[Phase]
     tally: Tally
     is_scouted: bool = False
@@ -61,33 +64,55 @@ class Checkpoint:
     judge_at: int = 0  # the number of draws at which convergence is next judged,
     judged_for: float = 0.0  # against this target ESS
     warnings: list[list[str]] = field(default_factory=list)  # of each chain
+    earlier_warnings: list[str] = field(default_factory=list)  # of the draws before its state
     seconds: dict[str, float] = field(default_factory=dict)
 
     def save(self, path: Path) -> None:
+        assert self.signature
         facts: dict[str, Any] = {each.name: getattr(self, each.name) for each in fields(self)}
         facts |= {"identity": asdict(self.identity), "phases": [p.name for p in self.phases]}
+        facts["signature"] = self.signature.facts()
         arrays = nested("tally", facts.pop("tally").arrays())
         for chain, state in enumerate(facts.pop("states")):
-            arrays |= nested(f"chain{chain}", state)
+            arrays |= nested(f"state{chain}", state)
+        for chain, point in enumerate(facts.pop("points")):
+            arrays |= nested(f"chain{chain}", point._asdict())
         write_arrays(path, _KIND, _FORMAT, facts, arrays)
 
-    @classmethod
-    def load(cls, path: Path) -> Self:
+    @staticmethod
+    def read(path: Path) -> Stored:
         if not path.exists():
             raise InputError(
                 f"{path.parent}: this is not the checkpoint of a run. Use --overwrite or "
                 "another --out"
             )
-        facts, arrays = read_arrays(path, _KIND, _FORMAT)
-        try:
+        return read_arrays(path, _KIND, _FORMAT)
+
+    @classmethod
+    def of(cls, stored: Stored) -> Self:
+        """From the present format."""
+        facts, arrays = dict(stored.facts), stored.arrays
+        with stored.reading():
             identity = Identity(**facts.pop("identity"))
+            chains = range(identity.chains)
             return cls(
                 identity=identity,
-                states=[part(f"chain{chain}", arrays) for chain in range(identity.chains)],
+                signature=Signature.from_facts(facts.pop("signature")),
+                states=[part(f"state{chain}", arrays) for chain in chains],
+                points=[Point(**part(f"chain{chain}", arrays)) for chain in chains],
                 phases=[Phase[name] for name in facts.pop("phases")],
                 tally=Tally.from_arrays(part("tally", arrays)),
                 extent=Extent(*facts.pop("extent")),
                 **facts,
             )
-        except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"{path}: is damaged ({error!r})") from error
+
+
+def refusal(folder: Path, cause: str) -> InputError:
+    return InputError(
+        f"{folder}: cannot resume, because {cause}. Undo the change, or start again with "
+        "--overwrite or another --out"
+    )
+
+
+def changed(folder: Path, what: str) -> InputError:
+    return refusal(folder, f"parts of the study have changed: {what}")

@@ -63,6 +63,11 @@ class DrawFile:
             seen += len(rows)
         return np.ascontiguousarray(np.concatenate(parts).T)
 
+    def last(self, extent: Extent) -> Floats:
+        """[chain, column]"""
+        content = os.pread(self._file.fileno(), self._row, (extent.draws - 1) * self._row)
+        return np.frombuffer(content, "<f8").reshape(self._shape)
+
     def close(self) -> None:
         self._file.close()
 

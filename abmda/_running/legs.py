@@ -14,8 +14,9 @@ import numpy as np
 
 from abmda._jit import Floats
 from abmda._problem.problem import Problem
-from abmda._problem.trajectories import flattened
+from abmda._problem.trajectories import flattened, from_nonzeros, nonzeros
 from abmda._results.sample import Sketcher
+from abmda._running.checkpoint import Point
 from abmda._running.compiling import CompileClock
 from abmda._running.tally import Tally, stride_for
 from abmda._running.watch import Functions, Watch
@@ -57,6 +58,8 @@ class Leg(NamedTuple):
     work: Callable[[Job, "Leg", Chain, "Outcome"], None]
     chain: int
     state: State  # empty at first
+    point: Point | None  # to start from, if there is no state
+    earlier: int  # the draws that it already has
     most_seconds: float = math.inf  # for what cannot be cut into legs: a draw, or the solver
     seconds: float = 0.0  # of warm-up
     hurry: bool = False  # end the warm-up as soon as there is a start
@@ -67,6 +70,7 @@ class Leg(NamedTuple):
 @dataclass
 class Outcome:
     state: State = field(default_factory=dict)
+    point: Point | None = None
     phase: Phase = Phase.START
     sweeps: int = 0
     warnings: list[str] = field(default_factory=list)
@@ -80,14 +84,13 @@ class Outcome:
 def run_leg(job: Job, leg: Leg) -> Outcome:
     began, outcome = monotonic(), Outcome()
     with CompileClock() as clock:
-        seed = np.random.SeedSequence(job.seed, spawn_key=(leg.chain,))
-        chain = Chain(job.problem, job.sampler, seed)
-        if leg.state:
-            chain.restore({name: each.copy() for name, each in leg.state.items()})
+        chain = _chain_of(job, leg)
         restored = monotonic()
         leg.work(job, leg, chain, outcome)
         outcome.working = monotonic() - restored
         outcome.state = {name: np.array(each) for name, each in chain.state().items()}
+        if chain.phase != Phase.START:
+            outcome.point = Point(chain.theta.copy(), nonzeros(chain.trajectory()))
         outcome.phase, outcome.sweeps = chain.phase, chain.sweeps
         outcome.warnings = chain.warnings()
     outcome.overhead, outcome.compiling = monotonic() - began - outcome.working, clock.seconds
@@ -95,7 +98,7 @@ def run_leg(job: Job, leg: Leg) -> Outcome:
 
 
 def warm_up(job: Job, leg: Leg, chain: Chain, outcome: Outcome) -> None:
-    end, chain.solver_seconds = monotonic() + leg.seconds, leg.most_seconds
+    end = monotonic() + leg.seconds
     while chain.phase != Phase.SAMPLING:
         if leg.hurry and chain.phase == Phase.WARM_UP:
             chain.end_warm_up()
@@ -134,11 +137,16 @@ def sample(job: Job, leg: Leg, chain: Chain, outcome: Outcome) -> None:
             tally.trajectories.put(leg.chain, draw, flattened(chain.trajectory()))
 
 
-def measure_again(job: Job, leg: Leg, chain: Chain, outcome: Outcome) -> None:
-    """The variables of the last draw, to find out whether the user's functions have changed."""
-    watch = Watch(job.problem, job.functions, leg.cells)
-    outcome.values = np.zeros((1, len(watch.names)))
-    watch.measure(chain, outcome.values[0])
+def _chain_of(job: Job, leg: Leg) -> Chain:
+    # A chain that starts again must not use the random numbers of its earlier draws.
+    key = (leg.chain, leg.earlier) if leg.earlier else (leg.chain,)
+    chain = Chain(job.problem, job.sampler, np.random.SeedSequence(job.seed, spawn_key=key))
+    chain.solver_seconds = leg.most_seconds
+    if leg.state:
+        chain.restore({name: each.copy() for name, each in leg.state.items()})
+    elif leg.point:
+        chain.start_at(leg.point.theta, from_nonzeros(job.problem, leg.point.trajectory))
+    return chain
 
 
 def _drawn(chain: Chain, items: Iterable[_Item], seconds: float) -> Iterator[_Item]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from abmda._errors import InputError, SearchError
+from abmda._errors import SearchError
 from abmda._results.diagnostics import Diagnosis
 from abmda._running import legs
 from abmda._running.checkpoint import DRAWS_FILE, FILE, Checkpoint
@@ -73,8 +73,6 @@ class Rounds:
     def _draw_to_the_end(self) -> str:
         if not self.now.is_scouted:
             self._scout()
-        if self.now.extent.draws and self.job.functions:
-            self._check_functions()
         if self.now.judged_for != self.limits.target_ess:
             outlast = self.job.sampler.has_slow_cells and self.limits.ends_on_convergence
             look = max(self.now.extent.draws, self.judge.first_look(outlast=outlast))
@@ -159,15 +157,6 @@ class Rounds:
             cells = liveliest_cells(tally.moments(legs.SCOUTING_DRAWS * len(tallies))[1])
         self._commit(outcomes, "warmup", is_scouted=True, cells=cells)
 
-    def _check_functions(self) -> None:
-        """Functions cannot be compared, but what they make of each chain's last draw can."""
-        again = np.concatenate([each.values for each in self._round(legs.measure_again).values()])
-        for name in self.job.functions:
-            column = self.judge.watch.names.index(name)
-            before = self.judge.file.column(column, self.now.extent.draws)[:, -1]
-            if not np.allclose(again[:, column], before, rtol=1e-9, atol=0):
-                raise InputError(f"cannot resume, because the statistic {name!r} has changed")
-
     def _reason_to_stop(self) -> str:
         limits, draws = self.limits, self.now.extent.draws
         if draws >= self.now.judge_at:
@@ -216,7 +205,8 @@ class Rounds:
         self._heed_signals()
         now, began = self.now, monotonic()
         chains = chains or range(self.job.chains)
-        tasks = [Leg(work, each, now.states[each], cells=now.cells, **details) for each in chains]
+        details |= {"earlier": now.extent.draws, "cells": now.cells}
+        tasks = [Leg(work, each, now.states[each], now.points[each], **details) for each in chains]
         outcomes = self._workers.map(legs.run_leg, self.job, tasks)
         self._pace.note(outcomes, monotonic() - began, self._workers.count)
         return dict(zip(chains, outcomes, strict=True))
@@ -224,11 +214,13 @@ class Rounds:
     def _commit(self, outcomes: dict[int, Outcome], stage: str, **changes: Any) -> None:
         now, since, self._since = self.now, self._since, monotonic()
         states, phases, warnings = list(now.states), list(now.phases), list(now.warnings)
+        points = list(now.points)
         for chain, each in outcomes.items():
+            if each.point and (stage == "sampling" or not now.extent.draws):
+                points[chain] = each.point
             states[chain], phases[chain], warnings[chain] = each.state, each.phase, each.warnings
         seconds = now.seconds | {stage: now.seconds[stage] + self._since - since}
-        self.now = replace(
-            now, states=states, phases=phases, warnings=warnings, seconds=seconds, **changes
-        )
+        changes |= {"states": states, "points": points, "phases": phases, "warnings": warnings}
+        self.now = replace(now, seconds=seconds, **changes)
         if self._pace.should_save:
             self.save()

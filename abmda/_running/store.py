@@ -8,15 +8,35 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from zipfile import BadZipFile
 
 import numpy as np
 
 from abmda._errors import InputError, RunError
+from abmda._kernel_cache import SOURCE
 
 Arrays = Mapping[str, np.ndarray]
+
+RELEASE = f"{metadata.version('abmda')}+{SOURCE}"
+"""What a sampler keeps for itself is read only by the very code that wrote it."""
+
+
+class Stored(NamedTuple):
+    path: Path
+    format: int
+    facts: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Blame the file for whatever is missing or misshapen."""
+        try:
+            yield
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            raise InputError(f"{self.path}: is damaged: {error!r}") from error
 
 
 def write_arrays(
@@ -41,21 +61,20 @@ def write_arrays(
             partial.unlink()
 
 
-def read_arrays(
-    path: Path, kind: str, version: int
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The facts and the arrays. Raises InputError unless the file is a whole one of this kind."""
+def read_arrays(path: Path, kind: str, version: int) -> Stored:
+    """Raises InputError unless the file is a whole one of this kind, of at most this version."""
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as members:
             header = json.loads(members["header"].tobytes())
             if header["kind"] != kind:
                 raise InputError(f"{path}: this is a {header['kind']}, not a {kind}")
-            if header["format"] != version:
+            if header["format"] not in range(1, version + 1):
                 raise InputError(
                     f"{path}: this {kind} has format {header['format']}, and this release of "
-                    f"abmda reads format {version}"
+                    f"abmda reads formats up to {version}"
                 )
-            return header["facts"], {name: members[name] for name in header["arrays"]}
+            arrays = {name: members[name] for name in header["arrays"]}
+            return Stored(path, header["format"], header["facts"], arrays)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
     except (BadZipFile, EOFError, KeyError, RuntimeError, TypeError, ValueError) as error:

@@ -9,10 +9,10 @@ import numpy as np
 
 from abmda._errors import InputError
 from abmda._jit import Floats, Ints
-from abmda._problem.arrays import Sums
+from abmda._problem.arrays import Sums, Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import starts
-from abmda._problem.trajectories import Labelled
+from abmda._problem.trajectories import Labelled, sums_at
 from abmda._samplers.chain import Chain
 
 Functions = Mapping[str, Callable[[Any], float]]
@@ -47,18 +47,21 @@ class Watch:
 
     def measure(self, chain: Chain, row: Floats) -> None:
         """Fill `row` from the chain's draw, in the order of `names`."""
-        statistics, plain = len(self.problem.statistic_names), self.declared - len(self.functions)
-        row[:statistics] = chain.statistics()
-        row[statistics:plain] = chain.theta
-        if self.functions:
-            row[plain : self.declared] = self._call_functions(chain)
+        row[: self.declared] = self.declared_values(
+            chain.theta, chain.trajectory(), chain.occupancy()
+        )
         if self.cells is not None:
             row[self.declared] = round(chain.log_density(), 9)  # rounding error is not movement
             row[self.declared + 1 :] = chain.totals(self._stand_ins)
 
-    def _call_functions(self, chain: Chain) -> list[float]:
-        labelled = self._labelled.view(chain.trajectory(), chain.occupancy())
-        return [_call(name, function, labelled) for name, function in self.functions.items()]
+    def declared_values(self, theta: Floats, trajectory: Trajectory, occupancy: Ints) -> Floats:
+        values = [sums_at(self.problem.statistics, trajectory, occupancy), theta]
+        if self.functions:
+            labelled = self._labelled.view(trajectory, occupancy)
+            values.append(
+                np.array([_call(k, each, labelled) for k, each in self.functions.items()])
+            )
+        return np.concatenate(values)
 
     @cached_property
     def _labelled(self) -> Labelled:

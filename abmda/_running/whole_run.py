@@ -15,16 +15,19 @@ from abmda._results.build import Moments, build_result
 from abmda._results.groups import Dates
 from abmda._results.record import Record
 from abmda._results.result import Result
-from abmda._running.checkpoint import FILE, Checkpoint, Identity
+from abmda._running.checkpoint import Checkpoint, Identity
 from abmda._running.compiling import CompileClock
 from abmda._running.folder import Folder
 from abmda._running.legs import Job
 from abmda._running.pace import Pace
 from abmda._running.progress import Progress
+from abmda._running.resuming import resumed
 from abmda._running.rounds import Rounds
 from abmda._running.settings import DEFAULT_CHAINS, Limits, Settings, new_seed
 from abmda._running.signals import listening
+from abmda._running.signature import Signature, probe_theta
 from abmda._running.stopping import Verdict
+from abmda._running.store import RELEASE
 from abmda._running.tally import Tally
 from abmda._running.watch import Functions, check_functions
 from abmda._running.workers import Workers
@@ -58,6 +61,8 @@ def carry_out(
     progress.say(f"Using the {now.identity.sampler} sampler, because {now.choice}.")
     if folder and folder.has_checkpoint:
         progress.say(f"Resuming from {now.extent.draws:,} draws a chain.")
+        if not any(now.states):
+            progress.say("Each chain keeps its θ and its trajectory, and warms up again.")
     pace = Pace(began + request.compiling + clock.seconds, request.limits.seconds, job.chains)
 
     with listening() as signals:
@@ -112,8 +117,7 @@ def _begin(request: Request, folder: Folder | None) -> tuple[Job, Checkpoint]:
     problem, settings, functions = request.problem, request.settings, request.functions
     check_functions(problem, functions)
     if folder and folder.has_checkpoint:
-        now = Checkpoint.load(folder.checkpoint / FILE)
-        now.identity.check(folder.path, problem, settings, list(functions))
+        now = resumed(folder, problem, settings, functions, request.origin.get("run_file_text", ""))
         if now.extent.draws > (request.limits.draws or now.extent.draws):
             raise InputError(
                 f"{folder.path}: it already holds {now.extent.draws} draws a chain, more than "
@@ -125,9 +129,13 @@ def _begin(request: Request, folder: Folder | None) -> tuple[Job, Checkpoint]:
         sampler, choice = choose_sampler(problem, settings.sampler or "auto", seed)
         chains, whole = settings.chains or DEFAULT_CHAINS, settings.trajectories or 0
         now = Checkpoint(
-            Identity(problem.fingerprint, sampler.name, seed, chains, whole, list(functions)),
+            Identity(sampler.name, seed, chains, whole, list(functions)),
             choice,
+            Signature.of(problem, probe_theta(problem), may_grow=False) if folder else None,
+            RELEASE,
+            problem.fingerprint,
             states=[{}] * chains,
+            points=[None] * chains,
             phases=[Phase.START] * chains,
             warnings=[[]] * chains,
             tally=Tally.empty(problem),
@@ -144,6 +152,7 @@ def _result(request: Request, rounds: Rounds, verdict: Verdict, stopped: str) ->
     for name in set(draws) - {*job.functions, *(each.name for each in problem.parameters)}:
         if not name.startswith("log_density") or name in problem.statistic_names:
             draws[name] = draws[name].astype(np.int64)
+    warnings = [now.earlier_warnings, *now.warnings, rounds.warnings]
     record = Record(
         sampler=now.identity.sampler,
         seed=job.seed,
@@ -154,7 +163,7 @@ def _result(request: Request, rounds: Rounds, verdict: Verdict, stopped: str) ->
         settings={"chains": job.chains, **asdict(request.limits)},
         target_ess=request.limits.target_ess,
         constant=verdict.constant,
-        warnings=[*dict.fromkeys(text for each in now.warnings for text in each), *rounds.warnings],
+        warnings=list(dict.fromkeys(text for each in warnings for text in each)),
         **request.origin,
     )
     sketches = now.tally.sketches.dense(job.sketcher.width, job.sketcher.most, float)

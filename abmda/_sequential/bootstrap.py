@@ -13,6 +13,7 @@ from abmda._errors import SearchError
 from abmda._jit import Flags, Floats, Ints
 from abmda._problem.arrays import Factors
 from abmda._problem.simulation import draw_theta
+from abmda._running.signature import Keys, selector_keys
 from abmda._running.store import Arrays
 from abmda._sequential.ensemble import (
     advance,
@@ -21,7 +22,6 @@ from abmda._sequential.ensemble import (
     normalised,
     resample,
 )
-from abmda._sequential.identity import Keys, selector_keys
 from abmda._sequential.method import (
     FEW,
     MOST_DRAWS,

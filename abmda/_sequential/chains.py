@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from abmda._jit import Floats, Ints
-from abmda._problem.problem import Problem
 from abmda._problem.sums import starts
 from abmda._problem.trajectories import Path
 from abmda._running.store import Arrays
@@ -15,14 +14,15 @@ from abmda._samplers.interface import State
 from abmda._samplers.parameters.tally import Tally
 
 RESERVE = 64  # steps of the fixed past that are kept, so that a window can widen into them
+TUNING = "tuning/"  # begins the names of the arrays that only the release that stored them can use
 
 
 class Past(NamedTuple):
     """What one chain holds fixed."""
 
-    path: Path  # its last steps only
+    path: Path  # later than the population's floor
     statistics: Ints
-    tally: Tally | None  # what it says of θ
+    tally: Tally | None = None  # what all of it says of θ. It is not stored, but made again
 
 
 class Particle(NamedTuple):
@@ -48,7 +48,7 @@ class Population:
     thinning: float = 1.0  # sweeps between draws
     sampler: str = ""
 
-    def arrays(self, problem: Problem) -> dict[str, np.ndarray]:
+    def arrays(self) -> dict[str, np.ndarray]:
         pasts = [chain.past for chain in self.chains]
         particles = [each for chain in self.chains for each in chain.particles]
         arrays = {
@@ -59,25 +59,16 @@ class Population:
             "statistics": np.array([past.statistics for past in pasts]),
         }
         for i, chain in enumerate(self.chains):
-            arrays |= {f"tuning/{i}/{name}": each for name, each in chain.tuning.items()}
-        if tallies := [past.tally for past in pasts if past.tally]:
-            names = _program_names(problem)
-            arrays |= _ragged("program", [names[tally.program] for tally in tallies])
-            arrays |= _ragged("inputs", [tally.inputs for tally in tallies])
-            arrays |= _ragged("counts", [tally.counts for tally in tallies])
+            arrays |= {f"{TUNING}{i}/{name}": each for name, each in chain.tuning.items()}
         return arrays
 
     @classmethod
-    def of_arrays(cls, problem: Problem, arrays: Arrays) -> "Population":
+    def of_arrays(cls, arrays: Arrays) -> "Population":
         tunings: list[dict[str, np.ndarray]] = [{} for _ in arrays["statistics"]]
-        for name in (each for each in arrays if each.startswith("tuning/")):
+        for name in (each for each in arrays if each.startswith(TUNING)):
             _, chain, key = name.split("/", 2)
             tunings[int(chain)][key] = arrays[name]
-        tallies: Sequence[Tally | None] = [None] * len(tunings)
-        if "program" in arrays:
-            parts = zip(*(_parts(name, arrays) for name in Tally._fields), strict=True)
-            tallies = [Tally(_programs(problem, names), *rest) for names, *rest in parts]
-        pasts = map(Past, _parts("past", arrays), arrays["statistics"], tallies)
+        pasts = map(Past, _parts("past", arrays), arrays["statistics"])
         recent = iter(_parts("recent", arrays))
         particles = [[Particle(t, next(recent)) for t in some] for some in _parts("theta", arrays)]
         numbers = (arrays[name].item() for name in ("fixed", "floor", "thinning", "sampler"))
@@ -90,21 +81,3 @@ def _ragged(name: str, parts: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
 
 def _parts(name: str, arrays: Arrays) -> list[np.ndarray]:
     return np.split(arrays[name], arrays[f"{name}_start"][1:-1])
-
-
-def _program_names(problem: Problem) -> Ints:
-    """More steps may add timesteps' programs and so renumber all. These names stay as they are.
-
-    A timestep's is the first cell that runs it, and the others count down from -1.
-    """
-    timesteps = len(problem.dynamics.possible)
-    names = timesteps - 1 - np.arange(len(problem.tape.entry))
-    used, first_cell = np.unique(problem.dynamics.program, return_index=True)
-    names[used] = first_cell
-    return names
-
-
-def _programs(problem: Problem, names: Ints) -> Ints:
-    programs = len(problem.dynamics.possible) - 1 - names
-    programs[names >= 0] = problem.dynamics.program.ravel()[names[names >= 0]]
-    return np.arange(len(problem.tape.entry), dtype=np.int32)[programs]

@@ -68,7 +68,7 @@ class Cycle:
         return [found, theta] if timeline.problem.parameters else [found]
 
     def arrays(self, timeline: Timeline) -> dict[str, np.ndarray]:
-        arrays = nested("population", self.population.arrays(timeline.problem))
+        arrays = nested("population", self.population.arrays())
         for t, each in self.fits.items():
             arrays |= nested(f"fit {t}", each._asdict())
         return arrays | {"times": np.array(list(self.fits))}
@@ -76,7 +76,7 @@ class Cycle:
     @classmethod
     def of_arrays(cls, timeline: Timeline, arrays: Arrays) -> "Cycle":
         fits = {t: Fit(**part(f"fit {t}", arrays)) for t in arrays["times"].tolist()}
-        return cls(Population.of_arrays(timeline.problem, part("population", arrays)), fits)
+        return cls(Population.of_arrays(part("population", arrays)), fits)
 
     def _reachable(self, turn: Turn) -> Flags:
         """The states that the model can reach at the window's end, whatever was observed."""

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from abmda._jit import Floats
+from abmda._problem.arrays import Trajectory
+from abmda._problem.problem import Problem
 from abmda._problem.trajectories import NO_PATH, between
 from abmda._samplers.choose import choose_sampler
 from abmda._samplers.interface import Gaussian
@@ -92,7 +94,8 @@ def refixed(turn: Turn, population: Population, fixed: int, *, tallied: bool) ->
 
     Back beyond the pasts that are kept, `fixed` must be -1, and the chains start afresh.
     """
-    timeline, floor = turn.timeline, max(population.floor, fixed - RESERVE)
+    timeline, is_tallied = turn.timeline, tallied and bool(turn.timeline.problem.parameters)
+    floor = population.floor if is_tallied else max(population.floor, fixed - RESERVE)
     if not population.chains or fixed < population.floor:
         past = Past(NO_PATH, np.zeros(len(timeline.problem.statistic_names), np.int64), None)
         return Population([Chain(past, [], {})] * chain_count(turn.settings.particles))
@@ -101,15 +104,21 @@ def refixed(turn: Turn, population: Population, fixed: int, *, tallied: bool) ->
     chains = []
     for (old, statistics, tally), (*_, (theta, recent)), tuning in population.chains:
         path = np.concatenate([old, recent])
+        if is_tallied and tally is None and min(fixed, population.fixed) >= 0:  # it was just loaded
+            tally = _changed(None, _tally(*Window(timeline, -1, population.fixed).through(path)))
         if fixed != population.fixed:
             problem, trajectory = crossed.through(path)
             statistics = statistics + sign * problem.totals(problem.statistics, trajectory)
-            if problem.parameters and tallied:
-                change = Tallier(problem).count(trajectory, problem.occupancy(trajectory))
+            if is_tallied:
+                change = _tally(problem, trajectory)
                 tally = _changed(tally, change._replace(counts=sign * change.counts))
         past = Past(between(path, floor, fixed), statistics, tally if fixed >= 0 else None)
-        chains.append(Chain(past, [Particle(theta, path[path[:, 0] > fixed])], tuning))
+        chains.append(Chain(past, [Particle(theta, between(path, fixed, turn.end).copy())], tuning))
     return replace(population, chains=chains, fixed=fixed, floor=floor)
+
+
+def _tally(problem: Problem, trajectory: Trajectory) -> Tally:
+    return Tallier(problem).count(trajectory, problem.occupancy(trajectory))
 
 
 def _changed(tally: Tally | None, change: Tally) -> Tally:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from abmda._problem.trajectories import spans
 from abmda._results.build import Moments, build_result
 from abmda._results.groups import Dates
 from abmda._results.record import Record
@@ -14,7 +15,6 @@ from abmda._results.text import counted, listed
 from abmda._sequential.bootstrap import Bootstrap
 from abmda._sequential.method import FEW
 from abmda._sequential.stream import Stream
-from abmda._sequential.timeline import spans
 
 _END_STATES = 1000
 

@@ -43,7 +43,9 @@ class ResampleMove:
             drawn = weighed(turn, population)
             population, across = drawn or (extended(turn, population, turn.now), False)
         lag = self._lag(turn.timeline, turn.settings)
-        for fixed in turn.cuts(lag, earliest=population.floor):
+        # Format 1 kept too little of a long past for it to be tallied again.
+        is_lost = population.floor >= 0 and turn.timeline.problem.parameters
+        for fixed in [-1] if is_lost else turn.cuts(lag, earliest=population.floor):
             try:
                 moved = move(turn, refixed(turn, population, fixed, tallied=True))
                 break
@@ -75,14 +77,14 @@ class ResampleMove:
 
     def arrays(self, timeline: Timeline) -> dict[str, np.ndarray]:
         return {
-            **nested("population", self.population.arrays(timeline.problem)),
+            **nested("population", self.population.arrays()),
             **nested("revisions", self.revisions._asdict()),
             "unweighed": np.array(self.unweighed),
         }
 
     @classmethod
     def of_arrays(cls, timeline: Timeline, arrays: Arrays) -> "ResampleMove":
-        population = Population.of_arrays(timeline.problem, part("population", arrays))
+        population = Population.of_arrays(part("population", arrays))
         return cls(population, Revisions(**part("revisions", arrays)), int(arrays["unweighed"]))
 
     def _lag(self, timeline: Timeline, settings: Settings) -> int:

@@ -8,7 +8,7 @@ from abmda._errors import InputError
 from abmda._jit import Flags, Floats, Ints
 from abmda._problem.problem import Problem
 from abmda._results.text import counted
-from abmda._sequential.identity import Keys, row_keys
+from abmda._running.signature import Keys, RowSignatures
 from abmda._sequential.method import Method
 from abmda._sequential.timeline import Timeline
 
@@ -16,15 +16,30 @@ _NAMED = 20  # late rows
 
 
 class Account(NamedTuple):
-    """What is remembered of the rows, whatever their order or place in the tables."""
+    """What is remembered of the rows: first those that were assimilated, then the late ones."""
 
-    taken: Keys
-    taken_at: Ints  # each one's time
-    late: Keys
+    written: Keys
+    computed: Floats  # these two as in RowSignatures
+    taken_at: Ints  # the time of each that was assimilated
 
     @classmethod
     def none(cls) -> "Account":
-        return cls(np.zeros(0, np.uint64), np.zeros(0, np.int64), np.zeros(0, np.uint64))
+        return cls(np.zeros(0, np.uint64), np.zeros(0), np.zeros(0, np.int64))
+
+    @classmethod
+    def of(cls, rows: RowSignatures, timeline: Timeline, taken: Ints, late: Ints) -> "Account":
+        terms = np.concatenate([taken, late])
+        return cls(rows.written[terms], rows.computed[terms], timeline.due[taken])
+
+
+def check_none_gone(times: Ints) -> None:
+    """`times` are those of the assimilated rows that the study no longer has."""
+    if len(times):
+        raise InputError(
+            f"{counted(len(times), 'row')} that the filter has assimilated, the first for "
+            f"t = {times.min()}, cannot be found: a value or an operator has changed, or rows "
+            "were removed. Put that back, or start again"
+        )
 
 
 class Rows:
@@ -33,15 +48,12 @@ class Rows:
     def __init__(
         self, problem: Problem, probe: Floats, account: Account, method: Method, now: int
     ) -> None:
-        self._keys, timeline = row_keys(problem, probe), Timeline(problem)
-        if len(gone := account.taken_at[~np.isin(account.taken, self._keys)]):
-            raise InputError(
-                f"{counted(len(gone), 'row')} that the filter has assimilated, the first for "
-                f"t = {gone.min()}, cannot be found: a value or an operator has changed, or rows "
-                "were removed. Put that back, or start again"
-            )
-        self._late: Flags = np.isin(self._keys, account.late)
-        unseen = np.flatnonzero(~self._late & ~np.isin(self._keys, account.taken))
+        self._rows, timeline = RowSignatures.of(problem, probe), Timeline(problem)
+        keys, known = self._rows.keys_beside(RowSignatures(account.written, account.computed))
+        taken, late = np.split(known, [len(account.taken_at)])
+        check_none_gone(account.taken_at[~np.isin(taken, keys)])
+        self._late: Flags = np.isin(keys, late)
+        unseen = np.flatnonzero(~np.isin(keys, known))
         self._late[unseen] = method.too_late(timeline, unseen)
         self.timeline = Timeline(problem, self._late) if self._late.any() else timeline
         # Rows for times that have passed but are not fixed. The next window takes them.
@@ -53,7 +65,7 @@ class Rows:
 
     def account(self, now: int, waiting: Ints) -> Account:
         taken = np.setdiff1d(self.timeline.terms(-1, now), waiting)
-        return Account(self._keys[taken], self.timeline.due[taken], self._keys[self._late])
+        return Account.of(self._rows, self.timeline, taken, np.flatnonzero(self._late))
 
     def warnings(self) -> list[str]:
         late, timeline = np.flatnonzero(self._late), self.timeline

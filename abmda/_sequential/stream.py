@@ -1,7 +1,6 @@
 """A filter's progress through its windows, and the file that holds it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from copy import copy, deepcopy
 from dataclasses import asdict
 from pathlib import Path
@@ -13,15 +12,16 @@ import numpy as np
 from abmda._errors import InputError, SearchError
 from abmda._jit import Ints
 from abmda._problem.problem import Problem
-from abmda._problem.simulation import draw_theta
-from abmda._running.store import Arrays, read_arrays, write_arrays
+from abmda._running.signature import Signature, probe_theta
+from abmda._running.store import RELEASE, Arrays, Stored, read_arrays, write_arrays
 from abmda._running.workers import Workers
 from abmda._samplers.states import nested, part
 from abmda._sequential.bootstrap import Bootstrap
+from abmda._sequential.chains import TUNING
 from abmda._sequential.cycle import Cycle
 from abmda._sequential.forecast import run_on
+from abmda._sequential.format_1 import changed_past, upgraded
 from abmda._sequential.history import History
-from abmda._sequential.identity import past_digests
 from abmda._sequential.method import (
     Draws,
     Estimate,
@@ -35,7 +35,7 @@ from abmda._sequential.resample_move import ResampleMove
 from abmda._sequential.rows import Account, Rows
 from abmda._sequential.settings import Settings, settle
 
-_KIND, _FORMAT = "saved filter", 1
+_KIND, _FORMAT = "saved filter", 2
 _MOST_WARNINGS = 10
 _METHODS: dict[str, type[Method]] = {
     "resample-move": ResampleMove,
@@ -59,33 +59,18 @@ class Position(NamedTuple):
     warnings: Sequence[str] = ()
 
 
-class Saved(NamedTuple):
-    path: Path
-    facts: Mapping[str, Any]
-    arrays: Arrays
-
-    @classmethod
-    def read(cls, path: Path) -> "Saved":
-        return cls(path, *read_arrays(path, _KIND, _FORMAT))
-
-    @property
-    def settings(self) -> Settings:
-        with self.reading():
-            return settle(self.facts["settings"])
-
-    @contextmanager
-    def reading(self) -> Iterator[None]:
-        try:
-            yield
-        except (AttributeError, LookupError, TypeError, ValueError) as error:
-            raise InputError(f"{self.path}: is damaged: {error!r}") from error
+def read_saved(path: Path) -> tuple[Stored, Settings]:
+    saved = read_arrays(path, _KIND, _FORMAT)
+    with saved.reading():
+        return saved, settle(saved.facts["settings"])
 
 
 class Stream:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.settings, self.history, self.collapse = settings, History(problem), ""
         self.position = Position(_METHODS[settings.method](), np.zeros(0, np.int64))
-        self._probe = draw_theta(problem, np.random.default_rng(0))  # the θ of the digests
+        self._probe = probe_theta(problem)
+        self._signature: Signature | None = None  # made when it is first saved
         self._bind(problem, Account.none())
 
     @property
@@ -132,12 +117,14 @@ class Stream:
     def save(self, path: Path, facts: Mapping[str, Any], arrays: Arrays) -> None:
         """`facts` and `arrays` are the caller's own, to be stored as well."""
         (method, waiting, draws, *_), timeline = self.position, self.rows.timeline
+        if self._signature is None:
+            self._signature = Signature.of(timeline.problem, self._probe, may_grow=True)
         facts = {
             **facts,
             "settings": asdict(self.settings),
             "position": dict(list(self.position._asdict().items())[3:]),
-            "digests": past_digests(timeline, self._probe, self.now),
-            "probe": self._probe.tolist(),
+            "signature": self._signature.facts(),
+            "release": RELEASE,
         }
         if draws:
             arrays = {
@@ -150,26 +137,25 @@ class Stream:
         write_arrays(path, _KIND, _FORMAT, facts, arrays)
 
     @classmethod
-    def restored(cls, problem: Problem, saved: Saved) -> "Stream":
-        stream = cls(problem, saved.settings)
+    def restored(cls, problem: Problem, saved: Stored, settings: Settings) -> "Stream":
+        stream = cls(problem, settings)
         with saved.reading():
             stream._restore(problem, saved)
         return stream
 
-    def _restore(self, problem: Problem, saved: Saved) -> None:
-        facts, arrays, timeline = saved.facts, saved.arrays, self.rows.timeline
-        if (now := facts["position"]["now"]) < 0:
+    def _restore(self, problem: Problem, saved: Stored) -> None:
+        timeline = self.rows.timeline
+        if (now := saved.facts["position"]["now"]) < 0:
             return
         if now > problem.steps:
             raise InputError(f"the filter has reached t = {now}, but steps is {problem.steps}")
-        if len(facts["probe"]) == len(problem.parameters):
-            self._probe = np.array(facts["probe"], float)
-        for name, digest in past_digests(timeline, self._probe, now).items():
-            if digest != facts["digests"][name]:
-                raise InputError(
-                    f"the filter saved in {saved.path} cannot go on after a change in {name}, "
-                    f"for the times up to t = {now}. Put that back, or start again"
-                )
+        *_, facts, arrays = upgraded(saved, timeline) if saved.format == 1 else saved
+        signature = Signature.from_facts(facts["signature"])
+        if what := signature.change(problem, until=now):
+            raise changed_past(saved, what)
+        self._probe = signature.probe
+        if facts["release"] != RELEASE:
+            arrays = {name: each for name, each in arrays.items() if TUNING not in name}
         self.history.restore(part("history", arrays))
         self.position = self.position._replace(
             method=self.position.method.of_arrays(timeline, part("method", arrays)),
@@ -181,6 +167,7 @@ class Stream:
     def _bind(self, problem: Problem, account: Account) -> None:
         rows = Rows(problem, self._probe, account, self.position.method, self.now)
         self.rows, self.position = rows, self.position._replace(waiting=rows.behind)
+        self._signature = None
 
     def _assimilate(self, end: int, workers: Workers) -> None:
         began, was, timeline = monotonic(), self.position, self.rows.timeline

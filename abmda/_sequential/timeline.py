@@ -1,7 +1,4 @@
-"""A Problem's injections, observations and statistics, sorted by time so that windows cut cheaply.
-
-An action at t is known only once the step is over, so here its time is t + 1.
-"""
+"""A Problem's injections, observations and statistics, sorted by time to cut windows cheaply."""
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +8,7 @@ from abmda._jit import Flags, Ints
 from abmda._problem.arrays import Factors, Kinds, Sums
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
+from abmda._problem.trajectories import spans
 
 
 class Timeline:
@@ -62,18 +60,6 @@ class Timeline:
     def statistics(self, after: int, end: int) -> Sums:
         """The part of each statistic that is later than `after`, and by `end`."""
         return part_of(self.problem, self.problem.statistics, after, end)
-
-
-def times_of(problem: Problem, members: Ints, of_events: Flags) -> Ints:
-    return (
-        members // np.where(of_events, problem.states * problem.actions, problem.states) + of_events
-    )
-
-
-def spans(problem: Problem, sums: Sums) -> tuple[Ints, Ints]:
-    """The first and the last time of each sum."""
-    first, last = sums.member[sums.member_start[:-1]], sums.member[sums.member_start[1:] - 1]
-    return times_of(problem, first, sums.of_events), times_of(problem, last, sums.of_events)
 
 
 def take_sums(sums: Sums, chosen: Ints) -> Sums:

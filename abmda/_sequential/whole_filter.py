@@ -14,7 +14,7 @@ from abmda._running.signals import listening
 from abmda._running.workers import Workers
 from abmda._sequential.outcome import Origin, result_of
 from abmda._sequential.settings import settle
-from abmda._sequential.stream import Saved, Stream
+from abmda._sequential.stream import Stream, read_saved
 
 FILE = "filter.npz"
 _SAVE_SECONDS = 2.0
@@ -28,9 +28,9 @@ def begin(problem: Problem, given: dict[str, Any], folder: Folder) -> Stream:
         raise InputError(
             f"{folder.path}: its checkpoint is not a filter's, so cannot be resumed here"
         )
-    saved = Saved.read(folder.checkpoint / FILE)
-    saved.settings.check_same(given)
-    return Stream.restored(problem, saved)
+    saved, settings = read_saved(folder.checkpoint / FILE)
+    settings.check_same(given)
+    return Stream.restored(problem, saved, settings)
 
 
 def carry_out(

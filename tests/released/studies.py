@@ -2,11 +2,13 @@
 
 When a stored format gets a new version, add a folder of its files and keep the old folders:
 
-    python -m tests.released.studies tests/released/format-2
+    python -m tests.released.studies tests/released/format-3 tests/released/longer-3
 """
 
 import sys
 from pathlib import Path
+
+import numpy as np
 
 import abmda
 
@@ -36,7 +38,36 @@ def study():
     )
 
 
-def run(out, sampler, **options):
+class Crowded(Survivors):
+    """It reads counts, and the time."""
+
+    def timestep(self, agent, world, p):
+        live = p.survival if world.count(site=agent.site) < 3 + world.t % 2 else p.survival / 2
+        return {"live": live, "die": 1 - live}
+
+
+def longer_study(steps=80, survival=None, first_count=1):
+    """With more rows than a run predicts, and more steps than a filter of format 1 kept."""
+    t = np.arange(4 * 78) // 4
+    counts = {"t": t, "site": ["north", "south"] * (len(t) // 2), "count": t % 3 * (t % 5 > 1)}
+    counts["count"][0] = first_count
+    return abmda.Study(
+        Crowded(),
+        steps,
+        parameters={"survival": survival or abmda.Uniform(0, 1)},
+        inject=[
+            abmda.Inject("poisson", where={"t": "1.."}, rate=0.7),
+            abmda.Inject("fixed", where={"t": 0}, count=2),
+        ],
+        observe=[
+            abmda.Observe("binomial-count", table=counts, p=0.6),
+            abmda.Observe("exact-count", where={"t": 5}, count=0),
+        ],
+        statistics={"at_9": {"t": 9}, "deaths": {"action": "die"}},
+    )
+
+
+def run(out, sampler, study=study, **options):
     return abmda.run(
         study(), out=out, sampler=sampler, seed=1, chains=2, cores=1, quiet=True, **options
     )
@@ -53,5 +84,18 @@ def store(folder):
         stream.save(folder / f"{method}.npz")
 
 
+def store_longer(folder):
+    for sampler in SAMPLERS:
+        run(folder / sampler, sampler, longer_study, draws=DRAWS, trajectories=2)
+        for view in [*folder.glob("*/*.html"), *folder.glob("*/*.csv"), *folder.glob("*/*.json")]:
+            view.unlink()
+    for method in ("resample-move", "cycle"):
+        stream = abmda.Filter(
+            longer_study(), method=method, window=15, lag=2, particles=16, seed=1, cores=1
+        )
+        stream.update(until=75).update(until=76).save(folder / f"{method}.npz")
+
+
 if __name__ == "__main__":
     store(Path(sys.argv[1]))
+    store_longer(Path(sys.argv[2]))

@@ -13,7 +13,7 @@ ARRAYS = {"a.b": np.arange(6, dtype=np.int32).reshape(2, 3), "flag": np.array(Tr
 
 def test_arrays_and_facts_come_back(tmp_path):
     write_arrays(tmp_path / "x.npz", "thing", 1, {"seed": 2**100}, ARRAYS)
-    facts, arrays = read_arrays(tmp_path / "x.npz", "thing", 1)
+    *_, facts, arrays = read_arrays(tmp_path / "x.npz", "thing", 1)
     assert facts == {"seed": 2**100}
     assert list(arrays) == list(ARRAYS)
     for name, array in ARRAYS.items():
@@ -22,7 +22,7 @@ def test_arrays_and_facts_come_back(tmp_path):
 
 def test_another_kind_or_format_is_refused(tmp_path):
     write_arrays(tmp_path / "x.npz", "thing", 2, {}, {})
-    with pytest.raises(InputError, match=r"has format 2, and .* reads format 1"):
+    with pytest.raises(InputError, match=r"has format 2, and .* reads formats up to 1"):
         read_arrays(tmp_path / "x.npz", "thing", 1)
     with pytest.raises(InputError, match="is a thing, not a filter"):
         read_arrays(tmp_path / "x.npz", "filter", 2)
@@ -50,7 +50,7 @@ def test_a_file_cut_short_is_refused_and_a_changed_byte_changes_no_value(tmp_pat
             read_arrays(path, "thing", 1)
         path.write_bytes(whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :])
         try:
-            facts, arrays = read_arrays(path, "thing", 1)
+            *_, facts, arrays = read_arrays(path, "thing", 1)
         except InputError:
             continue
         assert facts == {"n": 1}
@@ -63,7 +63,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     (tmp_path / ".x.npz.partial").mkdir()
     with pytest.raises(RunError, match=r"cannot write .*x\.npz"):
         write_arrays(path, "thing", 1, {"n": 2}, {})
-    assert read_arrays(path, "thing", 1)[0] == {"n": 1}
+    assert read_arrays(path, "thing", 1).facts == {"n": 1}
 
 
 def test_draws_past_the_checkpoint_are_dropped_and_damage_is_found(tmp_path):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import abmda
+from abmda._problem.trajectories import spans
 from abmda._sequential import extension, moving, resample_move
-from abmda._sequential.timeline import spans
 from tests.random_models import random_case, specify
 from tests.sequential.cases import (
     COUNTS,

@@ -111,6 +111,11 @@ def test_an_impossible_table_is_not_kept():
     assert stream.update({"t": [1], "count": [1]}).result().filtered["mean"][1, 0] == 1
 
 
+class Hardier(Flock):
+    def timestep(self, agent, world, p):
+        return {"stay": 1.0} if world.t == 2 and world.count() > 6 else Flock().timestep(0, 0, p)
+
+
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
     file = tmp_path_factory.mktemp("saved") / "filter.npz"
@@ -126,6 +131,7 @@ def saved(tmp_path_factory):
         (lambda: flock(COUNTS[:6]).replace(model=Flock(2)), "model"),
         (lambda: flock(COUNTS[:6]).replace(fermionic=True), "fermionic"),
         (lambda: flock(COUNTS[:6]).replace(statistics={}), "statistics"),
+        (lambda: flock(COUNTS[:6]).replace(model=Hardier()), "model at t = 3"),
         (lambda: flock([1, 3, 7, 0, 1, 4]), "1 row .* t = 2"),
         (lambda: flock([None, *COUNTS[1:6]]), "1 row .* t = 0"),
         (lambda: flock(COUNTS[:3]), "reached t = 3"),
@@ -148,12 +154,12 @@ def test_rows_may_be_reordered_and_those_to_come_corrected(saved):
 def test_a_saved_filter_is_versioned_and_checked(saved, tmp_path):
     with np.load(saved, allow_pickle=False) as file:
         assert all(file[name].dtype != object for name in file)
-        assert json.loads(file["header"].tobytes())["format"] == 1
-    facts, arrays = read_arrays(saved, "saved filter", 1)
-    write_arrays(tmp_path / "later", "saved filter", 2, facts, arrays)
-    write_arrays(tmp_path / "gutted", "saved filter", 1, facts, {})
+        assert json.loads(file["header"].tobytes())["format"] == 2
+    *_, facts, arrays = read_arrays(saved, "saved filter", 2)
+    write_arrays(tmp_path / "later", "saved filter", 3, facts, arrays)
+    write_arrays(tmp_path / "gutted", "saved filter", 2, facts, {})
     (tmp_path / "cut").write_bytes(saved.read_bytes()[:-99])
-    for name, message in {"later": "format 2", "gutted": "damaged", "cut": "damaged"}.items():
+    for name, message in {"later": "format 3", "gutted": "damaged", "cut": "damaged"}.items():
         with pytest.raises(InputError, match=message):
             Filter.load(tmp_path / name, flock(COUNTS[:6]))
 
