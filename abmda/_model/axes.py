@@ -47,7 +47,7 @@ class Axes:
                 raise InputError(unknown("axis", next(iter(labels)), names))
             return changed
 
-        agent_type.replace = replace
+        agent_type.replace, agent_type._axes = replace, self
         return agent_type
 
     def agents(self) -> Iterator[Any]:

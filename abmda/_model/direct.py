@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 
 class DirectWorld:
     def __init__(self, t: int, occupancy: Mapping[Any, int]) -> None:
@@ -17,6 +19,14 @@ class DirectWorld:
             for agent, n in self._occupancy.items()
             if all(_has(getattr(agent, axis), want) for axis, want in {**place, **labels}.items())
         )
+
+    def counts(self, axis: str, /, **labels: Any) -> np.ndarray:
+        position = next(iter(self._occupancy))._axes.positions[axis]
+        counts = np.zeros(len(position), np.int64)
+        for agent, n in self._occupancy.items():
+            if all(_has(getattr(agent, name), want) for name, want in labels.items()):
+                counts[position[getattr(agent, axis)]] += n
+        return counts
 
 
 def _has(label: Any, wanted: Any) -> bool:

@@ -34,6 +34,9 @@ class World(Protocol):
     ) -> Any:
         """How many agents, the asking one included, have these labels and are in these places."""
 
+    def counts(self, axis: str, /, **labels: Label | Iterable[Label]) -> Any:
+        """An array with one such count for each label of `axis`, in order."""
+
 
 class Model(ABC):
     """An agent-based model whose agents all act at once, given only counts of each other."""

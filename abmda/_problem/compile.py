@@ -8,9 +8,13 @@ from abmda._problem.dynamics import dynamics_of
 from abmda._problem.factors import FactorCompiler
 from abmda._problem.parameters import Parameters, validity_checks
 from abmda._problem.problem import Problem
+from abmda._problem.signs import check_signs
 from abmda._problem.sums import sums_of
-from abmda._problem.trial import try_out
+from abmda._problem.trial import trial_thetas, try_out
+from abmda._problem.weights import weights_of
 from abmda._support.timestep import TracedModel, source_of, trace_model
+
+_THETAS = 12  # a weight that is finite at none of so many is refused
 
 
 def compile_problem(specification: Specification) -> Problem:
@@ -32,7 +36,8 @@ class Compiler:
         p = parameters.namespace
         if self._traced is None or self._traced.only_for_steps not in (None, steps):
             model, axes = specification.model, specification.axes
-            self._traced = trace_model(model, axes, steps, p, parameters.domain)
+            thetas = parameters.likely_values(_THETAS)
+            self._traced = trace_model(model, axes, steps, p, parameters.domain, thetas)
             self._parameters_read = set(p._read)
         p._read |= self._parameters_read
         return _assemble(specification, parameters, self._traced)
@@ -41,26 +46,36 @@ class Compiler:
 def _assemble(specification: Specification, parameters: Parameters, traced: TracedModel) -> Problem:
     axes, steps, model = specification.axes, specification.steps, specification.model
     assembler = Assembler()
+    code = {
+        family: assembler.code(family.paths(family.numbers(), family.members[0].regions))
+        for family in traced.families
+    }
     for program in traced.programs:
-        assembler.add(program, logarithms=False)
+        assembler.add(code[program.family], program.numbers, program.sums)
     factors = FactorCompiler(axes, assembler, parameters.namespace, parameters.domain)
     injections = factors.injections(specification.injections)
     observations = factors.observations(specification.observations)
     exactly, poisson = factors.general_programs()
 
-    checks = validity_checks(traced.programs)
-    parameters.check_used([*traced.programs, *(paths for _, paths in factors.programs)])
+    checks = validity_checks(kin for kin, _ in traced.kin)
+    timesteps = [kin.paths for kin, _ in traced.kin]
+    parameters.check_used([*timesteps, *(paths for _, paths in factors.programs)])
     parameters.narrow(checks, factors.programs)
     for each in parameters.free:
         if each.name in specification.statistics:
             place = parameters.place(each.name)
             raise InputError(f"{place}: {each.name!r} names both a parameter and a statistic")
 
+    check_programs = []
+    for check in checks:
+        shared = assembler.code(check.paths)
+        check_programs += [assembler.add(shared, row) for row in check.numbers]
+
     problem = Problem(
         axes=axes,
         steps=steps,
         fermionic=specification.fermionic,
-        tape=assembler.tape([assembler.add(check, logarithms=False) for check in checks]),
+        tape=assembler.tape(weights_of(traced.sums, assembler), check_programs),
         dynamics=dynamics_of(traced, steps),
         kinds=factors.kinds(),
         injections=injections,
@@ -75,5 +90,7 @@ def _assemble(specification: Specification, parameters: Parameters, traced: Trac
         exactly=exactly,
         poisson=poisson,
     )
-    try_out(problem, parameters, source_of(model.timestep))
+    thetas = trial_thetas(problem, parameters)
+    check_signs(problem, traced, thetas)
+    try_out(problem, thetas, source_of(model.timestep))
     return problem

@@ -1,34 +1,23 @@
 """A traced model as the arrays of `Dynamics`."""
 
 import math
-from collections.abc import Iterator, Sequence
-from itertools import chain
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
-from abmda._jit import Ints
+from abmda._jit import Flags, Ints
 from abmda._problem.arrays import UNBOUNDED, Dynamics
 from abmda._problem.sums import owners, starts
-from abmda._support.expression import Node, apply, linear
-from abmda._support.instructions import Op
+from abmda._support.expression import apply, linear
+from abmda._support.instructions import TABLE_SLOTS, Op
 from abmda._support.paths import Path
+from abmda._support.programs import expressions, variables
+from abmda._support.shapes import distinct_rows
 from abmda._support.timestep import TracedModel
 
 _TABLE_ROWS = 1 << 17  # for all programs together
 _MOST_ROWS = 4096  # for one program
-
-
-def expressions(paths: Sequence[Path]) -> Iterator[Node]:
-    """Every comparison, chance and output of a program."""
-    for path in paths:
-        yield from (less for less, _ in path.forks if not less.reads(Op.DRAW))
-        yield path.chance
-        yield from (node for _, node in path.outputs)
-
-
-def variables(paths: Sequence[Path], op: Op) -> set[int]:
-    return {each.value for node in expressions(paths) for each in node.variables if each.op == op}
 
 
 def dynamics_of(model: TracedModel, steps: int) -> Dynamics:
@@ -47,20 +36,25 @@ def dynamics_of(model: TracedModel, steps: int) -> Dynamics:
     readers = sparse.csr_array(slots, (states, features)).tocsc()
 
     most_slots = max(1, *map(len, model.slots))
-    cap = np.array([_caps(each, most_slots) for each in model.programs], np.int32)
-    state_cap = np.array([cap[by_time].max(axis=0) for by_time in model.program_of])
+    cap, reads_parameters = _caps_of(model, min(most_slots, TABLE_SLOTS))
+    state_cap = cap[[by_time[0] for by_time in model.program_of]]
+    for state, by_time in enumerate(model.program_of):
+        if len(by_time) > 1:
+            state_cap[state] = cap[by_time].max(axis=0)
     reader = owners(slot_start)
     feature_cap = np.zeros(features, np.int32)
-    slot = np.arange(len(reader)) - slot_start[reader]
-    np.maximum.at(feature_cap, slot_feature, state_cap[reader, slot])
+    column = np.minimum(np.arange(len(reader)) - slot_start[reader], TABLE_SLOTS - 1)
+    np.maximum.at(feature_cap, slot_feature, state_cap[reader, column])
     rows = min(max(_TABLE_ROWS // len(cap), 8), _MOST_ROWS)
-    width = np.array([_widths(each, rows) for each in cap], np.int32)
+    first, which = distinct_rows(cap)
+    is_cut = most_slots > TABLE_SLOTS
+    width = np.array([_widths(each, rows, is_cut) for each in cap[first]], np.int32)[which]
 
     result_start, result = _ragged(model.results)
     return Dynamics(
         program=program,
         possible=np.array([[each is not None for each in row] for row in model.supports]),
-        reads_parameters=np.array([bool(variables(p, Op.PARAMETER)) for p in model.programs]),
+        reads_parameters=reads_parameters,
         result_start=result_start,
         result=result,
         slot_start=slot_start,
@@ -84,7 +78,22 @@ def dynamics_of(model: TracedModel, steps: int) -> Dynamics:
 
 def _ragged(lists: Sequence[Sequence[int]]) -> tuple[Ints, Ints]:
     sizes = np.fromiter(map(len, lists), np.int64)
-    return starts(sizes, np.int32), np.fromiter(chain.from_iterable(lists), np.int32)
+    items = np.concatenate([(), *filter(len, lists)], dtype=np.int32, casting="unsafe")
+    return starts(sizes, np.int32), items
+
+
+def _caps_of(model: TracedModel, columns: int) -> tuple[Ints, Flags]:
+    """Each program's caps, and whether it reads θ."""
+    cap = np.zeros((len(model.programs), columns), np.int32)
+    reads_parameters = np.zeros(len(cap), bool)
+    for kin, programs in model.kin:
+        cap[programs] = _caps(kin.paths, columns)
+        reads_parameters[programs] = bool(variables(kin.paths, Op.PARAMETER))
+        for weighted in variables(kin.paths, Op.WEIGHTED_SUM):
+            for program in programs:
+                slots = model.sums[model.programs[program].sums[weighted.position]].slots
+                cap[program, np.minimum(slots, columns - 1)] = UNBOUNDED
+    return cap, reads_parameters
 
 
 def _caps(paths: Sequence[Path], slots: int) -> list[int]:
@@ -95,21 +104,24 @@ def _caps(paths: Sequence[Path], slots: int) -> list[int]:
     while waiting:
         node = waiting.pop()
         if node.op == Op.INPUT:
-            caps[node.value] = UNBOUNDED
+            caps[min(node.value, slots - 1)] = UNBOUNDED
             continue
         if node.op in (Op.LESS, Op.EQUAL) and len(node.variables) == 1:
             form = linear(apply(Op.SUBTRACT, *node.args))
             (only,) = node.variables
             if only.op == Op.INPUT and list(form.weights) == [only]:
                 tie = -form.offset / form.weights[only]
-                caps[only.value] = min(max(caps[only.value], math.floor(tie) + 1), UNBOUNDED)
+                slot = min(only.value, slots - 1)
+                caps[slot] = min(max(caps[slot], math.floor(tie) + 1), UNBOUNDED)
                 continue
         waiting += set(node.args) - seen
         seen.update(node.args)
     return caps
 
 
-def _widths(caps: Ints, rows: int) -> list[int]:
+def _widths(caps: Ints, rows: int, is_cut: bool) -> list[int]:
+    if is_cut and caps[-1]:
+        return [1] * len(caps)  # the last column is of several slots, so only zeros have a row
     widths = [min(int(cap) + 1, rows) for cap in caps]
     while math.prod(widths) > rows:
         widest = widths.index(max(widths))

@@ -14,12 +14,13 @@ from abmda._model.model import Namespace
 from abmda._model.selectors import Boxes, join
 from abmda._problem.arrays import UNBOUNDED, Factors, Kinds, Sums
 from abmda._problem.assembler import Assembler
-from abmda._problem.dynamics import variables
 from abmda._problem.sums import owners, starts, sums_of
 from abmda._support.expression import Node, variable
 from abmda._support.instructions import Op
 from abmda._support.paths import Path
+from abmda._support.programs import variables
 from abmda._support.region import Domain
+from abmda._support.shapes import distinct_rows
 from abmda._support.terms import count_bounds, domain_of, rows_on, score_of, trace_term
 
 
@@ -69,14 +70,14 @@ class FactorCompiler:
             kinds = self._kinds_of(entry, rows, entry.boxes.low[rows, 0])
             terms.append((kinds, np.full(len(rows), index), rows))
         boxes: Boxes = join(self._axes, parts)
-        first, factor = _distinct_rows(np.column_stack(boxes))
+        first, factor = distinct_rows(np.column_stack(boxes))
         return self._factors(sums_of(self._axes, boxes.take(first)), factor, terms)
 
     def general_programs(self) -> tuple[int, int]:
         """The programs of `n == data[0]` and of `n ~ Poisson(data[0])`."""
         scores = (lambda n, x: log_prob(x, n), lambda n, x: Poisson(x).log_prob(n))
         traces = (trace_term(score, [Domain()], self._domain, "abmda") for score in scores)
-        exactly, poisson = (self._assembler.add(paths, logarithms=True) for paths in traces)
+        exactly, poisson = (self._assembler.add_term(paths) for paths in traces)
         return exactly, poisson
 
     def kinds(self) -> Kinds:
@@ -121,14 +122,14 @@ class FactorCompiler:
         paths = self._trace(entry, list(named), columns)
         read = variables(paths, Op.INPUT)
         columns[[i for i in range(len(columns)) if i + 1 not in read]] = 0
-        first, kind = _distinct_rows(columns.T)
+        first, kind = distinct_rows(columns.T)
         # Bounds may rest on a column that the program does not need, as when it is constant.
         whole = np.array([*readings, *named.values()], np.float64)[:, first]
         data = {variable(Op.INPUT, i + 1): column for i, column in enumerate(whole)}
         bounds = count_bounds(paths, data, len(first))
         _check_rows(entry, rows[first], paths, data, bounds)
         known = sum(len(block.data) for block in self._blocks)
-        program = self._assembler.add(paths, logarithms=True)
+        program = self._assembler.add_term(paths)
         free = bool(variables(paths, Op.PARAMETER))
         self._blocks.append(_Block(program, columns.T[first, : max([0, *read])], bounds, free))
         if len(rows):
@@ -183,13 +184,3 @@ def _check_rows(
 
 def _joined(parts: Sequence[Ints]) -> Ints:
     return np.concatenate([np.zeros(0, np.int64), *parts])
-
-
-def _distinct_rows(table: np.ndarray) -> tuple[Ints, Ints]:
-    """The first row of each distinct value, in sorted order, and each row's place among those."""
-    order = np.lexsort(table.T[::-1])
-    is_new = np.ones(len(table), bool)
-    is_new[1:] = (table[order[1:]] != table[order[:-1]]).any(axis=1)
-    place = np.empty(len(table), np.int64)
-    place[order] = np.cumsum(is_new) - 1
-    return order[is_new], place

@@ -1,23 +1,26 @@
 """The parameters of a study: which are free, and how far the model lets them range."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from abmda._errors import InputError, unknown
+from abmda._jit import Floats
 from abmda._model.distributions import Distribution, as_prior
 from abmda._model.entries import Entry, Specification
 from abmda._model.model import Namespace
-from abmda._problem.dynamics import variables
 from abmda._problem.problem import Parameter
-from abmda._support.expression import ONE, ZERO, Node, apply, variable
+from abmda._support.expression import ONE, ZERO, Node, apply, constant, substituted, variable
 from abmda._support.instructions import Op
 from abmda._support.paths import Path
+from abmda._support.programs import Kin, Paths, variables
 from abmda._support.region import Domain, Region
+from abmda._support.shapes import datum, distinct_rows
 from abmda._support.symbol import Symbol
 from abmda._support.terms import prior_bounds
-from abmda._support.timestep import Program
 
 
 class Parameters:
@@ -50,6 +53,14 @@ class Parameters:
     def domain(self, node: Node) -> Domain:
         return self._domains[node.value]
 
+    def likely_values(self, count: int) -> list[dict[Node, float]]:
+        """Some θ from the priors, whether or not they keep the probabilities valid."""
+        rng, free = np.random.default_rng(0), list(enumerate(self.free))
+        return [
+            {variable(Op.PARAMETER, i): float(each.prior.sample(rng)) for i, each in free}
+            for _ in range(count if free else 1)
+        ]
+
     def check_used(self, programs: Sequence[Sequence[Path]]) -> None:
         known = self._declared.keys() | self.namespace._read
         for name in self.namespace._values:
@@ -67,11 +78,11 @@ class Parameters:
                 )
 
     def narrow(
-        self, checks: Sequence[Program], terms: Sequence[tuple[Entry, Sequence[Path]]]
+        self, checks: Sequence["Check"], terms: Sequence[tuple[Entry, Sequence[Path]]]
     ) -> None:
         """Cut the bounds to where linear probabilities and the factors' arguments are valid."""
         region = Region(self.domain)
-        for path in (paths[0] for paths in checks if len(paths) == 1):
+        for path in (path for check in checks for path in check.extremes()):
             for _, probability in path.outputs:
                 rest = region.given(apply(Op.LESS, probability, ZERO), False)
                 if rest is None:
@@ -110,12 +121,27 @@ class Parameters:
 _PROBABILITIES = "the timestep's probabilities between 0 and 1"
 
 
-def validity_checks(programs: Sequence[Program]) -> list[Program]:
-    """A program of θ alone for each path whose probabilities depend on θ and on no count."""
-    checks: dict[Any, Program] = {}
-    for path in (path for paths in programs for path in paths):
-        nodes = [node for _, node in path.outputs]
-        if any(n.reads(Op.INPUT) for n in nodes) or not any(n.variables for n in nodes):
+class Check(NamedTuple):
+    """Programs of θ alone, which must give valid probabilities."""
+
+    paths: Paths
+    numbers: Floats  # [program, datum]
+
+    def extremes(self) -> Iterator[Path]:
+        """If it does not branch, its path with the least and the greatest of each datum."""
+        (path, *others), columns = self.paths, variables(self.paths, Op.DATUM)
+        rows = {int(pick(self.numbers[:, k])) for k in columns for pick in (np.argmin, np.argmax)}
+        for row in [] if others else sorted(rows or [0]):
+            values = {datum(k): constant(self.numbers[row, k]) for k in columns}
+            yield path._replace(outputs=[(a, substituted(x, values)) for a, x in path.outputs])
+
+
+def validity_checks(kin: Iterable[Kin]) -> list[Check]:
+    """A check for each path whose probabilities depend on θ and on no count."""
+    checks: dict[Any, Check] = {}
+    for path, numbers in ((path, each.numbers) for each in kin for path in each.paths):
+        read = {each.op for _, node in path.outputs for each in node.variables}
+        if read - {Op.DATUM} != {Op.PARAMETER}:
             continue
         on_theta = [(less, holds) for less, holds in path.forks if less.reads(Op.PARAMETER)]
         if any(each.op != Op.PARAMETER for less, _ in on_theta for each in less.variables):
@@ -125,5 +151,8 @@ def validity_checks(programs: Sequence[Program]) -> list[Program]:
             for i, (less, holds) in enumerate(on_theta)
         ]
         here = Path(tuple(on_theta), path.region, ONE, path.outputs)
-        checks.setdefault((here.forks, here.outputs), (here, *elsewhere))
+        columns = sorted(variables([here], Op.DATUM))
+        numbers = numbers[distinct_rows(numbers[:, columns])[0]]
+        key = here.forks, here.outputs, numbers[:, columns].tobytes()
+        checks.setdefault(key, Check((here, *elsewhere), numbers))
     return list(checks.values())

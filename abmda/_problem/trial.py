@@ -1,6 +1,8 @@
 """A short run of a new Problem, to find the faults that tracing alone cannot show."""
 
 import math
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -22,16 +24,23 @@ _THETAS = 20
 _KINDS = 200
 
 
-def try_out(problem: Problem, parameters: Parameters, timestep: str) -> None:
-    """Refuse a problem whose probabilities are not valid for any θ that is tried."""
+def trial_thetas(problem: Problem, parameters: Parameters) -> list[Floats]:
+    """Some θ from the prior. They are fewer if it is seldom valid."""
+    rng, thetas = np.random.default_rng(0), []
+    with suppress(InputError):
+        for _ in range(_THETAS if problem.parameters else 1):
+            thetas.append(draw_theta(problem, rng))
+    if not thetas:
+        everything = set(range(len(problem.parameters)))
+        raise parameters.none_valid(everything, "the probabilities valid")
+    return thetas
+
+
+def try_out(problem: Problem, thetas: Sequence[Floats], timestep: str) -> None:
+    """Refuse a problem whose probabilities are not valid for any of these θ."""
     rng = np.random.default_rng(0)
     fault = ""
-    for _ in range(_THETAS if problem.parameters else 1):
-        try:
-            theta = draw_theta(problem, rng)
-        except InputError:
-            everything = set(range(len(problem.parameters)))
-            raise parameters.none_valid(everything, "the probabilities valid") from None
+    for theta in thetas:
         fault = _term_fault(problem, theta) or _timestep_fault(problem, theta, rng, timestep)
         if not fault:
             return

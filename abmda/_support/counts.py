@@ -1,4 +1,4 @@
-"""The world that a traced timestep sees: its counts become the state's features."""
+"""The counts that timesteps ask for, as features: sums of one time's occupancies."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -6,14 +6,14 @@ from itertools import product
 from numbers import Integral
 from typing import Any
 
-from abmda._errors import InputError
-from abmda._model.axes import Axes
-from abmda._support.expression import Node, apply, constant, variable
-from abmda._support.instructions import Op
-from abmda._support.paths import Fork
-from abmda._support.symbol import Symbol
+import numpy as np
 
-_MOST_RELATED_SLOTS = 6
+from abmda._errors import InputError
+from abmda._jit import Ints
+from abmda._model.axes import Axes
+from abmda._support.symbol import Traced
+
+Selection = tuple[tuple[str, Any], ...]  # axes, each with a label or a tuple of them
 
 
 def selected_states(axes: Axes, selection: Iterable[tuple[str, Any]]) -> list[int]:
@@ -29,7 +29,7 @@ def selected_states(axes: Axes, selection: Iterable[tuple[str, Any]]) -> list[in
     return list(map(sum, product(*(offsets | chosen).values())))
 
 
-def selections(places: Any, labels: Mapping[str, Any]) -> list[tuple[tuple[str, Any], ...]]:
+def selections(places: Any, labels: Mapping[str, Any]) -> list[Selection]:
     """The arguments of `world.count` as one hashable selection for each place."""
     listed = [{}] if places is None else [places] if isinstance(places, Mapping) else list(places)
     if not all(isinstance(place, dict | Mapping) for place in listed):
@@ -44,7 +44,7 @@ def _hashable(item: tuple[str, Any]) -> tuple[str, Any]:
     axis, labels = item
     if isinstance(labels, str | int | Integral):
         return item
-    if isinstance(labels, Symbol):
+    if isinstance(labels, Traced):
         raise InputError(f"{axis} must be a label, not a count or a parameter: branch with `if`")
     return (axis, tuple(labels)) if isinstance(labels, Iterable) else item
 
@@ -58,75 +58,51 @@ class Features:
         self._by_selections: dict[tuple[Any, ...], int] = {}
         self._by_weights: dict[frozenset[tuple[int, int]], int] = {}
         self._within: dict[tuple[int, int], bool] = {}
+        self._checked: set[tuple[str, Any]] = set()
+        self._along: dict[tuple[str, Selection], Ints] = {}
+        self._totals: dict[bytes, int] = {}
 
-    def index(self, parts: tuple[Any, ...]) -> int:
+    def check(self, selection: Selection) -> None:
+        for item in selection:
+            if item not in self._checked:
+                axis, chosen = item
+                for label in chosen if isinstance(chosen, tuple) else (chosen,):
+                    self._axes.position(axis, label)
+                self._checked.add(item)
+
+    def index(self, parts: tuple[Selection, ...]) -> int:
         if parts not in self._by_selections:
             weights = Counter(s for part in parts for s in selected_states(self._axes, part))
-            index = self._by_weights.setdefault(frozenset(weights.items()), len(self.weights))
-            if index == len(self.weights):
-                self.weights.append(weights)
-            self._by_selections[parts] = index
+            self._by_selections[parts] = self._index(weights)
         return self._by_selections[parts]
+
+    def along(self, axis: str, selection: Selection, positions: Ints) -> Ints:
+        """The features of some labels of an axis."""
+        labels = self._axes.labels[axis]
+        if (axis, selection) not in self._along:
+            self._along[axis, selection] = np.full(len(labels), -1)
+        known = self._along[axis, selection]
+        for position in positions[known[positions] < 0].tolist():
+            known[position] = self.index((((axis, labels[position]), *selection),))
+        return known[positions]
+
+    def total(self, features: Ints) -> int:
+        """The feature that is the sum of these."""
+        if (key := features.tobytes()) not in self._totals:
+            weights: Counter[int] = Counter()
+            for feature in features.tolist():
+                weights.update(self.weights[feature])
+            self._totals[key] = self._index(weights)
+        return self._totals[key]
+
+    def _index(self, weights: Counter[int]) -> int:
+        index = self._by_weights.setdefault(frozenset(weights.items()), len(self.weights))
+        if index == len(self.weights):
+            self.weights.append(weights)
+        return index
 
     def is_within(self, part: int, whole: int) -> bool:
         if (part, whole) not in self._within:
             small, large = self.weights[part], self.weights[whole]
             self._within[part, whole] = all(large[s] >= n for s, n in small.items())
         return self._within[part, whole]
-
-
-class TracedWorld:
-    """The world of one state, over all its paths and times."""
-
-    def __init__(self, axes: Axes, features: Features, state: int) -> None:
-        self._axes, self._features, self._state = axes, features, state
-        self.time, self.reads_time = 0, False
-        self.slots: dict[int, Node] = {}  # by feature
-        self.facts: list[Fork] = []
-
-    @property
-    def t(self) -> int:
-        self.reads_time = True
-        return self.time
-
-    def count(self, places: Any = None, /, **labels: Any) -> Any:
-        parts = selections(places, labels)
-        for part in parts:  # so that a wrong label is blamed on this call's line
-            for axis, chosen in part:
-                for label in chosen if isinstance(chosen, tuple) else (chosen,):
-                    self._axes.position(axis, label)
-        return Count(self, tuple(parts)) if parts else 0
-
-    def slot(self, parts: tuple[Any, ...]) -> Node:
-        feature = self._features.index(parts)
-        if not self._features.weights[feature]:
-            return constant(0)
-        if feature not in self.slots:
-            node = variable(Op.INPUT, len(self.slots))
-            if own := self._features.weights[feature][self._state]:
-                self.facts.append((apply(Op.LESS, node, constant(own)), False))
-            for other, known in list(self.slots.items())[:_MOST_RELATED_SLOTS]:
-                if self._features.is_within(other, feature):
-                    self.facts.append((apply(Op.LESS, node, known), False))
-                elif self._features.is_within(feature, other):
-                    self.facts.append((apply(Op.LESS, known, node), False))
-            self.slots[feature] = node
-        return self.slots[feature]
-
-
-class Count(Symbol):
-    """A sum of counts. It takes a slot only when used, so that adding counts makes one feature."""
-
-    def __init__(self, world: TracedWorld, parts: tuple[Any, ...]) -> None:
-        self._world, self._parts = world, parts
-
-    @property
-    def node(self) -> Node:
-        return self._world.slot(self._parts)
-
-    def __add__(self, other: Any) -> Any:  # type: ignore[override]
-        if isinstance(other, Count):
-            return Count(self._world, self._parts + other._parts)
-        return self if type(other) is int and other == 0 else Symbol.__add__(self, other)
-
-    __radd__ = __add__  # type: ignore[assignment]

@@ -45,13 +45,15 @@ _CALCULATE: dict[Op, Callable[..., Any]] = {
 
 
 class Node:
-    """A constant, a variable (an input, a parameter or a draw), or an operation on nodes."""
+    """A constant, a variable (such as an input or a parameter), or an operation on nodes."""
 
     __slots__ = ("__weakref__", "args", "op", "value", "variables")
 
     def __init__(self, op: Op, args: tuple["Node", ...], value: Any) -> None:
         self.op, self.args, self.value = op, args, value
-        own = () if args or op == Op.CONSTANT else (self,)
+        own: tuple[Node, ...] = () if args or op == Op.CONSTANT else (self,)
+        if op is Op.WEIGHTED_SUM:  # it reads the parameters that its weights do
+            own = (self, *(each for each in value.formula.variables if each.op is Op.PARAMETER))
         self.variables: frozenset[Node] = frozenset(own).union(*(arg.variables for arg in args))
 
     def reads(self, op: Op) -> bool:
@@ -72,7 +74,7 @@ def constant(value: float) -> Node:
     return _node(Op.CONSTANT, (), math.nan if math.isnan(value) else float(value) + 0.0)
 
 
-def variable(op: Op, index: int) -> Node:
+def variable(op: Op, index: Any) -> Node:
     return _node(op, (), index)
 
 
@@ -83,7 +85,7 @@ _INFINITY = constant(math.inf)
 def apply(op: Op, *args: Node) -> Node:
     """An operation on nodes, simplified only in ways that leave its rounding as Python's."""
     a, b = args[0], args[-1]
-    if a.op == b.op == Op.CONSTANT:
+    if a.op == b.op == args[len(args) // 2].op == Op.CONSTANT:
         with np.errstate(all="ignore"):
             return constant(_CALCULATE[op](*(arg.value for arg in args)))
     if (op in (Op.ADD, Op.SUBTRACT) and b is ZERO) or (op in (Op.MULTIPLY, Op.DIVIDE) and b is ONE):
@@ -92,6 +94,8 @@ def apply(op: Op, *args: Node) -> Node:
         return b
     if op == Op.MULTIPLY and ZERO in args:
         return ZERO
+    if op == Op.ONLY_IF and b.op == Op.CONSTANT and b is not INVALID:
+        return ZERO if b is ZERO else a
     if op == Op.POWER and b is ZERO:
         return ONE
     if op == Op.LESS and (a is b or a is _INFINITY or b is NEVER):
@@ -111,11 +115,15 @@ def upwards(node: Node, done: Mapping[Node, Any]) -> Iterator[Node]:
 
 
 def with_zero(node: Node, zeroed: frozenset[Node]) -> Node:
-    """The expression where these variables are 0, taking 0 / x as 0."""
-    done = dict.fromkeys(zeroed, ZERO)
+    return substituted(node, dict.fromkeys(zeroed, ZERO))
+
+
+def substituted(node: Node, values: Mapping[Node, Node]) -> Node:
+    """The expression with these values for its variables, taking 0 / x as 0."""
+    done = dict(values)
     for part in upwards(node, done):
         args = [done[arg] for arg in part.args]
-        if part.op == Op.DIVIDE and args[0] is ZERO:
+        if part.op in (Op.DIVIDE, Op.ONLY_IF) and args[0] is ZERO:
             done[part] = ZERO
         else:
             done[part] = apply(part.op, *args) if args else part

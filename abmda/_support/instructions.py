@@ -7,6 +7,7 @@ from enum import IntEnum
 
 SUM_TOLERANCE = 1e-9  # how far from 1 the probabilities that a program gives may sum
 ROUNDING = 1e-12  # how far below 0 one of them may fall, as 1 - 0.9 - 0.1 does
+TABLE_SLOTS = 32  # how many of a state's slots the supports and the tables tell apart
 
 
 class Op(IntEnum):

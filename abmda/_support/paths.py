@@ -5,9 +5,9 @@ A comparison with `random()` forks it too, and each side is weighed by its proba
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from abmda._errors import InputError
 from abmda._model.distributions import InvalidArgumentError
@@ -36,7 +36,7 @@ class Path(NamedTuple):
     forks: tuple[Fork, ...]
     region: Region
     chance: Node  # the probability of its draws' falling as they did
-    outputs: Outputs
+    outputs: Any  # what the call gave, and in a finished program its Outputs
     fault: str | None = None  # why the path's arguments are not valid
 
 
@@ -129,7 +129,7 @@ _TOO_MANY = (
 explorer: ContextVar[Explorer] = ContextVar("explorer")
 
 
-def explore(call: Callable[[], Outputs], root: Region, facts: Sequence[Fork] = ()) -> list[Path]:
+def explore(call: Callable[[], Any], root: Region, facts: Sequence[Fork] = ()) -> list[Path]:
     """Every path of `call`, in depth-first order. `facts` are always true, and may grow."""
     paths: list[Path] = []
     waiting: list[tuple[Fork, ...]] = [()]
@@ -151,14 +151,17 @@ def explore(call: Callable[[], Outputs], root: Region, facts: Sequence[Fork] = (
     return paths
 
 
-def _outputs_or_fault(call: Callable[[], Outputs]) -> tuple[Outputs, str | None]:
+def _outputs_or_fault(call: Callable[[], Any]) -> tuple[Any, str | None]:
     try:
         outputs = call()
     except InvalidArgumentError as error:
         return ((0, INVALID),), str(error)
-    if any(node.variables and node.reads(Op.DRAW) for _, node in outputs):
-        raise InputError(_NOT_A_THRESHOLD)
     return outputs, None
+
+
+def refuse_draws(nodes: Iterable[Node]) -> None:
+    if any(node.reads(Op.DRAW) for node in nodes):
+        raise InputError(_NOT_A_THRESHOLD)
 
 
 def _alive(region: Region | None) -> Region:

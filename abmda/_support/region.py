@@ -10,7 +10,7 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from abmda._support.expression import ONE, ZERO, Node, apply, linear, with_zero
-from abmda._support.instructions import Op
+from abmda._support.instructions import TABLE_SLOTS, Op
 from abmda._support.ppl_import import import_ppl
 
 ppl = import_ppl()
@@ -81,6 +81,8 @@ class Region:
             return Domain(0, 1)
         if atom.op in (Op.INPUT, Op.PARAMETER):
             return self._domain(atom)
+        if atom.op == Op.WEIGHTED_SUM:
+            return atom.value.domain
         return Domain(whole=atom.op in (Op.LESS, Op.EQUAL, Op.FLOOR))
 
     def _half_spaces(self, less: Node, holds: bool) -> list[HalfSpace]:
@@ -94,7 +96,7 @@ class Region:
         # Such as `rate * count > 0`: what cannot be so when some counts are all zero needs one.
         counts = [v for v in less.variables if v.op == Op.INPUT and self._domain(v) == COUNT]
         groups = [[count] for count in sorted(counts, key=lambda each: each.value)]
-        for group in [*groups, [count for (count,) in groups]] if counts else []:
+        for group in [*groups, [n for (n,) in groups]] if 0 < len(counts) <= TABLE_SLOTS else []:
             if with_zero(less, frozenset(group)) is (ZERO if holds else ONE):
                 found.append(HalfSpace(dict.fromkeys(group, 1), -1, False))
         return found

@@ -1,16 +1,22 @@
-"""Symbols: what a traced function is given in place of numbers."""
+"""Symbols: what a traced function is given in place of numbers.
+
+A symbol records arithmetic just as it was done, so that two agents' records differ only in their
+numbers. Its `node` is the same expression simplified, which is what comparisons and PPL use.
+"""
 
 import math
 import operator
 import sys
 from collections.abc import Callable
+from functools import cache
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from abmda._errors import InputError
-from abmda._support.expression import ONE, ZERO, Node, apply, constant
+from abmda._support.expression import ZERO, Node, apply, constant
 from abmda._support.instructions import Op
 from abmda._support.paths import explorer
 
@@ -27,43 +33,79 @@ class FloatWantedError(InputError):
         self.caller_globals = caller_globals
 
 
-def node_of(value: Any) -> Node:
-    if isinstance(value, Symbol):
-        return value.node
+# What a symbol may hold, as bits.
+COUNTS, DRAWS, POLES = 1, 2, 4
+_HOLDS = {Op.INPUT: COUNTS, Op.WEIGHTED_SUM: COUNTS, Op.DRAW: DRAWS}
+_WITH_POLES = {Op.DIVIDE, Op.POWER, Op.MODULO, Op.LOG, Op.LOG1P, Op.LOG2, Op.LOG10, Op.SQRT}
+_WITH_POLES |= {Op.LGAMMA, Op.GAMMAINC, Op.GAMMAINCC, Op.BETAINC}
+LINEAR = (Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.DIVIDE)
+
+
+def scalar_of(value: Any) -> Any:
+    """A symbol or a float. None if the value is neither one nor a number."""
+    if type(value) is float or isinstance(value, Symbol):
+        return value
     if isinstance(value, float | int | Real | np.bool_):
-        return constant(float(value))
+        return float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        return node_of(value.item())
-    raise InputError(f"{value!r} is not a number")
+        return scalar_of(value.item())
+    return None
 
 
-def calculate(op: Op, *values: Any) -> "Symbol":
-    return Symbol(apply(op, *map(node_of, values)))
+def number_of(value: Any) -> Any:
+    """A symbol or a float, also from an array of one, as a sparse matrix's row gives."""
+    is_one = isinstance(value, np.ndarray | _vectors().Vector) and value.size == 1
+    number = scalar_of(value.item() if is_one else value)
+    if number is None:
+        raise InputError(f"{value!r} is not a number")
+    return number
+
+
+def node_of(value: Any) -> Node:
+    number = number_of(value)
+    return number.node if isinstance(number, Symbol) else constant(number)
+
+
+@cache
+def _vectors() -> Any:
+    from abmda._support import vector  # which is built on this module
+
+    return vector
+
+
+def calculate(op: Op, *values: Any) -> Any:
+    """An operation on numbers, symbols or arrays of them."""
+    args = tuple(map(scalar_of, values))
+    for arg in args:
+        if arg is None:
+            return _vectors().calculate_each(op, values)
+    for arg in args:
+        if type(arg) is not float and arg.terms:
+            return arg.combined(op, args)
+    return operation(op, args)
+
+
+def operation(op: Op, args: tuple[Any, ...]) -> "Symbol":
+    result = Operation(op, args)
+    if op is Op.MULTIPLY and result.holds & POLES and any(type(a) is float and not a for a in args):
+        return Symbol(ZERO)  # even where the other factor is not defined
+    return result
 
 
 def _binary(op: Op, swapped: bool = False, negated: bool = False) -> Callable[[Any, Any], Any]:
+    compares = op in (Op.LESS, Op.EQUAL)
+
     def method(self: Any, other: Any) -> Any:
-        if not isinstance(other, Symbol | float | int | Real | np.bool_):
+        if scalar_of(other) is None and not self.takes(other):
             return NotImplemented
         result = calculate(op, other, self) if swapped else calculate(op, self, other)
-        if op not in (Op.LESS, Op.EQUAL):
-            return result
-        truth = Truth(result.node, negated)
-        # A draw has no place on the tape, so its comparison forks even if it is used as a number.
-        return bool(truth) if result.node.reads(Op.DRAW) else truth
+        return result.as_truth(negated) if compares else result
 
     return method
 
 
-class Symbol:
-    """A number that is not known yet."""
-
-    def __init__(self, node: Node) -> None:
-        self._node = node
-
-    @property
-    def node(self) -> Node:
-        return self._node
+class Traced:
+    """The arithmetic that symbols and vectors share."""
 
     __add__, __radd__ = _binary(Op.ADD), _binary(Op.ADD, True)
     __sub__, __rsub__ = _binary(Op.SUBTRACT), _binary(Op.SUBTRACT, True)
@@ -75,14 +117,56 @@ class Symbol:
     __gt__, __le__ = _binary(Op.LESS, True), _binary(Op.LESS, True, negated=True)
     __eq__, __ne__ = _binary(Op.EQUAL), _binary(Op.EQUAL, negated=True)  # type: ignore[assignment]
 
-    def __neg__(self) -> "Symbol":
-        return calculate(Op.SUBTRACT, 0, self)
+    def takes(self, other: Any) -> bool:
+        """Can it do arithmetic with this, which is no scalar?"""
+        return isinstance(other, np.ndarray | Traced) or sparse.issparse(other)
 
-    def __pos__(self) -> "Symbol":
+    def __neg__(self) -> Any:
+        return calculate(Op.SUBTRACT, 0.0, self)
+
+    def __pos__(self) -> Any:
         return self
 
-    def __abs__(self) -> "Symbol":
+    def __abs__(self) -> Any:
         return calculate(Op.MAXIMUM, self, -self)
+
+    def __floordiv__(self, other: Any) -> Any:
+        return _floor_divide(self, other)
+
+    def __rfloordiv__(self, other: Any) -> Any:
+        return _floor_divide(other, self)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return _vectors().call_ufunc(ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Any:
+        return _vectors().call_function(function, args, options)
+
+
+class Symbol(Traced):
+    """A number that is not known yet."""
+
+    terms = 0  # how many counts it adds up, if it may yet become part of a weighted sum
+    holds = 0
+
+    def __init__(self, node: Node) -> None:
+        self._node: Node | None = node
+        self.holds = _HOLDS.get(node.op, 0)
+
+    @property
+    def form(self) -> Any:
+        """What it stands for: an Operation, or the node of a variable or a constant."""
+        return self._node
+
+    @property
+    def node(self) -> Node:
+        form = self.form
+        return form if type(form) is Node else form.simplified()
+
+    def as_truth(self, negated: bool) -> Any:
+        truth = Truth(self, negated)
+        # A draw has no place on the tape, so its comparison forks even if it is used as a number.
+        return bool(truth) if self.holds & DRAWS else truth
 
     def __floor__(self) -> "Symbol":
         return calculate(Op.FLOOR, self)
@@ -90,17 +174,10 @@ class Symbol:
     def __ceil__(self) -> "Symbol":
         return -calculate(Op.FLOOR, -self)
 
-    def __floordiv__(self, other: Any) -> "Symbol":
-        return _floor_divide(self, other)
-
-    def __rfloordiv__(self, other: Any) -> "Symbol":
-        return _floor_divide(other, self)
-
     def __round__(self, digits: int | None = None) -> "Symbol":
         if digits is not None:
             raise InputError("round() to some digits cannot be traced: leave it out")
-        up = calculate(Op.FLOOR, self + 0.5)
-        return up - (up - self == 0.5) * (up % 2)  # Python rounds a tie to the even side
+        return _rounded(self)
 
     def __bool__(self) -> bool:
         return bool(self != 0)
@@ -125,31 +202,56 @@ class Symbol:
     def __format__(self, spec: str) -> str:
         return repr(self)
 
+    def item(self, *_: Any) -> "Symbol":
+        return self
+
+    __copy__ = __deepcopy__ = item
+
     def __getattr__(self, name: str) -> Callable[..., Any]:
         # numpy calls `exp` and the like as methods, on arrays of objects.
         if name not in FUNCTIONS:
             raise AttributeError(f"a count or a parameter has no attribute {name!r}")
         return lambda *others: FUNCTIONS[name](self, *others)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if method != "__call__" or options or ufunc.__name__ not in FUNCTIONS:
-            raise InputError(
-                f"{ufunc.__name__} cannot be traced: write it with arithmetic, exp, log and `if`"
-            )
-        plain = (each.item() if isinstance(each, np.generic) else each for each in inputs)
-        as_objects = [np.asarray(each, dtype=object) for each in plain]
-        return np.frompyfunc(FUNCTIONS[ufunc.__name__], len(inputs), 1)(*as_objects)
+
+class Operation(Symbol):
+    def __init__(self, op: Op, args: tuple[Any, ...]) -> None:
+        holds = POLES if op in _WITH_POLES else 0
+        for arg in args:
+            if type(arg) is not float:
+                holds |= arg.holds
+        self.op, self.args, self.holds, self._node = op, args, holds, None
+
+    @property
+    def form(self) -> Any:
+        return self
+
+    def simplified(self) -> Node:
+        stack = [self]
+        while self._node is None:
+            top = stack[-1]
+            forms: list[Any] = [constant(x) if type(x) is float else x.form for x in top.args]
+            waiting = [each for each in forms if type(each) is not Node and each._node is None]
+            if waiting:
+                stack += reversed(waiting)
+            else:
+                nodes = (each if type(each) is Node else each._node for each in forms)
+                stack.pop()._node = apply(top.op, *nodes)
+        return self._node
 
 
-class Truth(Symbol):
+class Truth(Operation):
     """A comparison. As a number it is 0 or 1; only asking which forks the path."""
 
-    def __init__(self, comparison: Node, negated: bool) -> None:
-        super().__init__(apply(Op.SUBTRACT, ONE, comparison) if negated else comparison)
+    def __init__(self, comparison: Any, negated: bool) -> None:
+        if negated:
+            super().__init__(Op.SUBTRACT, (1.0, comparison))
+        else:
+            super().__init__(comparison.op, comparison.args)
         self._comparison, self._negated = comparison, negated
 
     def __bool__(self) -> bool:
-        test, is_less = self._comparison, explorer.get().is_less
+        test, is_less = self._comparison.node, explorer.get().is_less
         if test.op == Op.CONSTANT:
             holds = test is not ZERO
         elif test.op == Op.LESS:
@@ -176,53 +278,65 @@ class Truth(Symbol):
     __rand__, __ror__, __rxor__ = __and__, __or__, __xor__
 
 
-def _floor_divide(a: Any, b: Any) -> Symbol:
+def _floor_divide(a: Any, b: Any) -> Any:
     # As Python does it: 1 // 0.1 is 9, though 1 / 0.1 rounds to 10.
     return calculate(Op.FLOOR, (a - a % b) / b + 0.5)
 
 
-def _of(op: Op) -> Callable[..., Symbol]:
+def _rounded(x: Any) -> Any:
+    up = calculate(Op.FLOOR, x + 0.5)
+    return up - (up - x == 0.5) * (up % 2)  # Python rounds a tie to the even side
+
+
+def _of(op: Op) -> Callable[..., Any]:
     return lambda *values: calculate(op, *values)
 
 
-_exp, _log, _sqrt = _of(Op.EXP), _of(Op.LOG), _of(Op.SQRT)
+def _compared(op: Op, swapped: bool, negated: bool) -> Callable[[Any, Any], Any]:
+    return lambda a, b: calculate(op, *((b, a) if swapped else (a, b))).as_truth(negated)
+
+
+def _logic(combine: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda a, b: combine(FUNCTIONS["not_equal"](a, 0), FUNCTIONS["not_equal"](b, 0))
+
+
+_exp, _log, _sqrt, _floor = _of(Op.EXP), _of(Op.LOG), _of(Op.SQRT), _of(Op.FLOOR)
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     # By the names that math, numpy and scipy.special give them.
     **{op.name.lower(): _of(op) for op in Op if Op.MINIMUM <= op <= Op.ERF},
+    **{op.name.lower(): _of(op) for op in (*LINEAR, Op.POWER, Op.BETAINC)},
     "log": lambda x, base=None: _log(x) if base is None else _log(x) / _log(base),
-    "log2": lambda x: _log(x) / math.log(2),
-    "log10": lambda x: _log(x) / math.log(10),
     "exp2": lambda x: 2.0**x,
     "expit": lambda x: 1 / (1 + _exp(-x)),
     "logit": lambda x: _log(x / (1 - x)),
+    "ndtr": lambda x: 0.5 * calculate(Op.ERFC, -x * math.sqrt(0.5)),
     "gammaln": _of(Op.LGAMMA),
     "factorial": lambda x: _exp(calculate(Op.LGAMMA, x + 1)),
-    "erfc": lambda x: 1 - calculate(Op.ERF, x),
     "atan": _of(Op.ARCTAN),
     "tan": lambda x: calculate(Op.SIN, x) / calculate(Op.COS, x),
     "hypot": lambda *sides: _sqrt(sum(side * side for side in sides)),
     "square": lambda x: x * x,
+    "reciprocal": lambda x: 1 / x,
     "sign": lambda x: (x > 0) - (x < 0),
-    "ceil": math.ceil,
+    "ceil": lambda x: -_floor(-x),
+    "rint": _rounded,
     "absolute": abs,
     "fabs": abs,
-    "pow": operator.pow,
-    "power": operator.pow,
-    "add": operator.add,
-    "subtract": operator.sub,
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "floor_divide": operator.floordiv,
-    "remainder": operator.mod,
+    "pow": _of(Op.POWER),
+    "float_power": _of(Op.POWER),
+    "floor_divide": _floor_divide,
+    "remainder": _of(Op.MODULO),
     "negative": operator.neg,
-    "less": operator.lt,
-    "less_equal": operator.le,
-    "greater": operator.gt,
-    "greater_equal": operator.ge,
-    "equal": operator.eq,
-    "not_equal": operator.ne,
-    "logical_and": lambda a, b: bool(a) and bool(b),
-    "logical_or": lambda a, b: bool(a) or bool(b),
-    "logical_not": operator.not_,
+    "positive": operator.pos,
+    "less": _compared(Op.LESS, False, False),
+    "less_equal": _compared(Op.LESS, True, True),
+    "greater": _compared(Op.LESS, True, False),
+    "greater_equal": _compared(Op.LESS, False, True),
+    "equal": _compared(Op.EQUAL, False, False),
+    "not_equal": _compared(Op.EQUAL, False, True),
+    "logical_and": _logic(operator.and_),
+    "logical_or": _logic(operator.or_),
+    "logical_xor": _logic(operator.xor),
+    "logical_not": lambda x: x == 0,
 }

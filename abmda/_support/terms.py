@@ -11,7 +11,7 @@ from abmda._errors import InputError
 from abmda._model.distributions import Distribution, SciPyPrior, log_prob
 from abmda._support.expression import NEVER, Node, evaluate, variable, with_zero
 from abmda._support.instructions import Op
-from abmda._support.paths import Outputs, Path, explore
+from abmda._support.paths import Outputs, Path, explore, refuse_draws
 from abmda._support.region import COUNT, Domain, Region, hull
 from abmda._support.sandbox import check_repeatable, traced
 from abmda._support.symbol import Symbol, node_of
@@ -32,7 +32,9 @@ def trace_term(
     inputs = [Symbol(variable(Op.INPUT, i)) for i in range(len(domains))]
 
     def call() -> Outputs:
-        return ((0, node_of(score(*inputs))),)
+        node = node_of(score(*inputs))
+        refuse_draws([node])
+        return ((0, node),)
 
     def work() -> tuple[Path, ...]:
         paths = tuple(explore(call, root))
