@@ -135,6 +135,8 @@ def sample(job: Job, leg: Leg, chain: Chain, outcome: Outcome) -> None:
             tally.sketches.put(leg.chain, draw, sketch)
         if job.trajectories and draw % whole_stride == 0:
             tally.trajectories.put(leg.chain, draw, flattened(chain.trajectory()))
+    if leg.draws:
+        tally.latest.put(leg.chain, 0, job.sketcher.observed(chain.trajectory(), chain.theta))
 
 
 def _chain_of(job: Job, leg: Leg) -> Chain:

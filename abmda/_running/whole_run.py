@@ -14,6 +14,7 @@ from abmda._problem.trajectories import flat_size, unflattened
 from abmda._results.build import Moments, build_result
 from abmda._results.groups import Dates
 from abmda._results.record import Record
+from abmda._results.residuals import DRAWS
 from abmda._results.result import Result
 from abmda._running.checkpoint import Checkpoint, Identity
 from abmda._running.compiling import CompileClock
@@ -167,12 +168,13 @@ def _result(request: Request, rounds: Rounds, verdict: Verdict, stopped: str) ->
         **request.origin,
     )
     sketches = now.tally.sketches.dense(job.sketcher.width, job.sketcher.most, float)
+    latest = now.tally.latest.dense(job.sketcher.observed_width, DRAWS, float)
     return build_result(
         problem,
         record,
         draws=draws,
         occupancy=Moments(*now.tally.moments(count * job.chains)),
-        sample=job.sketcher.sample(sketches, np.random.default_rng(job.seed)),
+        sample=job.sketcher.sample(sketches, np.random.default_rng(job.seed), latest),
         trajectories=_trajectories(job, now.tally),
         dates=request.dates,
     )

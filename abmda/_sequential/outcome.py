@@ -87,7 +87,9 @@ def result_of(stream: Stream, last: int, stopped: str, origin: Origin) -> Result
         draws=draws,
         occupancy=None if is_baseline else moments("smoothed"),
         filtered=moments("filtered"),
-        sample=Sample(theta[::every], ends, over_time, history.predictions(now)),
+        sample=Sample(
+            theta[::every], ends, over_time, history.predictions(now), history.residuals(now)
+        ),
         windows=history.measures(now),
         particle_ess=ess,
         dates=origin.dates,
