@@ -12,6 +12,7 @@ _HOMES = {
     "_errors": ["AbmdaError", "ImpossibleError", "InputError", "RunError", "SearchError"],
     "_model.model": ["Agent", "Model", "World", "random"],
     "_model.space": ["Grid", "Network"],
+    "_model.stage": ["Stage"],
     "_model.operator": ["operator"],
     "_model.distributions": [
         "Bernoulli",

@@ -1,0 +1,173 @@
+"""A stage whose length has any law: a label for each step spent in it, and the chance of leaving.
+
+With L the length, the chance that the k-th step is the last is P(L = k) / P(L >= k).
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Literal, get_args
+
+import numpy as np
+from scipy import special
+
+from abmda._errors import InputError, unknown
+from abmda._model import distributions as laws
+from abmda._model.distributions import Distribution, InvalidArgumentError
+
+Outside = Literal["rescale", "clip", "geometric"]
+_NEGLIGIBLE = 1e-6  # of the law, which may lie outside the lengths if the author does not say how
+
+
+class Stage:
+    """The labels `name1` to `name<longest>`, one for each step of a stay.
+
+    A length is `shift` plus a draw from the law, rounded up. `outside` says what becomes of the
+    lengths outside 1..longest: `"rescale"` conditions on there being none, `"clip"` moves each to
+    the nearer end, and `"geometric"` is like that, but the last label is kept with a constant
+    chance of ending. If it is None they must be negligible.
+    """
+
+    def __init__(
+        self, name: str, longest: int, *, outside: Outside | None = None, shift: int = 0
+    ) -> None:
+        if isinstance(longest, bool) or not isinstance(longest, int | np.integer) or longest < 1:
+            raise InputError(f"a stage's longest length is a whole number from 1, not {longest!r}")
+        if not isinstance(shift, int | np.integer) or not 0 <= shift <= longest:
+            raise InputError(
+                f"a stage's shift is a whole number from 0 to {longest}, not {shift!r}"
+            )
+        if outside is not None and outside not in get_args(Outside):
+            raise InputError(unknown("value of outside", outside, get_args(Outside)))
+        self.labels = tuple(f"{name}{step}" for step in range(1, longest + 1))
+        self.first = self.labels[0]
+        self._steps = {label: step for step, label in enumerate(self.labels, start=1)}
+        self._longest: int = len(self.labels)
+        self._outside: Outside | None = outside
+        self._shift: int = int(shift)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.labels)
+
+    def __contains__(self, label: object) -> bool:
+        return label in self._steps
+
+    def after(self, label: str) -> str:
+        """The label of an agent that stays one step more."""
+        return self.labels[min(self._step(label), self._longest - 1)]
+
+    def chance_to_end(self, label: str, law: Any) -> Any:
+        """The probability that an agent with this label leaves the stage in this step.
+
+        `law` is a Distribution, a function that gives each length's probability, or a list of
+        weights for the lengths 1 to `longest`.
+        """
+        step = self._step(label)
+        if _tails(law, 1) is None:
+            chance, cut = self._from_masses(step, law)
+        else:
+            chance, cut = self._from_tails(step, law)
+        if self._outside is None:
+            self._check_negligible(cut)
+        return 1.0 if step == self._longest and self._outside != "geometric" else chance
+
+    def _step(self, label: str) -> int:
+        if label not in self._steps:
+            raise InputError(unknown("label of this stage", label, self.labels))
+        return self._steps[label]
+
+    def _from_tails(self, step: int, law: Any) -> tuple[Any, Any]:
+        """The chance of ending, and how much of the law lies outside the lengths."""
+        is_clipped = self._outside in ("clip", "geometric")
+        before = (0.0, 1.0) if is_clipped and step == 1 else _tails(law, step - 1 - self._shift)
+        now, last = (_tails(law, length - self._shift) for length in (step, self._longest))
+        rest = before[1] if is_clipped else _between(before, last)
+        chance = _share(_between(before, now), rest, now[0] > 0.5)
+        return chance, _tails(law, -self._shift)[0] + last[1]
+
+    def _from_masses(self, step: int, law: Any) -> tuple[Any, Any]:
+        masses, below = self._masses(law)
+        rest = sum(masses[step - 1 :])
+        if below is None:
+            return _share(masses[step - 1], rest), 0.0
+        mass, total = masses[step - 1], sum(masses)
+        if self._outside in ("clip", "geometric"):
+            if total + below > 1 + 1e-9:
+                raise InvalidArgumentError(
+                    'the lengths\' probabilities sum to over 1: for weights, use outside="rescale"'
+                )
+            rest = rest + np.maximum(1 - total - below, 0)
+            mass, rest = (mass + below, rest + below) if step == 1 else (mass, rest)
+        return _share(mass, rest), abs(1 - total)
+
+    def _masses(self, law: Any) -> tuple[list[Any], Any]:
+        """Those of the lengths 1..longest, and of the length 0. That is None for a list."""
+        draws = range(-self._shift, self._longest + 1 - self._shift)
+        if isinstance(law, Distribution):
+            below, *masses = (math.exp(law.log_prob(k)) if k >= 0 else 0.0 for k in draws)
+            return masses, below
+        if callable(law):
+            return [law(k) if k >= 0 else 0.0 for k in draws[1:]], 0.0
+        if np.ndim(law) != 1 or len(law) != self._longest or self._shift:
+            raise InputError(
+                "a stage's law is a Distribution, a function of the length, or (with no shift) a "
+                f"list of {self._longest} weights, one for each length"
+            )
+        return list(law), None
+
+    def _check_negligible(self, cut: Any) -> None:
+        is_known = type(cut) in (int, float, np.float64)
+        if not (is_known and cut <= _NEGLIGIBLE):
+            share = f"{cut:.3g} of this law lies" if is_known else "some of this law may lie"
+            raise InputError(
+                f"{share} outside the lengths 1 to {self._longest}. Say what becomes of it: give "
+                'the Stage outside="rescale", "clip" or "geometric"'
+            )
+
+
+def _share(part: Any, whole: Any, otherwise: Any = 1.0) -> Any:
+    """`part / whole`, or `otherwise` at a label that is too unlikely to have a ratio."""
+    is_empty = 1.0 * (whole == 0)
+    return (part + is_empty * otherwise) / (whole + is_empty)
+
+
+def _between(low: Any, high: Any) -> Any:
+    """The probability between two points, from whichever tails are small and so are precise."""
+    is_early = high[0] < 0.5
+    return is_early * (high[0] - low[0]) + (1 - is_early) * (low[1] - high[1])
+
+
+def _tails(law: Any, x: int) -> Any:
+    """P(X <= x) and P(X > x). None if the law does not say."""
+    match law:
+        case laws.Poisson() | laws.NegativeBinomial() | laws.Binomial() if x < 0:
+            return 0.0, 1.0
+        case laws.Gamma() | laws.LogNormal() if x <= 0:
+            return 0.0, 1.0
+        case laws.Poisson(mean):
+            return special.gammaincc(x + 1, mean), special.gammainc(x + 1, mean)
+        case laws.NegativeBinomial(mean, size):
+            return _beta_tails(size, x + 1, size / (mean + size), mean / (mean + size))
+        case laws.Binomial(n, p):
+            return (1.0, 0.0) if x >= n else _beta_tails(n - x, x + 1, 1 - p, p)
+        case laws.Gamma(shape, rate):
+            return special.gammainc(shape, rate * x), special.gammaincc(shape, rate * x)
+        case laws.LogNormal(mu, sigma):
+            return _normal_tails((math.log(x) - mu) / sigma)
+        case laws.Normal(mean, sd):
+            return _normal_tails((x - mean) / sd)
+        case laws.Uniform(low, high):
+            share = np.minimum(np.maximum((x - low) / (high - low), 0.0), 1.0)
+            return share, 1 - share
+        case laws.Beta():
+            return float(x >= 1), float(x < 1)
+    if not hasattr(law, "cdf"):
+        return None
+    return law.cdf(x), law.sf(x) if hasattr(law, "sf") else 1 - law.cdf(x)
+
+
+def _beta_tails(a: Any, b: Any, x: Any, complement: Any) -> tuple[Any, Any]:
+    return special.betainc(a, b, x), special.betainc(b, a, complement)
+
+
+def _normal_tails(z: Any) -> tuple[Any, Any]:
+    return special.ndtr(z), special.ndtr(-z)
