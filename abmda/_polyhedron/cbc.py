@@ -1,6 +1,9 @@
 """The process in which python-mip runs CBC, which may hang, overrun its limits or crash.
 
 It is run as a script and imports nothing of abmda's, so that it starts quickly.
+
+CBC works to fixed tolerances, and with numbers of a million or so it calls feasible programs
+infeasible. So long before that, its word is a proof only if SciPy's solver, HiGHS, agrees.
 """
 
 import math
@@ -16,6 +19,9 @@ import mip
 _TINY = 100  # variables: few enough to find the cheapest solution, which a dive may miss by far
 _DIVE_ROUNDS = 300
 _FRACTION = 1e-7
+_LARGE = 1e4  # from which a number in a program calls for a second solver
+_LARGEST_MULTIPLIER = 1e9  # beyond which neither is believed
+_HIGHS_INFEASIBLE = 2
 _SOLVED = (mip.OptimizationStatus.OPTIMAL, mip.OptimizationStatus.FEASIBLE)
 
 
@@ -46,7 +52,30 @@ def solve(task: Task) -> tuple[bool, list[float] | None]:
             status = model.optimize(max_nodes=task.nodes, max_solutions=1)
     if status in _SOLVED:
         return False, [each.x for each in model.vars]
-    return status == mip.OptimizationStatus.INFEASIBLE, None
+    if status != mip.OptimizationStatus.INFEASIBLE:
+        return False, None
+    numbers = (*task.coefficient, *task.low, *task.high, *task.lower, *task.upper)
+    if all(abs(each) < _LARGE or math.isinf(each) for each in numbers):
+        return True, None
+    return _solve_by_highs(task)
+
+
+def _solve_by_highs(task: Task) -> tuple[bool, list[float] | None]:
+    from scipy import optimize, sparse
+
+    shape = len(task.lower), len(task.low)
+    matrix = sparse.csr_array((task.coefficient, task.variable, task.row_start), shape)
+    found = optimize.milp(
+        task.cost,
+        integrality=task.integer if task.nodes else None,
+        bounds=optimize.Bounds(task.low, task.high),
+        constraints=optimize.LinearConstraint(matrix, task.lower, task.upper),
+        options={"node_limit": max(task.nodes, 1), "mip_rel_gap": 0.5},
+    )
+    if found.x is not None:
+        return False, found.x.tolist()
+    believed = max(map(abs, task.coefficient), default=0) <= _LARGEST_MULTIPLIER
+    return believed and found.status == _HIGHS_INFEASIBLE, None
 
 
 def _model(task: Task) -> Any:

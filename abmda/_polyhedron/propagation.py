@@ -10,12 +10,13 @@ from abmda._polyhedron.program import ALWAYS, Program
 from abmda._problem.arrays import UNBOUNDED
 
 _PASSES = 60  # bounds can creep by one for ever, so the work is limited
+_EXACT = 2.0**53  # whole numbers below this add without rounding
 
 
 def tightened(program: Program) -> Program | None:
     """The same whole-number solutions within closer bounds, or None if that proves there are none.
 
-    Coefficients and bounds are whole numbers, so the arithmetic is exact.
+    Coefficients and bounds are whole numbers, and a row is used only while its arithmetic is exact.
     """
     rows, low, high = program.rows, program.low.copy(), program.high.copy()
     if (low > high).any():
@@ -66,13 +67,16 @@ def _propagate(
             room, unbounded = upper[row] if sign > 0 else -lower[row], 0
             if room == math.inf:
                 continue
+            size = abs(room)
             for i in range(first, end):
                 a = sign * coefficient[i]
                 least = a * (low[variable[i]] if a > 0 else high[variable[i]])
                 if least == -math.inf:
                     unbounded += 1
                 else:
-                    room -= least
+                    room, size = room - least, size + abs(least)
+            if size >= _EXACT:
+                continue
             if unbounded == 0 and room < 0:
                 if in_force:
                     return False
