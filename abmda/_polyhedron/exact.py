@@ -10,8 +10,8 @@ from abmda._polyhedron.program import Program, Rows, entries, unit_rows
 from abmda._polyhedron.supports import ragged_items
 from abmda._polyhedron.system import System
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Tables, Tape, Trajectory
+from abmda._problem.limits import MOST_AGENTS
 from abmda._problem.problem import Problem
-from abmda._problem.simulation import MOST_AGENTS
 from abmda._problem.sums import owners
 from abmda._problem.tables import action_row, count_features, log_term
 

@@ -5,8 +5,11 @@ import numpy as np
 from abmda._errors import ImpossibleError, SearchError
 from abmda._jit import Floats
 from abmda._polyhedron.contradiction import NOTHING_FITS, explanation
+from abmda._polyhedron.propagation import tightened
+from abmda._polyhedron.reachability import with_infinity
 from abmda._polyhedron.search import Proof, Search
 from abmda._polyhedron.solver import OutOfTimeError, Solver
+from abmda._polyhedron.system import System
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 
@@ -42,6 +45,19 @@ def find_start(
             "reached its limit of work" + ", at " * bool(len(theta)) + ", ".join(values)
         )
     return found
+
+
+def only_trajectory(problem: Problem) -> Trajectory | None:
+    """The trajectory that the observations leave, if propagation shows that they leave just one.
+
+    It needs no solver. Its density may still be zero.
+    """
+    system, observations = System(problem), problem.observations
+    limits = system.observed, observations.low, with_infinity(observations.high)
+    program = system.unobserved and tightened(system.unobserved.bounded(*limits))
+    if program is None or (program.low < program.high)[: system.columns.size].any():
+        return None
+    return system.trajectory(program.low)
 
 
 def _not_found(why: str) -> SearchError:

@@ -16,6 +16,7 @@ from abmda._polyhedron.propagation import tightened
 from abmda._polyhedron.reachability import components, reach, with_infinity
 from abmda._polyhedron.supports import SupportTable
 from abmda._problem.arrays import Sums, Trajectory
+from abmda._problem.limits import check_agents
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 
@@ -67,6 +68,7 @@ class System:
         return tightened(program.bounded(self.injected, *limits))
 
     def trajectory(self, solution: Floats) -> Trajectory:
+        check_agents(self.problem.dynamics, self.occupancy(solution).sum(axis=1).round())
         found = self.problem.empty_trajectory()
         found.events.flat[self.columns.events] = solution[self.events].round()
         found.injected[self.columns.sites] = solution[self.sites].round()

@@ -8,10 +8,18 @@ import numpy as np
 from abmda._errors import InputError, SearchError
 from abmda._jit import Floats, Ints, allocating_kernel, kernel
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Tables, Tape, Trajectory
-from abmda._problem.problem import Parameter, Problem
+from abmda._problem.limits import (
+    MOST_AGENTS,
+    MOST_SUMMED,
+    check_agents,
+    most_agents,
+    too_large_a_sum,
+    too_many_agents,
+)
+from abmda._problem.priors import priors_of
+from abmda._problem.problem import Problem
 from abmda._problem.tables import action_row, count_features, log_factor, log_term, theta_is_valid
 
-MOST_AGENTS = 10**9  # at one time: counts are stored in 32 bits
 _MOST_INJECTED = 10**7  # at random, in all: drawing n agents takes n steps
 _THETA_TRIES = 2000
 _FERMIONIC_TRIES = 200_000
@@ -24,27 +32,28 @@ class Fault(IntEnum):
     TOO_MANY = 3
 
 
+def check_sizes(problem: Problem) -> None:
+    """Refuse a problem whose injections or readings demand more agents than can be counted."""
+    injections, kinds, observations = problem.injections, problem.kinds, problem.observations
+    start = injections.sums.member_start
+    first, last = problem.sites[[start[:-1], start[1:] - 1]] // problem.states
+    at_once = first == last
+    by_time = np.bincount(first[at_once], injections.low[at_once]).astype(np.int64)
+    for factor in np.flatnonzero(injections.low > MOST_SUMMED)[:1]:
+        raise too_many_agents(problem.dynamics, first[factor])
+    check_agents(problem.dynamics, by_time)
+    for term in np.flatnonzero(kinds.low[observations.term_kind] > MOST_SUMMED)[:1]:
+        raise too_large_a_sum(f"{problem.where(term)}: the count")
+
+
 def draw_theta(problem: Problem, rng: np.random.Generator) -> Floats:
     """θ from its prior, given that it is within its bounds and keeps the probabilities valid."""
     tables = problem.tables(np.zeros(len(problem.parameters)))
     for _ in range(_THETA_TRIES):
-        theta = np.array([_draw_within_bounds(each, rng) for each in problem.parameters], float)
+        theta = np.array([each.draw(rng) for each in priors_of(problem)], float)
         if theta_is_valid(problem.tape, tables, theta):
             return theta
     raise InputError("no value drawn from the priors keeps the timestep's probabilities valid")
-
-
-def _draw_within_bounds(parameter: Parameter, rng: np.random.Generator) -> float:
-    low, high = parameter.low, parameter.high
-    for _ in range(200):
-        if low < (value := parameter.prior.sample(rng)) < high:
-            return value
-    if not math.isfinite(high - low):
-        raise InputError(f"the prior of {parameter.name} has next to no weight where it is valid")
-    # The bounds hold a sliver of a vague prior, so resample points spread evenly over them.
-    points = rng.uniform(low, high, 1000)
-    log_weight = np.array([parameter.prior.log_prob(point) for point in points])
-    return points[np.argmax(log_weight + rng.gumbel(size=len(points)))]
 
 
 def simulate(problem: Problem, theta: Floats, rng: np.random.Generator) -> Trajectory:
@@ -65,7 +74,7 @@ def simulate(problem: Problem, theta: Floats, rng: np.random.Generator) -> Traje
 
 def fault_error(problem: Problem, tables: Tables, fault: int, t: int) -> InputError:
     if fault == Fault.TOO_MANY:
-        return InputError(f"the model passes {MOST_AGENTS:,} agents at t = {t}: use fewer steps")
+        return too_many_agents(problem.dynamics, t)
     agent = problem.axes.describe(tables.invalid[0])
     return InputError(
         f"at t = {t} the timestep gives an agent with {agent} probabilities that are undefined, "
@@ -99,7 +108,7 @@ def run_forward(
     fermionic: bool = False,
 ) -> tuple[int, int, Ints]:
     """Fill `events`, for as many steps as it has. Returns a Fault, its time and the occupancy."""
-    return _run(
+    return run_steps(
         problem.tape, problem.dynamics, tables, problem.sites, injected, events, rng, fermionic
     )
 
@@ -149,7 +158,7 @@ def inject(
 
 
 @allocating_kernel
-def _run(
+def run_steps(
     tape: Tape,
     dynamics: Dynamics,
     tables: Tables,
@@ -159,19 +168,25 @@ def _run(
     rng: np.random.Generator,
     fermionic: bool,
 ) -> tuple[int, int, Ints]:
+    """`run_forward`, for kernels."""
     steps, states, _ = events.shape
     occupancy = np.zeros((steps + 1, states), np.int32)
     features = np.zeros((steps, len(dynamics.feature_cap)), np.int32)
-    cells = occupancy.ravel()
+    cells, most = occupancy.ravel(), most_agents(dynamics)
+    arrived = np.zeros(steps + 1, np.int64)
     for site in range(len(sites)):
-        if sites[site] < len(cells):
+        if sites[site] < len(cells) and injected[site]:
+            t = sites[site] // states
+            arrived[t] += injected[site]
+            if arrived[t] > most:
+                return Fault.TOO_MANY.value, t, occupancy
             cells[sites[site]] += injected[site]
     for t in range(steps):
         now, after = occupancy[t], occupancy[t + 1]
         fault = step(tape, dynamics, tables, features, t, now, events[t], after, rng, fermionic)
         if fault:
             return fault, t, occupancy
-    return 0, steps, occupancy
+    return Fault.TOO_MANY.value if occupancy[steps].sum() > most else 0, steps, occupancy
 
 
 @allocating_kernel
@@ -192,8 +207,10 @@ def step(
     `features` [T, F] is scratch. Returns a Fault; with `fermionic`, a doubled event is one.
     """
     states, actions = events.shape
+    total, most = 0, most_agents(dynamics)
+    if occupancy.sum() > most:
+        return Fault.TOO_MANY.value
     count_features(dynamics, occupancy, features[t])
-    total = 0
     for state in range(states):
         for action in range(actions):
             events[state, action] = 0
@@ -208,10 +225,10 @@ def step(
             if n > 1 and fermionic:
                 return Fault.NOT_FERMIONIC.value
             for i in range(dynamics.result_start[event], dynamics.result_start[event + 1]):
-                after[dynamics.result[i]] += n
                 total += n
-            if total > MOST_AGENTS:
-                return Fault.TOO_MANY.value
+                if total > most:
+                    return Fault.TOO_MANY.value
+                after[dynamics.result[i]] += n
     return Fault.NONE.value
 
 

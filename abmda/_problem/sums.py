@@ -6,6 +6,9 @@ from abmda._jit import Ints, allocating_kernel
 from abmda._model.axes import Axes
 from abmda._model.selectors import Boxes
 from abmda._problem.arrays import Dynamics, Sums
+from abmda._problem.limits import check_agents
+
+_ALWAYS_FEW = 1000  # agents, for which the check would only take time
 
 
 def starts(sizes: Ints, dtype: type = np.int64) -> Ints:
@@ -44,17 +47,29 @@ def totals(sums: Sums, occupancy: Ints, events: Ints) -> Ints:
     return result
 
 
-@allocating_kernel
 def count_occupancy(dynamics: Dynamics, sites: Ints, events: Ints, injected: Ints) -> Ints:
+    occupancy, by_time = _count_occupancy(dynamics, sites, events, injected)
+    if by_time.max() > _ALWAYS_FEW:
+        check_agents(dynamics, by_time)
+    return occupancy
+
+
+@allocating_kernel
+def _count_occupancy(
+    dynamics: Dynamics, sites: Ints, events: Ints, injected: Ints
+) -> tuple[Ints, Ints]:
+    """With each time's total, in 64 bits."""
     steps, states, actions = events.shape
-    occupancy = np.zeros((steps + 1, states), np.int32)
+    occupancy, agents = np.zeros((steps + 1, states), np.int32), np.zeros(steps + 1, np.int64)
     cells = occupancy.ravel()
     for site in range(len(sites)):
         cells[sites[site]] += injected[site]
+        agents[sites[site] // states] += injected[site]
     by_time = events.reshape(steps, states * actions)
     for t in range(steps):
         for event in range(states * actions):
             if by_time[t, event]:
                 for i in range(dynamics.result_start[event], dynamics.result_start[event + 1]):
                     occupancy[t + 1, dynamics.result[i]] += by_time[t, event]
-    return occupancy
+                    agents[t + 1] += by_time[t, event]
+    return occupancy, agents

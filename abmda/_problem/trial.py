@@ -12,6 +12,7 @@ from abmda._problem.parameters import Parameters
 from abmda._problem.problem import Problem
 from abmda._problem.simulation import (
     Fault,
+    check_sizes,
     draw_injections,
     draw_theta,
     injects_too_many,
@@ -38,6 +39,7 @@ def trial_thetas(problem: Problem, parameters: Parameters) -> list[Floats]:
 
 def try_out(problem: Problem, thetas: Sequence[Floats], timestep: str) -> None:
     """Refuse a problem whose probabilities are not valid for any of these θ."""
+    check_sizes(problem)
     rng = np.random.default_rng(0)
     fault = ""
     for theta in thetas:

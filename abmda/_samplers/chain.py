@@ -14,18 +14,22 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from abmda._errors import ImpossibleError, SearchError
+from abmda._errors import ImpossibleError, InputError, SearchError
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Sums, Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, totals
 from abmda._problem.trajectories import is_whole
 from abmda._samplers.interface import Gaussian, Sampler, State, ThetaMoves, Walker
-from abmda._samplers.parameters.first import first_theta
+from abmda._samplers.invalid import each_once
 from abmda._samplers.parameters.scale import Scale
 from abmda._samplers.parameters.tally import Tallier, Tally, log_tally
+from abmda._samplers.simulator import Simulator
+from abmda._samplers.start import draw_start
 from abmda._samplers.states import generator_state, nested, part, restore_generator
+from abmda._samplers.survey import Survey
 from abmda._samplers.warm_up import WarmUp, watched
+from abmda._samplers.whole import WholeMoves
 
 _FIRST_THETAS = 4  # a start that one θ forbids, another may allow
 _RETUNING = (3, 2, 3)  # draws' worth of sweeps before each tuning
@@ -69,6 +73,8 @@ class Chain:
         self._is_placed = False  # did `start_at` say where it starts?
         self._has_adopted = False
         self._nearer = self.theta  # how far `ThetaMoves.approach` has come
+        self._any_fit: tuple[Floats, Trajectory] | None = None  # a start, if all else fails
+        self._survey, self._whole = Survey(problem), WholeMoves(problem)
 
     def start_at(self, theta: Floats, trajectory: Trajectory, tuning: State | None = None) -> None:
         """Have a new chain start at this θ, and at this trajectory or a feasible one near it.
@@ -99,7 +105,12 @@ class Chain:
         if self.phase == Phase.WARM_UP:
             self._learn()
             return False
-        return self.sweeps % self._thinning == 0
+        if self.sweeps % self._thinning:
+            return False
+        if self._survey.is_open:
+            fit = self._simulator.log_likelihood(self.theta, self.trajectory(), self.occupancy())
+            self._survey.visit(self._watched(), fit)
+        return True
 
     def draw(self) -> None:
         """Do all the work up to the next draw."""
@@ -168,7 +179,8 @@ class Chain:
         found = self._walker.warnings() if self._walker else []
         if self._unsettled:
             found = [*found, "warm-up ended before a chain had settled, so early draws may be off"]
-        return found + (self._moves.warnings() if self._moves else [])
+        found = [*found, *(self._moves.warnings() if self._moves else []), *self._whole.warnings()]
+        return each_once(found)
 
     def tuning(self) -> State:
         """For `start_at` of a chain on a problem of about the same size."""
@@ -186,7 +198,11 @@ class Chain:
             "nearer": self._nearer.copy(),
             "rng": generator_state(self._rng),
             **nested("warm_up", self._warm_up.state()),
+            **nested("survey", self._survey.state()),
+            **nested("whole", self._whole.state()),
         }
+        if self._any_fit:
+            state |= nested("fit", {"theta": self._any_fit[0], **self._any_fit[1]._asdict()})
         if self._walker:
             state |= nested("walker", {k: np.array(v) for k, v in self._walker.state().items()})
             state |= nested("moves", self._moves.state() if self._moves else {})
@@ -194,22 +210,29 @@ class Chain:
 
     def restore(self, state: State) -> None:
         phase, self.sweeps, self._thetas_tried, self._thinning = state["counters"].tolist()
-        self._solver_tried, self._unsettled, self._found, *placed = state["flags"].tolist()
-        self._is_placed = any(placed)
+        self._solver_tried, self._unsettled, self._found, self._is_placed = state["flags"].tolist()
         self.phase, self.theta = Phase(phase), np.array(state["theta"])
         self._solver_failure = state["solver_failure"].tobytes().decode()
         self._warm_up.restore(part("warm_up", state))
+        self._survey.restore(part("survey", state))
+        self._whole.restore(part("whole", state))
+        fit = {name: np.array(array) for name, array in part("fit", state).items()}
+        self._any_fit = (fit.pop("theta"), Trajectory(**fit)) if fit else None
         self._walker = None
         if walker_state := part("walker", state):
             self._make_walker().restore(walker_state)
             if self._moves:
                 self._moves.restore(part("moves", state))
-        self._nearer = np.array(state.get("nearer", self.theta))
+        self._nearer = np.array(state["nearer"])
         restore_generator(self._rng, state["rng"])
 
     @cached_property
     def _full_tallier(self) -> Tallier:
         return Tallier(self.problem, everything=True)
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        return Simulator(self.problem, self._rng)
 
     def _make_walker(self) -> Walker:
         self._walker = self.sampler.walker(self.theta.copy(), self._rng)
@@ -224,15 +247,10 @@ class Chain:
                 self._begin()
             elif not self._found:
                 self._found = self._walker.find_start()
-            elif self._moves and (theta := self._moves.approach(self._nearer)) is not None:
-                self._nearer = theta
-                if not self._is_placed:  # otherwise the search only shapes the proposals
-                    self.theta = theta
-                    self._walker.set_theta(theta)
             else:
-                self.phase = Phase.WARM_UP
+                self._approach()
         except SearchError as error:
-            if not self._solver_tried and self._solve():
+            if not self._solver_tried and (self._take_any_fit() or self._solve()):
                 return
             # Another θ would take the solver as long again.
             may_retry = self.problem.parameters and "out of time" not in self._solver_failure
@@ -242,10 +260,49 @@ class Chain:
 
     def _begin(self) -> None:
         self._thetas_tried, self._solver_tried = self._thetas_tried + 1, False
-        self.theta = first_theta(self.problem, self._rng)
+        afresh = self.sampler.draws_afresh
+        if afresh and not self.problem.parameters:
+            self._make_walker()
+            return
+        start = draw_start(self._simulator, self._rng, theta_only=afresh)
+        self.theta, self._any_fit = start.theta, start.any_fit
+        self._survey.adopt(start.simulations)
+        self._whole.plan(start.tries)
         self._make_walker()
-        if self.sampler.starts_by_solver:
+        if start.trajectory is not None and self._load(start.trajectory):
+            return
+        if self.sampler.starts_by_solver and not self._take_any_fit():
             self._solve()
+
+    def _load(self, trajectory: Trajectory) -> bool:
+        """False if the walker cannot hold it, as when a simulation has too many agents."""
+        try:
+            self.walker.load(trajectory)
+        except InputError:
+            self._make_walker()
+            return False
+        return True
+
+    def _take_any_fit(self) -> bool:
+        """Stand at a simulation that fits the observations, however badly, if there was one."""
+        fit, self._any_fit = self._any_fit, None
+        if fit is None:
+            return False
+        self.theta = fit[0]
+        self._make_walker()
+        return self._load(fit[1])
+
+    def _approach(self) -> None:
+        self._any_fit, moves = None, self._moves
+        theta = moves.approach(self._nearer, widely=not self._is_placed) if moves else None
+        if theta is not None:
+            self._nearer = theta
+            return
+        self.phase = Phase.WARM_UP
+        # For a chain that was placed, the search only shapes the proposals.
+        if not self._is_placed and self._nearer.tobytes() != self.theta.tobytes():
+            self.theta = self._nearer
+            self.walker.set_theta(self.theta)
 
     def _solve(self) -> bool:
         """Load a start from the integer program, if it finds one."""
@@ -265,26 +322,41 @@ class Chain:
         return True
 
     def _step(self) -> bool:
-        """Do some of a sweep and of the move of θ that follows it. True once both are done."""
-        if not self._found:  # a joint move has loaded a trajectory
+        """Do some of a sweep and of the moves that follow it. True once all are done."""
+        if not self._found:  # a move has loaded a whole trajectory
             self._found = self.walker.find_start()
         elif not self.walker.advance():
             return False
-        elif self._moves:
-            self._move_theta(self._moves)
+        else:
+            self._move()
         self.sweeps += self._found
         return self._found
 
-    def _move_theta(self, moves: ThetaMoves) -> None:
-        self.theta, trajectory = moves.move(self.theta, self.phase == Phase.WARM_UP)
-        self.walker.set_theta(self.theta)
-        if trajectory is not None:
+    def _move(self) -> None:
+        """Move θ, and then propose whole trajectories."""
+        theta, trajectory, learn = self.theta, None, self.phase == Phase.WARM_UP
+        if self._moves:
+            theta, trajectory = self._moves.move(theta, learn)
+        if self._whole.tries:
+            occupancy = self.problem.occupancy(trajectory) if trajectory else self.occupancy()
+            state = (theta, trajectory or self.trajectory(), occupancy)
+            moved = self._whole.move(self._simulator, *state, learn=learn)
+            theta, trajectory = moved or (theta, trajectory)
+        if self._moves:
+            self.theta = theta
+            self.walker.set_theta(theta)
+        if trajectory:
             self.walker.load(trajectory)
             self._found = False
 
+    def _watched(self) -> Floats:
+        numbers = watched(self.problem.statistics, self.occupancy(), self.trajectory().events)
+        return (
+            np.concatenate([self._scale.to_free(self.theta), numbers]) if self._moves else numbers
+        )
+
     def _learn(self) -> None:
-        free = self._scale.to_free(self.theta).tolist() if self._moves else []
-        if not self._warm_up.note([*free, *watched(self.occupancy(), self.statistics())]):
+        if not self._warm_up.note(self._watched().tolist()):
             return
         recent = self._warm_up.close_window()[:, : len(self.theta)]
         # The guides are frozen in the end, so they are made for a typical θ, not the last.
@@ -309,3 +381,4 @@ class Chain:
     def _freeze(self, thinning: int, *, settled: bool) -> None:
         self._thinning, self._unsettled = thinning, not settled
         self.phase, self._warm_up = Phase.SAMPLING, WarmUp()
+        self._whole.freeze()

@@ -19,8 +19,11 @@ Gaussian = tuple[Floats, Floats]
 class ThetaMoves(Protocol):
     """They follow a sweep. Their random numbers come from the generator, which is not state."""
 
-    def approach(self, theta: Floats) -> Floats | None:
-        """Before warm-up, a piece of any search for a better θ. None when there is no more."""
+    def approach(self, theta: Floats, *, widely: bool) -> Floats | None:
+        """Before warm-up, a piece of any search for a better θ. None when there is no more.
+
+        Unless `widely`, it looks for no mode but the nearest.
+        """
 
     def move(self, theta: Floats, learn: bool) -> tuple[Floats, Trajectory | None]:
         """The next θ, and a trajectory that the walker must take with it, if any."""
@@ -104,6 +107,7 @@ class Sampler(Protocol):
 
     name: str
     starts_by_solver: bool  # the integer program is surer than its walkers' own search
+    draws_afresh: bool  # given θ, a sweep is an independent draw, whatever the walker stood at
     has_slow_cells: bool  # single cells may mix far more slowly than any total shows
 
     def walker(self, theta: Floats, rng: np.random.Generator) -> Walker:

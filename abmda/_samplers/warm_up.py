@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
-from abmda._jit import Floats, Ints
+from abmda._jit import Floats, Ints, allocating_kernel
+from abmda._problem.arrays import Sums
+from abmda._problem.sums import totals
 from abmda._samplers.interface import State
 
 _FIRST_WINDOW = 4
@@ -17,13 +19,41 @@ _MOST_THINNING = 16
 _MOST_STATISTICS = 32
 
 
-def watched(occupancy: Ints, statistics: Ints) -> list[float]:
-    """Numbers that drift if the agents grow, move or gather: even where their total is fixed."""
-    counts = occupancy.astype(np.float64)
-    by_state = np.ones(len(counts)) @ counts
-    totals = [counts[0].sum(), counts[-1].sum(), by_state.sum()]
-    shape = [by_state @ np.arange(len(by_state)), counts.ravel() @ counts.ravel()]
-    return [*map(float, totals + shape), *statistics[:_MOST_STATISTICS].astype(float).tolist()]
+WATCHED = (
+    "the agents at the first time",
+    "the agents at the last time",
+    "the agents at all times",
+    "a measure of where the agents are",
+    "a measure of how they crowd",
+)
+_TOTALS = len(WATCHED)
+
+
+def watched(statistics: Sums, occupancy: Ints, events: Ints) -> Floats:
+    """Numbers that drift if the agents grow, move or gather, and then the first statistics."""
+    found = np.zeros(watched_count(statistics))
+    watch(statistics, occupancy, events, found)
+    return found
+
+
+def watched_count(statistics: Sums) -> int:
+    return _TOTALS + min(len(statistics.of_events), _MOST_STATISTICS)
+
+
+@allocating_kernel
+def watch(statistics: Sums, occupancy: Ints, events: Ints, found: Floats) -> None:
+    """`watched`, for kernels. `found` must be zero."""
+    for t in range(len(occupancy)):
+        agents = where = crowding = np.int64(0)
+        for state in range(occupancy.shape[1]):
+            n = np.int64(occupancy[t, state])
+            agents, where, crowding = agents + n, where + n * state, crowding + n * n
+        found[0], found[1] = found[0] if t else agents, agents
+        found[2], found[3], found[4] = found[2] + agents, found[3] + where, found[4] + crowding
+    count = len(found) - _TOTALS
+    first = Sums(statistics.member_start, statistics.member, statistics.of_events[:count])
+    for i, total in enumerate(totals(first, occupancy, events)):
+        found[_TOTALS + i] = total
 
 
 class WarmUp:

@@ -12,6 +12,7 @@ from abmda._samplers.chain import Chain, Phase
 from abmda._samplers.parameters.joint import JointUpdate
 from abmda._samplers.parameters.marginal import MarginalUpdate
 from abmda._samplers.parameters.scale import Scale
+from abmda._samplers.whole import WholeMoves
 from tests.harness import misses
 from tests.random_models import random_case, specify, up_to_two
 from tests.samplers.posteriors import draws_of, integrate, new_chain
@@ -103,6 +104,7 @@ def test_a_chain_crosses_a_branch_that_changes_the_possible_actions(sampler):
 def test_without_joint_moves_it_does_not_cross_and_says_so(monkeypatch):
     problem, exact = blurred_fork()
     monkeypatch.setattr(JointUpdate, "move", lambda *given: None)
+    monkeypatch.setattr(WholeMoves, "plan", lambda *given: None)
     chain = new_chain(problem, "lineage")
     assert ", not " in "".join(misses(draws_of(chain, 500), exact))
     assert "never crossed" in chain.warnings()[0]

@@ -103,10 +103,12 @@ def test_the_correction_makes_up_for_a_poor_table(monkeypatch):
     def teeth(x):
         return np.sin(200 * x)
 
+    monkeypatch.setattr(conditional, "_HALVINGS", 0)
     exact = quadrature(Comb(), np.linspace(0, 3, 20001)[1:-1], teeth)
     assert agrees(teeth(draws_given([6, 0, 4], saturating, {"x": Comb()}, [1])[:, 0]), *exact)
 
     scan = conditional._scan
+    monkeypatch.setattr(conditional, "_LEAPS", 0)
     monkeypatch.setattr(conditional, "_scan", lambda *given: scan(*given) - 1e9)
     assert not agrees(teeth(draws_given([6, 0, 4], saturating, {"x": Comb()}, [1])[:, 0]), *exact)
 

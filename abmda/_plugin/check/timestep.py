@@ -11,8 +11,9 @@ from abmda._plugin.check.subject import CheckError, Simulated, Situation, Subjec
 from abmda._polyhedron.propagation import tightened
 from abmda._polyhedron.system import System
 from abmda._problem.arrays import Trajectory
+from abmda._problem.limits import MOST_AGENTS
 from abmda._problem.problem import Problem
-from abmda._problem.simulation import MOST_AGENTS, Fault
+from abmda._problem.simulation import Fault
 from abmda._problem.tables import timestep_probabilities
 from abmda._support.instructions import ROUNDING, SUM_TOLERANCE
 

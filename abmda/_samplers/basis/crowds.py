@@ -6,7 +6,7 @@ curvature along it. Neither depends on the present counts or on the sign, so it 
 
 import math
 
-from abmda._samplers.basis.density import add_to_sums, keep, undo, weigh_edit
+from abmda._samplers.basis.density import add_to_sums, keep, note_invalid, undo, weigh_edit
 from abmda._samplers.basis.route import (
     NONE,
     clear_route,
@@ -42,6 +42,7 @@ def move_crowd(walk: Walk, port: int) -> None:
             walk.counts[count] += (agents - 1) * edit.change[count]
             edit.change[count] *= agents
         weigh_edit(walk)
+        note_invalid(walk, edit.outside + edit.barred)
         log_ratio = edit.log_approximation + edit.log_correction
         accepted = edit.outside == edit.barred == 0 and uniform(walk.stream) < math.exp(log_ratio)
         if reach > 1:

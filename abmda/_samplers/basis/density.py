@@ -13,6 +13,7 @@ from scipy.special import gammaln
 from abmda._problem.tables import action_row, log_term
 from abmda._samplers.basis.network import OUT
 from abmda._samplers.basis.walk import Walk
+from abmda._samplers.invalid import REAL_CHANCE
 from abmda._samplers.reference import inline_routine, routine, value
 
 _LOG_FACTORIALS = gammaln(np.arange(2048) + 1)
@@ -176,9 +177,18 @@ def _correct(walk: Walk, cell: int) -> None:
 
 @routine
 def note_invalid(walk: Walk, infeasibility: int) -> None:
-    """Remember a state that is infeasible only because its probabilities are not valid."""
-    if 0 < walk.edit.invalid == infeasibility:
-        walk.invalid[0] = walk.edit.invalid_cell
+    """Keep a witness of a state that is infeasible only because its probabilities are not valid."""
+    edit, states = walk.edit, walk.network.states
+    if walk.witness[0] >= 0 or not 0 < edit.invalid == infeasibility:
+        return
+    log_ratio, port = edit.log_approximation + edit.log_correction, 2 * edit.invalid_cell + OUT
+    for slot in range(walk.network.port_start[port], walk.network.port_start[port + 1]):
+        edge = walk.network.port_edge[slot]
+        log_ratio -= walk.counts[edge] * walk.guides.slope[edge]
+    if log_ratio > math.log(REAL_CHANCE):
+        walk.witness[0] = t = edit.invalid_cell // states
+        for state in range(states):
+            walk.witness[1 + state] = walk.occupancy[t * states + state]
 
 
 @routine

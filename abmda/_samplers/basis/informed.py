@@ -7,6 +7,7 @@ infeasibility, and so it can reach any trajectory from any other.
 import math
 
 from abmda._jit import kernel
+from abmda._problem.arrays import UNBOUNDED
 from abmda._problem.tables import count_features
 from abmda._samplers.basis.density import (
     add,
@@ -38,7 +39,7 @@ def expand(whole: Walk) -> None:
         total = moves.offset[count]
         for i in range(moves.row_start[count], moves.row_start[count + 1]):
             total += moves.row_value[i] * walk.counts[moves.free[moves.row_column[i]]]
-        walk.counts[count] = total
+        walk.counts[count] = min(total, UNBOUNDED)  # the walker refuses it
     for cell in range(network.cells):
         walk.occupancy[cell] = walk.counts[network.edges + cell]
     for t in range(len(walk.features)):

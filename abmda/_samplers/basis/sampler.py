@@ -19,6 +19,7 @@ _EVENT_BYTES = 900  # at the peak of set-up
 class BasisSampler:
     name = "basis"
     starts_by_solver = True
+    draws_afresh = False
     has_slow_cells = False
 
     def __init__(self, problem: Problem) -> None:

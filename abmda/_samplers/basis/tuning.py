@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from abmda._jit import Ints
+from abmda._samplers.adapting import adapted, adapted_count
 from abmda._samplers.basis.informed import ENTRIES_A_WORK
 from abmda._samplers.basis.scan import CROWD
 from abmda._samplers.basis.walk import LONGEST_ROUTE, Counter, Walk
@@ -21,6 +22,7 @@ _SCANS_OF_CROWDS = 30
 _LENGTH = (12.0, LONGEST_ROUTE)
 _INFORMED_SHARE = (0.1, 0.8)  # of the work
 _SHARE_OF_SPARE = 0.7
+_WORK = (1.0, 1e12)
 
 
 @dataclass
@@ -55,23 +57,29 @@ class Tuning:
             # Rare long excursions make most of the cost, so it is not averaged as a logarithm.
             cost = (steps + 1) / (counters[Counter.FEASIBLE_STEPS] + 1)
             change = min((cost - 1 / _FEASIBLE) / (1 / _FEASIBLE - 1), 3.0)
-            self.coldness = _clip(self.coldness + change * 3 / (3 + self.tunings), _COLDNESS)
+            self.coldness = adapted(
+                self.coldness, self.coldness + change * 3 / (3 + self.tunings), _COLDNESS
+            )
             self.tunings += 1
-            self.step_work = float(counters[Counter.INFORMED_WORK] / steps)
+            self.step_work = adapted(self.step_work, counters[Counter.INFORMED_WORK] / steps, _WORK)
         if moves := counters[Counter.CROWD_MOVES]:
             accepted = (counters[Counter.CROWD_ACCEPTED] + 10 * _ACCEPTED) / (moves + 10)
-            self.scale = _clip(self.scale * math.exp(2 * (accepted - _ACCEPTED)), _SCALE)
+            scale = self.scale * math.exp(2 * (min(accepted, 1.0) - _ACCEPTED))
+            self.scale = adapted(self.scale, scale, _SCALE)
         if steps := counters[Counter.ACCEPTED_STEPS]:
             length = 1.5 * counters[Counter.ACCEPTED_SQUARES] / steps
-            self.usual_length = _clip((self.usual_length + length) / 2, _LENGTH)
+            self.usual_length = adapted(
+                self.usual_length, (self.usual_length + length) / 2, _LENGTH
+            )
         # Jumps overrate informed steps, which do more for the counts that mix fast anyway.
         informed = 0.4 * self.informed_jumps / max(self.informed_work, 1)
         routes = self.route_jumps / max(self.route_work, 1)
         if informed + routes:
-            self.share = _clip((self.share + informed / (informed + routes)) / 2, _INFORMED_SHARE)
+            share = (self.share + informed / (informed + routes)) / 2
+            self.share = adapted(self.share, share, _INFORMED_SHARE)
         self.route_jumps = self.route_work = self.informed_jumps = self.informed_work = 0.0
         if scans := sweeps * self.scans:
-            self._divide(walk, max(counters[Counter.ROUTE_WORK] / scans, 1.0))
+            self._divide(walk, adapted(1.0, counters[Counter.ROUTE_WORK] / scans, _WORK))
 
     def _divide(self, walk: Walk, scan_work: float) -> None:
         network = walk.network
@@ -80,15 +88,16 @@ class Tuning:
         # A small problem has work to spare for what only informed steps can move, which jumps
         # cannot show. But ±1 does little for a crowd.
         share = max(self.share, _SHARE_OF_SPARE * (1 - scan_work / _LEAST_WORK))
-        share = max(share * (1 - crowded), _INFORMED_SHARE[0])
+        share = adapted(self.share, share * (1 - crowded), _INFORMED_SHARE)
         scans = _LEAST_WORK * (1 - share) / scan_work
-        self.scans = math.ceil(max(scans, _SCANS_OF_CROWDS * crowded))
+        self.scans = adapted_count(self.scans, max(scans, _SCANS_OF_CROWDS * crowded))
         budget = self.scans * scan_work * share / (1 - share)
         # The tree is made afresh for each run of informed steps, which must be worth that.
         least = max(setting_up(walk), _LEAST_STEPS * self.step_work)
-        self.period = math.ceil((setting_up(walk) + least) / budget)
+        self.period = adapted_count(self.period, (setting_up(walk) + least) / budget)
         stepping = self.period * budget - setting_up(walk)
-        self.feasible_steps = math.ceil(stepping * _FEASIBLE / self.step_work)
+        steps = stepping * _FEASIBLE / self.step_work
+        self.feasible_steps = adapted_count(self.feasible_steps, steps)
 
 
 def first_tuning(walk: Walk) -> Tuning:
@@ -103,7 +112,3 @@ def setting_up(walk: Walk) -> int:
 def squared_jump(before: Ints, after: Ints) -> float:
     jump = (after - before).astype(float)
     return float(jump @ jump)
-
-
-def _clip(value: float, bounds: tuple[float, float]) -> float:
-    return float(min(max(value, bounds[0]), bounds[1]))

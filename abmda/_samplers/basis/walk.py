@@ -89,7 +89,7 @@ class Walk(NamedTuple):
     tables: Tables
     stream: Ints
     counters: Ints
-    invalid: Ints  # [1]: a cell where invalid probabilities were all that barred a move, or -1
+    witness: Ints  # a time, or -1, and its occupancy in a move that invalid probabilities cut
     counts: Ints  # int32: the network's, and then the features
     features: Ints  # [T, F]: a view of the end of `counts`
     occupancy: Ints  # [cell]: the counts that the features were last made from
@@ -137,7 +137,7 @@ def new_walk(problem: Problem, network: Network, moves: Moves, theta: Floats, st
         problem.tables(theta),
         stream,
         counters=np.zeros(len(Counter), np.int64),
-        invalid=np.full(1, -1, np.int64),
+        witness=np.full(1 + problem.states, -1, np.int32),
         counts=counts,
         features=counts[size:].reshape(problem.steps, problem.features),
         occupancy=ints(cells),

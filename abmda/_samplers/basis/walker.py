@@ -9,6 +9,7 @@ import numpy as np
 from abmda._errors import SearchError
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
+from abmda._problem.limits import MOST_SUMMED, too_large_a_sum
 from abmda._problem.problem import Problem
 from abmda._problem.tables import set_theta
 from abmda._samplers.basis.guides import Rates, refresh_guides
@@ -17,6 +18,7 @@ from abmda._samplers.basis.scan import scan
 from abmda._samplers.basis.tuning import Tuning, first_tuning, setting_up, squared_jump
 from abmda._samplers.basis.walk import Counter, Walk
 from abmda._samplers.interface import Gaussian, State, ThetaMoves
+from abmda._samplers.invalid import InvalidProbabilities
 from abmda._samplers.parameters.alternation import Alternation
 from abmda._samplers.parameters.forward import try_simulating
 from abmda._samplers.parameters.tally import Tally
@@ -55,6 +57,7 @@ class BasisWalker:
         self._edges = walk.counts[: walk.network.edges]
         self._anchor = self._edges.copy()  # the edges before the moves that are under way
         self._trajectory, self._is_written = problem.empty_trajectory(), False
+        self._invalid = InvalidProbabilities(problem)
 
     def find_start(self) -> bool:
         walk, progress = self._walk, self._progress
@@ -94,6 +97,8 @@ class BasisWalker:
         progress.place = scan(
             walk, progress.place, end, tuning.scale, tuning.usual_length, _WORK_A_CALL
         )
+        self._check_counts()
+        self._invalid.read(walk.witness, walk.tables.theta)
         if informed:
             tuning.route_work += float(walk.counters[Counter.ROUTE_WORK] - work)
         if progress.place < end:
@@ -115,6 +120,8 @@ class BasisWalker:
         self._refresh_guides()
         self._tuning.adapt(self._walk, self._progress.sweeps)
         self._walk.counters[:], self._progress.sweeps = 0, 0
+        self._invalid.clear()
+        self._walk.witness[0] = -1
 
     def tuning(self) -> State:
         return {"tuning": np.array(astuple(self._tuning), float)}
@@ -133,14 +140,7 @@ class BasisWalker:
         return self._walk.occupancy.reshape(-1, self._problem.states)
 
     def warnings(self) -> list[str]:
-        t, state = divmod(int(self._walk.invalid[0]), self._problem.states)
-        if t < 0 or self._problem.parameters:  # with θ free, such states are what bounds it
-            return []
-        return [
-            f"at t = {t} the timestep can give an agent with {self._problem.axes.describe(state)} "
-            "probabilities that are undefined, negative or do not sum to 1. Trajectories in which "
-            "it does were given probability zero"
-        ]
+        return self._invalid.warnings()
 
     def state(self) -> State:
         walk = self._walk
@@ -148,6 +148,7 @@ class BasisWalker:
             "edges": self._edges.copy(),
             "theta": walk.tables.theta.copy(),
             **self.tuning(),
+            **self._invalid.state(),
             "progress": np.array(astuple(self._progress), np.int64),
             **{name: array.copy() for name, array in self._stored().items()},
         }
@@ -156,18 +157,25 @@ class BasisWalker:
         for name, array in self._stored().items():
             array[:] = state[name]
         self.adopt(state)
+        self._invalid.restore(state)
         self._progress = _from_numbers(_Progress, state["progress"])
         self.set_theta(np.array(state["theta"]))
         self._stand_at(state["edges"])
 
     def _stored(self) -> dict[str, np.ndarray]:
         walk = self._walk
-        own = {"stream": walk.stream, "counters": walk.counters, "invalid": walk.invalid}
+        own = {"stream": walk.stream, "counters": walk.counters, "witness": walk.witness}
         return own | {"anchor": self._anchor} | nested("guides", walk.guides._asdict())
 
     def _stand_at(self, edges: Ints) -> None:
         self._edges[:], self._is_written = edges, False
         expand(self._walk)
+        self._check_counts()
+
+    def _check_counts(self) -> None:
+        """No move is large enough to take a count from below this limit to past 32 bits."""
+        if self._walk.counts.max() > MOST_SUMMED:
+            raise too_large_a_sum("a sum that is observed or that the timestep reads")
 
     def _step(self, feasible_steps: int) -> bool:
         """Go on with the sweep's informed steps. True once they are done."""

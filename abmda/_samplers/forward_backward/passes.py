@@ -1,11 +1,11 @@
-"""The three passes over the stages: summing forward, checking the caps, and drawing backward."""
+"""The passes over the stages that sum forward and draw backward."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from abmda._jit import Floats, Ints, inline_kernel, kernel
+from abmda._jit import Flags, Floats, Ints, inline_kernel, kernel
 from abmda._problem.arrays import Trajectory
 from abmda._samplers.forward_backward.components import Components, Laws
 from abmda._samplers.forward_backward.nodes import Nodes
@@ -14,7 +14,6 @@ from abmda._samplers.forward_backward.transitions import Transitions, draw_event
 from abmda._samplers.stream import uniform
 
 _RESOLVED = 1e-13  # a smaller probability of passing a cap is lost in rounding
-_MOST_BEYOND = 1e6  # likewise, more would drown what it is subtracted from
 _SMALL = 1e-50
 _LEAST_EVIDENCE = 1e-250  # dividing by less could overflow
 
@@ -25,26 +24,32 @@ class Messages(NamedTuple):
     filtered: Floats  # [stage, node]: P(node | observations so far)
     surprise: Floats  # [stage, node]: filtered over predicted, even where predicted is zero
     spilt: Floats  # [stage]: P(past the cap | earlier observations)
+    log_scale: Floats  # [stage]: the log of the likelihood over `surprise`
+    failed: Flags  # [component]: nothing within its caps fits
     loss: Floats  # [stage]: the posterior weight past the cap, over that within
+    cut: Floats  # [stage]: likewise, of the nodes whose probabilities are not valid
     scratch: Floats  # [row, node]
 
 
 def new_messages(components: Components, nodes: Nodes, caps: Ints) -> Messages:
     size, rows = nodes.within[caps.max()], np.diff(components.site_start).max() + 3
     stepped, filtered, surprise = np.zeros((3, len(caps), size))
-    spilt, loss = np.zeros((2, len(caps)))
-    return Messages(caps, stepped, filtered, surprise, spilt, loss, np.zeros((rows, size)))
+    spilt, log_scale, loss, cut = np.zeros((4, len(caps)))
+    failed, scratch = np.zeros(len(components.state), bool), np.zeros((rows, size))
+    return Messages(caps, stepped, filtered, surprise, spilt, log_scale, failed, loss, cut, scratch)
 
 
 @kernel
 def sum_forward(
     components: Components, nodes: Nodes, transitions: Transitions, terms: Terms, messages: Messages
 ) -> float:
-    """log P(observations, every stage within its cap). Where it is zero, `loss` is infinite."""
+    """The sum of `log_scale`: log P(observations, every stage within its cap), unless one failed.
+
+    A component that fails goes on from all nodes alike, so that what passed its caps can be judged.
+    """
     times, total = len(messages.caps) // len(components.state), 0.0
-    for stage in range(len(messages.caps)):
-        messages.loss[stage] = 0.0
-    for first in range(0, len(messages.caps), times):
+    for component in range(len(components.state)):
+        first, failed = component * times, False
         for stage in range(first, first + times):
             size = nodes.within[messages.caps[stage]]
             alive = _step(components, nodes, transitions, messages, stage, stage == first)
@@ -52,26 +57,30 @@ def sum_forward(
             _inject(components, nodes, terms, messages, stage, sites)
             predicted = messages.scratch[sites]
             filtered, surprise = messages.filtered[stage], messages.surprise[stage]
-            total += _observe(components, terms, stage, surprise, size)
-            evidence = 0.0
+            shift, evidence = _observe(components, terms, stage, surprise, size), 0.0
             for node in range(size):
                 alive -= predicted[node]
                 evidence += predicted[node] * surprise[node]
-            if not evidence > _LEAST_EVIDENCE:
-                for earlier in range(first, stage + 1):
-                    messages.loss[earlier] = math.inf
-                total = -math.inf
-                break
-            scale = 1 / evidence
-            for node in range(size):
-                surprise[node] *= scale
-                filtered[node] = predicted[node] * surprise[node]
             if alive < _RESOLVED:  # so far out in a tail, less lies beyond the cap than at it
                 alive = 0.0
                 for node in range(nodes.within[max(messages.caps[stage] - 2, 0)], size):
                     alive = min(alive + predicted[node], _RESOLVED)
-            messages.spilt[stage] = alive
-            total += math.log(evidence)
+            for i in range(components.site_start[stage], components.site_start[stage + 1]):
+                alive *= terms.valid[components.site_kind[i]]
+            messages.spilt[stage] = 0.0 if failed else alive
+            if not evidence > _LEAST_EVIDENCE:
+                failed, evidence = True, 0.0
+                for node in range(size):
+                    predicted[node] = 1 / size
+                    evidence += surprise[node] / size
+                evidence = evidence if evidence > _LEAST_EVIDENCE else 1.0
+            scale = 1 / evidence
+            for node in range(size):
+                surprise[node] *= scale
+                filtered[node] = predicted[node] * surprise[node]
+            messages.log_scale[stage] = shift + math.log(evidence)
+            total += messages.log_scale[stage]
+        messages.failed[component] = failed
     return total
 
 
@@ -151,53 +160,6 @@ def _observe(components: Components, terms: Terms, stage: int, result: Floats, s
             for node in range(size):
                 result[node] /= total
     return shift
-
-
-@kernel
-def check_caps(
-    components: Components, nodes: Nodes, transitions: Transitions, terms: Terms, messages: Messages
-) -> float:
-    """Fill `loss`, and return by how much the log evidence may be short.
-
-    Whatever passes a cap is taken to fit the observations, then and later, as well as the best
-    node at the cap does. That is too much once the fit falls with the number of agents; while
-    it still rises, the estimate is large anyway.
-    """
-    times, doubt, lost = len(messages.caps) // len(components.state), 0.0, 0.0
-    future, ahead = messages.scratch[0], messages.scratch[1]
-    for stage in range(len(messages.caps) - 1, -1, -1):
-        cap, t = messages.caps[stage], stage % times
-        size, beyond = nodes.within[cap], 0.0
-        for node in range(size):
-            ahead[node] = messages.surprise[stage, node] * (future[node] if t < times - 1 else 1.0)
-        if cap < components.high[stage]:
-            for node in range(nodes.within[cap - 1], size):
-                beyond = max(beyond, min(ahead[node], 1e300))
-        messages.loss[stage] = messages.spilt[stage] * beyond
-        lost += messages.loss[stage]
-        if t == 0:
-            doubt, lost = doubt + math.log1p(lost), 0.0
-            continue
-        # With `beyond` taken off, whatever passes the cap counts for zero.
-        beyond = min(beyond, _MOST_BEYOND)
-        for node in range(size):
-            ahead[node] -= beyond
-        for i in range(components.site_start[stage], components.site_start[stage + 1]):
-            kind, more = components.site_kind[i], nodes.more[components.site_state[i]]
-            scale = math.exp(terms.shift[kind]) if terms.shift[kind] else 1.0
-            for node in range(size):
-                to, n, total = node, 0, 0.0
-                while to < size:
-                    total += terms.weight[kind, n] * ahead[to]
-                    to, n = to + 1 if len(nodes.more) == 1 else more[to], n + 1
-                ahead[node] = total * scale
-        law = components.law[stage - 1]
-        for node in range(nodes.within[messages.caps[stage - 1]]):
-            total, row = beyond * transitions.valid[law, node], transitions.matrix[law, node]
-            for after in range(size):
-                total += row[after] * ahead[after]
-            future[node] = max(total, 0.0)
-    return doubt
 
 
 @kernel

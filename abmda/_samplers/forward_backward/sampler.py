@@ -5,16 +5,20 @@ import math
 import numpy as np
 
 from abmda._errors import SearchError
-from abmda._jit import Floats, Ints
-from abmda._problem.arrays import Trajectory
+from abmda._jit import Flags, Floats, Ints
+from abmda._problem.arrays import Tables, Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 from abmda._samplers.forward_backward import passes
+from abmda._samplers.forward_backward.caps import check_caps
 from abmda._samplers.forward_backward.components import refusal, split
 from abmda._samplers.forward_backward.nodes import nodes_of
+from abmda._samplers.forward_backward.tails import irregular_programs, new_tails
 from abmda._samplers.forward_backward.terms import fill_terms, new_terms
 from abmda._samplers.forward_backward.transitions import fill_transitions, new_transitions
 from abmda._samplers.interface import Gaussian, State, ThetaMoves
+from abmda._samplers.invalid import InvalidProbabilities
+from abmda._samplers.parameters.first import prior_draws
 from abmda._samplers.parameters.marginal import MarginalUpdate
 from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.stream import new_stream
@@ -22,11 +26,14 @@ from abmda._samplers.stream import new_stream
 NEGLIGIBLE = 1e-5  # the posterior weight of all trajectories that pass a cap
 _MARGIN = 3  # a first cap, over what is known to be there
 _MOST_NUMBERS = 40_000_000  # in the arrays of one pass
+_MOST_WORK, _MOST_GROWTH = 5e7, 30  # of a pass for a proposal of θ, which may exceed one of these
+_TESTS_A_TUNING = 4
 
 
 class ForwardBackwardSampler:
     name = "forward-backward"
     starts_by_solver = False
+    draws_afresh = True
     has_slow_cells = False
 
     def __init__(self, problem: Problem) -> None:
@@ -40,6 +47,7 @@ class ForwardBackwardSampler:
         if self.limit <= components.low.max():
             raise refusal("its tables would take too much memory")
         self.widest = components.high.clip(max=self.limit)
+        self.irregular = irregular_programs(problem, prior_draws(problem))
 
     def walker(self, theta: Floats, rng: np.random.Generator) -> "ForwardBackwardWalker":
         return ForwardBackwardWalker(self, theta, rng)
@@ -48,7 +56,9 @@ class ForwardBackwardSampler:
 class _Pass:
     """The forward pass at one θ, under fixed caps."""
 
-    def __init__(self, sampler: ForwardBackwardSampler, caps: Ints) -> None:
+    def __init__(
+        self, sampler: ForwardBackwardSampler, caps: Ints, tables: Tables, irregular: Flags
+    ) -> None:
         problem, components, nodes = sampler.problem, sampler.components, sampler.nodes
         by_kind = np.zeros(len(problem.kinds.program), np.int32)
         np.maximum.at(by_kind, components.site_kind, caps[owners(components.site_start)] + 1)
@@ -60,27 +70,41 @@ class _Pass:
         self.transitions = new_transitions(problem.tape, sampler.laws, by_law, caps.max())
         self.messages = passes.new_messages(components, nodes, caps)
         self._arrays = (components, nodes, self.transitions, self.terms, self.messages)
+        self._tails = new_tails(problem, tables, irregular)
         self.key: bytes | None = None
-        self.log_evidence, self._doubt = -math.inf, math.nan
+        self._log_scale, self._log_rest = -math.inf, math.nan
+        self.log_evidence = -math.inf
 
     def run(self, theta: Floats) -> None:
         sampler, problem = self._sampler, self._sampler.problem
         fill_terms(problem.tape, problem.kinds, self.terms, theta, self.key is None)
         fill_transitions(problem.tape, sampler.laws, sampler.nodes, self.transitions, theta)
-        self.key, self._doubt = theta.tobytes(), math.nan
-        self.log_evidence = passes.sum_forward(*self._arrays)
+        self._tails.peak[problem.kinds.reads_parameters] = math.nan
+        self.key, self._log_rest = theta.tobytes(), math.nan
+        self._log_scale = passes.sum_forward(*self._arrays)
+        self.log_evidence = -math.inf if self.messages.failed.any() else self._log_scale
+
+    def ceiling(self) -> float:
+        """What the log evidence may be with no caps. It fills `messages.loss` and `cut`."""
+        if math.isnan(self._log_rest):
+            self._tails.tables.theta[:] = np.frombuffer(self.key or b"")
+            self._log_rest = check_caps(*self._arrays, self._tails)
+        return self._log_scale + self._log_rest
 
     def doubt(self) -> float:
-        """By how much the caps may lower the log evidence. It fills `messages.loss`."""
-        if self.log_evidence == -math.inf:
-            return math.inf
-        if math.isnan(self._doubt):
-            self._doubt = passes.check_caps(*self._arrays)
-        return self._doubt
+        """By how much the caps may lower the log evidence."""
+        self.ceiling()
+        return math.inf if self.log_evidence == -math.inf else self._log_rest
 
 
 class ForwardBackwardWalker:
     """Each sweep is an independent draw given θ. It can also sum the trajectory out."""
+
+    caps: Ints
+    _passes: list[_Pass]  # the current θ's and a proposal's, the last used first
+    _left_out: float  # the most posterior weight that a draw's caps may have cut
+    _undecided: int  # the proposals of θ that no caps could settle,
+    _proposals: int  # out of these
 
     def __init__(
         self, sampler: ForwardBackwardSampler, theta: Floats, rng: np.random.Generator
@@ -89,7 +113,8 @@ class ForwardBackwardWalker:
         self._sampler, self._stream = sampler, new_stream(rng)
         self._trajectory = problem.empty_trajectory()
         self._occupancy: Ints = np.zeros((problem.steps + 1, problem.states), np.int32)
-        self._left_out, self._invalid = 0.0, False
+        self._invalid, self._tables = InvalidProbabilities(problem), problem.tables(theta)
+        self._irregular = sampler.irregular.copy()
         self.set_theta(theta)
         self.narrow()
 
@@ -115,6 +140,8 @@ class ForwardBackwardWalker:
             return False
         found = self._pass(self._theta)
         self._left_out = max(self._left_out, found.doubt())
+        if not self._invalid.message and found.messages.cut.sum() > NEGLIGIBLE:
+            self._note_invalid(found)
         self._draw(found)
         return True
 
@@ -127,7 +154,12 @@ class ForwardBackwardWalker:
         return MarginalUpdate(self._sampler.problem, self, rng, past, gaussian)
 
     def tune(self) -> None:
-        self._left_out = 0.0  # what was left out in warm-up spoils no draw
+        self._forget_faults()  # what was left out in warm-up spoils no draw
+        if self._sampler.problem.parameters:
+            found = irregular_programs(self._sampler.problem, self._theta[None], _TESTS_A_TUNING)
+            if (found & ~self._irregular).any():
+                self._irregular |= found
+                self._set_caps(self.caps)
 
     def tuning(self) -> State:
         return {}
@@ -142,13 +174,26 @@ class ForwardBackwardWalker:
         return self._occupancy
 
     def log_evidence(self, theta: Floats, floor: float = -math.inf) -> float:
-        """log P(observations | θ). The caps are not widened for a θ that stays below `floor`."""
-        while True:
+        """log P(observations | θ). The caps widen only as far as shows it to be below `floor`."""
+        found = self._pass(theta)
+        if floor == math.inf:
+            return found.log_evidence
+        before, work = (self.caps, self._passes), 0
+        while found.ceiling() > floor and found.doubt() > NEGLIGIBLE:
+            work = work or self.work()
+            most = 4 * work if self._is_cut_short() else max(_MOST_GROWTH * work, _MOST_WORK)
+            if (floor > -math.inf and self.work() > most) or not self.widen(theta):
+                self._undecided += found.log_evidence <= floor and found.doubt() > 100 * NEGLIGIBLE
+                break
             found = self._pass(theta)
-            if found.log_evidence == -math.inf or floor == math.inf:
-                return found.log_evidence
-            if found.log_evidence + found.doubt() < floor or not self.widen(theta):
-                return found.log_evidence
+        if work and found.log_evidence <= floor and self.work() > 2 * work:
+            self.caps, self._passes = before  # one far proposal must not slow all later passes
+        self._proposals += floor > -math.inf
+        return found.log_evidence
+
+    def ceiling(self, theta: Floats) -> float:
+        """What the log evidence may be, if the caps were wide enough."""
+        return self._pass(theta).ceiling()
 
     def widen(self, theta: Floats) -> bool:
         """Raise, a little, each cap that cuts the posterior at θ. False if none was raised."""
@@ -170,7 +215,7 @@ class ForwardBackwardWalker:
     def narrow(self) -> None:
         """Go back to the first caps."""
         self._set_caps(self._sampler.components.low + _MARGIN)
-        self._left_out = 0.0
+        self._forget_faults()
 
     def work(self) -> int:
         """About how many multiplications a pass takes."""
@@ -181,26 +226,23 @@ class ForwardBackwardWalker:
         return int(sizes @ sizes + rows * sizes.max() ** 2)
 
     def warnings(self) -> list[str]:
-        found = []
-        if self._left_out > 100 * NEGLIGIBLE:
-            found.append(
-                f"the forward-backward sampler holds at most {self._sampler.limit} agents in a "
-                "component, and the posterior goes further, so the results are cut short: use "
-                "--sampler basis"
-            )
-        if self._invalid:
-            found.append(
-                "for some counts the timestep's probabilities are negative, undefined or do not "
-                "sum to 1. Trajectories with those counts were left out"
-            )
-        return found
+        if not self._is_cut_short():
+            return self._invalid.warnings()
+        return [
+            *self._invalid.warnings(),
+            f"the forward-backward sampler holds at most {self._sampler.limit} agents in a "
+            "component, and fewer if they interact. The posterior may go further, so the results "
+            "may be cut short: use --sampler basis",
+        ]
 
     def state(self) -> State:
         return {
             "theta": self._theta.copy(),
             "stream": self._stream.copy(),
             "caps": self.caps.copy(),
-            "faults": np.array([self._left_out, self._invalid]),
+            "faults": np.array([self._left_out, self._undecided, self._proposals]),
+            "irregular": self._irregular.copy(),
+            **self._invalid.state(),
             "events": self._trajectory.events.copy(),
             "injected": self._trajectory.injected.copy(),
         }
@@ -209,20 +251,41 @@ class ForwardBackwardWalker:
         self.set_theta(state["theta"])
         self._set_caps(state["caps"])
         self._stream = np.array(state["stream"])
-        self._left_out, self._invalid = float(state["faults"][0]), bool(state["faults"][1])
+        self._left_out, self._undecided, self._proposals = state["faults"].tolist()
+        self._irregular = np.array(state["irregular"])
+        self._invalid.restore(state)
         self._trajectory = Trajectory(np.array(state["events"]), np.array(state["injected"]))
         self._occupancy = self._sampler.problem.occupancy(self._trajectory)
 
+    def _forget_faults(self) -> None:
+        self._left_out, self._undecided, self._proposals = 0.0, 0, 0
+        self._invalid.clear()
+
+    def _is_cut_short(self) -> bool:
+        share = 100 * NEGLIGIBLE
+        return self._left_out > share or self._undecided > 1 + share * self._proposals
+
+    def _note_invalid(self, found: _Pass) -> None:
+        sampler, stage = self._sampler, int(found.messages.cut.argmax())
+        size = sampler.nodes.within[self.caps[stage]]
+        valid = found.transitions.valid[sampler.components.law[stage], :size]
+        node = np.argmax(found.messages.filtered[stage, :size] * (1 - valid))
+        component, t = divmod(stage, sampler.problem.steps + 1)
+        occupancy = np.zeros((1, sampler.problem.states + 1), np.int32)  # the last is for padding
+        occupancy[0, sampler.components.state[component]] = sampler.nodes.agents[node]
+        self._invalid.look(occupancy[:, :-1], self._theta, t)
+
     def _set_caps(self, caps: Ints) -> None:
         self.caps = np.minimum(caps, self._sampler.widest).astype(np.int32)
-        self._passes: list[_Pass] = []  # the current θ's and a proposal's, the last used first
+        self._passes = []
 
     def _pass(self, theta: Floats) -> _Pass:
         key = theta.tobytes()
         if not self._passes or self._passes[0].key != key:
-            spare = (
-                self._passes.pop() if len(self._passes) == 2 else _Pass(self._sampler, self.caps)
-            )
+            if len(self._passes) == 2:
+                spare = self._passes.pop()
+            else:
+                spare = _Pass(self._sampler, self.caps, self._tables, self._irregular)
             self._passes.insert(0, spare)
             if spare.key != key:
                 spare.run(theta)
@@ -231,11 +294,6 @@ class ForwardBackwardWalker:
     def _draw(self, found: _Pass) -> None:
         sampler = self._sampler
         components, laws = sampler.components, sampler.laws
-        if not sampler.problem.parameters:  # otherwise, such counts only rule out this θ
-            valid = found.transitions.valid
-            for law, node in np.argwhere(valid == 0):
-                reached = found.messages.filtered[components.law == law, node].any()
-                self._invalid |= bool(reached)
         self._trajectory.events.fill(0)
         tables = (found.transitions, found.terms, found.messages)
         into = (self._trajectory, self._occupancy, self._stream)

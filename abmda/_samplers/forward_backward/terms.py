@@ -26,6 +26,7 @@ class Terms(NamedTuple):
     needed: Ints
     weight: Floats
     shift: Floats
+    valid: Flags  # are its arguments valid, for any of those n?
     scalar: Floats  # [register]. These last three are scratch
     vector: Floats  # [register, n]
     varies: Flags  # [register]: is its value in `vector`?
@@ -34,7 +35,7 @@ class Terms(NamedTuple):
 def new_terms(tape: Tape, needed: Ints) -> Terms:
     kinds, width, registers = len(needed), needed.max(initial=1), tape.registers
     scratch = (np.zeros(registers), np.zeros((registers, width)), np.zeros(registers, bool))
-    return Terms(needed, np.zeros((kinds, width)), np.zeros(kinds), *scratch)
+    return Terms(needed, np.zeros((kinds, width)), np.zeros(kinds), np.ones(kinds, bool), *scratch)
 
 
 @kernel
@@ -47,8 +48,10 @@ def fill_terms(tape: Tape, kinds: Kinds, terms: Terms, theta: Floats, everything
         at, peak = first, -math.inf
         while at < end:
             at = _run(tape, kinds.program[kind], kinds.data[kind], theta, terms, at, end, weight)
+        terms.valid[kind] = first >= end
         for n in range(first, end):
             peak = weight[n] if weight[n] > peak else peak
+            terms.valid[kind] |= not math.isnan(weight[n])
         terms.shift[kind] = shift = peak if _PLAIN < abs(peak) < math.inf else 0.0
         for n in range(first, end):  # NaN means that the arguments were not valid
             weight[n] = math.exp(weight[n] - shift) if weight[n] < math.inf else 0.0

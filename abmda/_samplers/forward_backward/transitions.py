@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abmda._jit import Floats, Ints, inline_kernel, kernel
+from abmda._jit import Flags, Floats, Ints, inline_kernel, kernel
 from abmda._problem.arrays import Tape
 from abmda._problem.tables import run_timestep
 from abmda._samplers.forward_backward.components import Laws
@@ -14,6 +14,7 @@ from abmda._samplers.stream import uniform
 
 class Transitions(NamedTuple):
     needed: Ints  # [law]: the nodes that are filled in
+    is_plain: Flags  # [law]: agents act alone, and none leaves more than two
     matrix: Floats  # [law, node, next node]
     valid: Floats  # [law, node]: 1, or 0 if some agent's probabilities are not valid
     probability: Floats  # [law, node, state, action]
@@ -25,8 +26,12 @@ class Transitions(NamedTuple):
 def new_transitions(tape: Tape, laws: Laws, needed: Ints, cap: int) -> Transitions:
     count, states, actions, _ = laws.results.shape
     size = needed.max()
+    others = np.hstack(
+        [laws.reads.reshape(count, -1), laws.results[..., 2:].reshape(count, -1) + 1]
+    )
     return Transitions(
         needed=needed,
+        is_plain=np.count_nonzero(others, axis=1) == 0,
         matrix=np.zeros((count, size, size)),
         valid=np.zeros((count, size)),
         probability=np.zeros((count, size, states, actions)),

@@ -8,7 +8,7 @@ import math
 
 from abmda._samplers.lineage.cells import close_crowd, has_bit, open_crowd
 from abmda._samplers.lineage.records import NONE, Forest, Records
-from abmda._samplers.lineage.weights import nearest_allowed, one_more, row_of
+from abmda._samplers.lineage.weights import nearest_allowed, one_more, row_of, violate
 from abmda._samplers.reference import inline_routine, routine
 
 
@@ -98,7 +98,7 @@ def _weigh_events(f: Forest, crowd: int, row: int, sign: int) -> None:
             log_probability = f.log_probability[row + action]
             if log_probability == -math.inf:
                 log_probability = f.tuning.log_delta
-                f.now.violations += n
+                violate(f, row, n)
             f.now.log_ratio += n * log_probability
 
 

@@ -13,12 +13,13 @@ the whole piece in place.
 
 import math
 
+from abmda._samplers.invalid import REAL_CHANCE
 from abmda._samplers.lineage import forest
 from abmda._samplers.lineage.cells import guide_of, has_bit, selects
 from abmda._samplers.lineage.counts import count_agent, count_event
 from abmda._samplers.lineage.draws import draw_action, uniform
 from abmda._samplers.lineage.records import NONE, ROOT, Forest, Records
-from abmda._samplers.lineage.weights import row_of
+from abmda._samplers.lineage.weights import row_of, violate
 from abmda._samplers.reference import inline_routine, routine
 
 
@@ -26,7 +27,7 @@ from abmda._samplers.reference import inline_routine, routine
 def begin(f: Forest) -> None:
     now = f.now
     now.ratio, now.log_ratio, now.violations_before = 1.0, 0.0, now.violations
-    now.old = now.new = 0
+    now.old = now.new = now.invalid = 0
 
 
 @inline_routine
@@ -157,7 +158,8 @@ def take_out(f: Forest, extra: int) -> None:
         row = row_of(f, entry.t, entry.state, 0)
         kept = forest.list_kept(f, entry.node, extra if i == 1 else NONE)
         total = weigh_actions(f, entry.node, entry.cell, entry.state, row, kept)
-        f.now.violations -= f.probability[row + entry.action] == 0
+        if f.probability[row + entry.action] == 0:
+            violate(f, row, -1)
         count_event(f, entry, -1, True)
         guides, child = guide_of(f, entry.cell, entry.action), f.nodes[entry.node].child
         while child != NONE:
@@ -193,7 +195,8 @@ def grow(f: Forest, extra: int, action: int) -> bool:
         if not 0 < total < math.inf or f.now.new > room:
             return False
         entry.action = action if i == 1 and action != NONE else draw_action(f, total)
-        f.now.violations += f.probability[row + entry.action] == 0
+        if f.probability[row + entry.action] == 0:
+            violate(f, row, 1)
         count_event(f, entry, 1, True)
         guides = guide_of(f, entry.cell, entry.action)
         event = entry.state * layout.action_count + entry.action
@@ -210,9 +213,33 @@ def grow(f: Forest, extra: int, action: int) -> bool:
 @inline_routine
 def accepts(f: Forest, rest: float) -> bool:
     """The Metropolis-Hastings test, on the pieces' ratio times the `rest` of it."""
+    if f.now.invalid > 0:
+        _note_invalid(f, rest)
     if f.now.log_ratio:
         rest *= math.exp(f.now.log_ratio)
     return uniform(f) < f.now.ratio * rest
+
+
+@routine
+def _note_invalid(f: Forest, rest: float) -> None:
+    """Keep a witness of a move from a feasible forest that only invalid probabilities weigh on."""
+    now, states = f.now, f.layout.state_count
+    if f.witness[0] != NONE or now.orphans or now.violations_before or now.violations > now.invalid:
+        return
+    log_ratio = math.log(now.ratio * rest) + now.log_ratio - now.invalid * f.tuning.log_delta
+    if not log_ratio > math.log(REAL_CHANCE):
+        return
+    for cell in range(f.layout.steps * states):
+        if f.crowds[f.cells[cell].crowd].occupancy:
+            t, state = divmod(cell, states)
+            row, total = row_of(f, t, state, 0), 0.0
+            for action in range(f.layout.action_count):
+                total += f.probability[row + action]
+            if total == 0:
+                f.witness[0] = t
+                for other in range(states):
+                    f.witness[1 + other] = f.crowds[f.cells[t * states + other].crowd].occupancy
+                return
 
 
 @routine

@@ -72,21 +72,24 @@ PIN = _record(int32="node factor next")
 ENTRY = _record(int32="node cell t state action parent site arrives")
 WAY = _record(float64="weight", int32="kind target")
 
-# `lowest` and `highest` bound the states of the orphans that may move.
+# `lowest` and `highest` bound the states of the orphans that may move. `invalid` is how many of the
+# move's violations are agents whose probabilities are not valid.
 NOW = _record(
     float64="ratio log_ratio",  # the weight of the move so far is ratio * exp(log_ratio)
-    int64="violations violations_before nodes used vacant crowds vacant_crowd lowest highest "
-    "spine orphans old new ways work rounds_done rounds_astray work_astray",
+    int64="violations violations_before invalid nodes used vacant crowds vacant_crowd lowest "
+    "highest spine orphans old new ways work rounds_done rounds_astray work_astray",
 )
 # `opening` is the chance that a step of the worms tries to detach. `tight` counts the tight lines.
 TUNING = _record(
     float64="epsilon delta log_delta opening free_share",
     int64="worm_steps window_steps passes shifts rounds patience tight",
 )
-# What happened since the last tuning. A round is `whole` if it ends with no orphan.
+# What happened since the last tuning. A round is `whole` if it ends with no orphan. A step of the
+# worms in a window counts for the window's share of the states, in `worm_steps` and in those with
+# no orphan, `closed_steps`. Each of the `orphan_steps` counts in full.
 LOG = _record(
-    float64="log_closing",
-    int64="rounds whole_rounds violated_rounds nodes spine worm_steps orphan_steps closings "
+    float64="log_closing worm_steps closed_steps",
+    int64="rounds whole_rounds violated_rounds nodes spine orphan_steps closings "
     "work worm_work free_work",
 )
 # `restart_work` is what is left for searches from nothing. `sweeps` and `lost` count from
@@ -159,6 +162,7 @@ class Forest(NamedTuple):
     log_probability: Records
     soft_probability: Records  # with δ for a zero, if the action is ever possible
     typical: Records  # [program * action_count + action]: the π that the messages assume
+    witness: Records  # a time, or NONE, and its occupancy in a move that invalid probabilities cut
     # The counts.
     cells: Records
     alpha: Records  # [cell]

@@ -8,10 +8,11 @@ from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.tables import set_theta
 from abmda._samplers.interface import Gaussian, State, ThetaMoves
+from abmda._samplers.invalid import InvalidProbabilities
 from abmda._samplers.lineage import loading, records, storage, tuning
 from abmda._samplers.lineage.layout import lay_out
 from abmda._samplers.lineage.messages import pass_messages
-from abmda._samplers.lineage.records import ALL_MOVES
+from abmda._samplers.lineage.records import ALL_MOVES, NONE
 from abmda._samplers.lineage.rounds import HEADROOM, recount_violations, run_rounds
 from abmda._samplers.lineage.search import Search
 from abmda._samplers.lineage.snapshot import Snapshot
@@ -28,6 +29,7 @@ _FEW_LOST = 0.01  # of the sweeps
 class LineageSampler:
     name = "lineage"
     starts_by_solver = False
+    draws_afresh = False
     has_slow_cells = True  # a line of descent can hold one shape for hundreds of sweeps
 
     def __init__(self, problem: Problem, *, moves: int = ALL_MOVES) -> None:
@@ -44,7 +46,7 @@ class LineageWalker:
         tables, stream = problem.tables(theta), new_stream(rng)
         self.forest = storage.new_forest(sampler.blank, tables, sampler.first_tuning, stream)
         self._search, self._last = Search(), Snapshot(problem)
-        self._progress = records.one(records.PROGRESS)
+        self._progress, self._invalid = records.one(records.PROGRESS), InvalidProbabilities(problem)
 
     def find_start(self) -> bool:
         if not self._progress.filled:
@@ -92,6 +94,8 @@ class LineageWalker:
         most_pins = forest.factors["most_pins"].copy()
         pass_messages(forest)
         storage.clear_log(forest)
+        self._invalid.clear()
+        forest.witness[0] = NONE
         if (most_pins != forest.factors["most_pins"]).any():
             self.load(self._last.trajectory)
 
@@ -110,10 +114,11 @@ class LineageWalker:
 
     def warnings(self) -> list[str]:
         if self._progress.lost <= 2 + _FEW_LOST * self._progress.sweeps:
-            return []
+            return self._invalid.warnings()
         return [
+            *self._invalid.warnings(),
             "the lineage sampler often lost its way among infeasible trajectories and began a "
-            "sweep again, which may bias the draws: compare them with the basis sampler's"
+            "sweep again, which may bias the draws: compare them with the basis sampler's",
         ]
 
     def state(self) -> State:
@@ -122,6 +127,7 @@ class LineageWalker:
             **storage.save(self.forest),
             **self._search.state(),
             **self._last.state(),
+            **self._invalid.state(),
         }
 
     def restore(self, state: State) -> None:
@@ -129,6 +135,7 @@ class LineageWalker:
         self.forest = forest = storage.restore(self.forest, state)
         self._search.restore(state)
         self._last.restore(state)
+        self._invalid.restore(state)
         set_theta(
             self._problem.dynamics, self._problem.kinds, forest.tables, np.array(state["theta"])
         )
@@ -167,6 +174,7 @@ class LineageWalker:
     def _run(self, rounds: int, work: int) -> bool:
         self.forest = storage.with_room(self.forest, HEADROOM * int(self.forest.now.nodes))
         done = run_rounds(self.forest, rounds, work)
+        self._invalid.read(self.forest.witness, self.forest.tables.theta)
         if done:
             self._last.take(self.forest)
         return done

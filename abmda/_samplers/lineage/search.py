@@ -31,7 +31,8 @@ class Search:
             progress.cooled = log.rounds
             # Whichever is absent is warmed, since orphans mend violations and the other way round.
             orphaned = now.orphans > (now.violations > 0)
-            forest.tuning.epsilon *= 0.5 if orphaned else 1.0 if now.orphans else 1.3
+            change = 0.5 if orphaned else 1.0 if now.orphans else 1.3
+            tuning.set_epsilon(forest.tuning, forest.tuning.epsilon * change)
             tuning.set_delta(forest, forest.tuning.delta * (0.7 if now.violations else 1.3))
         stalled = log.rounds - progress.rounds >= _STALLED_ROUNDS
         if not stalled or log.work - progress.work < _STALLED_WORK:
@@ -63,7 +64,7 @@ class Search:
 
     def _heat(self, forest: Forest) -> None:
         heat = _HEATS[self._progress.stalls]
-        forest.tuning.epsilon = self._tuning.epsilon * heat
+        tuning.set_epsilon(forest.tuning, self._tuning.epsilon * heat)
         tuning.set_delta(forest, self._tuning.delta * heat)
         self._progress.cooled = forest.log.rounds
         self._note_nearest(forest)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from abmda._jit import Ints
+from abmda._samplers.adapting import adapted, adapted_count
 from abmda._samplers.lineage import records
 from abmda._samplers.lineage.layout import Blank
 from abmda._samplers.lineage.records import Forest, Layout, Records
@@ -19,7 +20,9 @@ _PASSES = 2  # over a window, while it is in the cache
 _UNWINDOWED = 0.1  # the share of the worms that may go anywhere
 _SHIFTS = 0.2  # in a round, for each held node
 _SWEEP_WORK = 1500  # at least; a shorter sweep would be mostly Python's overhead
-_LEAST, _MOST_DELTA = 1e-200, 0.2
+_DELTA, _EPSILON = (1e-200, 0.2), (1e-200, 1e200)
+_OPENING, _FREE_SHARE = (1e-4, 0.5), (1e-3, 1.0)
+_CHANGE = (0.25, 3.0)  # of a setting, at one tuning
 
 
 def first_tuning(blank: Blank) -> Records:
@@ -46,8 +49,12 @@ def _guess_spine(layout: Layout, pins: Ints) -> float:
     return float(1 + pins.sum() * min(layout.steps + 1, 5))
 
 
+def set_epsilon(tuning: Records, epsilon: float) -> None:
+    tuning.epsilon = adapted(tuning.epsilon, epsilon, _EPSILON)
+
+
 def set_delta(forest: Forest, delta: float) -> None:
-    forest.tuning.delta = min(max(delta, _LEAST), _MOST_DELTA)
+    forest.tuning.delta = adapted(forest.tuning.delta, delta, _DELTA)
     forest.tuning.log_delta = math.log(forest.tuning.delta)
     forest.tables.known.fill(False)  # the soft probabilities hold δ
 
@@ -62,7 +69,7 @@ def rein_in(forest: Forest, times: int) -> None:
     """After the chain was lost so many times in one sweep. Patience grows, so that this ends."""
     cut = 0.5 ** (2 ** min(times - 1, 8))
     if forest.now.orphans:
-        forest.tuning.epsilon = max(forest.tuning.epsilon * cut, _LEAST)
+        set_epsilon(forest.tuning, forest.tuning.epsilon * cut)
     if forest.now.violations:
         set_delta(forest, forest.tuning.delta * cut)
     forest.tuning.patience += forest.tuning.patience // 8
@@ -81,10 +88,12 @@ def adapt(forest: Forest) -> None:
     if log.spine:
         _adapt_worms(tuning, log, forest.layout, spine)
     too_little = (_FREE_WORK * log.work + 1) / (log.free_work + 1)
-    tuning.free_share = min(max(tuning.free_share * _step(too_little), 1e-3), 1.0)
+    tuning.free_share = adapted(
+        tuning.free_share, tuning.free_share * _step(too_little), _FREE_SHARE
+    )
     tuning.shifts = _shifts(forest, spine)
     least_work = max(_SWEEP_WORK, len(forest.cells) / 4)
-    tuning.rounds = math.ceil(least_work * (feasible + 1) / (log.work + 1))
+    tuning.rounds = adapted_count(tuning.rounds, least_work * (feasible + 1) / (log.work + 1))
     tuning.patience = _PATIENCE
 
 
@@ -92,17 +101,11 @@ def _adapt_worms(tuning: Records, log: Records, layout: Layout, spine: float) ->
     """ε follows the odds of trying to detach, so that orphans come and go with ratios near 1."""
     opening = float(tuning.opening)
     work_of_detaching = (log.worm_work + 1) / (log.worm_steps * opening + 1)
-    too_few = (
-        _odds(_orphaned_share(spine))
-        * (log.worm_steps - log.orphan_steps + 1)
-        / (log.orphan_steps + 1)
-    )
-    balance = math.exp(log.log_closing / (log.closings + 2))
-    tuning.epsilon *= _step(too_few)
+    too_few = _odds(_orphaned_share(spine)) * (log.closed_steps + 1) / (log.orphan_steps + 1)
+    balance = math.exp(adapted(0, log.log_closing / (log.closings + 2), (-10, 10)))
     odds = _odds(opening) * _step(too_few) / _step(balance)
-    tuning.opening = min(max(odds / (1 + odds), 1e-4), 0.5)
-    if odds > 1:
-        tuning.epsilon /= odds
+    tuning.opening = adapted(opening, odds / (1 + odds), _OPENING)
+    set_epsilon(tuning, tuning.epsilon * _step(too_few) / max(odds, 1))
     affordable = _WORM_WORK * (log.work - log.worm_work) / log.rounds / work_of_detaching
     detachings = min(_DETACHINGS * spine, affordable / tuning.passes)
     _share_worm_steps(tuning, layout, detachings / tuning.opening)
@@ -111,18 +114,20 @@ def _adapt_worms(tuning: Records, log: Records, layout: Layout, spine: float) ->
 def _share_worm_steps(tuning: Records, layout: Layout, steps: float) -> None:
     """`steps` go with each pass over the trees. Windows, which overlap, take most of them."""
     if layout.window_count == 1:
-        tuning.passes, tuning.worm_steps = 1, math.ceil(steps)
+        tuning.passes, tuning.worm_steps = 1, adapted_count(tuning.worm_steps, steps)
         return
     overlap = 1 + 2 * layout.margin * layout.window_count / layout.state_count
-    tuning.passes, tuning.worm_steps = _PASSES, math.ceil(steps * _PASSES * _UNWINDOWED)
-    tuning.window_steps = math.ceil(steps * (1 - _UNWINDOWED) / overlap)
+    tuning.passes = _PASSES
+    tuning.worm_steps = adapted_count(tuning.worm_steps, steps * _PASSES * _UNWINDOWED)
+    tuning.window_steps = adapted_count(tuning.window_steps, steps * (1 - _UNWINDOWED) / overlap)
 
 
 def _shifts(forest: Forest, spine: float) -> int:
     """Shifts and crossings are slow beside worms, but they alone move wide pins and tight lines."""
     wide, pins = np.diff(forest.factors["first_member"]) > 1, forest.factors["most_pins"][:-1]
     tight = min(3 * forest.tuning.tight / (1 + pins.sum()), 1.0)
-    return math.ceil(min(4 * pins[wide].sum(), spine) + (_SHIFTS + tight) * spine)
+    shifts = min(4 * pins[wide].sum(), spine) + (_SHIFTS + tight) * spine
+    return adapted_count(forest.tuning.shifts, shifts)
 
 
 def _orphaned_share(spine: float) -> float:
@@ -147,4 +152,4 @@ def _odds(share: float) -> float:
 
 
 def _step(ratio: float) -> float:
-    return min(max(ratio**0.7, 0.25), 3.0)
+    return adapted(1.0, ratio**0.7 if ratio >= 0 else math.nan, _CHANGE)

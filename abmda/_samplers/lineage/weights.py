@@ -51,6 +51,16 @@ def _work_out_row(f: Forest, t: int, state: int, newcomers: int, row: int) -> No
 
 
 @routine
+def violate(f: Forest, row: int, agents: int) -> None:
+    """So many more agents take an action that has probability zero in this row of the tables."""
+    f.now.violations += agents
+    for action in range(f.layout.action_count):
+        if f.probability[row + action] > 0:
+            return
+    f.now.invalid += agents
+
+
+@routine
 def log_terms(f: Forest, factor: int, n: int) -> float:
     """log L(n), or log P(n) of an injection."""
     tape, kinds, tables, total = value(f.layout.tape), value(f.layout.kinds), value(f.tables), 0.0

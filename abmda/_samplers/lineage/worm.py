@@ -36,11 +36,11 @@ def run_worms(f: Forest, steps: int, first_state: int, end_state: int) -> None:
     """
     now, left, opening = f.now, steps, f.tuning.opening
     now.lowest, now.highest = first_state, end_state - 1
-    mean_wait = 1 / math.log1p(-opening)
+    mean_wait, orphan_steps = 1 / math.log1p(-opening), 0
     while left > 0:
         if _any_orphan_in_range(f):
             left -= 1
-            f.log.orphan_steps += 1
+            orphan_steps += 1
             if uniform(f) >= opening:
                 orphan = f.orphans[below(f, now.orphans)]
                 if _in_range(f, orphan.state):
@@ -52,7 +52,10 @@ def run_worms(f: Forest, steps: int, first_state: int, end_state: int) -> None:
             listed = f.spine[below(f, now.spine)]
             if _in_range(f, listed.state):
                 _detach(f, listed.node)
-    f.log.worm_steps += steps * (end_state - first_state) // f.layout.state_count
+    share = (end_state - first_state) / f.layout.state_count
+    f.log.worm_steps += steps * share
+    f.log.closed_steps += (steps - orphan_steps) * share
+    f.log.orphan_steps += orphan_steps
 
 
 @inline_routine

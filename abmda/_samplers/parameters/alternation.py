@@ -1,6 +1,7 @@
 """Moves of θ that alternate with a walker's sweeps."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from abmda._samplers.interface import State, Walker
 from abmda._samplers.parameters.conditional import ConditionalUpdate
 from abmda._samplers.parameters.joint import JointUpdate
 from abmda._samplers.parameters.tally import Tallier, Tally, join_tallies, log_tally
+from abmda._samplers.parameters.validity import InvalidAtTheta
 from abmda._samplers.states import nested, part
 
 
@@ -30,15 +32,21 @@ class Alternation:
         self._tallier, self._update = Tallier(problem), ConditionalUpdate(problem, rng)
         if gaussian:
             self._update.replace_prior(*gaussian)
-        self._joint = JointUpdate(problem, rng)
+        self._joint, self._invalid = JointUpdate(problem, rng), InvalidAtTheta(problem)
         self._may_join = past is None and gaussian is None  # it proposes from the plain priors
 
-    def approach(self, theta: Floats) -> Floats | None:
+    def approach(self, theta: Floats, *, widely: bool) -> Floats | None:
         return None
 
     def move(self, theta: Floats, learn: bool) -> tuple[Floats, Trajectory | None]:
         tally = self._tally()
         theta = self._update.move(theta, tally)
+        if self._invalid.is_looking and (barred := self._update.barred) is not None:
+            here, density = (
+                self._update.scale.to_free(theta),
+                partial(self._update.log_density, tally),
+            )
+            self._invalid.look_between(self._walker.occupancy(), here, barred, density)
         if self._may_join and self._joint.needed:
             moved = self._joint.move(
                 theta, self._walker.trajectory(), self._walker.occupancy(), tally
@@ -55,17 +63,23 @@ class Alternation:
         if not (valid and log_tally(problem, tally, typical) > -math.inf):
             typical = theta
         self._update.tune(typical, tally)
+        self._invalid.clear()
         return typical
 
     def warnings(self) -> list[str]:
-        return self._joint.warnings()
+        return self._joint.warnings() + self._invalid.warnings()
 
     def state(self) -> State:
-        return nested("conditional", self._update.state()) | nested("joint", self._joint.state())
+        return {
+            **nested("conditional", self._update.state()),
+            **nested("joint", self._joint.state()),
+            **self._invalid.state(),
+        }
 
     def restore(self, state: State) -> None:
         self._update.restore(part("conditional", state))
         self._joint.restore(part("joint", state))
+        self._invalid.restore(state)
 
     def _tally(self) -> Tally:
         tally = self._tallier.count(self._walker.trajectory(), self._walker.occupancy())

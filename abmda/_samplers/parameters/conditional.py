@@ -5,26 +5,35 @@ conditional that narrows a thousandfold as the chain leaves a vague prior.
 
 A prior is a Python object, so the kernel samples under a table of it. The kernel's scan is
 reversible, so accepting where it ends with the ratio of prior to table makes the move exact.
+
+Slices do not cross a deep valley, so half the moves also propose one parameter from its prior.
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from abmda._jit import Floats, Ints, inline_kernel, kernel
+from abmda._problem.priors import Prior
 from abmda._problem.problem import Problem
+from abmda._problem.sums import starts
 from abmda._problem.tables import run_timestep
 from abmda._samplers.interface import State
 from abmda._samplers.parameters.curvature import fit_gaussian, stencil
 from abmda._samplers.parameters.first import prior_draws
-from abmda._samplers.parameters.scale import Scale, constrain, log_density_of
+from abmda._samplers.parameters.scale import Scale, constrain
 from abmda._samplers.parameters.tally import Scorer, Tally, new_scorer, score
 from abmda._samplers.stream import below, uniform
 
-_KNOTS = 257
-_REACH = 8.0  # the knots lie at centre + spread * sinh(-8..8)
+_KNOTS = 129  # at first, at centre + spread * sinh(-8..8)
+_REACH = 8.0
+_HALVINGS, _MOST_KNOTS = 14, 1000
+_ERROR = 0.02  # allowed in a table, and as much again for each 2 that the prior is below its peak
+_DEEPEST = 1e4  # below its peak, where a table is no longer refined
+_LEAPS = 0.5
 _WIDTH = 3.0  # of a slice's first interval, in conditional standard deviations
 _MOST_WIDTHS = 12
 _MOST_SHRINKS = 100
@@ -35,7 +44,9 @@ class _Prior(NamedTuple):
 
     centre: Floats
     spread: Floats
-    table: Floats  # [parameter, knot]
+    knot_start: Ints  # [parameter + 1]
+    knot: Floats
+    table: Floats  # [knot]: the log density of θ itself
     precision: Floats  # [parameter, parameter], or empty
 
 
@@ -45,6 +56,7 @@ class _Target(NamedTuple):
     theta: Floats  # this and the next two are scratch
     point: Floats
     order: Ints
+    barred: Floats  # the last point that the tally forbade, or NaN
 
 
 _tabulated: WeakKeyDictionary[Problem, _Prior] = WeakKeyDictionary()
@@ -59,7 +71,9 @@ class ConditionalUpdate:
         if problem not in _tabulated:
             _tabulated[problem] = _tabulate(problem, self.scale)
         scratch = (np.zeros(size), np.zeros(size), np.zeros(size, np.int64))
-        self._target = _Target(self.scale.bounds, _tabulated[problem], *scratch)
+        self._target = _Target(
+            self.scale.bounds, _tabulated[problem], *scratch, np.full(size, np.nan)
+        )
         self._scorer, self._rng = new_scorer(problem), rng
         self._axes = np.diag(self._target.prior.spread.clip(max=1.0))
         # A cache of the last result, since it is usually the next argument.
@@ -73,11 +87,18 @@ class ConditionalUpdate:
 
     def tune(self, theta: Floats, tally: Tally) -> None:
         """Take the axes from the curvature at θ, over about a standard deviation."""
-        free, arrays = self.scale.to_free(theta), (self._target, self._scorer, tally)
-        offsets = stencil(len(free)) @ self._axes
-        values = np.array([_log_target(*arrays, free, offset, 1.0) for offset in offsets])
-        if values[0] > -math.inf:
-            self._axes = fit_gaussian(self._axes.T, 1.0, values).root.T.copy()
+        points = self.scale.to_free(theta) + stencil(len(theta)) @ self._axes
+        values = np.array([self.log_density(tally, point) for point in points])
+        self._axes = fit_gaussian(self._axes.T, 1.0, values).root.T.copy()
+
+    def log_density(self, tally: Tally, free: Floats) -> float:
+        """On the unconstrained scale, with the table for the prior."""
+        return _log_target(self._target, self._scorer, tally, free, free, 0.0)
+
+    @property
+    def barred(self) -> Floats | None:
+        """A point of the last move's slices that the prior allows and the tally does not."""
+        return None if math.isnan(self._target.barred[0]) else self._target.barred.copy()
 
     def state(self) -> State:
         return {"axes": self._axes.copy()}
@@ -86,6 +107,20 @@ class ConditionalUpdate:
         self._axes = np.array(state["axes"])
 
     def move(self, theta: Floats, tally: Tally) -> Floats:
+        if not self._target.prior.precision.size and self._rng.random() < _LEAPS:
+            theta = self._leap(theta, tally)
+        self._target.barred[0] = math.nan
+        return self._slice(theta, tally)
+
+    def _leap(self, theta: Floats, tally: Tally) -> Floats:
+        proposed, i = theta.copy(), int(self._rng.random() * len(theta))
+        proposed[i] = self.scale.priors[i].try_drawing(self._rng, 3)
+        if math.isnan(proposed[i]):
+            return theta
+        gain = _log_likelihood_ratio(self._scorer, tally, theta, proposed)
+        return proposed if gain > -self._rng.exponential() else theta
+
+    def _slice(self, theta: Floats, tally: Tally) -> Floats:
         free, moved = self.scale.to_free(theta), np.empty(len(theta))
         stream = self._rng.bit_generator.random_raw(4)
         allowed = _scan(self._target, self._scorer, tally, self._axes, stream, free, moved)
@@ -107,26 +142,56 @@ def _tabulate(problem: Problem, scale: Scale) -> _Prior:
     draws = scale.to_free(prior_draws(problem))
     lower, centre, upper = np.percentile(draws, [16, 50, 84], axis=0)
     spread = ((upper - lower) / 2).clip(1e-300)
-    knots = np.linspace(-_REACH, _REACH, _KNOTS)
-    values = scale.to_theta(centre + spread * np.sinh(knots)[:, None])
-    table = np.zeros((len(centre), _KNOTS))
-    for i, each in enumerate(problem.parameters):
-        inside = [v if each.low < v < each.high else None for v in values[:, i].tolist()]
+    first = centre + spread * np.sinh(np.linspace(-_REACH, _REACH, _KNOTS))[:, None]
+    tables = [_table(*each) for each in zip(scale.priors, scale.bounds, first.T, strict=True)]
+    knot, table = np.concatenate(tables).T.copy()
+    start = starts(np.array([len(each) for each in tables]))
+    return _Prior(centre.copy(), spread, start, knot, table, np.zeros((0, 0)))
+
+
+def _table(prior: Prior, bounds: Floats, knots: Floats) -> Floats:
+    """Rows of a knot and the log density there. Each gap is halved while a line fits it badly.
+
+    A very vague prior is level for hundreds of units, and then falls away within one.
+    """
+
+    def row(free: float) -> tuple[float, float, float]:
+        theta = np.empty(1)
+        log_jacobian = constrain(bounds[None], np.array([free]), theta)
         with np.errstate(all="ignore"):
-            found = np.array([-math.inf if v is None else log_density_of(each, v) for v in inside])
-        if (finite := np.isfinite(found)).any():  # gaps are bridged: the table must not be zero
-            table[i] = np.interp(knots, knots[finite], found[finite])
-    return _Prior(centre.copy(), spread, table, np.zeros((0, 0)))
+            value = prior.log_density(float(theta[0])) if log_jacobian > -math.inf else -math.inf
+        return free, value, value + log_jacobian
+
+    rows = [row(free) for free in sorted({0.0, *knots.tolist()})]
+    gaps, peak = list(pairwise(rows)), max(height for *_, height in rows)
+    for _ in range(_HALVINGS):
+        poor = []
+        for left, right in gaps if len(rows) < _MOST_KNOTS else []:
+            if max(left[2], right[2]) > peak - _DEEPEST:
+                middle = row((left[0] + right[0]) / 2)
+                depth = max(peak - max(left[2], middle[2], right[2]), 0)
+                if not abs(middle[1] - (left[1] + right[1]) / 2) < _ERROR * (1 + depth / 2):
+                    rows.append(middle)
+                    poor += [(left, middle), (middle, right)]
+        gaps = poor
+    # Where the prior is zero the table is bridged, since it must not be.
+    return np.array(sorted({each[:2] for each in rows if each[1] > -math.inf}) or [(0.0, 0.0)])
 
 
 @kernel
 def _tabled_prior(prior: _Prior, free: Floats) -> float:
-    total = 0.0
+    total, knot, table = 0.0, prior.knot, prior.table
     for i, u in enumerate(free):
-        at = (math.asinh((u - prior.centre[i]) / prior.spread[i]) / _REACH + 1) / 2
-        at = min(max(at, 0.0), 1.0) * (_KNOTS - 1)
-        knot = min(int(at), _KNOTS - 2)
-        total += (knot + 1 - at) * prior.table[i, knot] + (at - knot) * prior.table[i, knot + 1]
+        left, right = prior.knot_start[i], prior.knot_start[i + 1] - 1
+        if not knot[left] < u < knot[right]:  # fall faster than any Jacobian can rise
+            end = left if u <= knot[left] else right
+            total += table[end] - 2 * abs(u - knot[end])
+            continue
+        while right - left > 1:
+            middle = (left + right) // 2
+            left, right = (middle, right) if knot[middle] <= u else (left, middle)
+        share = (u - knot[left]) / (knot[right] - knot[left])
+        total += (1 - share) * table[left] + share * table[right]
     return total
 
 
@@ -150,12 +215,29 @@ def _log_target(
     log_jacobian = constrain(target.bounds, point, theta)
     if not log_jacobian > -math.inf:
         return -math.inf
-    for check in scorer.tape.checks:  # these read no input
-        if not run_timestep(scorer.tape, check, point, theta, scorer.registers, scorer.outputs):
-            return -math.inf
+    if not _is_valid(scorer, theta):
+        return -math.inf
+    found = score(scorer, tally, theta)
+    if found == -math.inf:
+        for i in range(len(point)):
+            target.barred[i] = point[i]
     if len(target.prior.precision):
-        return _gaussian_prior(target.prior, point) + score(scorer, tally, theta)
-    return log_jacobian + _tabled_prior(target.prior, point) + score(scorer, tally, theta)
+        return _gaussian_prior(target.prior, point) + found
+    return log_jacobian + _tabled_prior(target.prior, point) + found
+
+
+@inline_kernel
+def _is_valid(scorer: Scorer, theta: Floats) -> bool:
+    for check in scorer.tape.checks:  # these read no input
+        if not run_timestep(scorer.tape, check, theta, theta, scorer.registers, scorer.outputs):
+            return False
+    return True
+
+
+@kernel
+def _log_likelihood_ratio(scorer: Scorer, tally: Tally, theta: Floats, proposed: Floats) -> float:
+    there = score(scorer, tally, proposed) if _is_valid(scorer, proposed) else -math.inf
+    return there - score(scorer, tally, theta) if there > -math.inf else there
 
 
 @inline_kernel

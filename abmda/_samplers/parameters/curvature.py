@@ -12,6 +12,7 @@ import numpy as np
 from abmda._jit import Floats
 
 _MOST_GROWTH = 5.0  # of a standard deviation, in one estimate
+_STEEPEST = 1e12  # a rise or a fall counts as no more, so that the root can be inverted
 _WALL = 2.0  # a point of zero density is taken to lie this far below the centre
 
 
@@ -31,7 +32,9 @@ def stencil(size: int) -> Floats:
 def fit_gaussian(root: Floats, spacing: float, values: Floats) -> Fit:
     """`values` are at `centre + spacing * root @ offset` for each offset of the stencil."""
     size, (i, j) = len(root), np.triu_indices(len(root), 1)
-    rises = np.where(values > -np.inf, values - values[0], -_WALL)
+    if not np.isfinite(values[0]):
+        return Fit(root, np.zeros(size), 1.0)
+    rises = np.where(np.isfinite(values), (values - values[0]).clip(-_STEEPEST, _STEEPEST), -_WALL)
     ahead, behind, across = np.split(rises[1:], [size, 2 * size])
     curvature = np.diag(-(ahead + behind))
     curvature[i, j] = curvature[j, i] = ahead[i] + ahead[j] - across

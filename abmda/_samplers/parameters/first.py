@@ -7,6 +7,7 @@ import numpy as np
 
 from abmda._jit import Floats
 from abmda._problem.arrays import Tables
+from abmda._problem.priors import priors_of
 from abmda._problem.problem import Problem
 from abmda._problem.simulation import draw_theta
 from abmda._samplers.parameters.forward import log_likelihood, try_simulating
@@ -17,6 +18,7 @@ _FEWEST_TRIES, _MOST_TRIES = 8, 300
 _MISS = 5.0  # the log probability lost for each agent by which a count is out of its bounds
 _CROWDING = 0.3  # and by each reading, for each factor of e in the agents that a cell holds
 _PRIOR_DROP = 2.0
+_VAGUE_DROP = 4.0  # more, since the weight of such a prior is mostly where nothing can be seen
 _SHRINKAGES = (1.0, 1.0, 0.1, 0.01)
 _STEPS = (0.3, 1.0, 3.0)
 _DEPTH = 15.0  # a vague prior may be too high by this many factors of e
@@ -48,12 +50,14 @@ def first_theta(problem: Problem, rng: np.random.Generator) -> Floats:
     best_fit = _fit(problem, scale, tables, best, rng)
     for attempt in range(tries):
         if attempt < tries // 8 or best_fit == -math.inf:
-            theta = draw_theta(problem, rng)
+            theta = dispersed_theta(problem, rng)
             # Wide priors on coefficients give absurd rates, so try them shrunk towards zero too.
             free = scale.to_free(theta) * rng.choice(_SHRINKAGES)
         else:
             theta, free, i = best, scale.to_free(best), rng.integers(len(best))
-            if math.isfinite(scale.bounds[i, 0]) and rng.random() < 0.5:
+            if scale.priors[i].is_vague and rng.random() < 0.3:
+                free[i] = _usual(rng, 1)[0]
+            elif math.isfinite(scale.bounds[i, 0]) and rng.random() < 0.5:
                 # A rate that is far too high saturates, and no small step leaves that plateau.
                 free[i] = typical[i] - _DEPTH * rng.random()
             else:
@@ -64,6 +68,22 @@ def first_theta(problem: Problem, rng: np.random.Generator) -> Floats:
     return best
 
 
+def dispersed_theta(problem: Problem, rng: np.random.Generator) -> Floats:
+    """A draw from the prior, or for a very vague one often from the range that models use."""
+    theta = draw_theta(problem, rng)
+    if not any(vague := [each.is_vague for each in priors_of(problem)]):
+        return theta
+    scale = Scale(problem.parameters)
+    free = np.where(
+        vague & (rng.random(len(theta)) < 0.8), _usual(rng, len(theta)), scale.to_free(theta)
+    )
+    return _where_prior_allows(scale, theta, free)
+
+
+def _usual(rng: np.random.Generator, size: int) -> Floats:
+    return rng.normal(-1, 3, size)
+
+
 def _where_prior_allows(scale: Scale, theta: Floats, free: Floats) -> Floats:
     """θ with each parameter moved to `free`, unless its prior is much lower there.
 
@@ -71,12 +91,13 @@ def _where_prior_allows(scale: Scale, theta: Floats, free: Floats) -> Floats:
     """
     point = scale.to_free(theta)
     for i in np.flatnonzero(free != point):
-        moved = np.where(np.arange(len(free)) == i, free, point)
+        moved, prior = np.where(np.arange(len(free)) == i, free, point), scale.priors[i]
         varied, log_prior = scale.with_prior(moved)
-        if log_prior > -math.inf and (
-            log_prior > scale.with_prior(point)[1] - _PRIOR_DROP
-            or scale.log_prior(varied) > scale.log_prior(theta) - _PRIOR_DROP
-        ):
+        if log_prior == -math.inf:
+            continue
+        gain = prior.plain_log_density(varied[i]) - prior.plain_log_density(theta[i])
+        stretch = scale.log_jacobian(moved) - scale.log_jacobian(point)
+        if max(gain, gain + stretch) > -_PRIOR_DROP - _VAGUE_DROP * prior.is_vague:
             theta, point = varied, moved
     return theta
 
@@ -89,6 +110,8 @@ def _fit(
         return -math.inf
     trajectory, occupancy = simulated
     fit = log_likelihood(problem, tables, trajectory, occupancy, price=_MISS)
-    fit += scale.with_prior(scale.to_free(theta))[1]
+    pairs = zip(scale.priors, theta.tolist(), strict=True)
+    fit += sum(prior.plain_log_density(value) for prior, value in pairs)
+    fit += scale.log_jacobian(scale.to_free(theta))
     readings = max(len(problem.observations.term_kind), 1)
     return fit - _CROWDING * readings * math.log1p(occupancy.mean())

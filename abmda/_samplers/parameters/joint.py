@@ -11,11 +11,10 @@ import numpy as np
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
-from abmda._problem.tables import set_theta
 from abmda._samplers.interface import State
 from abmda._samplers.parameters.first import prior_draws
-from abmda._samplers.parameters.forward import log_likelihood, try_simulating
 from abmda._samplers.parameters.tally import Tally, new_scorer, score
+from abmda._samplers.simulator import Simulator
 
 _WORK = 20_000  # cells simulated in one move
 _MOST_TRIES = 8
@@ -25,9 +24,9 @@ _VANISHING = -20.0  # a log probability that falls this low before it reaches ze
 
 class JointUpdate:
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self._problem, self._rng, self._scorer = problem, rng, new_scorer(problem)
+        self._problem, self._scorer = problem, new_scorer(problem)
+        self._simulator = Simulator(problem, rng)
         self._probes = prior_draws(problem)
-        self._tables = problem.tables(self._probes[0])
         self._barred = np.zeros(len(self._probes), bool)  # was ever across a branch
         self._reached = np.zeros(len(self._probes), bool)  # was ever allowed by the trajectory
 
@@ -46,22 +45,12 @@ class JointUpdate:
         self, theta: Floats, trajectory: Trajectory, occupancy: Ints, tally: Tally
     ) -> tuple[Floats, Trajectory] | None:
         """Redraw some parameters and the whole trajectory; accept by the ratio of likelihoods."""
-        problem, rng, tables = self._problem, self._rng, self._tables
         for i in np.flatnonzero(self._barred & ~self._reached).tolist():
             self._reached[i] = self._allows(tally, self._probes[i])
-        set_theta(problem.dynamics, problem.kinds, tables, theta)
-        here, moved = log_likelihood(problem, tables, trajectory, occupancy), None
-        for _ in range(min(_WORK // occupancy.size + 1, _MOST_TRIES)):
-            proposed = theta.copy()
-            for i, each in enumerate(problem.parameters):
-                if rng.random() < max(1 / len(theta), 0.5):
-                    proposed[i] = each.prior.sample(rng)
-            simulated = try_simulating(problem, tables, proposed, rng, fermionic=problem.fermionic)
-            if simulated is not None:
-                there = log_likelihood(problem, tables, *simulated)
-                if there - here > -rng.exponential():
-                    theta, here, moved = proposed, there, (proposed, simulated[0])
-        return moved
+        simulator = self._simulator
+        proposals = simulator.some_thetas(min(_WORK // occupancy.size + 1, _MOST_TRIES))
+        here = simulator.log_likelihood(theta, trajectory, occupancy)
+        return simulator.run(proposals, theta, here).accepted
 
     def warnings(self) -> list[str]:
         unreached = self._probes[self._barred & ~self._reached]

@@ -1,8 +1,9 @@
 """θ with the trajectory summed out, for a walker that can do the sum.
 
-Newton's method finds the mode and its curvature. Metropolis moves then mix three proposals: an
-independent draw from a t distribution fitted to the posterior, a random walk with the same
-covariance, and one parameter from its prior, which crosses branches.
+Newton's method climbs to a mode and finds its curvature: from the chain's first θ, and then from
+draws of the prior, in case there are other modes. Metropolis moves then mix three proposals: an
+independent draw from t distributions fitted to the modes, a random walk with their covariances,
+and one parameter from its prior, which crosses branches.
 """
 
 import math
@@ -13,21 +14,27 @@ import numpy as np
 from abmda._jit import Floats
 from abmda._problem.problem import Problem
 from abmda._problem.tables import theta_is_valid
-from abmda._samplers.interface import State, Walker
+from abmda._samplers.adapting import adapted
+from abmda._samplers.interface import Gaussian, State, Walker
+from abmda._samplers.parameters.first import dispersed_theta
+from abmda._samplers.parameters.modes import Mode, Modes
 from abmda._samplers.parameters.newton import Newton
 from abmda._samplers.parameters.scale import Scale
 from abmda._samplers.parameters.tally import Tally, log_tally
+from abmda._samplers.parameters.validity import InvalidAtTheta
 from abmda._samplers.states import nested, part
-from abmda._samplers.warm_up import correlation_time
 
 _PROPOSALS = 3  # between draws of the trajectory
-_DEGREES = 8  # of the t distribution
 _WIDENINGS = 2  # before each of Newton's steps
+_MOST_CLIMBS = 16
+_CLIMBING_WORK = 300_000_000  # multiplications, in all climbs but the first
+_PYTHON_WORK, _KIND_WORK = 100_000, 300  # what a pass costs besides
+_HOPELESS = 100.0  # a log density so far below the best mode's is not worth wider caps
 _WALK_ACCEPTANCE = 0.3
-_DRAWS_A_PARAMETER = 4  # effective ones, before the fit is judged
+_STEP = (1e-6, 1e3)
 _LEAST_SHARES = np.array([0.1, 0.1, 0.05])
 _INDEPENDENT, _WALK, _FROM_PRIOR = range(3)
-_SAVED = ("centre", "root", "shares", "gains", "visited", "step")
+_SAVED = ("shares", "gains", "visited", "step", "climbing")
 
 
 class Summing(Walker, Protocol):
@@ -35,7 +42,11 @@ class Summing(Walker, Protocol):
 
     def log_evidence(self, theta: Floats, floor: float = -math.inf) -> float: ...
 
+    def ceiling(self, theta: Floats) -> float: ...
+
     def widen(self, theta: Floats) -> bool: ...
+
+    def work(self) -> int: ...
 
     def narrow(self) -> None: ...
 
@@ -47,35 +58,65 @@ class MarginalUpdate:
         walker: Summing,
         rng: np.random.Generator,
         past: Tally | None,
-        gaussian: tuple[Floats, Floats] | None,
+        gaussian: Gaussian | None,
     ) -> None:
         self._past = past
         self._gaussian = gaussian and (gaussian[0], np.linalg.inv(gaussian[1]))
         self._problem, self._walker, self._rng = problem, walker, rng
         self._scale, size = Scale(problem.parameters), len(problem.parameters)
         self._tables = problem.tables(np.zeros(size))
-        self._newton = Newton(size)
-        self._set_fit(np.zeros(size), np.eye(size))
+        self._newton, self._modes = Newton(size), Modes([])
+        self._climbs, self._work_left = 0, _CLIMBING_WORK
         self._shares = np.array([0.7, 0.2, 0.1])
         self._step = 2.38 / math.sqrt(size)
         self._gains = np.zeros((2, 3))  # for each proposal, its tries and the distance it gained
         self._visited = np.zeros((0, size))
+        self._invalid = InvalidAtTheta(problem)
 
-    def approach(self, theta: Floats) -> Floats | None:
-        """A θ nearer the mode, or None once there. Caps grow slowly, as they cost most far off."""
-        newton, walker = self._newton, self._walker
-        if newton.done:
-            if walker.widen(theta):
+    def approach(self, theta: Floats, *, widely: bool) -> Floats | None:
+        """The next θ of the climbs. The last is at one of the modes, drawn by its weight."""
+        if self._climbs > _MOST_CLIMBS:
+            return theta if self._walker.widen(theta) else None
+        if self._climbs:
+            kinds = len(self._problem.kinds.program)
+            self._work_left -= self._walker.work() + _PYTHON_WORK + _KIND_WORK * kinds
+        if self._work_left > 0:
+            if not self._newton.done:
+                return self._climb(theta)
+            if self._may_widen(theta):
                 return theta
-            self._set_fit(self._scale.to_free(theta), newton.root)
+            free = self._scale.to_free(theta)
+            if (height := self._log_posterior(free)) > -math.inf or not self._climbs:
+                self._modes = self._modes.including(Mode(free, self._newton.root, height))
+        self._climbs += 1
+        if not widely:
             return None
-        if newton.between_steps and sum(walker.widen(theta) for _ in range(_WIDENINGS)):
-            newton.unsettle()
-        free = self._scale.to_free(theta)
+        self._walker.narrow()
+        if self._climbs <= _MOST_CLIMBS and self._work_left > 0:
+            self._newton = Newton(len(theta))
+            return dispersed_theta(self._problem, self._rng)
+        self._climbs = _MOST_CLIMBS + 1
+        return self._scale.to_theta(self._modes.choose(self._rng).centre)
+
+    def _climb(self, theta: Floats) -> Floats:
+        """Caps grow slowly, as they cost most far from a mode."""
+        newton, walker, free = self._newton, self._walker, self._scale.to_free(theta)
+        if newton.between_steps:
+            if self._log_posterior(free) == -math.inf and self._may_widen(theta):
+                return theta
+            if sum(walker.widen(theta) for _ in range(_WIDENINGS)):
+                newton.unsettle()
         moved = newton.advance(self._log_posterior, free)
         if newton.done:
             walker.narrow()
         return theta if moved is free else self._scale.to_theta(moved)
+
+    def _may_widen(self, theta: Floats) -> bool:
+        """Widen the caps, unless no caps could make θ matter beside the modes that are known."""
+        heights = [each.log_height for each in self._modes.modes]
+        floor = max(heights, default=-math.inf) - _HOPELESS
+        prior = self._log_prior(theta, self._scale.to_free(theta))
+        return prior + self._walker.ceiling(theta) > floor and self._walker.widen(theta)
 
     def move(self, theta: Floats, learn: bool) -> tuple[Floats, None]:
         """It also has the walker draw the trajectory that goes with a new θ."""
@@ -88,8 +129,10 @@ class MarginalUpdate:
             if log_odds > -math.inf and (there := self._log_prior(proposed, point)) > -math.inf:
                 floor = walker.log_evidence(theta) + prior - there - log_odds
                 floor -= self._rng.exponential()
-                if walker.log_evidence(proposed, floor) > floor:
+                if (evidence := walker.log_evidence(proposed, floor)) > floor:
                     theta, free, prior = proposed, point, there
+                elif evidence == -math.inf and kind != _FROM_PRIOR and self._invalid.is_looking:
+                    self._invalid.look_between(walker.occupancy(), free, point, self._log_posterior)
             if learn:
                 self._note(kind, before, free)
         if theta is not first:
@@ -103,31 +146,31 @@ class MarginalUpdate:
         rates = (gained + self._shares) / (tries + 2)
         self._shares = _LEAST_SHARES + (1 - _LEAST_SHARES.sum()) * rates / rates.sum()
         self._gains = np.zeros((2, 3))
-        draws = len(self._visited) / max(map(correlation_time, self._visited.T))
-        if draws >= _DRAWS_A_PARAMETER * (len(theta) + 1):
-            self._refit(draws)
-            self._visited = self._visited[:0]
+        self._modes, self._visited = self._modes.refitted(self._visited)
+        self._invalid.clear()
         return theta
 
     def warnings(self) -> list[str]:
-        return []
+        return self._invalid.warnings()
 
     def state(self) -> State:
-        arrays = (self._centre, self._root, self._shares, self._gains, self._visited)
-        named = zip(_SAVED, map(np.array, (*arrays, self._step)), strict=True)
-        return dict(named) | nested("newton", self._newton.state())
+        climbing = (self._climbs, self._work_left)
+        arrays = (self._shares, self._gains, self._visited, self._step, climbing)
+        return {
+            **dict(zip(_SAVED, map(np.array, arrays), strict=True)),
+            **nested("newton", self._newton.state()),
+            **nested("modes", self._modes.state()),
+            **self._invalid.state(),
+        }
 
     def restore(self, state: State) -> None:
-        *arrays, step = (np.array(state[name]) for name in _SAVED)
-        centre, root, self._shares, self._gains, self._visited = arrays
-        self._set_fit(centre, root)
-        self._step = float(step)
+        self._shares, self._gains, self._visited, step, climbing = (
+            np.array(state[k]) for k in _SAVED
+        )
+        self._step, (self._climbs, self._work_left) = float(step), climbing.tolist()
         self._newton.restore(part("newton", state))
-
-    def _set_fit(self, centre: Floats, root: Floats) -> None:
-        """The covariance is root @ root.T."""
-        self._centre, self._root = centre, np.ascontiguousarray(root)
-        self._whitening = np.linalg.inv(self._root)
+        self._modes = Modes.restored(part("modes", state))
+        self._invalid.restore(state)
 
     def _log_prior(self, theta: Floats, free: Floats) -> float:
         """On the unconstrained scale, and with the past."""
@@ -151,50 +194,26 @@ class MarginalUpdate:
         rng, scale, size = self._rng, self._scale, len(theta)
         if kind == _FROM_PRIOR:
             proposed, i = theta.copy(), rng.integers(size)
-            parameter = self._problem.parameters[i]
-            proposed[i] = parameter.prior.sample(rng)
-            if not parameter.low < proposed[i] < parameter.high:
+            proposed[i] = scale.priors[i].try_drawing(rng, 3)
+            if math.isnan(proposed[i]):
                 return theta, -math.inf
             back, forth = (scale.with_prior(scale.to_free(each))[1] for each in (theta, proposed))
             return proposed, back - forth if forth > -math.inf else -math.inf
-        normal, log_odds = self._root @ rng.normal(size=size), 0.0
         if kind == _WALK:
-            point = free + self._step * normal
+            point = free + self._step * (self._modes.choose(rng).root @ rng.normal(size=size))
+            log_odds = 0.0
         else:
-            point = self._centre + normal * math.sqrt(_DEGREES / rng.chisquare(_DEGREES))
-            back, forth = (_DEGREES + self._square(each - self._centre) for each in (free, point))
-            log_odds = (_DEGREES + size) / 2 * math.log(forth / back)
-        return scale.to_theta(point), log_odds if scale.log_jacobian(
-            point
-        ) > -math.inf else -math.inf
-
-    def _refit(self, draws: float) -> None:
-        """Move the fit towards the visited points, as far as they differ from it beyond chance.
-
-        Near a Gaussian, the curvature at the mode is worth far more draws than warm-up has.
-        """
-        whitened = self._whitening @ (self._visited - self._centre).T
-        mean, found = whitened.mean(axis=1), np.atleast_2d(np.cov(whitened))
-        identity = np.eye(len(mean))
-
-        def beyond_chance(difference: Floats, noise: float) -> Floats:
-            size = float((difference**2).sum())
-            return difference * max(1 - 2 * noise / draws / max(size, 1e-300), 0.0)
-
-        centre = self._centre + self._root @ beyond_chance(mean, found.trace())
-        change = beyond_chance(found - identity, found.trace() ** 2 + (found**2).sum())
-        values, vectors = np.linalg.eigh(identity + change)
-        self._set_fit(centre, self._root @ vectors * np.sqrt(values.clip(1e-6)))
-
-    def _square(self, offset: Floats) -> float:
-        """The squared length in standard deviations."""
-        whitened = self._whitening @ offset
-        return float(whitened @ whitened)
+            point = self._modes.draw(rng)
+            log_odds = self._modes.log_density(free) - self._modes.log_density(point)
+        is_inside = scale.log_jacobian(point) > -math.inf
+        return scale.to_theta(point), log_odds if is_inside else -math.inf
 
     def _note(self, kind: int, before: Floats, after: Floats) -> None:
         # An independent draw gains 2 on average. A jump to another mode must not swamp the rest.
-        gained = min(self._square(after - before) / len(after), 6.0)
+        distance = self._modes.nearest(before).square(after - before) / len(after)
+        gained = adapted(0.0, distance, (0.0, 6.0))
         self._gains[:, kind] += (1, gained)
         self._visited = np.vstack([self._visited, after])
         if kind == _WALK:
-            self._step *= math.exp(0.2 * ((gained > 0) - _WALK_ACCEPTANCE))
+            step = self._step * math.exp(0.2 * ((gained > 0) - _WALK_ACCEPTANCE))
+            self._step = adapted(self._step, step, _STEP)

@@ -43,7 +43,7 @@ class Newton:
             self._values.append(log_density(point + offset))
             return point
         here, values, self._values = self._values[0], np.array(self._values), []
-        if here == -math.inf:
+        if not math.isfinite(here):
             self.done = True
             return point
         self.root, step, change = fit_gaussian(self.root, _SPACING, values)

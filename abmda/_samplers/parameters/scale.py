@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from abmda._jit import Floats, kernel
+from abmda._problem.priors import Prior
 from abmda._problem.problem import Parameter
 
 _FARTHEST = 700.0  # exp overflows soon after
@@ -13,7 +14,7 @@ _FARTHEST = 700.0  # exp overflows soon after
 
 class Scale:
     def __init__(self, parameters: Sequence[Parameter]) -> None:
-        self.parameters = parameters
+        self.priors = [Prior(each) for each in parameters]
         self.bounds = np.array([(each.low, each.high) for each in parameters], float).reshape(-1, 2)
 
     def to_free(self, theta: Floats) -> Floats:
@@ -36,23 +37,14 @@ class Scale:
         ) if log_jacobian > -math.inf else -math.inf
 
     def log_prior(self, theta: Floats) -> float:
-        pairs = zip(self.parameters, theta.tolist(), strict=True)
-        return sum(log_density_of(each, value) for each, value in pairs)
+        pairs = zip(self.priors, theta.tolist(), strict=True)
+        return sum(prior.log_density(value) for prior, value in pairs)
 
     def _apply(self, convert: Callable[[Floats, Floats, Floats], object], given: Floats) -> Floats:
         points = np.array(given, np.float64, order="C", ndmin=2)
         for point in points:
             convert(self.bounds, point, point)
         return points.reshape(np.shape(given))
-
-
-def log_density_of(parameter: Parameter, value: float) -> float:
-    """The prior's log density, with what overflows or is undefined far in a tail taken as -inf."""
-    try:
-        density = float(parameter.prior.log_prob(value))
-    except OverflowError:
-        return -math.inf
-    return density if math.isfinite(density) else -math.inf
 
 
 @kernel

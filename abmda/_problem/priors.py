@@ -1,0 +1,133 @@
+"""A parameter's prior, as floating-point numbers can hold it.
+
+Half of Gamma(0.001, 0.001) lies below the least positive float, and a third of Beta(0.01, 0.01)
+rounds to 1. No likelihood tells such values apart, but their weight counts. So where a prior is
+that heavy towards a bound, all its weight beyond a point is spread over an *edge* just past that
+point, evenly in the logarithm of the distance. Every sampler draws and scores priors through here.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.special import erfcx
+
+from abmda._errors import InputError
+from abmda._problem.problem import Parameter, Problem
+
+# Each edge's distances from the bound, from where it begins to where it ends.
+_AT_ZERO = (1e-75, 1e-150)  # so that θ can still be squared
+_AT_A_NUMBER = (1e-10, 1e-14)  # as shares of the bound
+_AT_INFINITY = (1e75, 1e150)
+_STEEPEST = 0.4  # a weight that falls faster than this power of the distance needs no edge
+_SLIVER = 1e-5  # the largest share of a parameter's range that an edge may take
+
+
+class _Edge(NamedTuple):
+    bound: float
+    sign: int  # θ is bound + sign * distance
+    inner: float
+    outer: float
+    log_density: float  # of the logarithm of the distance
+
+    def takes(self, distance: float) -> bool:
+        return distance > self.inner if self.outer > self.inner else 0 <= distance < self.inner
+
+
+class Prior:
+    """The distribution is not rescaled to the bounds, which may hold only some of it."""
+
+    def __init__(self, parameter: Parameter) -> None:
+        self._name, self._distribution, self._low, self._high = parameter
+
+    @property
+    def is_vague(self) -> bool:
+        return bool(self._edges)
+
+    def log_density(self, value: float) -> float:
+        for edge in self._edges:
+            if edge.takes(distance := edge.sign * (value - edge.bound)):
+                is_held = min(edge.inner, edge.outer) <= distance <= max(edge.inner, edge.outer)
+                return edge.log_density - math.log(distance) if is_held else -math.inf
+        return self.plain_log_density(value)
+
+    def plain_log_density(self, value: float) -> float:
+        """With no edges. What overflows or is undefined, far in a tail, is taken as -inf."""
+        try:
+            density = float(self._distribution.log_prob(value))
+        except OverflowError:
+            return -math.inf
+        return density if math.isfinite(density) else -math.inf
+
+    def try_drawing(self, rng: np.random.Generator, tries: int) -> float:
+        """The first of so many draws that lies within the bounds, or NaN."""
+        for _ in range(tries):
+            value = float(self._distribution.sample(rng))
+            for edge in self._edges:
+                if (
+                    edge.takes(edge.sign * (value - edge.bound))
+                    and self._low <= value <= self._high
+                ):
+                    distance = edge.inner * (edge.outer / edge.inner) ** rng.uniform(0, 0.999)
+                    return edge.bound + edge.sign * distance
+            if self._low < value < self._high:
+                return value
+        return math.nan
+
+    def draw(self, rng: np.random.Generator) -> float:
+        if not math.isnan(value := self.try_drawing(rng, 200)):
+            return value
+        if not math.isfinite(self._high - self._low):
+            raise InputError(f"the prior of {self._name} has next to no weight where it is valid")
+        # The bounds hold a sliver of a vague prior, so resample points spread evenly over them.
+        points = rng.uniform(self._low, self._high, 1000)
+        log_weight = np.array([self.log_density(point) for point in points])
+        return points[np.argmax(log_weight + rng.gumbel(size=len(points)))]
+
+    @cached_property
+    def _edges(self) -> list[_Edge]:
+        width, found = self._high - self._low, []
+        for bound, sign in ((self._low, 1), (self._high, -1)):
+            if math.isfinite(bound):
+                inner, outer = [abs(bound) * each for each in _AT_A_NUMBER] if bound else _AT_ZERO
+                if inner < _SLIVER * width:
+                    found.append(self._edge(bound, sign, inner, outer))
+                if width == math.inf:
+                    found.append(self._edge(bound, sign, *_AT_INFINITY))
+        return [edge for edge in found if edge]
+
+    def _edge(self, bound: float, sign: int, inner: float, outer: float) -> _Edge | None:
+        """The weight beyond `inner` comes from a parabola through the log density.
+
+        In the logarithm of the distance, that is exact for a power law and for a log-normal.
+        """
+        values = bound + sign * inner * np.exp(np.sign(outer - inner) * np.array([0.0, 2.0, 4.0]))
+        logs = np.log(sign * (values - bound))
+        with np.errstate(all="ignore"):
+            heights = logs + [self.plain_log_density(value) for value in values.tolist()]
+        if not np.isfinite(heights).all() or heights[0] < -50:
+            return None
+        outward = abs(logs - logs[0])
+        first, second = np.diff(heights) / np.diff(outward)
+        bend = 2 * (first - second) / outward[2]
+        bend = bend if bend > 1e-9 else 0.0
+        fall = -first - bend * outward[1] / 2
+        if bend:
+            reach = math.sqrt(math.pi / 2 / bend) * erfcx(fall / math.sqrt(2 * bend))
+        else:
+            reach = 1 / fall if fall > 0 else math.inf
+        if not 1 / _STEEPEST < reach < math.inf:
+            return None
+        log_density = heights[0] + math.log(reach / abs(math.log(outer / inner)))
+        return _Edge(bound, sign, inner, outer, float(log_density))
+
+
+_priors: WeakKeyDictionary[Problem, list[Prior]] = WeakKeyDictionary()
+
+
+def priors_of(problem: Problem) -> list[Prior]:
+    if problem not in _priors:
+        _priors[problem] = [Prior(each) for each in problem.parameters]
+    return _priors[problem]

@@ -1,0 +1,213 @@
+"""Independence Metropolis-Hastings on whole trajectories, with the prior as the proposal.
+
+A trajectory is simulated, perhaps with a new θ from its prior, and is accepted by the ratio of the
+likelihoods. That crosses between modes in one step, but only while the observations are few. Run
+from no state at all, it draws one of its simulations about in proportion to their likelihoods.
+
+Work is counted in units of about a nanosecond, and never timed.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from abmda._jit import Floats, Ints, allocating_kernel, kernel
+from abmda._model.distributions import SciPyPrior
+from abmda._problem.arrays import Dynamics, Factors, Kinds, Sums, Tables, Tape, Trajectory
+from abmda._problem.priors import priors_of
+from abmda._problem.problem import Problem
+from abmda._problem.simulation import Fault, inject, injects_too_many, run_steps
+from abmda._problem.sums import totals
+from abmda._problem.tables import log_factor, set_theta, theta_is_valid
+from abmda._samplers.invalid import REAL_CHANCE
+from abmda._samplers.warm_up import watch, watched_count
+
+KEEP, REFUSE = math.nan, math.inf  # in a proposal of θ: leave this parameter; reject the proposal
+_DRAWING_TRIES = 20
+_DRAW_WORK, _SCIPY_WORK = 3000, 60_000  # of one parameter
+_CELL_WORK, _TERM_WORK, _AGENT_WORK = 100, 20, 20  # an occupied cell; a term; a random arrival
+
+
+class Simulations(NamedTuple):
+    thetas: Floats  # [simulation, parameter]
+    log_likelihoods: Floats
+    summaries: (
+        Floats  # [simulation, number]: as from `warm_up.watched`, where the likelihood is not 0
+    )
+    accepted: tuple[Floats, Trajectory] | None  # the last that was
+    log_likelihood: float  # where the chain ends
+    invalid: Ints  # the occupancy of one that fitted as well until it met invalid probabilities
+    chance: float  # the sum of the chances of being accepted
+    work: int
+
+
+class _Model(NamedTuple):
+    tape: Tape
+    dynamics: Dynamics
+    kinds: Kinds
+    injections: Factors
+    observations: Factors
+    statistics: Sums
+    fermionic: bool
+    work: int  # of any simulation
+
+
+class Simulator:
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self.problem, self._rng, self._priors = problem, rng, priors_of(problem)
+        self._tables = problem.tables(np.full(len(problem.parameters), np.nan))
+        dynamics, observations = problem.dynamics, problem.observations
+        by_step = problem.states * (problem.actions + 4) + 3 * problem.features
+        by_step += 5 * len(dynamics.slot_feature) + 20 * len(problem.tape.weights.slot)
+        work = 2000 + problem.steps * by_step + 2 * len(observations.sums.member)
+        work += _TERM_WORK * (len(observations.term_kind) + len(problem.sites))
+        factors = (problem.injections, observations, problem.statistics)
+        arrays = (problem.tape, dynamics, problem.kinds, *factors)
+        self._model = _Model(*arrays, bool(problem.fermionic), int(work))
+        is_scipy = (isinstance(each.prior, SciPyPrior) for each in problem.parameters)
+        self._drawing_work = sum(_SCIPY_WORK if each else _DRAW_WORK for each in is_scipy)
+
+    def least_work(self, *, drawing: bool) -> int:
+        """Of one simulation."""
+        return self._model.work + drawing * self._drawing_work
+
+    def thetas(self, count: int, share: float) -> Floats:
+        """Proposals, in which each parameter is drawn from its prior with chance `share`."""
+        rng, found = self._rng, np.full((count, len(self._priors)), KEEP)
+        for row, i in np.argwhere(rng.random(found.shape) < share).tolist():
+            value = self._priors[i].try_drawing(rng, _DRAWING_TRIES)
+            found[row, i] = REFUSE if math.isnan(value) else value
+        return found
+
+    def some_thetas(self, count: int) -> Floats:
+        """Proposals that each change about half the parameters."""
+        return self.thetas(count, max(1 / max(len(self._priors), 1), 0.5))
+
+    def log_likelihood(self, theta: Floats, trajectory: Trajectory, occupancy: Ints) -> float:
+        return _log_likelihood_at(self._model, self._tables, theta, trajectory.events, occupancy)
+
+    def run(
+        self, proposals: Floats, theta: Floats, here: float, most_work: int = 2**62
+    ) -> Simulations:
+        """Go on from a state whose log likelihood is `here`. It stops early once past `most_work`.
+
+        Stopping so would bias a move, but does no harm to a start.
+        """
+        theta, thetas = np.array(theta, np.float64), proposals.copy()
+        logs = np.full(len(thetas), -np.inf)
+        summaries = np.zeros((len(thetas), watched_count(self.problem.statistics)))
+        kept = self.problem.empty_trajectory()
+        done, accepted, here, chance, work, invalid = _run(
+            self._model,
+            self._tables,
+            thetas,
+            theta,
+            here,
+            most_work,
+            logs,
+            summaries,
+            kept,
+            self._rng,
+        )
+        work += int(np.isfinite(proposals[:done]).sum()) * self._drawing_work // max(len(theta), 1)
+        last = (theta, kept) if accepted else None
+        return Simulations(
+            thetas[:done], logs[:done], summaries[:done], last, here, invalid, chance, work
+        )
+
+
+@allocating_kernel
+def _run(
+    model: _Model,
+    tables: Tables,
+    thetas: Floats,
+    theta: Floats,
+    here: float,
+    most_work: int,
+    logs: Floats,
+    summaries: Floats,
+    kept: Trajectory,
+    rng: np.random.Generator,
+) -> tuple[int, bool, float, float, int, Ints]:
+    """It completes each row of `thetas`, and leaves in `theta` and `kept` the last accepted."""
+    tape, kinds, injections = model.tape, model.kinds, model.injections
+    events, injected = np.zeros_like(kept.events), np.zeros_like(kept.injected)
+    accepted, chance, work = False, 0.0, 0
+    invalid: Ints = np.zeros((0, events.shape[1]), np.int32)
+    for i, proposed in enumerate(thetas):
+        if work >= most_work:
+            return i, accepted, here, chance, work, invalid
+        work += model.work
+        is_allowed = is_kept = True
+        for j in range(len(theta)):
+            is_allowed &= proposed[j] != REFUSE
+            is_kept &= math.isnan(proposed[j])
+            proposed[j] = theta[j] if math.isnan(proposed[j]) else proposed[j]
+        if not (is_allowed and theta_is_valid(tape, tables, proposed)):
+            continue
+        work += _follow_theta(model, tables, proposed)
+        if injects_too_many(tape, kinds, tables, injections):
+            continue
+        if inject(tape, kinds, tables, injections, injected, rng) >= 0:
+            continue
+        sites = injections.sums.member
+        fault, t, occupancy = run_steps(
+            tape, model.dynamics, tables, sites, injected, events, rng, model.fermionic
+        )
+        work += _CELL_WORK * int(np.count_nonzero(occupancy))
+        work += _AGENT_WORK * (injected.sum() - injections.low.sum())
+        if fault == Fault.INVALID.value and is_kept:
+            so_far = _log_likelihood(model, tables, events, occupancy, t)
+            invalid = occupancy[: t + 1] if so_far > here + math.log(REAL_CHANCE) else invalid
+        if fault:
+            continue
+        logs[i] = there = _log_likelihood(model, tables, events, occupancy, len(occupancy))
+        if there == -math.inf:
+            continue
+        watch(model.statistics, occupancy, events, summaries[i])
+        chance += math.exp(min(there - here, 0.0))
+        if there - here > -rng.exponential():
+            accepted, here = True, there
+            _copy(proposed, theta)
+            _copy(events.ravel(), kept.events.ravel())
+            _copy(injected, kept.injected)
+    return len(thetas), accepted, here, chance, work, invalid
+
+
+@kernel
+def _copy(source: Ints | Floats, target: Ints | Floats) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@kernel
+def _follow_theta(model: _Model, tables: Tables, theta: Floats) -> int:
+    """Returns the work."""
+    for j in range(len(theta)):
+        if theta[j] != tables.theta[j]:
+            set_theta(model.dynamics, model.kinds, tables, theta)
+            return model.work + tables.term.size // 2
+    return 0
+
+
+@allocating_kernel
+def _log_likelihood_at(
+    model: _Model, tables: Tables, theta: Floats, events: Ints, occupancy: Ints
+) -> float:
+    _follow_theta(model, tables, theta)
+    return _log_likelihood(model, tables, events, occupancy, len(occupancy))
+
+
+@allocating_kernel
+def _log_likelihood(model: _Model, tables: Tables, events: Ints, occupancy: Ints, t: int) -> float:
+    """Of the observations that are complete by time t."""
+    observations, total = model.observations, 0.0
+    sums, (_, states, actions) = observations.sums, events.shape
+    for factor, n in enumerate(totals(sums, occupancy, events)):
+        end = t * states * actions if sums.of_events[factor] else (t + 1) * states
+        if sums.member[sums.member_start[factor + 1] - 1] < end:
+            total += log_factor(model.tape, model.kinds, tables, observations, factor, n)
+            if total == -math.inf:
+                break
+    return total

@@ -1,0 +1,99 @@
+"""Where a chain begins: at a simulation from the prior, weighed by the observations, if one fits.
+
+Chains that all began from the empty trajectory could all miss the same mode, and agree.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from abmda._jit import Floats
+from abmda._problem.arrays import Trajectory
+from abmda._problem.density import log_density
+from abmda._problem.problem import Problem
+from abmda._samplers.parameters.first import first_theta
+from abmda._samplers.simulator import Simulations, Simulator
+
+_WORK = 40_000_000  # of the simulations from the prior
+_FEWEST, _FIRST_BATCH = 2, 250
+_ENOUGH = 200  # effective simulations, which end them early
+_SEVERAL = 3  # effective simulations, for one of them to pass for a draw from the posterior
+_FAR_BETTER = 5.0  # in the log likelihood
+_SWEEP_WORK = (100_000, 1_000_000)  # of the proposals after each sweep: usually, and at most
+_SWEEPS_A_CROSSING = 20
+_FEW_EVENTS, _MUCH_SEEN = 20_000, 0.125
+
+
+class Start(NamedTuple):
+    theta: Floats
+    trajectory: Trajectory | None  # None if the walker or the solver must search
+    any_fit: tuple[Floats, Trajectory] | None  # a simulation at another θ, should the search fail
+    simulations: Simulations  # from the prior, of θ too
+    tries: int  # the whole trajectories that are worth proposing after each sweep
+
+
+def draw_start(simulator: Simulator, rng: np.random.Generator, *, theta_only: bool) -> Start:
+    problem = simulator.problem
+    theta = first_theta(problem, rng)
+    from_prior = chosen = _simulate(simulator, theta, _WORK, share=1)
+    if theta_only:
+        return Start(theta, None, None, from_prior, 0)
+    if problem.parameters:
+        # Few draws of a vague prior come near the observations, though many may fit alike.
+        at_first = _simulate(simulator, theta, _WORK // 4, share=0)
+        gain = at_first.log_likelihoods.max() - _FAR_BETTER > from_prior.log_likelihoods.max()
+        if gain or _effective(from_prior) < _SEVERAL:
+            chosen = at_first
+    if chosen.accepted:
+        return Start(*chosen.accepted, None, from_prior, _tries(simulator, chosen))
+    tries = _tries(simulator, from_prior) if from_prior.accepted else 0
+    return Start(theta, _only_trajectory(problem, theta), from_prior.accepted, from_prior, tries)
+
+
+def _simulate(simulator: Simulator, theta: Floats, work: int, *, share: float) -> Simulations:
+    """Each parameter is drawn with chance `share`. The one that is accepted last is the draw."""
+    least = simulator.least_work(drawing=share > 0)
+    found = simulator.run(simulator.thetas(_FEWEST, share), theta, -math.inf)
+    while found.work + least <= work and _effective(found) < _ENOUGH:
+        done, left = len(found.thetas), work - found.work
+        count = min(max(done, _FIRST_BATCH), left * done // found.work + 1)
+        more = simulator.run(simulator.thetas(count, share), theta, found.log_likelihood, left)
+        found = more._replace(
+            thetas=np.concatenate([found.thetas, more.thetas]),
+            log_likelihoods=np.concatenate([found.log_likelihoods, more.log_likelihoods]),
+            summaries=np.concatenate([found.summaries, more.summaries]),
+            accepted=more.accepted or found.accepted,
+            work=found.work + more.work,
+        )
+    return found
+
+
+def _effective(simulations: Simulations) -> float:
+    logs = simulations.log_likelihoods
+    if logs.max() == -math.inf:
+        return 0.0
+    weights = np.exp(logs - logs.max())
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _tries(simulator: Simulator, simulations: Simulations) -> int:
+    """A chain leaves its likeliest state after about max / mean of the likelihoods' tries."""
+    logs = simulations.log_likelihoods
+    usual, most = (work * len(logs) / simulations.work for work in _SWEEP_WORK)
+    crossing = len(logs) * math.exp(logs.max() - logsumexp(logs))
+    wanted = crossing / _SWEEPS_A_CROSSING if _effective(simulations) >= _SEVERAL else 0
+    return math.ceil(max(usual, min(wanted, most), 1 + bool(simulator.problem.parameters)))
+
+
+def _only_trajectory(problem: Problem, theta: Floats) -> Trajectory | None:
+    """Propagation takes a while on a large problem, so there much must be counted exactly."""
+    observations, cells = problem.observations, (problem.steps + 1) * problem.states
+    seen = np.diff(observations.sums.member_start)[observations.low == observations.high].sum()
+    if not seen or (cells * problem.actions > _FEW_EVENTS and seen < _MUCH_SEEN * cells):
+        return None
+    from abmda._polyhedron.start import only_trajectory
+
+    found = only_trajectory(problem)
+    return found if found and log_density(problem, found, theta) > -math.inf else None
