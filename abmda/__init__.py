@@ -29,6 +29,7 @@ _HOMES = {
     "_plugin.hooks": ["hookimpl"],
     "_plugin.catalogue": ["load_model"],
     "_inputs.study": ["Inject", "Observe", "Study"],
+    "_inputs.individuals": ["Individuals"],
     "_inputs.run_file": ["load"],
     "_results.result": ["Result"],
     "_api.run": ["run", "run_many"],

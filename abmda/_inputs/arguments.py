@@ -69,6 +69,16 @@ class Arguments:
                     valid = [*self.defaults, own, "where", table, *TableOptions.model_fields]
                     raise InputError(unknown(f"key of {item.name}", key, valid))
 
+    def names_in_formulas(self) -> set[str]:
+        return {n for each in self._written() if isinstance(each, Formula) for n in each.names}
+
+    def has_functions(self) -> bool:
+        """Is one a Python function, which may read any column?"""
+        return any(callable(each) and not isinstance(each, Formula) for each in self._written())
+
+    def _written(self) -> list[Any]:
+        return list(self.given.values())
+
     def needed(self) -> list[str]:
         """Those that only a column can give."""
         values = self.defaults | self.given

@@ -27,12 +27,12 @@ class Declaration:
         self._name, self._table, self._arguments = name, table, arguments
         self._where = {} if where is None else where
         self._options = {
-            "ignore": _listed(ignore),
+            "ignore": listed(ignore),
             "columns": dict(columns) if isinstance(columns, Mapping) else columns or {},
             "wide": wide,
             "sheet": sheet,
             "decimal": decimal,
-            "missing": _listed(missing),
+            "missing": listed(missing),
         }
 
     def __repr__(self) -> str:
@@ -91,7 +91,7 @@ def name_of(function: Callable[..., Any]) -> str:
     return getattr(plain, "__name__", type(plain).__name__)
 
 
-def _listed(items: Any) -> Any:
+def listed(items: Any) -> Any:
     if isinstance(items, str | int | float):
         return [items]
     return list(items) if isinstance(items, tuple | set | frozenset) else items

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from abmda._errors import InputError
 from abmda._inputs.arguments import Arguments
 from abmda._inputs.cells import Cells
+from abmda._inputs.covariates import with_covariates
 from abmda._inputs.declarations import Declaration, Observe, name_of
 from abmda._inputs.files import read_sheet
 from abmda._inputs.layout import Layout, TableOptions
@@ -21,7 +22,6 @@ from abmda._inputs.selection import Selection
 from abmda._inputs.sheet import Column, Sheet, sheet_of_frame
 from abmda._inputs.text import read_bytes
 from abmda._model.entries import Entry
-from abmda._model.formula import Formula
 from abmda._model.operator import Operator, as_operator
 from abmda._model.selectors import Boxes
 from abmda._plugin.catalogue import Catalogue, Item
@@ -98,7 +98,16 @@ class EntryReader:
         if self.operator and self.sheet is not None and readings is not None:
             ignored = self._layout.ignored(self.sheet)
             check_not_line_list(sheet, ignored, self.operator, boxes, readings)
-        arguments, columns = self._arguments.bind(self.numbers, is_complete=not self.is_unread)
+        scatter = getattr(self.declaration, "_scatter", False)
+        rows, boxes, covariates = with_covariates(
+            self._selection.axes,
+            boxes,
+            self._arguments.names_in_formulas() - {*self.numbers, *self._arguments.defaults, "t"},
+            (lambda _: place) if self.sheet is None else sheet.where,
+            may_split=not (self.operator or scatter),
+        )
+        numbers = {name: column[rows] for name, column in self.numbers.items()} | covariates
+        arguments, columns = self._arguments.bind(numbers, is_complete=not self.is_unread)
         is_frame = self.sheet is not None and sheet.header_line is None
         return (_FrameEntry if is_frame else Entry)(
             name=self._name,
@@ -106,10 +115,10 @@ class EntryReader:
             arguments=arguments,
             boxes=boxes,
             source=sheet.source,
-            lines=None if self.sheet is None else sheet.lines,
+            lines=None if self.sheet is None else sheet.lines[rows],
             columns=columns,
             readings=readings,
-            scatter=getattr(self.declaration, "_scatter", False),
+            scatter=scatter,
             place=place,
         )
 
@@ -127,8 +136,6 @@ class EntryReader:
         return Item(kind, name_of(name), name, "")
 
     def _make_layout(self) -> Layout:
-        arguments = self._arguments.given.values()
-        formulas = [each for each in arguments if isinstance(each, Formula)]
         value = self.operator.column if self.operator else None
         if (
             not self.operator
@@ -140,12 +147,9 @@ class EntryReader:
             self._selection,
             self._options,
             value=value,
-            numbers=[
-                *self._arguments.defaults,
-                *sorted({n for each in formulas for n in each.names}),
-            ],
+            numbers=[*self._arguments.defaults, *sorted(self._arguments.names_in_formulas())],
             given=list(self.declaration._where),
-            takes_any=sum(map(callable, arguments)) > len(formulas),
+            takes_any=self._arguments.has_functions(),
         )
 
     def _read_sheet(self) -> Sheet | None:

@@ -109,7 +109,7 @@ class Layout:
             exact = [i for i, header in enumerate(headers) if header == tidy(name)]
             return exact or [i for i, header in enumerate(headers) if fold(header) == fold(name)]
 
-        in_use = {i for i, column in enumerate(sheet.columns) if not _is_padding(column)}
+        in_use = {i for i, column in enumerate(sheet.columns) if not is_padding(column)}
         renamed: dict[int, str] = {}
         for name, header in self._options.columns.items():
             if not (found := in_use.intersection(called(header))):
@@ -118,12 +118,7 @@ class Layout:
             if found.intersection(renamed):
                 raise InputError(f"{sheet.header()}: `columns` names the column {header!r} twice")
             renamed |= dict.fromkeys(found, name)
-        if sheet.header_line and len(headers) - 1 in in_use and not headers[-1]:
-            row = int(np.argmin(sheet.columns[-1].where(is_blank)))
-            raise InputError(
-                f"{sheet.where(row)}: the row has more cells than the header. If a cell holds "
-                f"{sheet.separator!r}, put it in quotes"
-            )
+        sheet.check_width()
         in_use -= {i for name in self._options.ignore for i in called(name)} - set(renamed)
         if headers[:1] == ["X"] and "x" in headers:  # R's name for an index
             renamed.setdefault(0, "")
@@ -224,7 +219,7 @@ class Layout:
         return header
 
 
-def _is_padding(column: Column) -> bool:
+def is_padding(column: Column) -> bool:
     header = fold(column.header)
     return (not header or header.startswith("unnamed: ")) and all(map(is_blank, column.values))
 

@@ -10,6 +10,7 @@ from pydantic import Field
 
 from abmda._errors import InputError
 from abmda._inputs.declarations import Inject, Observe
+from abmda._inputs.individuals import Individuals, IndividualsOptions
 from abmda._inputs.places import Places, Shape
 from abmda._inputs.study import RunFile, Study
 from abmda._inputs.text import decode, read_bytes
@@ -36,6 +37,11 @@ class _Document(Shape):
     observe: list[dict[str, Any]] = Field(default_factory=list)
     statistics: dict[str, Any] = Field(default_factory=dict)
     dates: dict[str, Any] | None = None
+    individuals: dict[str, Any] | None = None
+
+
+class _Individuals(IndividualsOptions):
+    file: str
 
 
 def load(path: str | os.PathLike[str]) -> Study:
@@ -55,7 +61,16 @@ def read_run_file(path: Path, *, steps: int | None = None, planned: bool = False
 
     name, arguments = _split_name(document.model, places, "model")
     with places.at("model", "name"):
-        known.item("model", name)
+        accepted = [each.name for each in known.item("model", name).arguments()]
+    if document.individuals is not None:
+        options = dict(places.read(_Individuals, document.individuals, "individuals"))
+        with places.at("individuals"):
+            if "individuals" in arguments or "individuals" not in accepted:
+                cause = "is given them twice" if "individuals" in arguments else "takes none"
+                raise InputError(
+                    f"[individuals] is the model's argument of that name, but {name} {cause}"
+                )
+            arguments["individuals"] = Individuals(beside(path, options.pop("file")), **options)
     with places.at("model", keys=arguments):
         model = known.build("model", name, arguments)
 

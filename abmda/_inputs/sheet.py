@@ -55,6 +55,15 @@ class Sheet:
     def header(self) -> str:
         return f"{self.source}, line {self.header_line}" if self.header_line else self.source
 
+    def check_width(self) -> None:
+        """A file's last column has no header, and is there for the rows that overflow."""
+        last = self.columns[-1] if self.header_line else None
+        if last and not tidy(last.header) and not all(map(is_blank, last.values)):
+            raise InputError(
+                f"{self.where(int(np.argmin(last.where(is_blank))))}: the row has more cells than "
+                f"the header. If a cell holds {self.separator!r}, put it in quotes"
+            )
+
     def take(self, rows: NDArray[Any]) -> "Sheet":
         columns = [column.take(rows) for column in self.columns]
         return replace(self, columns=columns, lines=self.lines[rows])
@@ -83,7 +92,10 @@ def find_header(rows: Sequence[Row], names: Collection[str]) -> tuple[tuple[int,
         filled = [fold(cell) for cell in cells if not is_blank(cell)]
         fits.append((len(set(filled).intersection(names)), len(filled)))
     best = max(fits, default=(0, 0))
-    return best, fits.index(best) if fits else 0
+    at = fits.index(best) if fits else 0
+    if at and not best[0] and fits[at - 1][1] == best[1] - 1 > 1:
+        at -= 1  # no name is known, and an index column has no header
+    return best, at
 
 
 def check_above_header(source: str, above: Sequence[Row], header: Row) -> None:

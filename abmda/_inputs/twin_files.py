@@ -16,7 +16,7 @@ RUN_FILE = "run.toml"
 class TwinFiles(NamedTuple):
     tables: list[str]  # a name for each operator's table
     text: str | None  # of the new run file, if the study came from one
-    copies: dict[str, Path]  # the plugins and the tables of injections, by their new names
+    copies: dict[str, Path]  # the plugins and the tables that are not drawn, by their new names
     originals: list[Path]  # every file that the study was read from
 
 
@@ -52,7 +52,7 @@ def twin_files(study: Study, reserved: Collection[str]) -> TwinFiles:
         for key in (*TableOptions.model_fields, reader.operator.column):
             table.pop(key, None)
         table["file"] = tables[-1]
-    for table in document.get("inject", []):
+    for table in (*document.get("inject", []), document.get("individuals", {})):
         if "file" in table:
             table["file"] = copied(table["file"])
     if "plugins" in document:

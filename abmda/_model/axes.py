@@ -10,6 +10,7 @@ from numbers import Integral
 from typing import Any, cast
 
 from abmda._errors import InputError, unknown
+from abmda._model.roster import Roster
 
 Label = str | int
 _RESERVED = ("t", "action", "replace", "chain", "draw")
@@ -96,4 +97,4 @@ def _distinct(what: str, labels: Iterable[Label]) -> tuple[Label, ...]:
             raise InputError(f"{what}: {label!r} is neither text nor a whole number")
     if not listed or len(set(map(str, listed))) < len(listed):
         raise InputError(f"{what} must have at least one label, and none twice")
-    return listed
+    return labels if isinstance(labels, Roster) else listed

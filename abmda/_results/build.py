@@ -12,6 +12,8 @@ import numpy as np
 import xarray as xr
 
 from abmda._jit import Floats
+from abmda._model.axes import Axes
+from abmda._model.roster import rosters
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Parameter, Problem
 from abmda._results.bands import Series
@@ -64,6 +66,7 @@ def build_result(
     for name, moments in {"occupancy": occupancy, "filtered": filtered}.items():
         if moments is not None:
             groups[name] = field_group(axes, moments._asdict(), dates)
+    groups |= _individuals(axes)
     free = [each for each in problem.parameters if np.size(draws.get(each.name, ()))]
     if free:
         groups["prior_density"] = _prior_curves(free, draws)
@@ -88,6 +91,19 @@ def build_result(
         "versions": _versions(),
     }
     return Result(groups, about)
+
+
+def _individuals(axes: Axes) -> dict[str, xr.Dataset]:
+    """Which axis labels individuals, if one does, and their coordinates."""
+    for name, roster in rosters(axes.labels).items():
+        points = np.reshape(list(map(roster.covariate, roster.coordinates)), (-1, len(roster))).T
+        group = xr.Dataset(
+            {"coordinates": (("individual", "coordinate"), points)},
+            {"coordinate": coordinate(roster.coordinates)},
+            {"axis": axes.names.index(name)},
+        )
+        return {"individuals": group}
+    return {}
 
 
 def _prior_curves(parameters: Sequence[Parameter], draws: Mapping[str, np.ndarray]) -> xr.Dataset:

@@ -89,6 +89,31 @@ def on_a_grid():
     )
 
 
+class Ageing(abmda.Model):
+    """Each moves on a stage with chance 0.3, but the first individual never does."""
+
+    actions = ("stay", "advance")
+
+    def __init__(self, individuals, stages):
+        self.individuals, self.stages = individuals, stages
+        self.axes = {"stage": stages, **individuals.axes}
+
+    def timestep(self, agent, world, p):
+        return {"stay": 0.7, "advance": 0.3} if self.individuals.position(agent) else "stay"
+
+    def effect(self, agent, action):
+        after = self.stages.index(agent.stage) + (action == "advance")
+        return [agent.replace(stage=stage) for stage in self.stages[after : after + 1]]
+
+
+@cache
+def in_a_field():
+    """Four plants at the corners of a field, of which the first is in the north-east."""
+    plants = {"plant": [SCRIPT, "b", "c", "d"], "x": [30, 0, 0, 30], "y": [20, 0, 20, 0]}
+    model = Ageing(abmda.Individuals(plants), ("S", *(f"I{day}" for day in range(21))))
+    return prior_of(specify(model, 6, [("fixed", {"t": 0, "stage": "S"}, {"count": 1})]))
+
+
 @cache
 def oddly_named():
     return prior_of(

@@ -10,7 +10,7 @@ from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.wait import WebDriverWait
 
-from tests.results.prior_results import ODD_NAMES, SCRIPT, oddly_named, on_a_grid
+from tests.results.prior_results import ODD_NAMES, SCRIPT, in_a_field, oddly_named, on_a_grid
 
 QUIET = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -137,3 +137,19 @@ def test_labels_stay_text(browser, show):
     assert [each.text for each in find(browser, "tbody th")][:-1] == list(ODD_NAMES[:-1])
     assert text(browser, "#verdict li") == text(browser, "pre") == SCRIPT
     assert SCRIPT in text(browser, "#over-time") and SCRIPT in text(browser, "#map figcaption")
+
+
+def test_individuals_stand_at_their_coordinates_with_their_chances(browser, show):
+    prior = in_a_field()
+    show(prior.result())
+    assert [each.text for each in find(browser, ".legend span")] == ["S", "I0..I20"]
+    assert text(browser, ".reading") == f"plant = {SCRIPT} at t = 6: S 100%"
+    (plane,) = find(browser, "canvas.plane")
+    browser.execute_script("arguments[0].scrollIntoView({block: 'center'})", plane)
+    across, down = (int(0.4 * plane.size[side]) for side in ("width", "height"))
+    ActionChains(browser).move_to_element_with_offset(plane, -across, -down).perform()
+    healthy = round(100 * prior.occupancy[:, 6, 2].mean())
+    until(
+        browser, lambda: text(browser, ".reading").startswith(f"plant = c at t = 6: S {healthy}%")
+    )
+    assert browser.execute_script("return window.ran") is None

@@ -1,9 +1,7 @@
 // Draws the maps that maps.py packed: one byte for each [layer, frame, up, across].
 const section = document.getElementById("map");
 const map = JSON.parse(section.querySelector("script").textContent);
-const packed = new Blob([Uint8Array.from(atob(map.values), (letter) => letter.charCodeAt(0))]);
-const stream = packed.stream().pipeThrough(new DecompressionStream("deflate"));
-const values = new Uint8Array(await new Response(stream).arrayBuffer());
+const values = await unpacked(map.values);
 
 const width = map.across.labels.length;
 const height = map.up.labels.length;
@@ -17,8 +15,7 @@ function depth(layer, column, row) {
 }
 
 function paint(canvas, layer) {
-  const colour = map.layers[layer].colour;
-  const ink = [1, 3, 5].map((i) => 255 - parseInt(colour.slice(i, i + 2), 16));
+  const ink = inkOf(map.layers[layer].colour);
   const image = new ImageData(width, height);
   image.data.fill(255);
   for (let row = 0; row < height; row++) {
@@ -60,18 +57,5 @@ for (const canvas of section.querySelectorAll("canvas")) {
   });
 }
 
-if (slider) {
-  const button = section.querySelector("button");
-  let timer = null;
-  const advance = () => {
-    slider.value = (slider.valueAsNumber + 1) % map.frames.length;
-    show();
-  };
-  slider.addEventListener("input", show);
-  button.addEventListener("click", () => {
-    clearInterval(timer);
-    timer = timer ? null : setInterval(advance, 250);
-    button.textContent = timer ? "Pause" : "Play";
-  });
-}
+if (slider) playable(section, show);
 show();

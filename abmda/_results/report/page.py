@@ -14,7 +14,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from abmda._results import charts
 from abmda._results.groups import time_names
-from abmda._results.report import maps, svg
+from abmda._results.report import individuals, maps, svg
 from abmda._results.report.verdict import diagnoses, judge, shortfall
 from abmda._results.text import counted, listed, number, printable
 
@@ -37,7 +37,9 @@ def render(result: "Result", has_occupancy_table: bool) -> str:
     others = [name for name in others if length and name not in about["constant"]]
     # Those in trouble come first if there are too many to show.
     shown = set(sorted(others, key=lambda name: not causes[name])[:_MOST_CHARTS])
-    script = (_HERE / "map.js").read_text("utf-8")
+    each = None if field is None else individuals.pack(field, groups.get("individuals"))
+    scripts = ("common.js", "individuals.js" if each else "map.js")
+    script = "".join((_HERE / name).read_text("utf-8") for name in scripts)
     page = _environment().get_template("page.html")
     return page.render(
         about=about,
@@ -54,7 +56,8 @@ def render(result: "Result", has_occupancy_table: bool) -> str:
         windows=list(_windows(groups, dates)),
         predictions=list(_predictions(about, groups, dates))[:_MOST_CHARTS],
         **_over_time(groups),
-        map=None if field is None else maps.pack(field),
+        individuals=each,
+        map=None if field is None or each else maps.pack(field),
         has_occupancy_table=has_occupancy_table,
         most_chains=charts.MOST_CHAINS,
         style=(_HERE / "page.css").read_text("utf-8"),

@@ -1,0 +1,36 @@
+"""The individuals' own covariates, for the formulas of an injection or an observation."""
+
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from abmda._errors import InputError
+from abmda._jit import Floats, Ints
+from abmda._model.axes import Axes
+from abmda._model.roster import rosters
+from abmda._model.selectors import Boxes
+
+
+def with_covariates(
+    axes: Axes, boxes: Boxes, names: Collection[str], where: Callable[[int], str], may_split: bool
+) -> tuple[Ints, Boxes, dict[str, Floats]]:
+    """Boxes of one individual each, the row that each came from, and those of `names` they have."""
+    rows = np.arange(len(boxes.low))
+    found: dict[str, Floats] = {}
+    for axis, roster in rosters(axes.labels).items():
+        if not (used := sorted(roster.covariates.keys() & names)):
+            continue
+        i = 1 + axes.names.index(axis)
+        sizes = boxes.high[:, i] - boxes.low[:, i] + 1
+        if not may_split and (sizes > 1).any():
+            raise InputError(
+                f"{where(int(rows[np.argmax(sizes > 1)]))}: a formula reads {used[0]} from "
+                f"{roster.source}, so each row must select one {axis}"
+            )
+        owner = np.repeat(np.arange(len(sizes)), sizes)
+        rows, boxes = rows[owner], boxes.take(owner)
+        boxes.low[:, i] += np.arange(len(owner)) - (sizes.cumsum() - sizes)[owner]
+        boxes.high[:, i] = boxes.low[:, i]
+        found = {name: column[owner] for name, column in found.items()}
+        found |= {name: roster.covariate(name)[boxes.low[:, i]] for name in used}
+    return rows, boxes, found

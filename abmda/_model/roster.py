@@ -1,0 +1,28 @@
+"""The labels of an axis of individuals, which carry what is known of each."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from abmda._errors import InputError, unknown
+
+
+class Roster(tuple[Any, ...]):
+    """Through it, formulas find the individuals' covariates, and the report their places."""
+
+    source: str
+    covariates: Mapping[str, NDArray[np.float64] | str]  # a column, or why it holds no numbers
+    coordinates: tuple[str, ...]  # among the covariates
+
+    def covariate(self, name: str) -> NDArray[np.float64]:
+        if name not in self.covariates:
+            raise InputError(f"{self.source}: {unknown('column', name, self.covariates)}")
+        if isinstance(found := self.covariates[name], str):
+            raise InputError(found)
+        return found
+
+
+def rosters(axes: Mapping[str, Iterable[Any]]) -> dict[str, Roster]:
+    return {name: labels for name, labels in axes.items() if isinstance(labels, Roster)}
