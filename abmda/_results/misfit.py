@@ -49,7 +49,7 @@ def _of_all(residuals: Residuals, level: float) -> Iterator[str]:
 
 
 def _of_one(entry: Entry, residuals: Residuals, readings: float) -> Iterator[str]:
-    if _mostly(2 * readings * residuals.tail.min(axis=0) < _LEVEL):
+    if _mostly(2 * max(readings, 1) * residuals.tail.min(axis=0) < _LEVEL):
         worst = np.unravel_index(residuals.tail.argmin(), residuals.tail.shape)
         row, reading = int(residuals.row[worst]), residuals.reading[worst]
         # A filter's table may have been rewritten since.

@@ -89,6 +89,11 @@ def test_a_right_model_has_standard_normal_residuals_and_no_warning(law):
     assert residuals.squares / ROWS == pytest.approx(1, abs=4 * (2 / ROWS) ** 0.5)
 
 
+@pytest.mark.parametrize("operator", ["exact-count", lambda n: abmda.Binomial(n, 1.0)])
+def test_certain_readings_give_no_warning(operator):
+    assert not judged(operator, [N])[1]
+
+
 @pytest.mark.parametrize("operator", [poisson, own_poisson])
 def test_one_wild_reading_among_ten_thousand_is_named(operator):
     readings = stats.poisson(N).rvs(ROWS, random_state=2)
