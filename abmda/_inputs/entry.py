@@ -75,8 +75,7 @@ class EntryReader:
     def entry(self) -> Entry:
         place = self._places.of(*self._path)
         if self.sheet is None:
-            rows = np.zeros(0 if self.is_unread else 1, np.int64)
-            sheet = Sheet(place, [], rows, None)
+            sheet = Sheet(place, [], np.zeros(0 if self.is_unread else 1, np.int64), None)
         else:
             sheet = self._layout.arrange(self.sheet)
         keys = self._selection.keys

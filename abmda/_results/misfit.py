@@ -49,7 +49,9 @@ def _of_all(residuals: Residuals, level: float) -> Iterator[str]:
 
 
 def _of_one(entry: Entry, residuals: Residuals, readings: float) -> Iterator[str]:
-    if _mostly(2 * max(readings, 1) * residuals.tail.min(axis=0) < _LEVEL):
+    # A long table of real readings always has a few odd ones, which do not sway the posterior.
+    # So the bar rises with the square of its length, where chance alone would need the length.
+    if _mostly(2 * max(readings, 1) ** 2 * residuals.tail.min(axis=0) < _LEVEL):
         worst = np.unravel_index(residuals.tail.argmin(), residuals.tail.shape)
         row, reading = int(residuals.row[worst]), residuals.reading[worst]
         # A filter's table may have been rewritten since.

@@ -10,7 +10,13 @@ from hypothesis import strategies as st
 import abmda
 from tests.inputs.helpers import Still, observed, written
 
-HERD = "cow,pen,age,calved,x,y\n7,North,2.5,yes,0,0\n3,south,4,no,3,4\n12,north,1,no,0,1\n5,,6,yes,9,9\n"
+HERD = """\
+cow,pen,age,calved,x,y
+7,North,2.5,yes,0,0
+3,south,4,no,3,4
+12,north,1,no,0,1
+5,,6,yes,9,9
+"""
 FRAME = {"cow": [7, 3, 12, 5], "age": [2.5, 4, 1, 6], "x": [0, 3, 0, 9], "y": [0, 4, 1, 9]}
 RUN_FILE = """\
 steps = 1
@@ -124,7 +130,7 @@ def test_a_formula_reads_the_covariate_of_its_rows_individual():
     model = Still(**abmda.Individuals(FRAME).axes)
     entry = observed({"cow": [5, 7], "count": 1}, "poisson-count", model=model, rate="age / 2")
     assert entry.columns["age"].tolist() == [6, 2.5]
-    with pytest.raises(abmda.InputError, match="row 1: .*must select one cow"):
+    with pytest.raises(abmda.InputError, match=r"row 1: .*must select one cow"):
         observed({"cow": [5, "*"], "count": 1}, "poisson-count", model=model, rate="age")
 
 

@@ -97,10 +97,10 @@ def test_certain_readings_give_no_warning(operator):
 @pytest.mark.parametrize("operator", [poisson, own_poisson])
 def test_one_wild_reading_among_ten_thousand_is_named(operator):
     readings = stats.poisson(N).rvs(ROWS, random_state=2)
-    readings[7777] = 60
+    readings[7777] = 70
     residuals, warning = judged(operator, readings)
-    assert re.search("row 7777 has 60 where about (19|20) is", warning) and "scatter" not in warning
-    assert residuals.tail == pytest.approx(stats.poisson(N).sf(59), rel=0.6)
+    assert re.search("row 7777 has 70 where about (19|20) is", warning) and "scatter" not in warning
+    assert residuals.tail == pytest.approx(stats.poisson(N).sf(69), rel=0.6)
 
 
 @pytest.mark.parametrize("operator", [poisson, own_poisson])
