@@ -26,7 +26,7 @@ def blame(error: BaseException) -> str:
         return str(error)
     cause = str(error) if isinstance(error, AbmdaError) else f"{type(error).__name__}: {error}"
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if _is_authors(frame.filename):
+        if is_authors(frame.filename):
             return Line(frame.filename, frame.lineno or 0).says(cause)
     return cause
 
@@ -43,13 +43,13 @@ class Line(NamedTuple):
 def authors_line() -> Line:
     """The innermost line of the author's that is running."""
     frame: FrameType = sys._getframe(1)
-    while frame.f_back and not _is_authors(frame.f_code.co_filename):
+    while frame.f_back and not is_authors(frame.f_code.co_filename):
         frame = frame.f_back
     return Line(frame.f_code.co_filename, frame.f_lineno)
 
 
 @cache
-def _is_authors(filename: str) -> bool:
+def is_authors(filename: str) -> bool:
     path = Path(filename)
     if path.is_relative_to(_PACKAGE):
         return "_builtin" in path.parts

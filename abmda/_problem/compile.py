@@ -1,9 +1,13 @@
 """From a Specification to its Problem."""
 
+from dataclasses import replace
+from functools import partial
+
 from abmda._errors import InputError
 from abmda._model.entries import Specification
 from abmda._model.selectors import join
 from abmda._problem.assembler import Assembler
+from abmda._problem.authority import Authority
 from abmda._problem.dynamics import dynamics_of
 from abmda._problem.factors import FactorCompiler
 from abmda._problem.parameters import Parameters, validity_checks
@@ -12,9 +16,9 @@ from abmda._problem.signs import check_signs
 from abmda._problem.sums import sums_of
 from abmda._problem.trial import trial_thetas, try_out
 from abmda._problem.weights import weights_of
-from abmda._support.timestep import TracedModel, source_of, trace_model
-
-_THETAS = 12  # a weight that is finite at none of so many is refused
+from abmda._support.sandbox import either_way
+from abmda._support.timestep import TracedModel, trace_model
+from abmda._support.tracer import Tracer, source_of
 
 
 def compile_problem(specification: Specification) -> Problem:
@@ -32,18 +36,25 @@ class Compiler:
         self._parameters_read: set[str] = set()
 
     def compile(self, specification: Specification) -> Problem:
-        parameters, steps = Parameters(specification), specification.steps
-        p = parameters.namespace
-        if self._traced is None or self._traced.only_for_steps not in (None, steps):
-            model, axes = specification.model, specification.axes
-            thetas = parameters.likely_values(_THETAS)
-            self._traced = trace_model(model, axes, steps, p, parameters.domain, thetas)
-            self._parameters_read = set(p._read)
-        p._read |= self._parameters_read
-        return _assemble(specification, parameters, self._traced)
+        if self._traced is None or self._traced.only_for_steps not in (None, specification.steps):
+            return either_way(partial(self._trace_and_compile, specification))
+        parameters = Parameters(specification)
+        parameters.namespace._read |= self._parameters_read
+        return _assemble(specification, parameters, self._traced, is_new=False)
+
+    def _trace_and_compile(self, specification: Specification, literal: bool) -> Problem:
+        parameters = Parameters(specification)
+        p, model, axes = parameters.namespace, specification.model, specification.axes
+        tracer = Tracer(model, axes, p, parameters.domain, parameters.likely, literal)
+        traced, read = trace_model(tracer, specification.steps), set(p._read)
+        problem = _assemble(specification, parameters, traced, is_new=True)
+        self._traced, self._parameters_read = traced, read
+        return problem
 
 
-def _assemble(specification: Specification, parameters: Parameters, traced: TracedModel) -> Problem:
+def _assemble(
+    specification: Specification, parameters: Parameters, traced: TracedModel, is_new: bool
+) -> Problem:
     axes, steps, model = specification.axes, specification.steps, specification.model
     assembler = Assembler()
     code = {
@@ -52,14 +63,14 @@ def _assemble(specification: Specification, parameters: Parameters, traced: Trac
     }
     for program in traced.programs:
         assembler.add(code[program.family], program.numbers, program.sums)
-    factors = FactorCompiler(axes, assembler, parameters.namespace, parameters.domain)
+    factors = FactorCompiler(axes, assembler, parameters)
     injections = factors.injections(specification.injections)
     observations = factors.observations(specification.observations)
     exactly, poisson = factors.general_programs()
 
     checks = validity_checks(kin for kin, _ in traced.kin)
     timesteps = [kin.paths for kin, _ in traced.kin]
-    parameters.check_used([*timesteps, *(paths for _, paths in factors.programs)])
+    unused = parameters.unused([*timesteps, *(paths for _, paths in factors.programs)])
     parameters.narrow(checks, factors.programs)
     for each in parameters.free:
         if each.name in specification.statistics:
@@ -91,6 +102,13 @@ def _assemble(specification: Specification, parameters: Parameters, traced: Trac
         poisson=poisson,
     )
     thetas = trial_thetas(problem, parameters)
-    check_signs(problem, traced, thetas)
+    entries = enumerate(specification.observations)
+    own = {index: factors.checks[id(each)] for index, each in entries if id(each) in factors.checks}
+    authority = Authority(problem, traced, own)
+    if is_new:
+        authority.at_set_up(thetas)
+        check_signs(problem, traced, thetas)
+    if unused:  # only now, since a misread timestep may seem not to use a parameter
+        raise unused
     try_out(problem, thetas, source_of(model.timestep))
-    return problem
+    return replace(problem, authority=authority)

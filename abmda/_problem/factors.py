@@ -1,6 +1,7 @@
 """Injections and observations as the arrays of `Factors` and `Kinds`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,14 +15,19 @@ from abmda._model.model import Namespace
 from abmda._model.selectors import Boxes, join
 from abmda._problem.arrays import UNBOUNDED, Factors, Kinds, Sums
 from abmda._problem.assembler import Assembler
+from abmda._problem.parameters import Parameters
 from abmda._problem.sums import owners, starts, sums_of
 from abmda._support.expression import Node, variable
 from abmda._support.instructions import Op
 from abmda._support.paths import Path
 from abmda._support.programs import variables
+from abmda._support.purity import Watch
 from abmda._support.region import Domain
+from abmda._support.sandbox import either_way
 from abmda._support.shapes import distinct_rows
+from abmda._support.term_check import TermCheck
 from abmda._support.terms import count_bounds, domain_of, rows_on, score_of, trace_term
+from abmda._support.tracer import source_of
 
 
 class _Block(NamedTuple):
@@ -34,10 +40,9 @@ class _Block(NamedTuple):
 
 
 class FactorCompiler:
-    def __init__(
-        self, axes: Axes, assembler: Assembler, p: Namespace, domain: Callable[[Node], Domain]
-    ) -> None:
-        self._axes, self._assembler, self._p, self._domain = axes, assembler, p, domain
+    def __init__(self, axes: Axes, assembler: Assembler, parameters: Parameters) -> None:
+        self._axes, self._assembler, self._parameters = axes, assembler, parameters
+        self.checks: dict[int, TermCheck] = {}  # by the id of each entry that is an author's own
         self._blocks: list[_Block] = []
         self.programs: list[tuple[Entry, Sequence[Path]]] = []
 
@@ -76,7 +81,7 @@ class FactorCompiler:
     def general_programs(self) -> tuple[int, int]:
         """The programs of `n == data[0]` and of `n ~ Poisson(data[0])`."""
         scores = (lambda n, x: log_prob(x, n), lambda n, x: Poisson(x).log_prob(n))
-        traces = (trace_term(score, [Domain()], self._domain, "abmda") for score in scores)
+        traces = (trace_term(x, [Domain()], lambda _: Domain(), "abmda").paths for x in scores)
         exactly, poisson = (self._assembler.add_term(paths) for paths in traces)
         return exactly, poisson
 
@@ -137,18 +142,33 @@ class FactorCompiler:
         return known + kind
 
     def _trace(self, entry: Entry, names: list[str], columns: Floats) -> Sequence[Path]:
-        by_row, read = entry.columns_as_arguments(), set()
+        parameters, by_row, read = self._parameters, entry.columns_as_arguments(), set()
 
-        def score(n: Any, *values: Any) -> Any:
+        def score(p: Namespace, n: Any, *values: Any) -> Any:
             row = Namespace("column", dict(zip(names, values[-len(names) :], strict=True)))
             try:
-                outcome = entry.outcome(n, row, self._p, by_row)
+                outcome = entry.outcome(n, row, p, by_row)
             finally:
                 read.update(row._read)
             return score_of(outcome, n if entry.readings is None else values[0])
 
-        subject = f"{entry.place or entry.source}: {entry.name}"
-        paths = trace_term(score, list(map(domain_of, columns)), self._domain, subject)
+        def plain_score(theta: list[float], n: int, *values: float) -> Any:
+            return score(parameters.plain(theta), n, *values[:-1], int(values[-1]))
+
+        def attempt(literal: bool) -> Sequence[Path]:
+            subject, own = f"{entry.place or entry.source}: {entry.name}", _own_code(entry)
+            domains, traced = list(map(domain_of, columns)), partial(score, parameters.namespace)
+            watch = Watch(own) if own else None
+            term = trace_term(traced, domains, parameters.domain, subject, watch, literal)
+            if own:
+                listed = ["the reading"] * (entry.readings is not None) + names + parameters.names
+                subject += f" ({source_of(getattr(own[0], 'function', own[0]))})"
+                check = TermCheck(*term, plain_score, subject, listed, columns.T.copy(), own)
+                check.at_set_up(parameters.domains, parameters.likely)
+                self.checks[id(entry)] = check
+            return term.paths
+
+        paths = either_way(attempt)
         for name in entry.columns:
             if name not in read:
                 known = ["t", *self._axes.names, "action", *read]
@@ -157,6 +177,13 @@ class FactorCompiler:
                     "list it in `ignore`"
                 )
         return paths
+
+
+def _own_code(entry: Entry) -> list[Any]:
+    """The entry's functions that are not abmda's."""
+    functions = [entry.function, *filter(callable, entry.arguments.values())]
+    modules = (getattr(getattr(x, "function", x), "__module__", None) or "" for x in functions)
+    return [x for x, name in zip(functions, modules, strict=True) if not name.startswith("abmda.")]
 
 
 def _check_rows(

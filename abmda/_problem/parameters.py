@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -21,6 +22,8 @@ from abmda._support.region import Domain, Region
 from abmda._support.shapes import datum, distinct_rows
 from abmda._support.symbol import Symbol
 from abmda._support.terms import prior_bounds
+
+_LIKELY = 12
 
 
 class Parameters:
@@ -45,37 +48,42 @@ class Parameters:
             )
         symbols = {e.name: Symbol(variable(Op.PARAMETER, i)) for i, e in enumerate(self.free)}
         self.namespace = Namespace("parameter", self.fixed | symbols)
-        self._domains = [Domain(each.low, each.high) for each in self.free]
+        self.names = [each.name for each in self.free]
+        self.domains = [Domain(each.low, each.high) for each in self.free]
 
     def place(self, name: str) -> str:
         return self._places.get(f"parameters.{name}", self._places.get("parameters", "parameters"))
 
     def domain(self, node: Node) -> Domain:
-        return self._domains[node.value]
+        return self.domains[node.value]
 
-    def likely_values(self, count: int) -> list[dict[Node, float]]:
-        """Some θ from the priors, whether or not they keep the probabilities valid."""
-        rng, free = np.random.default_rng(0), list(enumerate(self.free))
-        return [
-            {variable(Op.PARAMETER, i): float(each.prior.sample(rng)) for i, each in free}
-            for _ in range(count if free else 1)
-        ]
+    @cached_property
+    def likely(self) -> Floats:
+        """[draw, θ]: from the priors, whether or not they keep the probabilities valid."""
+        rng, draws = np.random.default_rng(0), _LIKELY if self.free else 1
+        return np.array(
+            [[each.prior.sample(rng) for each in self.free] for _ in range(draws)], float
+        )
 
-    def check_used(self, programs: Sequence[Sequence[Path]]) -> None:
+    def plain(self, theta: Sequence[float]) -> Namespace:
+        return Namespace("parameter", self.fixed | dict(zip(self.names, theta, strict=True)))
+
+    def unused(self, programs: Sequence[Sequence[Path]]) -> InputError | None:
         known = self._declared.keys() | self.namespace._read
         for name in self.namespace._values:
             if name not in known:
-                raise InputError(
+                return InputError(
                     f"{self.place(name)}: {unknown('parameter', name, sorted(known))}. Neither "
                     "the model nor an injection or observation uses it"
                 )
         used = set().union(*(variables(paths, Op.PARAMETER) for paths in programs))
         for index, each in enumerate(self.free):
             if index not in used:
-                raise InputError(
+                return InputError(
                     f"{self.place(each.name)}: {each.name} has a prior, but nothing depends on it. "
                     "Give it a number, or remove it"
                 )
+        return None
 
     def narrow(
         self, checks: Sequence["Check"], terms: Sequence[tuple[Entry, Sequence[Path]]]

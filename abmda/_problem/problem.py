@@ -14,7 +14,7 @@ import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,9 @@ from abmda._problem.arrays import Dynamics, Factors, Kinds, Sums, Tables, Tape, 
 from abmda._problem.sums import count_occupancy, totals
 from abmda._problem.tables import new_tables
 from abmda._support.inequality import Inequality
+
+if TYPE_CHECKING:
+    from abmda._problem.authority import Authority
 
 
 class Parameter(NamedTuple):
@@ -57,6 +60,7 @@ class Problem:
     observation_entries: tuple[Entry, ...]
     exactly: int  # the program of `n == data[0]`, for kinds made after compiling
     poisson: int  # the program of `n ~ Poisson(data[0])`, likewise
+    authority: "Authority | None" = None  # None in any other process
 
     @property
     def states(self) -> int:

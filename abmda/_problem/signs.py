@@ -8,9 +8,9 @@ from abmda._errors import InputError
 from abmda._jit import Floats
 from abmda._problem.problem import Problem
 from abmda._problem.tables import timestep_probabilities
-from abmda._support.expression import variable
-from abmda._support.instructions import ROUNDING, SUM_TOLERANCE, Op
+from abmda._support.instructions import ROUNDING, SUM_TOLERANCE
 from abmda._support.timestep import TracedModel
+from abmda._support.weighted import parameter_values
 
 _MOST_TRIED = 40
 
@@ -26,7 +26,7 @@ def check_signs(problem: Problem, traced: TracedModel, thetas: Sequence[Floats])
         return
     first_cells = zip(*np.unique(problem.dynamics.program, return_index=True), strict=True)
     cell_of = {k: cell for program, cell in first_cells for k in traced.programs[program].sums}
-    theta = {variable(Op.PARAMETER, i): value for i, value in enumerate(thetas[0])}
+    theta = parameter_values(thetas[0])
     suspects = []
     for k in cell_of.keys() & set(signed):
         weighting, slots = traced.sums[k]

@@ -1,7 +1,7 @@
 """Expressions in counts, parameters and draws. Equal expressions are one object."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from fractions import Fraction
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -132,12 +132,18 @@ def substituted(node: Node, values: Mapping[Node, Node]) -> Node:
 
 def evaluate(node: Node, values: Mapping[Node, Any]) -> Any:
     """The expression's value, given numbers or arrays for its variables."""
+    return evaluate_all([node], values)[node]
+
+
+def evaluate_all(nodes: Iterable[Node], values: Mapping[Node, Any]) -> dict[Node, Any]:
+    """The values of the expressions and of all their parts, operands first."""
     done = dict(values)
     with np.errstate(all="ignore"):
-        for part in upwards(node, done):
-            args = [done[arg] for arg in part.args]
-            done[part] = _CALCULATE[part.op](*args) if args else part.value
-    return done[node]
+        for node in nodes:
+            for part in upwards(node, done):
+                args = [done[arg] for arg in part.args]
+                done[part] = _CALCULATE[part.op](*args) if args else part.value
+    return done
 
 
 class Linear(NamedTuple):

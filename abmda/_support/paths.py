@@ -5,7 +5,7 @@ A comparison with `random()` forks it too, and each side is weighed by its proba
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -44,6 +44,27 @@ class _DeadEndError(BaseException):
     """The path cannot happen. Not an Exception, so that the author's handlers let it by."""
 
 
+class _MendedError(BaseException):
+    """The surroundings have changed, so the function is to be traced afresh."""
+
+
+class UntraceableError(InputError):
+    """Python would not have raised this, so it stands even if the author's code catches it."""
+
+    def __init__(self, message: str, caller_globals: dict[str, Any] | None = None) -> None:
+        super().__init__(message)
+        self.caller_globals = caller_globals  # of code that may have been calling `math`
+        if (run := explorer.get(None)) and run.refusal is None:
+            run.refusal = self
+
+
+class Surroundings(NamedTuple):
+    # In a literal trace a comparison is a real bool, and a count says that it is an int.
+    literal: bool
+    lend_math: Callable[[dict[str, Any]], bool]
+    unhandled: set[Any]  # places in a `try` or a `with` that turned out not to catch an error
+
+
 class Explorer:
     """The state of one call of the traced function."""
 
@@ -52,6 +73,10 @@ class Explorer:
         self.forks: list[Fork] = []
         self.others: list[tuple[Fork, ...]] = []  # the ways not taken, for later calls
         self.may_fork = True
+        self.refusal: UntraceableError | None = None
+        self.raised: Any = None  # the place of an error that was raised as Python would raise it
+        self.comparisons: list[tuple[int, Any]] = []  # each with how many forks came before it
+        self.was_inspected = False  # was a symbol asked for its text or its class?
         self._facts, self._facts_used = facts, 0
         self._forced = dict(forced)
         self._decided: dict[Node, bool] = {}
@@ -60,6 +85,12 @@ class Explorer:
     def draw(self) -> Node:
         self._intervals.append([ZERO, ONE])
         return variable(Op.DRAW, len(self._intervals) - 1)
+
+    def asked(self) -> Iterator[tuple[Fork, ...]]:
+        """The comparisons that were made and decide no fork, each after the forks before it."""
+        for depth, comparison in self.comparisons:
+            if not comparison.was_decided:
+                yield (*self.forks[:depth], (comparison.test, True))
 
     def chance(self) -> Node:
         chance = ONE
@@ -81,7 +112,7 @@ class Explorer:
         self.take_facts()
         low, high = self.region.span(node)
         if not high - low < MOST_PATHS:
-            raise InputError(
+            raise UntraceableError(
                 "a count or parameter with no bound cannot be an index, a key or an int(): bound "
                 "it first, as in table[min(count, 3)], or use math.floor"
             )
@@ -110,7 +141,7 @@ class Explorer:
         if less in self._forced or (yes is not None and no is not None):
             if less not in self._forced:
                 if not self.may_fork or len(self.forks) >= _MOST_COMPARISONS:
-                    raise InputError(_TOO_MANY)
+                    raise UntraceableError(_TOO_MANY)
                 self.others.append((*self.forks, (less, False)))
             self.forks.append((less, holds))
             if threshold:
@@ -127,41 +158,64 @@ _TOO_MANY = (
 )
 
 explorer: ContextVar[Explorer] = ContextVar("explorer")
+surroundings: ContextVar[Surroundings] = ContextVar("surroundings")
 
 
-def explore(call: Callable[[], Any], root: Region, facts: Sequence[Fork] = ()) -> list[Path]:
-    """Every path of `call`, in depth-first order. `facts` are always true, and may grow."""
+def explore(
+    call: Callable[[], Any],
+    root: Region,
+    facts: Sequence[Fork] = (),
+    runs: list[Explorer] | None = None,
+) -> list[Path]:
+    """Every path of `call`, in depth-first order. `facts` are always true, and may grow.
+
+    `runs` is given each path's explorer.
+    """
     paths: list[Path] = []
     waiting: list[tuple[Fork, ...]] = [()]
-    calls = 0
+    calls, runs = 0, [] if runs is None else runs
     while waiting:
         run = Explorer(root, facts, waiting.pop())
         calls += 1
         run.may_fork = calls + len(waiting) < MOST_PATHS
         token = explorer.set(run)
         try:
-            outputs, fault = _outputs_or_fault(call)
+            outputs, fault = _outputs_or_fault(call, run)
             run.take_facts()
             paths.append(Path(tuple(run.forks), run.region, run.chance(), outputs, fault))
+            runs.append(run)
         except _DeadEndError:
             pass
+        except _MendedError:
+            paths, waiting, calls, run.others, runs[:] = [], [()], 0, [], []
         finally:
             explorer.reset(token)
         waiting += run.others
     return paths
 
 
-def _outputs_or_fault(call: Callable[[], Any]) -> tuple[Any, str | None]:
+def _outputs_or_fault(call: Callable[[], Any], run: Explorer) -> tuple[Any, str | None]:
+    fault = None
     try:
         outputs = call()
     except InvalidArgumentError as error:
-        return ((0, INVALID),), str(error)
-    return outputs, None
+        outputs, fault = ((0, INVALID),), str(error)
+    except Exception:
+        if run.refusal is None and run.raised is None:
+            raise
+        if run.refusal is None:
+            surroundings.get().unhandled.add(run.raised)
+            raise _MendedError from None
+    if run.refusal is None:
+        return outputs, fault
+    if run.refusal.caller_globals and surroundings.get().lend_math(run.refusal.caller_globals):
+        raise _MendedError
+    raise run.refusal
 
 
 def refuse_draws(nodes: Iterable[Node]) -> None:
     if any(node.reads(Op.DRAW) for node in nodes):
-        raise InputError(_NOT_A_THRESHOLD)
+        raise UntraceableError(_NOT_A_THRESHOLD)
 
 
 def _alive(region: Region | None) -> Region:
@@ -181,7 +235,7 @@ def _threshold(less: Node) -> tuple[int, Node, bool]:
     weights = linear(apply(Op.SUBTRACT, *less.args)).weights
     drawn = [atom for atom in weights if atom.reads(Op.DRAW)]
     if len(drawn) != 1 or drawn[0].op != Op.DRAW:
-        raise InputError(_NOT_A_THRESHOLD)
+        raise UntraceableError(_NOT_A_THRESHOLD)
     slope = weights[drawn[0]]
     left, right = (with_zero(side, frozenset(drawn)) for side in less.args)
     gap = apply(Op.SUBTRACT, right, left) if slope > 0 else apply(Op.SUBTRACT, left, right)

@@ -76,7 +76,7 @@ class Region:
     def atoms(self) -> list[Node]:
         return list(self._atoms)
 
-    def _domain_of(self, atom: Node) -> Domain:
+    def domain_of(self, atom: Node) -> Domain:
         if atom.op == Op.DRAW:
             return Domain(0, 1)
         if atom.op in (Op.INPUT, Op.PARAMETER):
@@ -103,7 +103,7 @@ class Region:
 
     def _tightened(self, half: HalfSpace) -> HalfSpace:
         """Move the boundary in to the nearest whole numbers."""
-        if not half.weights or not all(self._domain_of(atom).whole for atom in half.weights):
+        if not half.weights or not all(self.domain_of(atom).whole for atom in half.weights):
             return half
         step = math.gcd(*half.weights.values())
         weights = {atom: weight // step for atom, weight in half.weights.items()}
@@ -130,7 +130,7 @@ class Region:
     def _embed(self, atom: Node) -> None:
         self._atoms[atom] = len(self._atoms)
         self._polyhedron.add_space_dimensions_and_embed(1)
-        domain = self._domain_of(atom)
+        domain = self.domain_of(atom)
         for bound, sign in ((domain.low, 1), (domain.high, -1)):
             if math.isfinite(bound):
                 top, bottom = float(bound).as_integer_ratio()

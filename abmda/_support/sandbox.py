@@ -1,92 +1,102 @@
 """The surroundings in which an author's code is traced.
 
-`math.exp` and its kin ask for a float, which a symbol cannot give. So while tracing lasts they are
-replaced, in `math` and in any module that imported them by name, with functions that pass numbers
-through and record symbols.
+`math.exp` and its kin ask for a float, which a symbol cannot give. A module that calls one on a
+symbol is lent, while tracing lasts, stand-ins that pass numbers through and record symbols. Other
+modules go on seeing `math` as it is.
 """
 
 import math
-import random
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
+from types import ModuleType
 from typing import Any, TypeVar
 
-import numpy as np
+from numba.core.registry import cpu_target
 
-from abmda._errors import InputError
+from abmda._errors import AbmdaError, InputError
 from abmda._model.blame import blame
 from abmda._model.model import draw_source
-from abmda._support.paths import Path, explorer
-from abmda._support.symbol import FUNCTIONS, FloatWantedError, Symbol
+from abmda._support.handlers import DOMAINS, raise_if_handled
+from abmda._support.paths import Surroundings, explorer, surroundings
+from abmda._support.symbol import FUNCTIONS, Symbol
+from abmda._support.vector import MASK_ADVICE, Vector
 
 _Result = TypeVar("_Result")
-_LOCK = threading.RLock()  # the replacements are seen by the whole process
+_LOCK = threading.RLock()  # the stand-ins are seen by every thread that runs the module
 
 
-def _passing_symbols(plain: Callable[..., Any], traced: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *args: (traced if any(isinstance(x, Symbol) for x in args) else plain)(*args)
+class MisreadError(InputError):
+    """The trace may not be what Python does, and a literal trace may be."""
 
 
-_REPLACEMENTS: dict[int, Callable[..., Any]] = {
-    id(getattr(math, name)): _passing_symbols(getattr(math, name), traced)
-    for name, traced in FUNCTIONS.items()
-    # floor and ceil ask the symbol themselves, and math's remainder is not numpy's.
-    if hasattr(math, name) and name not in ("floor", "ceil", "remainder")
-}
+class _StandIn:
+    def __init__(self, name: str) -> None:
+        self._name, self._plain = name, getattr(math, name)
+
+    def __call__(self, *args: Any) -> Any:
+        if self._name == "fsum":
+            values = list(*args)
+            return (sum if any(isinstance(x, Symbol) for x in values) else self._plain)(values)
+        args = tuple(x.item() if isinstance(x, Vector) and x.size == 1 else x for x in args)
+        if not any(isinstance(x, Symbol) for x in args):
+            return self._plain(*args)
+        if self._name in DOMAINS:
+            error, is_outside = DOMAINS[self._name]
+            raise_if_handled(error, lambda: is_outside(args[0]))
+        return FUNCTIONS[self._name](*args)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """So that numba compiles a helper which calls it as if it called the plain function."""
+        cpu_target.typing_context.refresh()
+        return cpu_target.typing_context.resolve_value_type(self._plain)
 
 
-def _fsum(values: Any, plain: Callable[..., float] = math.fsum) -> Any:
-    values = list(values)
-    return (sum if any(isinstance(x, Symbol) for x in values) else plain)(values)
+# floor and ceil ask the symbol themselves, and math's remainder is not numpy's.
+_NAMES = {*FUNCTIONS, "fsum"}.intersection(dir(math)) - {"floor", "ceil", "remainder"}
+_MATH = ModuleType("math")
+vars(_MATH).update(vars(math), **{name: _StandIn(name) for name in _NAMES})
+_STAND_INS = {id(math): _MATH} | {id(getattr(math, name)): getattr(_MATH, name) for name in _NAMES}
 
 
-_REPLACEMENTS[id(math.fsum)] = _fsum
-
-
-def traced(work: Callable[[], _Result], subject: Callable[[], str]) -> _Result:
+def traced(work: Callable[[], _Result], subject: Callable[[], str], literal: bool) -> _Result:
     """Do some tracing. Any error becomes an InputError about `subject()` and the author's line."""
     with _LOCK, ExitStack() as undo:
-        _replace_math(vars(math), undo)
+        around = Surroundings(literal, partial(_lend_math, undo), set())
+        undo.callback(surroundings.reset, surroundings.set(around))
         undo.callback(draw_source.reset, draw_source.set(lambda: Symbol(explorer.get().draw())))
-        while True:
-            try:
-                return work()
-            except Exception as error:
-                wanted = error if isinstance(error, FloatWantedError) else error.__cause__
-                if isinstance(wanted, FloatWantedError):
-                    if _replace_math(wanted.caller_globals, undo):
-                        continue
-                    error = wanted
-                raise InputError(f"{subject()}: {blame(error)}") from error
+        try:
+            return work()
+        except Exception as error:
+            may_be_misread = isinstance(error, MisreadError) or not isinstance(error, AbmdaError)
+            kind = MisreadError if may_be_misread else InputError
+            raise kind(f"{subject()}: {blame(error)}{_advice(error)}") from error
 
 
-def check_repeatable(paths: Sequence[Path], again: Callable[[], Sequence[Path]]) -> None:
-    """Refuse code that keeps state, or draws random numbers behind the tracer's back."""
-    # Another thread may happen to draw during one call, but hardly during each of three.
-    for _ in range(3):
-        before = _global_randomness()
-        same = [(a.forks, a.outputs) for a in again()] == [(b.forks, b.outputs) for b in paths]
-        if _global_randomness() == before:
-            if same:
-                return
-            raise InputError(
-                "two calls gave different results. It may keep no state and use no generator of "
-                "its own: call abmda.random(), or return the probabilities"
-            )
-    raise InputError(
-        "it draws from `random` or `numpy.random`, which cannot be traced. Call abmda.random() "
-        "instead, or return the probabilities"
-    )
+def either_way(attempt: Callable[[bool], _Result]) -> _Result:
+    """`attempt(literal)`, literally only if that is needed: it forks more, and may not end."""
+    try:
+        return attempt(False)
+    except MisreadError as error:
+        try:
+            return attempt(True)
+        except InputError:
+            raise error from error.__cause__
 
 
-def _replace_math(names: dict[str, Any], undo: ExitStack) -> bool:
-    found = {name: value for name, value in names.items() if id(value) in _REPLACEMENTS}
-    names.update({name: _REPLACEMENTS[id(value)] for name, value in found.items()})
-    undo.callback(names.update, found)
-    return bool(found)
+def _advice(error: Exception) -> str:
+    if type(error).__module__.startswith("numba"):
+        return "\nA numba function takes plain numbers only: for others, call its `py_func`"
+    return f"\nNote that {MASK_ADVICE}" if "arrays used as indices" in str(error) else ""
 
 
-def _global_randomness() -> tuple[Any, ...]:
-    legacy: Any = np.random.get_state()
-    return random.getstate(), legacy[1].tobytes(), legacy[2]
+def _lend_math(undo: ExitStack, caller_globals: dict[str, Any]) -> bool:
+    """False if there is nothing left to lend. A function that imports `math` needs it changed."""
+    for names in (caller_globals, vars(math)):
+        if found := {name: value for name, value in names.items() if id(value) in _STAND_INS}:
+            names.update({name: _STAND_INS[id(value)] for name, value in found.items()})
+            undo.callback(names.update, found)
+            return True
+    return False

@@ -16,21 +16,23 @@ import numpy as np
 from scipy import sparse
 
 from abmda._errors import InputError
-from abmda._support.expression import ZERO, Node, apply, constant
+from abmda._model.blame import is_authors
+from abmda._support.expression import ZERO, Node, apply, constant, upwards
+from abmda._support.handlers import raise_if_handled
 from abmda._support.instructions import Op
-from abmda._support.paths import explorer
+from abmda._support.paths import UntraceableError, explorer, surroundings
 
 
-class FloatWantedError(InputError):
+class FloatWantedError(UntraceableError):
     """A function that cannot be traced asked for a symbol's value."""
 
     def __init__(self, caller_globals: dict[str, Any]) -> None:
         super().__init__(
             "counts and parameters have no value while they are traced, so float() and functions "
             "written in C cannot take them. Use arithmetic, comparisons, min, max, abs, sum, and "
-            "exp, log, sqrt and the like from math or numpy"
+            "exp, log, sqrt and the like from math or numpy",
+            caller_globals,
         )
-        self.caller_globals = caller_globals
 
 
 # What a symbol may hold, as bits.
@@ -93,12 +95,15 @@ def operation(op: Op, args: tuple[Any, ...]) -> "Symbol":
 
 
 def _binary(op: Op, swapped: bool = False, negated: bool = False) -> Callable[[Any, Any], Any]:
-    compares = op in (Op.LESS, Op.EQUAL)
+    compares, divides = op in (Op.LESS, Op.EQUAL), op in (Op.DIVIDE, Op.MODULO)
 
     def method(self: Any, other: Any) -> Any:
         if scalar_of(other) is None and not self.takes(other):
             return NotImplemented
-        result = calculate(op, other, self) if swapped else calculate(op, self, other)
+        a, b = (other, self) if swapped else (self, other)
+        if divides and isinstance(b, Symbol) and scalar_of(a) is not None:
+            raise_if_handled(ZeroDivisionError, lambda: b == 0)
+        result = calculate(op, a, b)
         return result.as_truth(negated) if compares else result
 
     return method
@@ -131,10 +136,17 @@ class Traced:
         return calculate(Op.MAXIMUM, self, -self)
 
     def __floordiv__(self, other: Any) -> Any:
+        if isinstance(self, Symbol) and isinstance(other, Symbol):
+            raise_if_handled(ZeroDivisionError, lambda: other == 0)
         return _floor_divide(self, other)
 
     def __rfloordiv__(self, other: Any) -> Any:
+        if isinstance(self, Symbol) and scalar_of(other) is not None:
+            raise_if_handled(ZeroDivisionError, lambda: self == 0)
         return _floor_divide(other, self)
+
+    def __divmod__(self, other: Any) -> Any:
+        return self // other, self % other
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         return _vectors().call_ufunc(ufunc, method, inputs, options)
@@ -164,9 +176,43 @@ class Symbol(Traced):
         return form if type(form) is Node else form.simplified()
 
     def as_truth(self, negated: bool) -> Any:
-        truth = Truth(self, negated)
+        truth, run = Truth(self, negated), explorer.get()
         # A draw has no place on the tape, so its comparison forks even if it is used as a number.
-        return bool(truth) if self.holds & DRAWS else truth
+        if self.holds & DRAWS or surroundings.get().literal:
+            return bool(truth)
+        run.comparisons.append((len(run.forks), truth))
+        return truth
+
+    def __and__(self, other: Any) -> Any:
+        """With the bits of a plain whole number."""
+        if not isinstance(other, int | np.integer | np.bool_) or other < 0:
+            return NotImplemented
+        bits = (2**k for k in range(int(other).bit_length()) if int(other) >> k & 1)
+        return sum(bit * (self // bit % 2) for bit in bits)
+
+    def __or__(self, other: Any) -> Any:
+        return self + other - (self & other) if scalar_of(other) is not None else NotImplemented
+
+    def __xor__(self, other: Any) -> Any:
+        return (self | other) - (self & other) if scalar_of(other) is not None else NotImplemented
+
+    def __rand__(self, other: Any) -> Any:
+        return self.__and__(other)
+
+    def __ror__(self, other: Any) -> Any:
+        return self.__or__(other)
+
+    def __rxor__(self, other: Any) -> Any:
+        return self.__xor__(other)
+
+    def __lshift__(self, other: Any) -> Any:
+        return self * 2**other
+
+    def __rshift__(self, other: Any) -> Any:
+        return self // 2**other
+
+    def __rlshift__(self, other: Any) -> Any:
+        return other * 2**self
 
     def __floor__(self) -> "Symbol":
         return calculate(Op.FLOOR, self)
@@ -176,7 +222,7 @@ class Symbol(Traced):
 
     def __round__(self, digits: int | None = None) -> "Symbol":
         if digits is not None:
-            raise InputError("round() to some digits cannot be traced: leave it out")
+            raise UntraceableError("round() to some digits cannot be traced: leave it out")
         return _rounded(self)
 
     def __bool__(self) -> bool:
@@ -190,17 +236,32 @@ class Symbol(Traced):
     def __hash__(self) -> int:
         whole = int(self)
         if self != whole:
-            raise InputError("only a whole number can be a key: compare it with `if` instead")
+            raise UntraceableError("only a whole number can be a key: compare it with `if` instead")
         return hash(whole)
 
     def __float__(self) -> float:
         raise FloatWantedError(sys._getframe(1).f_globals)
 
     def __repr__(self) -> str:
-        return "<a traced number>"
+        return format(self)
 
     def __format__(self, spec: str) -> str:
-        return repr(self)
+        return format(int(self), spec) if self._literal_type() is int else "<a traced number>"
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> Any:
+        """What `isinstance` and `match` ask for."""
+        caller = sys._getframe(1)
+        if caller.f_code.co_name == "__instancecheck__" and caller.f_back:
+            caller = caller.f_back
+        return (is_authors(caller.f_code.co_filename) and self._literal_type()) or type(self)
+
+    def _literal_type(self) -> type | None:
+        """In a literal trace, the type that it would most likely have as a plain number."""
+        if (run := explorer.get(None)) is None:
+            return None
+        run.was_inspected = True
+        return (int if _is_whole(self.node) else float) if surroundings.get().literal else None
 
     def item(self, *_: Any) -> "Symbol":
         return self
@@ -249,9 +310,14 @@ class Truth(Operation):
         else:
             super().__init__(comparison.op, comparison.args)
         self._comparison, self._negated = comparison, negated
+        self.was_decided = False
+
+    @property
+    def test(self) -> Node:
+        return self._comparison.node
 
     def __bool__(self) -> bool:
-        test, is_less = self._comparison.node, explorer.get().is_less
+        test, is_less, self.was_decided = self.test, explorer.get().is_less, True
         if test.op == Op.CONSTANT:
             holds = test is not ZERO
         elif test.op == Op.LESS:
@@ -266,16 +332,41 @@ class Truth(Operation):
 
     __index__ = __int__
 
-    def __and__(self, other: Any) -> bool:
-        return bool(self) and bool(other)
+    def __and__(self, other: Any) -> Any:
+        return bool(self) and bool(other) if _is_truth(other) else bool(self) & other
 
-    def __or__(self, other: Any) -> bool:
-        return bool(self) or bool(other)
+    def __or__(self, other: Any) -> Any:
+        return bool(self) or bool(other) if _is_truth(other) else bool(self) | other
 
-    def __xor__(self, other: Any) -> bool:
-        return bool(self) != bool(other)
+    def __xor__(self, other: Any) -> Any:
+        return bool(self) != bool(other) if _is_truth(other) else bool(self) ^ other
 
-    __rand__, __ror__, __rxor__ = __and__, __or__, __xor__
+    def __invert__(self) -> "Truth":
+        """As of one of numpy's bools."""
+        return Truth(self._comparison, not self._negated)
+
+
+def _is_truth(value: Any) -> bool:
+    return isinstance(value, Truth | bool | np.bool_)
+
+
+def _is_whole(node: Node) -> bool:
+    whole: dict[Node, bool] = {}
+    for part in upwards(node, whole):
+        if part.op is Op.CONSTANT:
+            whole[part] = part.value.is_integer()
+        elif part.op in (Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.MODULO, Op.MINIMUM, Op.MAXIMUM):
+            whole[part] = all(whole[arg] for arg in part.args)
+        else:
+            whole[part] = explorer.get().region.domain_of(part).whole
+    return whole[node]
+
+
+def _factorial(x: Any) -> Any:
+    nearly = _exp(calculate(Op.LGAMMA, x + 1))
+    is_whole = calculate(Op.EQUAL, x % 1, 0)
+    exactly = calculate(Op.ONLY_IF, _floor(nearly + 0.5), is_whole)
+    return exactly + calculate(Op.ONLY_IF, nearly, 1 - is_whole)
 
 
 def _floor_divide(a: Any, b: Any) -> Any:
@@ -312,7 +403,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "logit": lambda x: _log(x / (1 - x)),
     "ndtr": lambda x: 0.5 * calculate(Op.ERFC, -x * math.sqrt(0.5)),
     "gammaln": _of(Op.LGAMMA),
-    "factorial": lambda x: _exp(calculate(Op.LGAMMA, x + 1)),
+    "factorial": _factorial,
     "atan": _of(Op.ARCTAN),
     "tan": lambda x: calculate(Op.SIN, x) / calculate(Op.COS, x),
     "hypot": lambda *sides: _sqrt(sum(side * side for side in sides)),

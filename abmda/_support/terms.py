@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,13 +11,20 @@ from abmda._errors import InputError
 from abmda._model.distributions import Distribution, SciPyPrior, log_prob
 from abmda._support.expression import NEVER, Node, evaluate, variable, with_zero
 from abmda._support.instructions import Op
-from abmda._support.paths import Outputs, Path, explore, refuse_draws
+from abmda._support.paths import Explorer, Fork, Outputs, Path, explore, refuse_draws
+from abmda._support.purity import Watch
 from abmda._support.region import COUNT, Domain, Region, hull
-from abmda._support.sandbox import check_repeatable, traced
+from abmda._support.sandbox import either_way, traced
 from abmda._support.symbol import Symbol, node_of
+from abmda._support.term_check import TermCheck
 
 N = variable(Op.INPUT, 0)
 Column = NDArray[np.float64]
+
+
+class TracedTerm(NamedTuple):
+    paths: tuple[Path, ...]
+    asked: list[tuple[Fork, ...]]  # the comparisons that decide no fork
 
 
 def trace_term(
@@ -25,23 +32,25 @@ def trace_term(
     columns: Sequence[Domain],
     domain: Callable[[Node], Domain],
     subject: str,
-) -> tuple[Path, ...]:
+    watch: Watch | None = None,
+    literal: bool = False,
+) -> TracedTerm:
     """The paths of `score(n, *columns)`, which gives a log probability."""
     domains = [COUNT, *columns]
     root = Region(lambda node: domains[node.value] if node.op == Op.INPUT else domain(node))
     inputs = [Symbol(variable(Op.INPUT, i)) for i in range(len(domains))]
 
     def call() -> Outputs:
-        node = node_of(score(*inputs))
+        node = node_of(watch.call(lambda: score(*inputs)) if watch else score(*inputs))
         refuse_draws([node])
         return ((0, node),)
 
-    def work() -> tuple[Path, ...]:
-        paths = tuple(explore(call, root))
-        check_repeatable(paths, lambda: explore(call, root))
-        return paths
+    def work() -> TracedTerm:
+        runs: list[Explorer] = []
+        paths = tuple(explore(call, root, runs=runs))
+        return TracedTerm(paths, [forks for run in runs for forks in run.asked()])
 
-    return traced(work, lambda: subject)
+    return traced(lambda: watch.over(work) if watch else work(), lambda: subject, literal)
 
 
 def score_of(outcome: Any, value: Any) -> Any:
@@ -111,8 +120,23 @@ def prior_bounds(prior: Distribution, subject: str) -> tuple[float, float]:
     if isinstance(prior, SciPyPrior):
         low, high = prior.frozen.support()
         return float(low), float(high)
-    paths = trace_term(lambda _, x: prior.log_prob(x), [Domain()], lambda _: Domain(), subject)
-    value = variable(Op.INPUT, 1)
+
+    def score(_: Any, x: Any) -> Any:
+        return prior.log_prob(x)
+
+    def attempt(literal: bool) -> tuple[Path, ...]:
+        is_ours = type(prior).__module__ == Distribution.__module__
+        watch = None if is_ours else Watch([prior])
+        term = trace_term(score, [Domain()], lambda _: Domain(), subject, watch, literal)
+        if not is_ours:
+            values = np.outer(np.geomspace(1.1e-3, 1.1e3, 12), [1, -1]).reshape(-1, 1)
+            check = TermCheck(
+                *term, lambda _, n, x: score(n, x), subject, ["the value"], values, [prior]
+            )
+            check.at_set_up([], np.zeros((1, 0)), [Domain()])
+        return term.paths
+
+    paths, value = either_way(attempt), variable(Op.INPUT, 1)
     spans = [p.region.span(value) for p in paths if not p.fault and p.outputs[0][1] is not NEVER]
     if not spans:
         raise InputError(f"{subject}: it is zero everywhere")

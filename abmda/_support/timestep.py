@@ -1,29 +1,26 @@
 """Tracing a model: each state's program and features, and the results of its actions."""
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from abmda._errors import InputError, unknown
+from abmda._errors import InputError
 from abmda._jit import Ints
-from abmda._model.axes import Axes
-from abmda._model.model import Model, Namespace
 from abmda._support.clock import PlainTimeWantedError
 from abmda._support.counts import Features
-from abmda._support.expression import ZERO, Node, apply, evaluate, linear
+from abmda._support.effects import Effects
+from abmda._support.expression import ZERO, apply, evaluate, linear
 from abmda._support.instructions import ROUNDING, SUM_TOLERANCE, Op
-from abmda._support.paths import explore, refuse_draws
-from abmda._support.programs import Families, Family, Kin, Outcome, Trace, expressions
-from abmda._support.region import COUNT, Domain, Region
-from abmda._support.sandbox import check_repeatable, traced
-from abmda._support.shapes import datum, split
+from abmda._support.paths import Explorer
+from abmda._support.programs import Families, Family, Kin, Trace, expressions
+from abmda._support.purity import Watch
+from abmda._support.sandbox import traced
+from abmda._support.shapes import datum
 from abmda._support.supports import Support, at_least_one, needs_one_of, support_of
-from abmda._support.symbol import DRAWS, number_of
-from abmda._support.weighted import WeightedSum, Weighting, Weightings
+from abmda._support.tracer import Tracer
+from abmda._support.weighted import WeightedSum, Weighting
 from abmda._support.world import TracedWorld
 
 
@@ -34,8 +31,17 @@ class SlotSum(NamedTuple):
     slots: Ints
 
 
+class Manner(NamedTuple):
+    """How a timestep went about its work. The tape does not show the first two."""
+
+    was_inspected: bool
+    undecided: int  # comparisons that no fork came of
+    family: Family
+
+
 @dataclass
 class TracedModel:
+    tracer: Tracer
     features: Features
     families: list[Family] = field(default_factory=list)
     programs: list[Trace] = field(default_factory=list)
@@ -45,72 +51,51 @@ class TracedModel:
     program_of: list[list[int]] = field(default_factory=list)  # [state][t], or one for all t
     slots: list[Any] = field(default_factory=list)  # [state]: its features
     results: list[list[int]] = field(default_factory=list)  # [state * A + action]
+    examples: dict[Manner, tuple[int, int]] = field(default_factory=dict)  # a time and a state
     only_for_steps: int | None = None  # set if the timestep reads the time
 
 
-def trace_model(
-    model: Model,
-    axes: Axes,
-    steps: int,
-    p: Namespace,
-    domain: Callable[[Node], Domain],
-    thetas: Sequence[Mapping[Node, float]],
-) -> TracedModel:
-    """`thetas` are some likely values of the free parameters."""
-    tracer = _ModelTracer(model, axes, steps, p, domain, thetas)
-    return traced(tracer.trace, tracer.subject)
-
-
-def source_of(function: Any) -> str:
-    code = getattr(inspect.unwrap(function), "__code__", None)
-    return f"{code.co_filename}, line {code.co_firstlineno}" if code else repr(function)
+def trace_model(tracer: Tracer, steps: int) -> TracedModel:
+    return _ModelTracer(tracer, steps).trace()
 
 
 class _ModelTracer:
-    def __init__(
-        self,
-        model: Model,
-        axes: Axes,
-        steps: int,
-        p: Namespace,
-        domain: Callable[[Node], Domain],
-        thetas: Sequence[Mapping[Node, float]],
-    ) -> None:
-        self._model, self._axes, self._steps, self._p = model, axes, steps, p
-        self._root = Region(lambda node: COUNT if node.op == Op.INPUT else domain(node))
-        self._weightings = Weightings(domain, thetas)
-        self._actions = {name: i for i, name in enumerate(axes.actions)}
-        self._states = {agent: state for state, agent in enumerate(axes.agents())}
-        self._doing: tuple[Any, int | None] = model.timestep, None
-
-    def subject(self) -> str:
-        method, state = self._doing
-        agent = "" if state is None else f", for an agent with {self._axes.describe(state)}"
-        return f"in the {getattr(method, '__name__', 'model')} at {source_of(method)}{agent}"
+    def __init__(self, tracer: Tracer, steps: int) -> None:
+        self._tracer, self._axes, self._steps = tracer, tracer.axes, steps
+        self._watch = Watch([tracer.model])
+        self._state: int | None = None
 
     def trace(self) -> TracedModel:
-        self._found = found = TracedModel(Features(self._axes))
+        tracer = self._tracer
+        traced(
+            lambda: self._watch.over(self._trace_states),
+            lambda: tracer.subject(tracer.model.timestep, self._state),
+            tracer.literal,
+        )
+        found = self._found
+        possible = np.array([[each is not None for each in row] for row in found.supports])
+        taken = possible[[by_time[0] for by_time in found.program_of]]
+        for state, by_time in enumerate(found.program_of):
+            if len(by_time) > 1:
+                taken[state] = possible[by_time].any(axis=0)
+        found.results = Effects(tracer).table(taken)
+        return found
+
+    def _trace_states(self) -> None:
+        self._found = TracedModel(self._tracer, Features(self._axes))
         self._families = Families()
         self._traces: dict[Trace, int] = {}
         self._first_state: dict[Trace, int] = {}
         self._sums: dict[tuple[Weighting, bytes], int] = {}
         self._slot_of = np.zeros(0, np.int32)
-        for agent, state in self._states.items():
-            self._doing = self._model.timestep, state
+        for state, agent in enumerate(self._tracer.agents):
+            self._state = state
             self._trace_state(agent, state)
         self._number_programs()
-        for agent, state in self._states.items():
-            self._doing = self._model.effect, state
-            supports = [found.supports[program] for program in set(found.program_of[state])]
-            for name, action in self._actions.items():
-                taken = any(each[action] is not None for each in supports)
-                found.results.append(self._results(agent, name) if taken else [])
-        self._doing = self._model.timestep, None
-        return found
 
     def _trace_state(self, agent: Any, state: int) -> None:
         found = self._found
-        world = TracedWorld(self._axes, found.features, self._weightings, state)
+        world = TracedWorld(self._axes, found.features, self._tracer.weightings, state)
         traces: list[tuple[Trace, list[WeightedSum]]] = []
         trace_at, steps = [-1], self._steps
         for t in range(max(self._steps, 1)):
@@ -141,12 +126,10 @@ class _ModelTracer:
     def _trace_time(self, agent: Any, world: TracedWorld, t: int, steps: int) -> Trace | None:
         """With `steps`, it serves other times too. None if the time must be a plain int."""
 
-        def call() -> Outcome:
-            return self._outcome(self._model.timestep(agent, world, self._p))
-
         world.start(t, steps)
+        runs: list[Explorer] = []
         try:
-            paths = explore(call, self._root, world.facts)
+            paths = self._tracer.paths(agent, world, runs, self._watch)
         except (PlainTimeWantedError, Exception):
             if world.clock is None:
                 raise
@@ -154,9 +137,9 @@ class _ModelTracer:
         if world.clock and world.clock.is_spoilt:
             return None
         trace = self._families.trace(paths)
-        if not trace.family.members:
-            trace.family.members.append(trace)
-            check_repeatable(paths, lambda: explore(call, self._root, world.facts))
+        undecided = sum(not truth.was_decided for run in runs for _, truth in run.comparisons)
+        manner = Manner(any(run.was_inspected for run in runs), undecided, trace.family)
+        self._found.examples.setdefault(manner, (t, world.state))
         return trace
 
     def _slots(self, world: TracedWorld, sums: list[WeightedSum]) -> Any:
@@ -208,7 +191,7 @@ class _ModelTracer:
                 found.kin.append((kin, programs))
 
     def _find_supports(self, kin: Kin, programs: list[int]) -> None:
-        found, actions = self._found, self._actions.values()
+        found, actions = self._found, range(len(self._axes.actions))
         shared = [support_of(kin.paths, action) for action in actions]
         for program in programs:
             found.supports[program] = list(shared)
@@ -228,25 +211,6 @@ class _ModelTracer:
                 )
                 found.supports[program][action] = support + at_least_one(slots)
 
-    def _outcome(self, returned: Any) -> Outcome:
-        if isinstance(returned, str):
-            returned = {returned: 1.0}
-        if not isinstance(returned, Mapping):
-            raise InputError(
-                f"it must return {{action: probability}} or an action, not {returned!r}"
-            )
-        for name in returned:
-            if name not in self._actions:
-                raise InputError(unknown("action", name, self._actions))
-        values = {self._actions[name]: number_of(value) for name, value in returned.items()}
-        for action, value in values.items():
-            if type(value) is not float and value.holds & DRAWS:
-                refuse_draws([value.node])
-                values[action] = value.node
-        actions = tuple(sorted(values))
-        shape, numbers = split([values[action] for action in actions])
-        return Outcome(actions, shape, tuple(numbers))
-
     def _check_probabilities(self, kin: Kin, members: list[Trace]) -> None:
         """Refuse what is wrong whatever the counts and θ. The rest is checked when it is run."""
         data = {datum(k): column for k, column in enumerate(kin.numbers.T)}
@@ -254,7 +218,7 @@ class _ModelTracer:
         def first_outside(value: Any, low: float, high: float) -> float | None:
             values = np.broadcast_to(value, len(members))
             for member in np.flatnonzero(~((low <= values) & (values <= high)))[:1]:
-                self._doing = self._model.timestep, self._first_state[members[member]]
+                self._state = self._first_state[members[member]]
                 return values[member]
             return None
 
@@ -275,15 +239,3 @@ class _ModelTracer:
                 wrong = first_outside(value, 1 - SUM_TOLERANCE, 1 + SUM_TOLERANCE)
                 if wrong is not None:
                     raise InputError(f"the probabilities sum to {wrong:.10g}, not 1")
-
-    def _results(self, agent: Any, action: str) -> list[int]:
-        results: Any = self._model.effect(agent, action)
-        if results is None or isinstance(results, type(agent)):
-            raise InputError(f"for {action!r} it must return a list of agents, such as [agent]")
-        states = []
-        for result in results:
-            if not isinstance(result, tuple) or len(result) != len(agent):
-                raise InputError(f"for {action!r} it gave {result!r}: use agent.replace(...)")
-            state = self._states.get(result)
-            states.append(self._axes.state(result) if state is None else state)
-        return states

@@ -17,6 +17,7 @@ from abmda._errors import InputError
 from abmda._support import elementwise
 from abmda._support.elementwise import Each, Lookup, each, is_scalar, rearranged, shape_of
 from abmda._support.instructions import Op
+from abmda._support.paths import UntraceableError
 from abmda._support.symbol import (
     COUNTS,
     FUNCTIONS,
@@ -118,7 +119,9 @@ class Vector(Traced):
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(f"an array has no attribute {name!r}")
         if name in ("sort", "fill", "put", "resize", "partition"):
-            raise InputError(f"{name} cannot change an array of counts or parameters in place")
+            raise UntraceableError(
+                f"{name} cannot change an array of counts or parameters in place"
+            )
         return getattr(np.asarray(self), name)
 
     def __bool__(self) -> bool:
@@ -156,7 +159,7 @@ class Vector(Traced):
 
     def _masks(self, other: Any, combine: Callable[[Any, Any], Any]) -> Any:
         if not self.is_mask:
-            raise InputError("&, |, ^ and ~ can be traced on arrays of comparisons only")
+            raise UntraceableError("&, |, ^ and ~ can be traced on arrays of comparisons only")
         return Vector(_term(combine(self, other)), True)
 
     def copy(self, *_: Any) -> "Vector":
@@ -255,7 +258,7 @@ def _calculate_sparse(op: Op, values: Sequence[Any]) -> Any:
         return Layers([(calculate(op, factor, b), matrix) for factor, matrix in _layers(a)])
     if op is Op.MULTIPLY and (sparse.isspmatrix(a) or sparse.isspmatrix(b)):
         return _product(a, b)
-    raise InputError(
+    raise UntraceableError(
         "a sparse row can be scaled, added to another, and multiplied by `@`. For anything else "
         "use its entries, as in f(row.data) @ counts[row.indices]"
     )
@@ -299,7 +302,7 @@ def _plain_index(index: Any) -> Any:
     if not isinstance(index, Vector):
         return int(index) if isinstance(index, Symbol) else index
     if not index.is_mask or index.size > _MOST_FORKED:
-        raise InputError(MASK_ADVICE)
+        raise UntraceableError(MASK_ADVICE)
     return np.asarray(index)
 
 
@@ -379,7 +382,9 @@ def call_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: Any
     # A plain array cannot hold the result of `array += ...`, but its name is given the result.
     (out,) = options.pop("out", (first,))
     if method != "__call__" or options or out is not first or name not in _UFUNCS:
-        raise InputError(f"{name} cannot be traced: write it with arithmetic, exp, log and `if`")
+        raise UntraceableError(
+            f"{name} cannot be traced: write it with arithmetic, exp, log and `if`"
+        )
     plain = (np.asarray(x) if isinstance(x, list | tuple) else x for x in inputs)
     return _UFUNCS[name](*(x.item() if isinstance(x, np.generic) else x for x in plain))
 

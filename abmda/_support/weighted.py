@@ -1,7 +1,7 @@
 """Weighted sums of features: their weights as a formula in θ and columns of numbers."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from abmda._errors import InputError
 from abmda._jit import Floats, Ints
 from abmda._model.blame import Line
-from abmda._support.expression import Node, apply, constant, evaluate, upwards
+from abmda._support.expression import Node, apply, constant, evaluate, upwards, variable
 from abmda._support.instructions import Op
 from abmda._support.region import Domain
 from abmda._support.shapes import Shape, datum, join
@@ -17,6 +17,10 @@ from abmda._support.shapes import Shape, datum, join
 _ZERO_AT_ZERO = {Op.EXPM1, Op.LOG1P, Op.SQRT, Op.FLOOR, Op.SIN, Op.ARCTAN, Op.TANH, Op.ERF}
 _NEVER_NEGATIVE = {Op.EXP, Op.SQRT, Op.LESS, Op.EQUAL, Op.ERFC, Op.GAMMAINC, Op.GAMMAINCC}
 _KEEPING_SIGNS = {Op.ADD, Op.MULTIPLY, Op.DIVIDE, Op.ONLY_IF, Op.MINIMUM, Op.MAXIMUM}
+
+
+def parameter_values(theta: Floats) -> dict[Node, Any]:
+    return {variable(Op.PARAMETER, k): value for k, value in enumerate(theta)}
 
 
 class Weighting:
@@ -33,8 +37,9 @@ class Weighting:
             self.is_one = bool(np.all(values == 1))
             self.domain = domain._replace(whole=bool(np.all(values % 1 == 0)))
 
-    def values(self, theta: Mapping[Node, Any]) -> Any:
-        return _values(self.formula, self.numbers, theta)
+    def values(self, theta: Mapping[Node, Any], which: Any = ...) -> Any:
+        numbers = [each if type(each) is float else each[which] for each in self.numbers]
+        return _values(self.formula, numbers, theta)
 
 
 class WeightedSum(NamedTuple):
@@ -58,11 +63,9 @@ class NotFiniteError(InputError):
 class Weightings:
     """The distinct weightings of a model."""
 
-    def __init__(
-        self, domain: Callable[[Node], Domain], thetas: Sequence[Mapping[Node, float]]
-    ) -> None:
+    def __init__(self, domain: Callable[[Node], Domain], thetas: Floats) -> None:
         """A weight is refused if it is not finite at any of `thetas`."""
-        self._domain, self._thetas = domain, thetas
+        self._domain, self._thetas = domain, list(map(parameter_values, thetas))
         self._formulas: dict[tuple[Shape, bool], Node] = {}
         self._known: dict[tuple[Shape, bytes], tuple[Weighting, Ints]] = {}
 

@@ -37,7 +37,7 @@ class TracedWorld:
     """
 
     def __init__(self, axes: Axes, features: Features, weightings: Weightings, state: int) -> None:
-        self.axes, self.features, self.weightings, self._state = axes, features, weightings, state
+        self.axes, self.features, self.weightings, self.state = axes, features, weightings, state
         self.slots: dict[int, Node] = {}  # by feature: those that are read one by one
         self.facts: list[Fork] = []
         self.start(0, 0)
@@ -48,7 +48,7 @@ class TracedWorld:
         self.reads_time = False
         self.clock: Clock | None = None
         self.sums: list[WeightedSum] = []
-        self._sum_nodes: dict[Any, Node] = {}
+        self.sum_nodes: dict[Any, Node] = {}
 
     def __deepcopy__(self, _: Any = None) -> "TracedWorld":
         return self
@@ -84,7 +84,7 @@ class TracedWorld:
             return ZERO
         if feature not in self.slots:
             node = variable(Op.INPUT, len(self.slots))
-            if own := self.features.weights[feature][self._state]:
+            if own := self.features.weights[feature][self.state]:
                 self.facts.append((apply(Op.LESS, node, constant(own)), False))
             for _, (other, known) in zip(
                 range(_MOST_RELATED_SLOTS), self.slots.items(), strict=False
@@ -122,11 +122,11 @@ class TracedWorld:
             states = len(features) * len(self.features.weights[features[0]])
             if states <= _MOST_MERGED or not any(type(x) is np.ndarray for x in numbers):
                 return self.slot(self.features.total(features))
-        if (key := (weighting, features.tobytes())) not in self._sum_nodes:
+        if (key := (weighting, features.tobytes())) not in self.sum_nodes:
             value = SumVariable(len(self.sums), weighting.formula, weighting.domain)
-            self._sum_nodes[key] = variable(Op.WEIGHTED_SUM, value)
+            self.sum_nodes[key] = variable(Op.WEIGHTED_SUM, value)
             self.sums.append(WeightedSum(weighting, features))
-        return self._sum_nodes[key]
+        return self.sum_nodes[key]
 
 
 class _Counts:

@@ -1,6 +1,6 @@
 """The study under check, simulations of it, and direct calls of its timestep."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from abmda._model.model import Namespace, draw_source
 from abmda._problem.arrays import Trajectory
 from abmda._problem.compile import Compiler
 from abmda._problem.simulation import Fault, draw_injections, draw_theta, run_forward
-from abmda._support.timestep import source_of
+from abmda._support.tracer import source_of
 
 _SIMULATED_EVENTS = 2_000_000
 _EVIDENCE = 20  # a sound plugin fails a comparison of frequencies once in e**20
@@ -72,10 +72,8 @@ class Subject:
 
         If it draws, they are a mean over `most_calls`, which is returned too. Otherwise that is 0.
         """
-        actions, occupied = self.problem.axes.actions, np.flatnonzero(situation.occupancy)
-        world = _RememberingWorld(
-            situation.t, {self.agents[s]: int(situation.occupancy[s]) for s in occupied}
-        )
+        actions = self.problem.axes.actions
+        world = DirectWorld(situation.t, situation.occupancy, self.problem.axes)
         agent, p = self.agents[situation.state], self.parameters(situation.theta)
         total = np.zeros(len(actions))
         with blaming(self.describe(situation)), self.drawing() as draws:
@@ -84,7 +82,7 @@ class Subject:
                 for action, chance in ({given: 1} if isinstance(given, str) else given).items():
                     if action not in actions:
                         raise InputError(unknown("action", action, actions))
-                    total[actions.index(action)] += chance
+                    total[actions.index(action)] += np.asarray(chance).item()
                 if not draws:
                     return total, 0
         return total / most_calls, most_calls
@@ -125,23 +123,6 @@ class Subject:
     def describe_theta(self, theta: Floats) -> str:
         pairs = zip(self.problem.parameters, theta, strict=True)
         return "".join(f", {each.name} = {value:.4g}" for each, value in pairs)
-
-
-class _RememberingWorld(DirectWorld):
-    """A simulator is called many times in one world, and counting is slow."""
-
-    def __init__(self, t: int, occupancy: Mapping[Any, int]) -> None:
-        super().__init__(t, occupancy)
-        self._known: dict[str, int] = {}
-
-    def count(self, places: Any = None, /, **labels: Any) -> int:
-        def listed(value: Any) -> Any:
-            return list(value) if isinstance(value, Iterator | np.ndarray) else value
-
-        places, labels = listed(places), {axis: listed(each) for axis, each in labels.items()}
-        if (key := repr((places, labels))) not in self._known:
-            self._known[key] = super().count(places, **labels)
-        return self._known[key]
 
 
 @contextmanager

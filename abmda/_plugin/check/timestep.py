@@ -13,6 +13,7 @@ from abmda._polyhedron.system import System
 from abmda._problem.arrays import Trajectory
 from abmda._problem.limits import MOST_AGENTS
 from abmda._problem.problem import Problem
+from abmda._problem.signs import are_valid
 from abmda._problem.simulation import Fault
 from abmda._problem.tables import timestep_probabilities
 from abmda._support.instructions import ROUNDING, SUM_TOLERANCE
@@ -46,7 +47,7 @@ def check_trace(subject: Subject) -> str:
     situations = [*_simulated_situations(subject), *_invented_situations(subject)]
     for situation in situations:
         traced = _traced(problem, situation)
-        if not _is_valid(traced):
+        if not are_valid(traced):
             continue  # a matter for check_probabilities, if a simulation gets there
         direct, calls = subject.call(situation, _CALLS)
         if surprising(direct, traced, calls).any() if calls else _differ(direct, traced):
@@ -103,7 +104,7 @@ def _simulated_situations(subject: Subject) -> Iterator[Situation]:
         if each.fault == Fault.INVALID:
             now = each.occupancy[each.last]
             stopped = (Situation(each.last, int(s), now, each.theta) for s in np.flatnonzero(now))
-            yield next(one for one in stopped if not _is_valid(_traced(problem, one)))
+            yield next(one for one in stopped if not are_valid(_traced(problem, one)))
         unlike = {_traced(problem, one).tobytes(): one for one in situations}
         half = _SITUATIONS // len(subject.simulations) // 2
         yield from [*list(unlike.values())[:half], *situations[:half]]
@@ -140,7 +141,7 @@ def _run_directly(subject: Subject, simulated: Simulated, most_direct: int) -> T
             chances = (
                 subject.call(situation, min(n, 20))[0] if is_direct else _traced(problem, situation)
             )
-            if not _is_valid(chances):
+            if not are_valid(chances):
                 return None
             events[t, state] = rng.multinomial(n, chances.clip(0) / chances.clip(0).sum())
             for action in np.flatnonzero(events[t, state]).tolist():
@@ -173,10 +174,6 @@ def _first_outside(system: System, trajectory: Trajectory) -> int | None:
 
 def _traced(problem: Problem, situation: Situation) -> Floats:
     return timestep_probabilities(problem.tape, problem.dynamics, *situation)
-
-
-def _is_valid(probabilities: Floats) -> bool:
-    return bool(abs(probabilities.sum() - 1) <= SUM_TOLERANCE and probabilities.min() >= -ROUNDING)
 
 
 def _differ(direct: Floats, traced: Floats) -> bool:

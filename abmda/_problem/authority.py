@@ -1,0 +1,230 @@
+"""The author's Python is the authority: the tape is held against plain calls of it.
+
+A tracer cannot see `is`, `type` or a generator kept on `self`, and there will always be another
+such form. So a study is tested when it is compiled, and again where its chains have gone.
+"""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from abmda._jit import Floats, Ints
+from abmda._model.direct import DirectWorld
+from abmda._model.model import Namespace
+from abmda._problem.problem import Problem
+from abmda._problem.signs import are_valid
+from abmda._problem.sums import owners
+from abmda._problem.tape import run_program
+from abmda._support.counts import Features
+from abmda._support.effects import Effects
+from abmda._support.example import Example
+from abmda._support.instructions import ROUNDING
+from abmda._support.plain import NoAnswerError, call_plainly, difference, kept_state, quietly
+from abmda._support.purity import Counters, Watch
+from abmda._support.region import Domain
+from abmda._support.term_check import TermCheck
+from abmda._support.timestep import TracedModel
+from abmda._support.witnesses import draws_in, is_rounding, moderated, outputs_at
+
+# Work is counted in calls of a simple timestep.
+_WORK_OF_EXAMPLES = 1500
+_WORK_OF_CELLS = 40  # at least, and one for every twenty states or programs
+_WORK_IF_SUSPECT = 1500
+_WORK_OF_A_VISIT = 30
+_WORK_OF_A_PATH = 6
+_COUNTS_IN_A_CALL = 10
+_POINTS = 12
+_DENSITIES = (0.03, 0.5, 3.0)
+_MOST_LISTED = 8
+
+
+class Authority:
+    """It stays in the process that compiled the study."""
+
+    def __init__(self, problem: Problem, traced: TracedModel, terms: dict[int, TermCheck]) -> None:
+        """`terms` are the checks of those observations' entries that are an author's own."""
+        self._problem, self._traced, self._tracer, self._terms = (
+            problem,
+            traced,
+            traced.tracer,
+            terms,
+        )
+        self._effects, self._features = Effects(traced.tracer), Features(problem.axes)
+        dynamics = problem.dynamics
+        members = dynamics.feature_weight, dynamics.feature_state, dynamics.feature_start
+        self._members = sparse.csr_array(members, (problem.features, problem.states), float)
+        self._draws = {p for kin, programs in traced.kin if draws_in(kin.paths) for p in programs}
+        self._examples: dict[tuple[int, int], Example] = {}
+        self._rng, self._work = np.random.default_rng(0), 0.0
+
+    def __reduce__(self) -> Any:
+        return type(None), ()
+
+    def at_set_up(self, thetas: Sequence[Floats]) -> None:
+        if not self._problem.steps:
+            return
+        domains = [Domain(each.low, each.high) for each in self._problem.parameters]
+        likely, model = moderated(np.array(thetas), domains), self._tracer.model
+        counters = Counters([model])
+        least = _WORK_IF_SUSPECT if Watch([model]).may_make_generators else _WORK_OF_CELLS
+        with quietly():
+            self._at_branches(likely, domains)
+            size = max(self._problem.states, len(self._traced.programs))
+            self._at_cells(likely, least + size // 20)
+            if counters.moved():
+                with counters.run_on():
+                    self._at_branches(likely, domains)
+        self._examples.clear()
+
+    def at_visit(self, theta: Floats, occupancy: Ints, first_time: int = 0) -> list[str]:
+        """Compare in a few cells of `occupancy` [t, S]. Returns warnings, or raises InputError."""
+        cells = np.flatnonzero(occupancy[: self._problem.steps - first_time])
+        end = self._work + _WORK_OF_A_VISIT
+        with quietly():
+            for cell in self._varied(cells + first_time * self._problem.states, _WORK_OF_A_VISIT):
+                t, state = divmod(cell, self._problem.states)
+                try:
+                    self._compare(t, state, occupancy[t - first_time], theta)
+                except NoAnswerError as error:
+                    if not isinstance(error.__cause__, OverflowError):
+                        return [
+                            "the timestep raises an error at counts that a chain visits, and abmda "
+                            f"went on with infinite or unused values. Guard it with `if`: {error}"
+                        ]
+                if self._work > end:
+                    break
+        self._examples.clear()
+        return []
+
+    def at_readings(self, theta: Floats, totals: Ints) -> None:
+        """Compare a few observations' terms, given each factor's count."""
+        factors = self._problem.observations
+        for entry, check in self._terms.items():
+            terms = np.flatnonzero(factors.term_entry == entry)
+            terms = terms[np.argsort(factors.term_row[terms])]
+            rows = self._rng.permutation(len(terms))[:_WORK_OF_A_VISIT]
+            check.at(totals[owners(factors.term_start)[terms[rows]]], rows, theta)
+
+    def _at_branches(self, thetas: Floats, domains: list[Domain]) -> None:
+        """One example of each manner, on both sides of each of its comparisons."""
+        examples, end = self._traced.examples, self._work + _WORK_OF_EXAMPLES
+        for manner in sorted(examples, key=lambda each: each[:2], reverse=True):
+            t, state = examples[manner]
+            least = _POINTS * (6 if manner.was_inspected else 1)
+            states, points = self._example(t, state).witnesses(thetas, domains, self._rng, least)
+            for point in points:
+                counts, theta, draws = np.split(point, [len(states), len(states) + len(domains)])
+                occupancy = np.zeros(self._problem.states, np.int64)
+                occupancy[states] = counts
+                with suppress(NoAnswerError):
+                    self._compare(t, state, occupancy, theta, draws)
+            if self._work > end:
+                break
+
+    def _at_cells(self, thetas: Floats, work: int) -> None:
+        problem, rng, end = self._problem, self._rng, self._work + work
+        crowds = [rng.poisson(density, problem.states) for density in _DENSITIES]
+        cells = rng.integers(problem.steps * problem.states, size=20 * work)
+        for k, cell in enumerate(self._varied(cells, work)):
+            t, state = divmod(cell, problem.states)
+            occupancy = crowds[k % len(crowds)].copy()
+            occupancy[state] = max(occupancy[state], 1)
+            with suppress(NoAnswerError):
+                self._compare(t, state, occupancy, thetas[k % len(thetas)])
+            if self._work > end:
+                break
+
+    def _varied(self, cells: Ints, most: int) -> list[int]:
+        """Some of the cells at random, half of them for having programs that differ."""
+        cells = self._rng.permutation(cells)
+        unlike = np.sort(np.unique(self._problem.dynamics.program.ravel()[cells], True)[1])
+        return [*cells[unlike[: most // 2]].tolist(), *cells[::-1][:most].tolist()][:most]
+
+    def _example(self, t: int, state: int) -> Example:
+        if (t, state) not in self._examples:
+            self._examples[t, state] = example = Example(self._tracer, self._features, t, state)
+            self._work += _WORK_OF_A_PATH * len(example.paths)
+        return self._examples[t, state]
+
+    def _compare(
+        self, t: int, state: int, occupancy: Ints, theta: Floats, draws: Floats | None = None
+    ) -> None:
+        problem, tracer = self._problem, self._tracer
+        program = int(problem.dynamics.program[t, state])
+        if draws is None:
+            draws = self._rng.random(self._example(t, state).draws if program in self._draws else 0)
+        world = DirectWorld(t, occupancy, problem.axes)
+
+        def subject() -> str:
+            return self._describe(t, state, occupancy, theta, draws)
+
+        def chances() -> list[Any]:
+            p = Namespace("parameter", problem.named(theta))
+            given = tracer.chances(tracer.model.timestep(tracer.agents[state], world, p))
+            return [given.get(action, 0.0) for action in range(problem.actions)]
+
+        def call() -> Floats:
+            return np.resize(call_plainly(chances, draws, subject), problem.actions)
+
+        self._work += 1
+        plain, taped = call(), self._on_tape(program, state, occupancy, theta)
+        self._work += world._asked / _COUNTS_IN_A_CALL
+        if len(draws) or not _agree(plain, taped):
+            example, states = self._example(t, state), np.flatnonzero(occupancy)
+            given = np.resize([*draws, 0.5], example.draws)
+            values = example.values_of(states)(np.hstack([occupancy[states], theta, given])[None])
+            traced = outputs_at(example.paths, values, 1, problem.actions)[0]
+            if not _agree(plain, traced) and not self._is_excused(example, values, plain, traced):
+                raise difference(subject(), plain, traced, call, self._listed)
+            # The example is a second trace, so the tape may differ from it only by rounding.
+            mean = example.mean(values, problem.actions)
+            if not _agree(mean, taped) and not self._is_excused(example, values, mean, taped):
+                raise kept_state(subject(), self._listed(taped), self._listed(mean))
+        self._compare_effects(state, np.flatnonzero((plain > ROUNDING) & (taped > ROUNDING)))
+
+    def _is_excused(self, example: Example, values: Any, plain: Floats, traced: Floats) -> bool:
+        # Where numpy goes on past 1 / 0 and the tape does not, a chain that gets there says so.
+        if np.isnan(traced).any() and example.reads_counts:
+            return True
+        return is_rounding(example.paths, values, traced, plain)
+
+    def _compare_effects(self, state: int, actions: Iterable[Any]) -> None:
+        """Straight after the timestep, which may have left something for the effect to read."""
+        with self._effects.calling():
+            for action in actions:
+                choice = state * self._problem.actions + int(action)
+                self._effects.check(choice, self._traced.results[choice])
+
+    def _features_of(self, state: int) -> Ints:
+        dynamics = self._problem.dynamics
+        return dynamics.slot_feature[dynamics.slot_start[state] : dynamics.slot_start[state + 1]]
+
+    def _on_tape(self, program: int, state: int, occupancy: Ints, theta: Floats) -> Floats:
+        tape, outputs = self._problem.tape, np.zeros(self._problem.actions)
+        inputs = (self._members @ occupancy)[self._features_of(state)]
+        run_program(tape, program, inputs, np.array(theta), np.zeros(tape.registers), outputs)
+        return outputs
+
+    def _describe(self, t: int, state: int, occupancy: Ints, theta: Floats, draws: Floats) -> str:
+        problem = self._problem
+        read = np.unique(self._members[self._features_of(state)].indices)
+        present = np.flatnonzero(occupancy)
+        if len(present) > _MOST_LISTED:
+            present = present[np.argsort(~np.isin(present, read), kind="stable")]
+        agents = [f"{occupancy[s]} with {problem.axes.describe(s)}" for s in present[:_MOST_LISTED]]
+        named = [f"{e.name} = {x:.6g}" for e, x in zip(problem.parameters, theta, strict=True)]
+        given = ", ".join([f"t = {t}", *named, *(f"random() = {x:.6g}" for x in draws)])
+        among = "; ".join(agents) + ("; and others" if len(present) > _MOST_LISTED else "")
+        subject = self._tracer.subject(self._tracer.model.timestep, state)
+        return f"{subject}, where {given} and the agents are {among}"
+
+    def _listed(self, probabilities: Floats) -> str:
+        pairs = zip(self._problem.axes.actions, probabilities, strict=True)
+        return "{" + ", ".join(f"{action}: {p:.10g}" for action, p in pairs if p) + "}"
+
+
+def _agree(a: Floats, b: Floats) -> bool:
+    return bool((np.abs(a - b) <= 1e-9 * b + ROUNDING).all()) or not (are_valid(a) or are_valid(b))
