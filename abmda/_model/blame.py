@@ -13,7 +13,7 @@ from abmda._errors import AbmdaError, InputError
 
 _PACKAGE = Path(__file__).parents[1]
 _STANDARD = Path(sysconfig.get_path("stdlib"))
-_LIBRARIES = {"numpy", "scipy", "pluggy", "networkx", "pandas"}
+_LIBRARIES = {"numpy", "scipy", "pluggy", "networkx", "pandas", "numba"}
 
 
 class BlamedError(InputError):
@@ -25,6 +25,8 @@ def blame(error: BaseException) -> str:
     if isinstance(error, BlamedError):
         return str(error)
     cause = str(error) if isinstance(error, AbmdaError) else f"{type(error).__name__}: {error}"
+    if isinstance(line := getattr(error, "line", None), Line):
+        return line.says(cause)
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         if is_authors(frame.filename):
             return Line(frame.filename, frame.lineno or 0).says(cause)

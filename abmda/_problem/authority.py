@@ -36,7 +36,7 @@ _WORK_IF_SUSPECT = 1500
 _WORK_OF_A_VISIT = 30
 _WORK_OF_A_PATH = 6
 _COUNTS_IN_A_CALL = 10
-_POINTS = 12
+_SWEEP = 50  # how far to try every count, if the timestep has asked for the text of one
 _DENSITIES = (0.03, 0.5, 3.0)
 _MOST_LISTED = 8
 
@@ -113,8 +113,8 @@ class Authority:
         examples, end = self._traced.examples, self._work + _WORK_OF_EXAMPLES
         for manner in sorted(examples, key=lambda each: each[:2], reverse=True):
             t, state = examples[manner]
-            least = _POINTS * (6 if manner.was_inspected else 1)
-            states, points = self._example(t, state).witnesses(thetas, domains, self._rng, least)
+            sweep = _SWEEP if manner.was_inspected else 1
+            states, points = self._example(t, state).witnesses(thetas, domains, self._rng, sweep)
             for point in points:
                 counts, theta, draws = np.split(point, [len(states), len(states) + len(domains)])
                 occupancy = np.zeros(self._problem.states, np.int64)

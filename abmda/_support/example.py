@@ -18,7 +18,8 @@ from abmda._support.weighted import parameter_values
 from abmda._support.witnesses import Space, Values, draws_in, outputs_at, wide_counts, witnesses
 from abmda._support.world import TracedWorld
 
-_POOL = 48
+_POOL, _LEAST, _MOST = 48, 8, 64
+_MOST_SWEPT = 4
 _MOST_STATES = 24
 _OF_A_SUM = 6
 
@@ -59,18 +60,18 @@ class Example:
         return total
 
     def witnesses(
-        self, thetas: Floats, domains: Sequence[Domain], rng: np.random.Generator, least: int
+        self, thetas: Floats, domains: Sequence[Domain], rng: np.random.Generator, sweep: int
     ) -> tuple[Ints, Floats]:
-        """Some states, and points of them."""
+        """Some states, and points of them. These begin with each count alone, from 1 to `sweep`."""
         states = self._telling_states(rng)
-        counts = wide_counts(rng, max(_POOL, least), len(states))
-        counts[: least // 2, rng.integers(len(states))] = range(least // 2)
+        sweeps = np.kron(np.eye(len(states))[:_MOST_SWEPT], np.arange(1, sweep + 1)[:, None])
+        counts = np.vstack([sweeps, wide_counts(rng, _POOL, len(states))])
         counts[:, 0] += 1
         theta = thetas[rng.integers(len(thetas), size=len(counts))]
         pool = np.hstack([counts, theta, rng.random((len(counts), self.draws))])
         movable = [COUNT._replace(low=1), *[COUNT] * (len(states) - 1), *domains]
         space = Space(pool, [*movable, *[Domain(0, 1)] * self.draws], self.values_of(states))
-        return states, witnesses(self.paths, self._asked, space, least, 3 * least)
+        return states, witnesses(self.paths, self._asked, space, len(sweeps) + _LEAST, _MOST)
 
     def _telling_states(self, rng: np.random.Generator) -> Ints:
         """The agent's own, and one for each count that as few other counts as may be include."""

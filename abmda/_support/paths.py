@@ -7,9 +7,11 @@ A comparison with `random()` forks it too, and each side is weighed by its proba
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
+from threading import Event
 from typing import Any, NamedTuple
 
 from abmda._errors import InputError
+from abmda._model.blame import authors_line
 from abmda._model.distributions import InvalidArgumentError
 from abmda._support.expression import (
     INVALID,
@@ -53,6 +55,7 @@ class UntraceableError(InputError):
 
     def __init__(self, message: str, caller_globals: dict[str, Any] | None = None) -> None:
         super().__init__(message)
+        self.line = authors_line()  # the traceback will not reach it if a library catches this
         self.caller_globals = caller_globals  # of code that may have been calling `math`
         if (run := explorer.get(None)) and run.refusal is None:
             run.refusal = self
@@ -62,6 +65,7 @@ class Surroundings(NamedTuple):
     # In a literal trace a comparison is a real bool, and a count says that it is an int.
     literal: bool
     lend_math: Callable[[dict[str, Any]], bool]
+    inspected: Event  # set if some call was
     unhandled: set[Any]  # places in a `try` or a `with` that turned out not to catch an error
 
 
@@ -76,7 +80,7 @@ class Explorer:
         self.refusal: UntraceableError | None = None
         self.raised: Any = None  # the place of an error that was raised as Python would raise it
         self.comparisons: list[tuple[int, Any]] = []  # each with how many forks came before it
-        self.was_inspected = False  # was a symbol asked for its text or its class?
+        self.was_inspected = False  # was a symbol asked for its text, its class or its identity?
         self._facts, self._facts_used = facts, 0
         self._forced = dict(forced)
         self._decided: dict[Node, bool] = {}
@@ -184,6 +188,8 @@ def explore(
             run.take_facts()
             paths.append(Path(tuple(run.forks), run.region, run.chance(), outputs, fault))
             runs.append(run)
+            if run.was_inspected:
+                surroundings.get().inspected.set()
         except _DeadEndError:
             pass
         except _MendedError:

@@ -114,16 +114,18 @@ def _held_by(value: Any) -> Iterator[Any]:
     elif isinstance(value, partial):
         yield from (value.func, value.args, value.keywords)
     elif isinstance(value, type):
-        if (
-            not is_authors(getattr(sys.modules.get(value.__module__), "__file__", None) or "?")
-            or value.__module__ == "builtins"
-        ):
-            return
-        yield from (*vars(value).values(), *value.__bases__)
+        yield from vars(value).values() if _is_authors_class(value) else ()
+        yield from value.__bases__
     elif not isinstance(value, ModuleType):
         yield from (type(value), *_attributes(value).values())
         if isinstance(value, BuiltinMethodType):
             yield value.__self__
+
+
+def _is_authors_class(value: type) -> bool:
+    files = [x.__code__.co_filename for x in vars(value).values() if isinstance(x, FunctionType)]
+    files.append(getattr(sys.modules.get(value.__module__), "__file__", None) or "<frozen")
+    return any(map(is_authors, files)) or value.__module__ == "__main__"
 
 
 def _attributes(value: Any) -> dict[str, Any]:

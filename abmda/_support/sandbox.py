@@ -7,8 +7,10 @@ modules go on seeing `math` as it is.
 
 import math
 import threading
+import traceback
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from contextvars import ContextVar
 from functools import partial
 from types import ModuleType
 from typing import Any, TypeVar
@@ -18,13 +20,14 @@ from numba.core.registry import cpu_target
 from abmda._errors import AbmdaError, InputError
 from abmda._model.blame import blame
 from abmda._model.model import draw_source
-from abmda._support.handlers import DOMAINS, raise_if_handled
+from abmda._support.bytecode import DOMAINS, raise_if_handled
 from abmda._support.paths import Surroundings, explorer, surroundings
 from abmda._support.symbol import FUNCTIONS, Symbol
 from abmda._support.vector import MASK_ADVICE, Vector
 
 _Result = TypeVar("_Result")
 _LOCK = threading.RLock()  # the stand-ins are seen by every thread that runs the module
+_inspected: ContextVar[threading.Event] = ContextVar("inspected")
 
 
 class MisreadError(InputError):
@@ -64,7 +67,9 @@ _STAND_INS = {id(math): _MATH} | {id(getattr(math, name)): getattr(_MATH, name) 
 def traced(work: Callable[[], _Result], subject: Callable[[], str], literal: bool) -> _Result:
     """Do some tracing. Any error becomes an InputError about `subject()` and the author's line."""
     with _LOCK, ExitStack() as undo:
-        around = Surroundings(literal, partial(_lend_math, undo), set())
+        around = Surroundings(
+            literal, partial(_lend_math, undo), _inspected.get(threading.Event()), set()
+        )
         undo.callback(surroundings.reset, surroundings.set(around))
         undo.callback(draw_source.reset, draw_source.set(lambda: Symbol(explorer.get().draw())))
         try:
@@ -77,17 +82,25 @@ def traced(work: Callable[[], _Result], subject: Callable[[], str], literal: boo
 
 def either_way(attempt: Callable[[bool], _Result]) -> _Result:
     """`attempt(literal)`, literally only if that is needed: it forks more, and may not end."""
+    token = _inspected.set(inspected := threading.Event())
     try:
-        return attempt(False)
+        result = attempt(False)
     except MisreadError as error:
         try:
             return attempt(True)
         except InputError:
             raise error from error.__cause__
+    finally:
+        _inspected.reset(token)
+    if inspected.is_set():  # so it may have branches that neither the trace nor its test has seen
+        with suppress(InputError):
+            return attempt(True)
+    return result
 
 
 def _advice(error: Exception) -> str:
-    if type(error).__module__.startswith("numba"):
+    modules = [each.f_globals.get("__name__") for each, _ in traceback.walk_tb(error.__traceback__)]
+    if any(str(name).startswith("numba.") for name in modules):
         return "\nA numba function takes plain numbers only: for others, call its `py_func`"
     return f"\nNote that {MASK_ADVICE}" if "arrays used as indices" in str(error) else ""
 

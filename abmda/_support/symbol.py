@@ -17,8 +17,8 @@ from scipy import sparse
 
 from abmda._errors import InputError
 from abmda._model.blame import is_authors
+from abmda._support.bytecode import raise_if_handled, tests_identity
 from abmda._support.expression import ZERO, Node, apply, constant, upwards
-from abmda._support.handlers import raise_if_handled
 from abmda._support.instructions import Op
 from abmda._support.paths import UntraceableError, explorer, surroundings
 
@@ -103,6 +103,8 @@ def _binary(op: Op, swapped: bool = False, negated: bool = False) -> Callable[[A
         a, b = (other, self) if swapped else (self, other)
         if divides and isinstance(b, Symbol) and scalar_of(a) is not None:
             raise_if_handled(ZeroDivisionError, lambda: b == 0)
+        if compares and tests_identity(sys._getframe(1).f_code):
+            explorer.get().was_inspected = True
         result = calculate(op, a, b)
         return result.as_truth(negated) if compares else result
 

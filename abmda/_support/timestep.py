@@ -97,7 +97,7 @@ class _ModelTracer:
         found = self._found
         world = TracedWorld(self._axes, found.features, self._tracer.weightings, state)
         traces: list[tuple[Trace, list[WeightedSum]]] = []
-        trace_at, steps = [-1], self._steps
+        trace_at, steps = [-1], 0 if self._tracer.literal else self._steps
         for t in range(max(self._steps, 1)):
             if t == len(trace_at):
                 break

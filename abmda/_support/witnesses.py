@@ -151,5 +151,6 @@ def is_rounding(paths: Sequence[Path], values: Values, traced: Floats, plain: Fl
             error = 0 if node.op in _STEPS else _ROUNDING * rng.normal(size=trials)
             noisy[node] = value * (1 + error)
     with np.errstate(invalid="ignore"):
-        spread = np.abs(_followed(paths, noisy, trials, len(traced)) - traced).max(axis=0)
+        shaken, still = (_followed(paths, each, trials, len(traced)) for each in (noisy, exact))
+        spread = np.where(shaken == still, 0, np.abs(shaken - still)).max(axis=0)
         return bool(np.all((plain == traced) | ~(np.abs(plain - traced) > 100 * spread + 1e-12)))

@@ -79,7 +79,7 @@ def suppressing(n, x):
 
 def not_catching(n, x):
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(n > 0, np.float64(x) / n, 0.25)
+        return np.where(n > 0, np.multiply(x, 1) / n, 0.25)
 
 
 def importing(n, x):
@@ -102,6 +102,7 @@ TRACEABLE = [
     matching,
     lambda n, x: 0.9 if (n > 0) is True else 0.1,
     lambda n, x: 0.9 if (3 * n == 111) is True else 0.1,
+    lambda n, x: 0.9 if (n > 0) is True and n > 999 else 0.1,
     lambda n, x: 0.9 if (x > 0.999) is True else 0.1,
     lambda n, x: 0.9 if isinstance(n, int) and n > 0 else 0.1,
     lambda n, x: x if isinstance(x, float) and isinstance(n, numbers.Integral) else 0.1,

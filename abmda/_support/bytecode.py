@@ -1,13 +1,14 @@
-"""Raising what Python would raise, where the author's code is ready to catch it.
+"""What the author's bytecode shows and symbols cannot: where it catches errors, and asks `is`.
 
 The tape goes on past `log(0)` or `1 / 0`. So inside a `try` the path forks there, and one side
-raises.
+raises what Python would.
 """
 
 import dis
 import sys
 from collections.abc import Callable
 from functools import cache
+from itertools import pairwise
 from types import CodeType, FrameType
 from typing import Any
 
@@ -44,3 +45,12 @@ def raise_if_handled(error: type[Exception], is_raised: Callable[[], Any]) -> No
 def _is_guarded(code: CodeType, at: int) -> bool:
     entries = dis.Bytecode(code).exception_entries  # type: ignore[attr-defined]
     return is_authors(code.co_filename) and any(each.start <= at < each.end for each in entries)
+
+
+@cache
+def tests_identity(code: CodeType) -> bool:
+    """Has it `is True` or `case False`, which no traced comparison would pass?"""
+    return is_authors(code.co_filename) and any(
+        test.opname == "IS_OP" and isinstance(operand.argval, bool)
+        for operand, test in pairwise(dis.get_instructions(code))
+    )
