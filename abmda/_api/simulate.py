@@ -97,6 +97,8 @@ def simulate(
     problem = planned._with_tables(tables)._compile()
     theta = _true_theta(problem, parameters or {}, for_truth)
     trajectory = simulation.simulate(problem, theta, for_truth)
+    if problem.authority:
+        problem.authority.along(theta, trajectory)
 
     for table, entry in zip(tables, problem.observation_entries, strict=True):
         assert entry.readings is not None

@@ -12,7 +12,8 @@ class DirectWorld:
     def __init__(self, t: int, occupancy: Any, axes: Axes | None = None) -> None:
         """`occupancy` maps an agent to how many are in its state. With `axes` it is an array."""
         if axes is None:
-            axes, counts = next(iter(occupancy))._axes, occupancy
+            counts = occupancy
+            axes = next((agent._axes for agent in counts), None) or Axes({"nobody": [0]}, ["none"])
             occupancy = np.zeros(axes.size, np.int64)
             occupancy[list(map(axes.state, counts))] = list(counts.values())
         self.t, self._axes, self._occupancy = t, axes, occupancy.reshape(axes.shape)

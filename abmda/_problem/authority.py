@@ -14,6 +14,7 @@ from scipy import sparse
 from abmda._jit import Floats, Ints
 from abmda._model.direct import DirectWorld
 from abmda._model.model import Namespace
+from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.signs import are_valid
 from abmda._problem.sums import owners
@@ -81,6 +82,7 @@ class Authority:
 
     def at_visit(self, theta: Floats, occupancy: Ints, first_time: int = 0) -> list[str]:
         """Compare in a few cells of `occupancy` [t, S]. Returns warnings, or raises InputError."""
+        first_time = min(first_time, max(self._problem.steps - 1, 0))  # the last has no timestep
         cells = np.flatnonzero(occupancy[: self._problem.steps - first_time])
         end = self._work + _WORK_OF_A_VISIT
         with quietly():
@@ -99,14 +101,16 @@ class Authority:
         self._examples.clear()
         return []
 
-    def at_readings(self, theta: Floats, totals: Ints) -> None:
-        """Compare a few observations' terms, given each factor's count."""
-        factors = self._problem.observations
+    def along(self, theta: Floats, trajectory: Trajectory) -> list[str]:
+        """Like `at_visit`, and a few observations are compared too."""
+        problem, factors = self._problem, self._problem.observations
+        totals = problem.totals(factors.sums, trajectory) if self._terms else np.zeros(0)
         for entry, check in self._terms.items():
             terms = np.flatnonzero(factors.term_entry == entry)
             terms = terms[np.argsort(factors.term_row[terms])]
             rows = self._rng.permutation(len(terms))[:_WORK_OF_A_VISIT]
             check.at(totals[owners(factors.term_start)[terms[rows]]], rows, theta)
+        return self.at_visit(theta, problem.occupancy(trajectory))
 
     def _at_branches(self, thetas: Floats, domains: list[Domain]) -> None:
         """One example of each manner, on both sides of each of its comparisons."""

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from abmda._errors import SearchError
+from abmda._problem.trajectories import from_nonzeros
 from abmda._results.diagnostics import Diagnosis
 from abmda._running import legs
-from abmda._running.checkpoint import DRAWS_FILE, FILE, Checkpoint
+from abmda._running.checkpoint import DRAWS_FILE, FILE, Checkpoint, Point
 from abmda._running.draws import DrawFile
 from abmda._running.folder import Folder
 from abmda._running.legs import Job, Leg, Outcome
@@ -53,7 +54,7 @@ class Rounds:
         self._judge: Judge | None = None
         self._shown: dict[str, Diagnosis] = {}
         self._next_glance, self._sweeps = 0.0, 0
-        self._since = monotonic()
+        self._since, self._rounds = monotonic(), 0
 
     def finish(self) -> str:
         """Go on until the run ends, and say why it did."""
@@ -185,7 +186,15 @@ class Rounds:
             tally = tally.joined(outcome.tally, self.job.strides(end))
         values = np.stack([each.values for each in outcomes.values()], axis=1)
         extent = self.judge.file.append(now.extent, values)
+        self._compare_with_python([each.point for each in outcomes.values() if each.point])
         self._commit(outcomes, "sampling", tally=tally, extent=extent)
+
+    def _compare_with_python(self, points: Sequence[Point]) -> None:
+        """Where one chain stands, after rounds 1, 2, 4 and so on."""
+        problem, self._rounds = self.job.problem, self._rounds + 1
+        if problem.authority and points and self._rounds.bit_count() == 1:
+            theta, trajectory = points[self._rounds.bit_length() % len(points)]
+            self.warnings += problem.authority.along(theta, from_nonzeros(problem, trajectory))
 
     def _show_draws(self) -> None:
         draws, began = self.now.extent.draws, monotonic()

@@ -175,6 +175,10 @@ class Stream:
         turn = Turn(timeline, self.settings, workers, was.windows, was.now, end, fresh)
         method, estimate = was.method.after(turn)
         self.history.predict(turn, estimate.draws)
+        warnings = [*was.warnings, *estimate.warnings]
+        if (was.windows + 1).bit_count() == 1 and (authority := timeline.problem.authority):
+            seen, t = (was.draws, was.now) if was.draws else (estimate.draws, end)
+            warnings += authority.at_visit(seen.theta[0], seen.occupancy[[0]].toarray(), t)
         seconds = monotonic() - began
         measures = {"effective particles": estimate.ess, **estimate.measures, "seconds": seconds}
         self.history.note(end, estimate, measures)
@@ -187,5 +191,5 @@ class Stream:
             float(estimate.ess),
             was.seconds + seconds,
             was.unsound if estimate.is_sound else [*was.unsound, end],
-            tuple(dict.fromkeys([*was.warnings, *estimate.warnings]))[:_MOST_WARNINGS],
+            tuple(dict.fromkeys(warnings))[:_MOST_WARNINGS],
         )

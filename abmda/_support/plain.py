@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from abmda._errors import InputError
+from abmda._jit import Floats
 from abmda._model.blame import blame
 from abmda._model.distributions import InvalidArgumentError
 from abmda._model.model import draw_source
@@ -41,8 +42,8 @@ def quietly() -> Iterator[None]:
 
 
 def call_plainly(
-    function: Callable[[], Sequence[Any]], draws: Sequence[float], subject: Callable[[], str]
-) -> np.ndarray:
+    function: Callable[[], Sequence[Any]], draws: Floats, subject: Callable[[], str]
+) -> Floats:
     """The numbers that the function gives when `random()` gives `draws`. NaN if it objects."""
     token = draw_source.set(chain(map(float, draws), repeat(0.5)).__next__)
     try:
@@ -71,10 +72,10 @@ def kept_state(subject: str, first: str, second: str) -> InputError:
 
 def difference(
     subject: str,
-    plain: np.ndarray,
-    traced: np.ndarray,
-    again: Callable[[], np.ndarray],
-    listed: Callable[[np.ndarray], str],
+    plain: Floats,
+    traced: Floats,
+    again: Callable[[], Floats],
+    listed: Callable[[Floats], str],
 ) -> InputError:
     for later in (again() for _ in range(20)):
         if not np.array_equal(later, plain, equal_nan=True):

@@ -86,7 +86,8 @@ def _names(code: CodeType) -> Iterator[str]:
 
 def _reachable(roots: Iterable[Any]) -> Iterator[Any]:
     """The nearest of the objects that these hold or name."""
-    waiting, seen = deque(roots), {}
+    waiting = deque(roots)
+    seen: dict[int, Any] = {}
     while waiting and len(seen) < _MOST_OBJECTS:
         each = waiting.popleft()
         if not isinstance(each, _PLAIN) and id(each) not in seen:

@@ -40,7 +40,7 @@ class _StandIn:
 
     def __call__(self, *args: Any) -> Any:
         if self._name == "fsum":
-            values = list(*args)
+            values = list(args[0])
             return (sum if any(isinstance(x, Symbol) for x in values) else self._plain)(values)
         args = tuple(x.item() if isinstance(x, Vector) and x.size == 1 else x for x in args)
         if not any(isinstance(x, Symbol) for x in args):

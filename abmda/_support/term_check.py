@@ -47,7 +47,7 @@ class TermCheck:
         self._draws = draws_in(paths)
 
     def at_set_up(
-        self, domains: Sequence[Domain], thetas: Floats, columns: Sequence[Domain] | None = None
+        self, domains: Sequence[Domain], thetas: Floats, columns: Sequence[Domain] = ()
     ) -> None:
         """With `columns`, rows are made up as well."""
         if not len(self._rows):
@@ -60,7 +60,8 @@ class TermCheck:
         counts[: _LEAST // 2, 0] = range(_LEAST // 2)
         counts[1::3] += np.nan_to_num(rows[1::3, :1]).round().clip(0, 1e4)  # near the reading
         pool = self._points(counts[:, 0], rows, moderated(thetas, domains), rng)
-        movable = [COUNT, *(columns or [None] * rows.shape[1]), *domains]
+        movable: list[Any] = [COUNT, *[None] * rows.shape[1], *domains]
+        movable[1 : 1 + len(columns)] = columns
         space = Space(pool, [*movable, *[Domain(0, 1)] * self._draws], self._values)
         points = witnesses(self._paths, self._asked, space, _LEAST, _MOST)
         counters, repeats = (

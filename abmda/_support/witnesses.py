@@ -101,10 +101,10 @@ def _scan(point: Floats, less: Node, domains: Sequence[Domain | None]) -> Floats
             values = np.concatenate([_COUNTS, np.add.outer(marks.round(), [-1, 0, 1]).ravel()])
             values = values[(domain.low <= values) & (values < 1e9)]
         else:
-            ends = np.clip(domain[:2], -10, 10)
+            low, high = np.clip(domain[:2], -10, 10)
             spread = np.outer([-1, 1], np.geomspace(1e-4, 1e4, 17)).ravel()
             near = np.outer(marks, [1 - 1e-4, 1 + 1e-4]).ravel()
-            values = np.concatenate([np.linspace(*ends, 41) + 1e-4 / 3, spread * 1.01, near])
+            values = np.concatenate([np.linspace(low, high, 41) + 1e-4 / 3, spread * 1.01, near])
             values = values[(domain.low < values) & (values < domain.high)]
         blocks.append(np.tile(point, (len(values), 1)))
         blocks[-1][:, k] = values

@@ -99,14 +99,14 @@ class Overshoots(Sound):
 class AsksForAnInt(Sound):
     def timestep(self, agent, world, p):
         here = world.count(room=agent.room)
-        if isinstance(here, int) and here == 1:
+        if type(here) is int and here == 1:
             return {"move": 1.0}
         return super().timestep(agent, world, p)
 
 
 class DrawsDifferently(Sound):
     def timestep(self, agent, world, p):
-        scale = 0.5 if isinstance(world.count(), int) else 1.0
+        scale = 0.5 if type(world.count()) is int else 1.0
         return "move" if abmda.random() < scale * p.restless else "stay"
 
 
@@ -180,7 +180,10 @@ FAULTS = [
 
 
 @pytest.mark.parametrize(("check", "fault", "message"), FAULTS)
-def test_each_check_fails_on_a_faulty_plugin(check, fault, message):
+def test_each_check_fails_on_a_faulty_plugin(check, fault, message, monkeypatch):
+    # As if the fault were too rare for the shorter tests that are made on compiling.
+    monkeypatch.setattr("abmda._problem.authority.Authority.at_set_up", lambda *_: None)
+    monkeypatch.setattr("abmda._support.effects.Effects.check", lambda *_: None)
     with pytest.raises(AssertionError, match=message):
         check(study(**fault))
 

@@ -317,10 +317,10 @@ def in_a_crowd(n, x):
 def test_runs_and_filters_compare_where_their_chains_go():
     study = study_of(Prey(in_a_crowd), foxes=10_000)
     study._compile()
-    with pytest.raises(abmda.InputError, match="with kind=fox.*with plain numbers"):
+    with pytest.raises(abmda.InputError, match=r"with kind=fox.*with plain numbers"):
         abmda.run(study, sampler="basis", seed=1, cores=1, chains=1, draws=5, quiet=True)
-    with pytest.raises(abmda.InputError, match="with kind=fox.*with plain numbers"):
-        abmda.Filter(study, method="particle", particles=50, seed=1, cores=1).result()
+    with pytest.raises(abmda.InputError, match=r"with kind=fox.*with plain numbers"):
+        abmda.Filter(study, method="particle", particles=50, seed=1, cores=1).update()
 
 
 def test_an_error_that_python_raises_where_a_chain_goes_is_a_warning():
