@@ -84,16 +84,35 @@ class _Enumeration:
         for entry in self.spec.injections:
             for row in range(len(entry.boxes.low)):
                 cells = np.flatnonzero(self.mask(entry, row)[:, :, 0])
+                if entry.chances:
+                    for t, group, shares in self.by_chances(entry, row, cells):
+                        outcome = self.outcome(entry, row, None, t)
+                        groups[t].append(self.placings(outcome, group, shares))
+                    continue
                 for group in [cells] if entry.scatter else cells[:, None]:
                     t = group[0] // self.axes.size
                     groups[t].append(self.placings(self.outcome(entry, row, None, t), group))
         return groups
 
-    def placings(self, outcome, cells):
+    def by_chances(self, entry, row, cells):
+        """Each set of cells that differ only on the axis of the chances, and their shares."""
+        axis, positions, values = entry.chances
+        alike = defaultdict(list)
+        for cell in cells:
+            t, state = divmod(cell, self.axes.size)
+            alike[t, self.agents[state].replace(**{axis: None})].append(cell)
+        for (t, _), group in alike.items():
+            data = Namespace("column", {k: v[row] for k, v in entry.columns.items()} | {"t": t})
+            shares = dict(zip(positions, values, strict=True)) if len(group) > 1 else {0: 1}
+            shares = [shares.get(i, 0) for i in range(len(group))]
+            yield t, group, [each(data, self.p) if callable(each) else each for each in shares]
+
+    def placings(self, outcome, cells, shares=None):
+        shares = shares or [1 / len(cells)] * len(cells)
         found, left, n = [], 1.0, 0
         while left > NEGLIGIBLE:
             p = math.exp(log_prob(outcome, n))
-            for counts, chance in _multinomial(n, [1 / len(cells)] * len(cells)) if p else []:
+            for counts, chance in _multinomial(n, shares) if p else []:
                 added = np.zeros(self.shape[:2], int)
                 added.flat[cells] = counts
                 found.append((added, p * chance))

@@ -15,6 +15,7 @@ from abmda._errors import InputError, unknown
 from abmda._inputs.cells import Cells
 from abmda._inputs.layout import TableOptions
 from abmda._inputs.places import Key, Places
+from abmda._model.chances import Chances
 from abmda._model.formula import Formula
 from abmda._model.operator import Operator
 from abmda._plugin.catalogue import Item
@@ -44,6 +45,7 @@ class Arguments:
         written: Mapping[str, Any],
         places: Places,
         path: tuple[Key, ...],
+        read_chances: Callable[[Any], Chances],
     ) -> None:
         self._name, self._places, self._path = item.name, places, path
         try:
@@ -55,18 +57,21 @@ class Arguments:
         self.defaults = {each.name: each.default for each in named}
         self.given: dict[str, Any] = {}
         self.reading: float | None = None
+        self.chances: Chances | None = None
         for key, value in written.items():
             with places.at(*path, key):
                 if operator and key == operator.column:
                     self.reading = Cells().value(key, operator.reading, value)
                 elif key in self.defaults or any(a.kind == a.VAR_KEYWORD for a in accepted):
-                    self.given[key] = _argument(key, value, key in numeric)
+                    self.given[key] = read_argument(key, value, key in numeric)
+                elif key == "chances" and not operator:  # unless it is the function's own word
+                    self.chances = read_chances(value)
                 elif key == "file":
                     raise InputError("from Python, give the file as table=")
                 else:
-                    own = operator.column if operator else "scatter"
+                    own = [operator.column] if operator else ["scatter", "chances"]
                     table = "file" if places.file else "table"
-                    valid = [*self.defaults, own, "where", table, *TableOptions.model_fields]
+                    valid = [*self.defaults, *own, "where", table, *TableOptions.model_fields]
                     raise InputError(unknown(f"key of {item.name}", key, valid))
 
     def names_in_formulas(self) -> set[str]:
@@ -77,7 +82,7 @@ class Arguments:
         return any(callable(each) and not isinstance(each, Formula) for each in self._written())
 
     def _written(self) -> list[Any]:
-        return list(self.given.values())
+        return [*self.given.values(), *(self.chances.values if self.chances else ())]
 
     def needed(self) -> list[str]:
         """Those that only a column can give."""
@@ -122,7 +127,7 @@ class Arguments:
         return isinstance(given, Formula) and name in given.names
 
 
-def _argument(key: str, value: Any, is_numeric: bool) -> Any:
+def read_argument(key: str, value: Any, is_numeric: bool) -> Any:
     if isinstance(value, str):
         return Formula(value)
     if isinstance(value, int) and abs(value) > sys.float_info.max:

@@ -55,6 +55,7 @@ class Inject(Declaration):
     `name` is a registered injection, or a function of the arguments that gives the distribution
     of how many arrive. `where` is a selector, and `table` has a selector in each row. With
     `scatter=True` each selector takes one count, and those agents fall at random over it.
+    With `chances={"health": {"I": "p", "S": "1 - p"}}`, each agent draws its label on that axis.
 
     Any other keyword is an argument of the injection: a number, a formula such as
     `"exp(a + b * elevation)"`, or a function `(row, p)`. A column may give one too. `ignore`,

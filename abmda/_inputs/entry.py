@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from abmda._errors import InputError
 from abmda._inputs.arguments import Arguments
 from abmda._inputs.cells import Cells
+from abmda._inputs.chances import check_rows, read_chances
 from abmda._inputs.covariates import with_covariates
 from abmda._inputs.declarations import Declaration, Observe, name_of
 from abmda._inputs.files import read_sheet
@@ -51,10 +52,13 @@ class EntryReader:
         self.operator: Operator | None = None
         if isinstance(declaration, Observe):
             self._function = self.operator = as_operator(item.function)
-        self._arguments = Arguments(item, self.operator, declaration._arguments, places, path)
+        self._scatter: bool = getattr(declaration, "_scatter", False)
+        written, where = declaration._arguments, declaration._where
+        with places.at(*path, "where", keys=where):
+            selection.box(where)
+        chances = partial(read_chances, selection=selection, where=where, scatter=self._scatter)
+        self._arguments = Arguments(item, self.operator, written, places, path, chances)
         self._options = places.read(TableOptions, declaration._options, *path)
-        with places.at(*path, "where", keys=declaration._where):
-            selection.box(declaration._where)
         with places.at(*path, keys=declaration._options):
             self._layout = self._make_layout()
         self.sheet = self._read_sheet()
@@ -97,13 +101,14 @@ class EntryReader:
         if self.operator and self.sheet is not None and readings is not None:
             ignored = self._layout.ignored(self.sheet)
             check_not_line_list(sheet, ignored, self.operator, boxes, readings)
-        scatter = getattr(self.declaration, "_scatter", False)
+        if chances := self._arguments.chances:
+            check_rows(chances, self._selection, boxes, sheet.where)
         rows, boxes, covariates = with_covariates(
             self._selection.axes,
             boxes,
             self._arguments.names_in_formulas() - {*self.numbers, *self._arguments.defaults, "t"},
             (lambda _: place) if self.sheet is None else sheet.where,
-            may_split=not (self.operator or scatter),
+            may_split=not (self.operator or self._scatter),
         )
         numbers = {name: column[rows] for name, column in self.numbers.items()} | covariates
         arguments, columns = self._arguments.bind(numbers, is_complete=not self.is_unread)
@@ -117,7 +122,8 @@ class EntryReader:
             lines=None if self.sheet is None else sheet.lines[rows],
             columns=columns,
             readings=readings,
-            scatter=scatter,
+            scatter=self._scatter,
+            chances=chances,
             place=place,
         )
 

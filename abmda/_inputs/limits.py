@@ -88,7 +88,7 @@ def check_count(name: str, count: float) -> None:
         )
 
 
-def check_arrivals(entry: Entry, fixed: Mapping[str, float]) -> None:
+def check_arrivals(entry: Entry, axes: Sequence[str], fixed: Mapping[str, float]) -> None:
     """Refuse an injection of too many agents, judging by one draw from its extreme rows."""
     boxes, rng = entry.boxes, np.random.default_rng(0)
     extremes = [
@@ -106,6 +106,8 @@ def check_arrivals(entry: Entry, fixed: Mapping[str, float]) -> None:
         except Exception:  # it reads a free parameter, or has a fault that compiling will explain
             return
         states = 1 if entry.scatter else int(np.prod((boxes.high - boxes.low + 1)[row, 1:]))
+        if entry.chances:  # the labels of its axis share the agents
+            states //= int((boxes.high - boxes.low + 1)[row, axes.index(entry.chances.axis) + 1])
         if n * states > MOST_COUNT:
             raise InputError(
                 f"{entry.where(row)}: {entry.name} injects about {n * states:.3g} agents at one "

@@ -227,7 +227,7 @@ def _check_entries(given: Specification, needed: float, places: Places) -> None:
     values = {**given.model.parameters, **given.parameters}
     fixed = {name: value for name, value in values.items() if isinstance(value, int | float)}
     for entry in given.injections:
-        limits.check_arrivals(entry, fixed)
+        limits.check_arrivals(entry, given.axes.names, fixed)
 
 
 def _calendar(dates: Any, steps: int, places: Places) -> Calendar | None:

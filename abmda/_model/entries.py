@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from abmda._model.axes import Axes
+from abmda._model.chances import Chances
 from abmda._model.distributions import Distribution, draw
 from abmda._model.model import Model, Namespace
 from abmda._model.selectors import Boxes
@@ -33,12 +34,15 @@ class Entry:
     readings: NDArray[np.float64] | None = None  # of an operator; NaN means not observed
     scatter: bool = False  # of an injection: one count a row, placed at random over its selector
     place: str = ""  # where the entry itself is written, such as `run.toml, line 12`
+    chances: Chances | None = None  # of an injection: one count for all labels of their axis
 
     def where(self, row: int) -> str:
         return self.source if self.lines is None else f"{self.source}, line {self.lines[row]}"
 
     def outcome(self, n: Any, row: Namespace, p: Namespace, by_row: Sequence[str]) -> Any:
         """What the function gives for one row. `by_row` names its arguments that are columns."""
+        if self.chances:
+            self.chances.check(row, p)
         given = {k: v(row, p) if callable(v) else v for k, v in self.arguments.items()}
         given |= {name: row[name] for name in by_row}
         return self.function(**given) if self.readings is None else self.function(n, **given)

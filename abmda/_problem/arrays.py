@@ -104,8 +104,8 @@ class Factors(NamedTuple):
     An observation factor is one distinct selector, with a term for each row that repeats it.
 
     An injection factor has one term, the prior of the number n that arrive. Its members are
-    *sites*: cells, into which each of the n falls with equal chance. Most have one site. Several
-    factors may have a site in one cell, and their arrivals add up.
+    *sites*: cells, into which each of the n falls, with equal chance unless `member_kind` gives
+    one. Most have one site. Several factors may have a site in one cell, and their arrivals add up.
     """
 
     sums: Sums
@@ -115,6 +115,9 @@ class Factors(NamedTuple):
     term_kind: Ints  # int32 [term]
     term_entry: Ints  # int32 [term]: the entry that it came from, or -1
     term_row: Ints  # int64 [term]: and the row of that entry
+    # int32 [site]: the kind whose term at k arrivals is k log(the site's chance), or -1 if the
+    # factor's sites are equally likely. It is empty if no factor has chances.
+    member_kind: Ints
 
 
 class Tables(NamedTuple):

@@ -78,7 +78,7 @@ def _assemble(
             raise InputError(f"{place}: {each.name!r} names both a parameter and a statistic")
 
     check_programs = []
-    for check in checks:
+    for check in (*checks, *factors.of_chances):
         shared = assembler.code(check.paths)
         check_programs += [assembler.add(shared, row) for row in check.numbers]
 

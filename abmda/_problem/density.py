@@ -7,6 +7,7 @@ from scipy.special import gammaln, xlogy
 
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Factors, Tables, Trajectory
+from abmda._problem.chances import equal_sites, site_factors
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 from abmda._problem.tables import run_term, theta_is_valid, timestep_probabilities
@@ -47,7 +48,10 @@ def log_forecast(problem: Problem, trajectory: Trajectory, theta: Floats) -> flo
     start = problem.injections.sums.member_start
     arrived = np.bincount(owners(start), injected, len(start) - 1).astype(np.int64)
     total = _log_factors(problem, problem.injections, problem.tables(theta), arrived)
-    total += (gammaln(arrived + 1) - xlogy(arrived, np.diff(start))).sum()
+    total += (gammaln(arrived + 1) - xlogy(arrived, equal_sites(problem.injections))).sum()
+    total += _log_factors(
+        problem, site_factors(problem.injections), problem.tables(theta), injected
+    )
     total -= gammaln(injected + 1).sum()
 
     for t, state in np.argwhere(occupancy[:-1]):

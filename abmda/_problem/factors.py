@@ -9,13 +9,15 @@ import numpy as np
 from abmda._errors import InputError, unknown
 from abmda._jit import Floats, Ints
 from abmda._model.axes import Axes
+from abmda._model.chances import Landing
 from abmda._model.distributions import Poisson, log_prob
 from abmda._model.entries import Entry
 from abmda._model.model import Namespace
 from abmda._model.selectors import Boxes, join
 from abmda._problem.arrays import UNBOUNDED, Factors, Kinds, Sums
 from abmda._problem.assembler import Assembler
-from abmda._problem.parameters import Parameters
+from abmda._problem.chances import NO_CHANCES, checks_of, first_labels, landings, spread
+from abmda._problem.parameters import Check, Parameters
 from abmda._problem.sums import owners, starts, sums_of
 from abmda._support.expression import Node, variable
 from abmda._support.instructions import Op
@@ -45,26 +47,36 @@ class FactorCompiler:
         self.checks: dict[int, TermCheck] = {}  # by the id of each entry that is an author's own
         self._blocks: list[_Block] = []
         self.programs: list[tuple[Entry, Sequence[Path]]] = []
+        self.of_chances: list[Check] = []
 
     def injections(self, entries: Sequence[Entry]) -> Factors:
-        members, sizes, terms = [], [], []
+        members, sizes, terms, member_kinds = [], [], [], []
         for index, entry in enumerate(entries):
             if entry.boxes.of_events.any():
                 raise InputError(f"{entry.source}: an injection selects agents, so has no action")
-            sums = sums_of(self._axes, entry.boxes)
-            members.append(sums.member)
+            sums = sums_of(self._axes, first_labels(self._axes, entry))
             rows: Ints
             times: Ints
             if entry.scatter:
                 rows, times = np.arange(len(sums.of_events)), entry.boxes.low[:, 0]
-                sizes.append(np.diff(sums.member_start))
+                size = np.diff(sums.member_start)
             else:
                 rows, times = owners(sums.member_start), sums.member // self._axes.size
-                sizes.append(np.ones_like(rows))
+                size = np.ones_like(rows)
             terms.append((self._kinds_of(entry, rows, times), np.full(len(rows), index), rows))
-        size = _joined(sizes)
+            member, kind = sums.member, np.full(len(sums.member), -1)
+            if entry.chances:
+                kinds = np.column_stack([self._kinds_of(e, rows, times) for e in landings(entry)])
+                possible = self._bounds()[1][kinds] > 0
+                member, kind, size = spread(self._axes, entry, member, rows, kinds, possible)
+                self.of_chances += checks_of(entry, self._parameters)
+            members.append(member)
+            member_kinds.append(kind)
+            sizes.append(size)
+        size, kind = _joined(sizes), _joined(member_kinds).astype(np.int32)
         sums = Sums(starts(size), _joined(members), np.zeros(len(size), bool))
-        return self._factors(sums, np.arange(len(size)), terms)
+        factors = self._factors(sums, np.arange(len(size)), terms)
+        return factors._replace(member_kind=kind) if (kind >= 0).any() else factors
 
     def observations(self, entries: Sequence[Entry]) -> Factors:
         parts, terms = [], []
@@ -117,6 +129,7 @@ class FactorCompiler:
             term_kind=kind.astype(np.int32),
             term_entry=entry.astype(np.int32),
             term_row=row,
+            member_kind=NO_CHANCES,
         )
 
     def _kinds_of(self, entry: Entry, rows: Ints, times: Ints) -> Ints:
@@ -169,7 +182,7 @@ class FactorCompiler:
             return term.paths
 
         paths = either_way(attempt)
-        for name in entry.columns:
+        for name in () if entry.function is Landing else entry.columns:
             if name not in read:
                 known = ["t", *self._axes.names, "action", *read]
                 raise InputError(

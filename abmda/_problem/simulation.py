@@ -151,9 +151,17 @@ def inject(
                 return factor
             n += 1
         first, end = injections.sums.member_start[factor], injections.sums.member_start[factor + 1]
+        kind = injections.member_kind
+        has_chances = len(kind) > 0 and kind[first] >= 0
+        if has_chances and log_factor(tape, kinds, tables, injections, factor, n) == -math.inf:
+            return factor  # its term holds the check that the chances are valid
+        rest = 1.0 if has_chances else float(end - first)
         for site in range(first, end):
-            injected[site] = n if site == end - 1 or n == 0 else rng.binomial(n, 1 / (end - site))
+            weight = math.exp(log_term(tape, kinds, tables, kind[site], 1)) if has_chances else 1.0
+            is_last = site == end - 1 or weight > rest - 1e-12
+            injected[site] = n if is_last or n == 0 else rng.binomial(n, weight / rest)
             n -= injected[site]
+            rest -= weight
     return -1
 
 

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from abmda._jit import Floats, Ints, kernel
 from abmda._problem.arrays import Dynamics, Kinds, Sums, Tables, Tape
+from abmda._problem.chances import member_kinds
 from abmda._problem.problem import Problem
 from abmda._problem.simulation import draw_theta
 from abmda._problem.sums import owners
@@ -191,9 +192,10 @@ def _injections(problem: Problem, probe: Floats) -> Floats:
     """A site's place among those of its time counts too, since stored paths name it so."""
     injections, times = problem.injections, problem.sites // problem.states
     factor = owners(injections.sums.member_start)
-    selectors, laws = selector_keys(injections.sums), _terms(problem, probe)[injections.term_kind]
+    selectors, terms = selector_keys(injections.sums), np.append(_terms(problem, probe), 0.0)
+    laws = terms[injections.term_kind][factor] + terms[member_kinds(injections)]
     weights = _weights(problem.sites, selectors[factor], told_apart(mixed(times)))
-    return _by_time(problem, times, weights * laws[factor])
+    return _by_time(problem, times, weights * laws)
 
 
 def _statistics(problem: Problem) -> Floats:

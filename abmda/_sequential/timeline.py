@@ -101,6 +101,9 @@ def take_terms(factors: Factors, kinds: Kinds, terms: Ints) -> Factors:
     factor = np.searchsorted(factors.term_start, terms, "right") - 1
     first = np.flatnonzero(np.diff(factor, prepend=-1))
     kind = factors.term_kind[terms]
+    member_kind = factors.member_kind
+    if len(member_kind):
+        member_kind = take_sums(factors.sums._replace(member=member_kind), factor[first]).member
     return Factors(
         sums=take_sums(factors.sums, factor[first]),
         low=np.maximum.reduceat(kinds.low[kind], first),
@@ -109,6 +112,7 @@ def take_terms(factors: Factors, kinds: Kinds, terms: Ints) -> Factors:
         term_kind=kind,
         term_entry=factors.term_entry[terms],
         term_row=factors.term_row[terms],
+        member_kind=member_kind,
     )
 
 

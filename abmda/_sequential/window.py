@@ -93,9 +93,14 @@ class Window:
 
 def used_kinds(kinds: Kinds, *factors: Factors) -> tuple[Kinds, list[Factors]]:
     """Only the kinds that these factors use, and the factors with their kinds renumbered."""
-    used = np.unique(np.concatenate([each.term_kind for each in factors]))
+    used = np.unique(np.concatenate([k for e in factors for k in (e.term_kind, e.member_kind)]))
+    used = used[used >= 0]
+
+    def number(kind: Ints) -> Ints:
+        return np.where(kind < 0, -1, np.searchsorted(used, kind)).astype(np.int32)
+
     renumbered = [
-        each._replace(term_kind=np.searchsorted(used, each.term_kind).astype(np.int32))
+        each._replace(term_kind=number(each.term_kind), member_kind=number(each.member_kind))
         for each in factors
     ]
     return Kinds(*(field[used] for field in kinds)), renumbered
@@ -118,6 +123,7 @@ def _prepend(sums: Sums, first_kind: int, kinds: Kinds, rest: Factors) -> Factor
     kind = np.arange(first_kind, first_kind + count, dtype=np.int32)
     sizes = np.concatenate([np.diff(sums.member_start), np.diff(rest.sums.member_start)])
     members = np.concatenate([sums.member, rest.sums.member])
+    unweighted = len(sums.member) if len(rest.member_kind) else 0
     return Factors(
         sums=Sums(starts(sizes), members, np.concatenate([sums.of_events, rest.sums.of_events])),
         low=np.concatenate([kinds.low[kind], rest.low]),
@@ -126,4 +132,5 @@ def _prepend(sums: Sums, first_kind: int, kinds: Kinds, rest: Factors) -> Factor
         term_kind=np.concatenate([kind, rest.term_kind]),
         term_entry=np.concatenate([np.full(count, -1, np.int32), rest.term_entry]),
         term_row=np.concatenate([np.zeros(count, np.int64), rest.term_row]),
+        member_kind=np.concatenate([np.full(unweighted, -1, np.int32), rest.member_kind]),
     )

@@ -8,6 +8,7 @@ from scipy.special import xlogy
 from abmda._jit import Floats, Ints, kernel
 from abmda._polyhedron.constraints import Columns
 from abmda._problem.arrays import Dynamics, Tables, Tape
+from abmda._problem.chances import equal_sites
 from abmda._problem.sums import owners
 from abmda._problem.tables import action_row, count_features
 from abmda._samplers.basis.density import has_terms, log_count
@@ -36,7 +37,7 @@ class Rates:
         self._group = np.unique(key, return_inverse=True)[1]
         self._group_of_event = self._group[of_event]
         start = problem.injections.sums.member_start
-        self._site_rates = 1 / np.diff(start)[owners(start)[columns.sites]]
+        self._site_rates = 1 / equal_sites(problem.injections)[owners(start)[columns.sites]]
 
     def estimate(self, tables: Tables, occupancies: list[Ints]) -> tuple[Floats, Floats]:
         """The mean of π, and the paper's log π̃: the mean of log π where the action is taken."""

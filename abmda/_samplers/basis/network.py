@@ -16,6 +16,7 @@ from abmda._polyhedron.basis import sparse_basis
 from abmda._polyhedron.constraints import Columns, Polyhedron, Row, build_polyhedron
 from abmda._polyhedron.supports import ragged_items
 from abmda._problem.arrays import UNBOUNDED
+from abmda._problem.chances import member_kinds
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
 
@@ -79,7 +80,7 @@ def build_network(problem: Problem) -> tuple[Columns, Network, Moves]:
     end_start, end_port = _ends(columns)
     ports = sparse.csr_array((np.ones_like(end_port), end_port, end_start), (edges, 2 * nodes))
     ports = ports.tocsc()
-    term_start, term_kind = _terms(problem, observed, sources, size)
+    term_start, term_kind = _terms(columns, observed, sources, size)
     network = Network(
         events,
         edges,
@@ -156,12 +157,14 @@ def _bounds(
     return low, high
 
 
-def _terms(problem: Problem, observed: Ints, sources: Ints, size: int) -> tuple[Ints, Ints]:
-    injections, observations = problem.injections, problem.observations
+def _terms(columns: Columns, observed: Ints, sources: Ints, size: int) -> tuple[Ints, Ints]:
+    injections, observations = columns.problem.injections, columns.problem.observations
+    of_sites = member_kinds(injections)[columns.sites]
+    sites = len(columns.events) + np.flatnonzero(of_sites >= 0)
     count = np.concatenate(
-        [sources[owners(injections.term_start)], observed[owners(observations.term_start)]]
+        [sources[owners(injections.term_start)], observed[owners(observations.term_start)], sites]
     )
-    kind = np.concatenate([injections.term_kind, observations.term_kind])
+    kind = np.concatenate([injections.term_kind, observations.term_kind, of_sites[of_sites >= 0]])
     return starts(np.bincount(count, minlength=size)), kind[np.argsort(count, kind="stable")]
 
 

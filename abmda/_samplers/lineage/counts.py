@@ -8,7 +8,13 @@ import math
 
 from abmda._samplers.lineage.cells import close_crowd, has_bit, open_crowd
 from abmda._samplers.lineage.records import NONE, Forest, Records
-from abmda._samplers.lineage.weights import nearest_allowed, one_more, row_of, violate
+from abmda._samplers.lineage.weights import (
+    log_preference,
+    nearest_allowed,
+    one_more,
+    row_of,
+    violate,
+)
 from abmda._samplers.reference import inline_routine, routine
 
 
@@ -55,6 +61,12 @@ def count_event(f: Forest, entry: Records, change: int, weigh: bool) -> None:
 def count_injection(f: Forest, site: int, change: int, weigh: bool) -> None:
     f.injected[f.sites[site].injection] += change
     _count_factor(f, f.sites[site].factor, change, weigh)
+    if weigh and f.sites[site].kind >= 0:
+        preference = log_preference(f, site)
+        if preference == -math.inf:
+            preference = f.tuning.log_delta
+            f.now.violations += change
+        f.now.log_ratio += change * preference
 
 
 @routine
@@ -114,6 +126,9 @@ def count_violations(f: Forest) -> int:
                 n = f.events[f.cells[node.cell].crowd * layout.action_count + action]
                 total += n * (f.probability[row + action] == 0)
                 total += max(n - 1, 0) * layout.fermionic
+    for site in range(f.groups[layout.group_count].first_site):
+        if log_preference(f, site) == -math.inf:
+            total += f.injected[f.sites[site].injection]
     for factor in range(layout.factor_count):
         total += nearest_allowed(f, factor, f.factors[factor].n)[1]
     return total

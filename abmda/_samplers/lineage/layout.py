@@ -6,6 +6,7 @@ import numpy as np
 
 from abmda._errors import InputError
 from abmda._jit import Ints
+from abmda._problem.chances import member_kinds
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
 from abmda._samplers.lineage import records
@@ -199,6 +200,7 @@ def _injected(problem: Problem, factors: Records) -> tuple[Records, Records]:
         cell=problem.sites[order],
         factor=len(problem.observations.low) + factor[order],
         injection=order,
+        kind=member_kinds(problem.injections)[order],
     )
     groups = _filled(
         records.GROUP,

@@ -12,7 +12,7 @@ from abmda._samplers.lineage.cells import guide_of, has_bit, program_of
 from abmda._samplers.lineage.forest import is_fixed
 from abmda._samplers.lineage.records import NONE, Forest
 from abmda._samplers.lineage.unchecked import refer_unchecked
-from abmda._samplers.lineage.weights import log_terms, one_more, row_of
+from abmda._samplers.lineage.weights import log_preference, log_terms, one_more, row_of
 from abmda._samplers.reference import inline_routine, routine
 
 _LEAST, _MOST = 1e-30, 1e30
@@ -23,6 +23,7 @@ _LEAST_LOOSE_GUIDE = 0.3  # a pin that is left off must be able to get its agent
 _TIGHT = 0.02
 _STEEP = math.log(8)  # an observation that gains this much from one more agent pins that agent
 _MOST_EXTRA_PINS = 64
+_LEAST_PREFERENCE = 0.05  # of a site, since its chance may rise when θ moves
 
 
 @kernel
@@ -125,6 +126,7 @@ def _weigh_sites(f: Forest) -> None:
         for i in range(first, end):
             site = f.sites[i]
             site.mass = f.cells[site.cell].h * (1.0 if fixed else f.factors[site.factor].guide)
+            site.mass *= max(math.exp(log_preference(f, i)), _LEAST_PREFERENCE)
             total += site.mass
         scale = 1.0 if fixed or total < f.capacity else f.capacity / total
         group.mass = 0.0

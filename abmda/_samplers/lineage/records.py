@@ -59,7 +59,8 @@ FACTOR = _record(
     int32="n low high pins most_pins first_pin first_term first_member sites of_events group",
 )
 # `injection` is its place in Trajectory.injected. Planting is in proportion to `mass`.
-SITE = _record(float64="mass mass_before", int32="cell factor injection")
+# `kind` is that of its chance, or NONE.
+SITE = _record(float64="mass mass_before", int32="cell factor injection kind")
 # The roots of one injection of a fixed number are a group. The last group has all the other roots.
 GROUP = _record(float64="mass", int32="first_site first_root roots free_roots")
 NODE = _record(

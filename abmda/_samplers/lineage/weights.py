@@ -70,6 +70,16 @@ def log_terms(f: Forest, factor: int, n: int) -> float:
 
 
 @routine
+def log_preference(f: Forest, site: int) -> float:
+    """The log of a site's chance, over the equal share that `one_more` gives it."""
+    record = f.sites[site]
+    if record.kind < 0:
+        return 0.0
+    chance = log_term(value(f.layout.tape), value(f.layout.kinds), value(f.tables), record.kind, 1)
+    return chance + math.log(f.factors[record.factor].sites)
+
+
+@routine
 def nearest_allowed(f: Forest, factor: int, n: int) -> tuple[float, int]:
     """`log_terms` at the nearest count that the factor allows, and the distance to that count."""
     low, high = f.factors[factor].low, f.factors[factor].high

@@ -7,6 +7,7 @@ import numpy as np
 
 from abmda._jit import Flags, Floats, Ints, inline_kernel, kernel
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Tape, Trajectory
+from abmda._problem.chances import site_factors
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
 from abmda._problem.tables import column_of, count_features, run_timestep
@@ -74,6 +75,7 @@ class Tallier:
         self._dynamics = dynamics._replace(reads_parameters=dynamics.reads_parameters | everything)
         self._kinds = kinds._replace(reads_parameters=kinds.reads_parameters | everything)
         self._injections = self._wanted(problem.injections)
+        self._chances = self._wanted(site_factors(problem.injections))
         self._observations = self._wanted(problem.observations)
         self._features = np.zeros(problem.features, np.int32)
         # Where in the tally each table row, and each kind's first few n, was last put.
@@ -100,6 +102,7 @@ class Tallier:
         )
         for (factors, wanted, times), agents in (
             (self._injections, injected),
+            (self._chances, injected),
             (self._observations, occupancy.ravel()),
         ):
             if rows >= 0 and len(wanted):
