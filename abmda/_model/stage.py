@@ -62,12 +62,10 @@ class Stage:
         weights for the lengths 1 to `longest`.
         """
         step = self._step(label)
-        if _tails(law, 1) is None:
-            chance, cut = self._from_masses(step, law)
+        if (now := _tails(law, step - self._shift)) is None:
+            chance = self._from_masses(step, law)
         else:
-            chance, cut = self._from_tails(step, law)
-        if self._outside is None:
-            self._check_negligible(cut)
+            chance = self._from_tails(step, law, now)
         return 1.0 if step == self._longest and self._outside != "geometric" else chance
 
     def _step(self, label: str) -> int:
@@ -75,29 +73,30 @@ class Stage:
             raise InputError(unknown("label of this stage", label, self.labels))
         return self._steps[label]
 
-    def _from_tails(self, step: int, law: Any) -> tuple[Any, Any]:
-        """The chance of ending, and how much of the law lies outside the lengths."""
-        is_clipped = self._outside in ("clip", "geometric")
-        before = (0.0, 1.0) if is_clipped and step == 1 else _tails(law, step - 1 - self._shift)
-        now, last = (_tails(law, length - self._shift) for length in (step, self._longest))
-        rest = before[1] if is_clipped else _between(before, last)
-        chance = _share(_between(before, now), rest, now[0] > 0.5)
-        return chance, _tails(law, -self._shift)[0] + last[1]
-
-    def _from_masses(self, step: int, law: Any) -> tuple[Any, Any]:
-        masses, below = self._masses(law)
-        rest = sum(masses[step - 1 :])
-        if below is None:
-            return _share(masses[step - 1], rest), 0.0
-        mass, total = masses[step - 1], sum(masses)
+    def _from_tails(self, step: int, law: Any, now: Any) -> Any:
         if self._outside in ("clip", "geometric"):
+            before = _tails(law, step - 1 - self._shift) if step > 1 else (0.0, 1.0)
+            rest = before[1]
+        else:
+            before, last = (_tails(law, k - self._shift) for k in (step - 1, self._longest))
+            rest = _between(before, last)
+            if self._outside is None:
+                self._check_negligible(_tails(law, -self._shift)[0] + last[1])
+        return _share(_between(before, now), rest, now[0] > 0.5)
+
+    def _from_masses(self, step: int, law: Any) -> Any:
+        masses, below = self._masses(law)
+        mass, rest, total = masses[step - 1], sum(masses[step - 1 :]), sum(masses)
+        if below is not None and self._outside is None:
+            self._check_negligible(abs(1 - total))
+        if below is not None and self._outside in ("clip", "geometric"):
             if total + below > 1 + 1e-9:
                 raise InvalidArgumentError(
                     'the lengths\' probabilities sum to over 1: for weights, use outside="rescale"'
                 )
             rest = rest + np.maximum(1 - total - below, 0)
             mass, rest = (mass + below, rest + below) if step == 1 else (mass, rest)
-        return _share(mass, rest), abs(1 - total)
+        return _share(mass, rest)
 
     def _masses(self, law: Any) -> tuple[list[Any], Any]:
         """Those of the lengths 1..longest, and of the length 0. That is None for a list."""

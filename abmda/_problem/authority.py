@@ -64,11 +64,15 @@ class Authority:
     def __reduce__(self) -> Any:
         return type(None), ()
 
-    def at_set_up(self, thetas: Sequence[Floats]) -> None:
+    def at_set_up(self, thetas: Sequence[Floats], likely: Floats) -> None:
+        """`thetas` keep the probabilities valid, and `likely` need not."""
         if not self._problem.steps:
             return
         domains = [Domain(each.low, each.high) for each in self._problem.parameters]
-        likely, model = moderated(np.array(thetas), domains), self._tracer.model
+        likely, model = (
+            np.vstack([moderated(np.array(thetas), domains), likely]),
+            self._tracer.model,
+        )
         counters = Counters([model])
         least = _WORK_IF_SUSPECT if Watch([model]).may_make_generators else _WORK_OF_CELLS
         with quietly():

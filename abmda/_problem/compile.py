@@ -106,7 +106,7 @@ def _assemble(
     own = {index: factors.checks[id(each)] for index, each in entries if id(each) in factors.checks}
     authority = Authority(problem, traced, own)
     if is_new:
-        authority.at_set_up(thetas)
+        authority.at_set_up(thetas, parameters.likely)
         check_signs(problem, traced, thetas)
     if unused:  # only now, since a misread timestep may seem not to use a parameter
         raise unused

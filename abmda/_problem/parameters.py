@@ -22,6 +22,7 @@ from abmda._support.region import Domain, Region
 from abmda._support.shapes import datum, distinct_rows
 from abmda._support.symbol import Symbol
 from abmda._support.terms import prior_bounds
+from abmda._support.witnesses import moderated
 
 _LIKELY = 12
 
@@ -59,11 +60,11 @@ class Parameters:
 
     @cached_property
     def likely(self) -> Floats:
-        """[draw, θ]: from the priors, whether or not they keep the probabilities valid."""
+        """[draw, θ]: from the priors, valid or not. A vague prior's are reined in, some far."""
         rng, draws = np.random.default_rng(0), _LIKELY if self.free else 1
-        return np.array(
-            [[each.prior.sample(rng) for each in self.free] for _ in range(draws)], float
-        )
+        theta = np.array([[x.prior.sample(rng) for x in self.free] for _ in range(draws)], float)
+        theta[1::3] = np.copysign(abs(theta[1::3]).clip(0.1, 2), theta[1::3])
+        return moderated(theta, self.domains)
 
     def plain(self, theta: Sequence[float]) -> Namespace:
         return Namespace("parameter", self.fixed | dict(zip(self.names, theta, strict=True)))
@@ -152,7 +153,7 @@ def validity_checks(kin: Iterable[Kin]) -> list[Check]:
         if read - {Op.DATUM} != {Op.PARAMETER}:
             continue
         on_theta = [(less, holds) for less, holds in path.forks if less.reads(Op.PARAMETER)]
-        if any(each.op != Op.PARAMETER for less, _ in on_theta for each in less.variables):
+        if {each.op for less, _ in on_theta for each in less.variables} - {Op.PARAMETER, Op.DATUM}:
             continue  # whether this θ ever takes the path depends on the counts
         elsewhere = [
             Path((*on_theta[:i], (less, not holds)), path.region, ONE, ((0, ONE),))

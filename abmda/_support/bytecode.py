@@ -27,7 +27,7 @@ DOMAINS: dict[str, tuple[type[Exception], Callable[[Any], Any]]] = {
 def raise_if_handled(error: type[Exception], is_raised: Callable[[], Any]) -> None:
     """For an operator or a function that the author's code has called itself."""
     frame: FrameType | None = sys._getframe(2)
-    if frame is None or not is_authors(frame.f_code.co_filename):
+    if frame is None or not is_authors(frame.f_code.co_filename) or not explorer.get(None):
         return
     handlers = []
     while frame and frame.f_code is not explore.__code__:

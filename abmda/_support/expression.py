@@ -1,15 +1,16 @@
 """Expressions in counts, parameters and draws. Equal expressions are one object."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import special
 
-from abmda._support.instructions import Op
+from abmda._support.instructions import LINEAR, Op
 
 _CALCULATE: dict[Op, Callable[..., Any]] = {
     Op.ADD: np.add,
@@ -103,14 +104,18 @@ def apply(op: Op, *args: Node) -> Node:
     return _node(op, args)
 
 
-def upwards(node: Node, done: Mapping[Node, Any]) -> Iterator[Node]:
+def upwards(
+    node: Node, done: Mapping[Node, Any], through: Container[Op] = frozenset(Op)
+) -> Iterator[Node]:
     """The parts of `node`, operands first. The caller adds each to `done` before the next."""
     stack = [node]
     while stack:
-        waiting = [] if stack[-1] in done else [arg for arg in stack[-1].args if arg not in done]
+        top = stack[-1]
+        is_open = top not in done and top.op in through
+        waiting = [arg for arg in top.args if arg not in done] if is_open else []
         if waiting:
             stack += reversed(waiting)
-        elif (top := stack.pop()) not in done:
+        elif stack.pop() not in done:
             yield top
 
 
@@ -156,17 +161,22 @@ class Linear(NamedTuple):
 
 def linear(node: Node) -> Linear:
     done: dict[Node, Linear] = {}
-    for part in upwards(node, done):
-        done[part] = _linear_step(part, [done[arg] for arg in part.args])
+    for part in upwards(node, done, LINEAR):
+        done[part] = _linear_step(part, [done[arg] for arg in part.args if part.op in LINEAR])
     return done[node]
+
+
+@lru_cache(4096)
+def _linear_constant(number: float) -> Linear:
+    value = Fraction(number)
+    simple = value.limit_denominator(10**6)
+    meant = simple if abs(simple - value) <= abs(value) / 10**13 else value
+    return Linear({}, meant, _is_short(value))
 
 
 def _linear_step(node: Node, args: list[Linear]) -> Linear:
     if node.op == Op.CONSTANT and math.isfinite(node.value):
-        value = Fraction(node.value)
-        simple = value.limit_denominator(10**6)
-        meant = simple if abs(simple - value) <= abs(value) / 10**13 else value
-        return Linear({}, meant, _is_short(value))
+        return _linear_constant(node.value)
     if node.op in (Op.ADD, Op.SUBTRACT):
         a, b = args[0], _scaled(args[1], Fraction(1 if node.op == Op.ADD else -1), True)
         weights = {k: a.weights.get(k, 0) + b.weights.get(k, 0) for k in a.weights | b.weights}

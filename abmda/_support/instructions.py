@@ -52,3 +52,6 @@ class Op(IntEnum):
     # In expressions only, never on the tape:
     DRAW = 38  # a call of random()
     DATUM = 39  # a number that differs between the agents, or the weights, that share some code
+
+
+LINEAR = (Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.DIVIDE)  # or may be, given a constant

@@ -14,14 +14,9 @@ from abmda._jit import Floats
 from abmda._model.blame import blame
 from abmda._model.distributions import InvalidArgumentError
 from abmda._model.model import draw_source
-from abmda._support.paths import explorer
 from abmda._support.purity import INSTEAD
 from abmda._support.sandbox import MisreadError
-from abmda._support.symbol import Traced
 
-_KEEPS_SYMBOLS = (
-    "it keeps a count or a parameter from one call for the next. Keep only what depends on neither"
-)
 _UNSEEN = (
     "While it is traced, counts and parameters are symbols, so `is`, `type`, `str` and `except` "
     "may not treat them as numbers. Use `if` and comparisons instead, as in `if count > 0` or "
@@ -47,17 +42,12 @@ def call_plainly(
     """The numbers that the function gives when `random()` gives `draws`. NaN if it objects."""
     token = draw_source.set(chain(map(float, draws), repeat(0.5)).__next__)
     try:
-        values = function()
-        if any(isinstance(value, Traced) for value in values):
-            raise InputError(_KEEPS_SYMBOLS)
-        return np.array(values, np.float64)
+        return np.array(list(map(float, function())))
     except InvalidArgumentError:
         return np.array([math.nan])
     except (ArithmeticError, ValueError, TypeError) as error:
         raise NoAnswerError(blame(error)) from error
     except Exception as error:
-        if isinstance(error, LookupError) and error.args == (explorer,):
-            raise InputError(f"{subject()}: {_KEEPS_SYMBOLS}") from None
         raise MisreadError(f"{subject()}, with plain numbers: {blame(error)}") from error
     finally:
         draw_source.reset(token)

@@ -19,6 +19,7 @@ from abmda._support.shapes import Shape, distinct_rows, join, split, stand_ins
 
 _FEW = 16  # so many kin are each analysed with their own numbers, for the tightest supports
 _SHORT = 400  # if they have no more numbers than this
+_MANY = 256  # if members branch at more places than this, one loose region serves each path
 
 Paths = tuple[Path, ...]
 
@@ -84,12 +85,15 @@ class Family:
             found[row[i], member.regions, member.sums].append(i)
         yield from found.values()
 
-    def kin(self) -> Iterator[Kin]:
+    def kin(self, root: Region) -> Iterator[Kin]:
         numbers = self.numbers()
         special = (numbers == 0) + 2 * (numbers == 1).astype(np.int8)
-        found = defaultdict(list)
+        found, common = defaultdict(list), None
+        if len({member.regions for member in self.members}) > _MANY:
+            paths = self.paths(numbers, self.members[0].regions)
+            common = tuple(_region_of(path.forks, root) for path in paths)
         for i, member in enumerate(self.members):
-            found[member.regions, special[i].tobytes()].append(i)
+            found[common or member.regions, special[i].tobytes()].append(i)
         for (regions, _), members in found.items():
             first, row = distinct_rows(numbers[members])
             groups = [members]
@@ -97,6 +101,12 @@ class Family:
                 groups = [np.compress(row == k, members).tolist() for k in range(len(first))]
             for group in groups:
                 yield Kin(self.paths(numbers[group], regions), group, numbers[group])
+
+
+def _region_of(forks: Sequence[Fork], region: Region) -> Region:
+    for fork in forks:
+        region = region.given(*fork) or region
+    return region
 
 
 class Families:

@@ -5,6 +5,7 @@ symbol is lent, while tracing lasts, stand-ins that pass numbers through and rec
 modules go on seeing `math` as it is.
 """
 
+import gc
 import math
 import threading
 import traceback
@@ -21,8 +22,9 @@ from abmda._errors import AbmdaError, InputError
 from abmda._model.blame import blame
 from abmda._model.model import draw_source
 from abmda._support.bytecode import DOMAINS, raise_if_handled
+from abmda._support.functions import FUNCTIONS
 from abmda._support.paths import Surroundings, explorer, surroundings
-from abmda._support.symbol import FUNCTIONS, Symbol
+from abmda._support.symbol import Symbol
 from abmda._support.vector import MASK_ADVICE, Vector
 
 _Result = TypeVar("_Result")
@@ -67,6 +69,9 @@ _STAND_INS = {id(math): _MATH} | {id(getattr(math, name)): getattr(_MATH, name) 
 def traced(work: Callable[[], _Result], subject: Callable[[], str], literal: bool) -> _Result:
     """Do some tracing. Any error becomes an InputError about `subject()` and the author's line."""
     with _LOCK, ExitStack() as undo:
+        # Tracing keeps much and frees the rest at once, so to look for cycles often is a waste.
+        undo.callback(gc.set_threshold, *gc.get_threshold())
+        gc.set_threshold(gc.get_threshold()[0] and 50_000)
         around = Surroundings(
             literal, partial(_lend_math, undo), _inspected.get(threading.Event()), set()
         )

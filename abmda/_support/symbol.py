@@ -4,11 +4,10 @@ A symbol records arithmetic just as it was done, so that two agents' records dif
 numbers. Its `node` is the same expression simplified, which is what comparisons and PPL use.
 """
 
-import math
-import operator
 import sys
 from collections.abc import Callable
 from functools import cache
+from importlib import import_module
 from numbers import Real
 from typing import Any
 
@@ -40,7 +39,6 @@ COUNTS, DRAWS, POLES = 1, 2, 4
 _HOLDS = {Op.INPUT: COUNTS, Op.WEIGHTED_SUM: COUNTS, Op.DRAW: DRAWS}
 _WITH_POLES = {Op.DIVIDE, Op.POWER, Op.MODULO, Op.LOG, Op.LOG1P, Op.LOG2, Op.LOG10, Op.SQRT}
 _WITH_POLES |= {Op.LGAMMA, Op.GAMMAINC, Op.GAMMAINCC, Op.BETAINC}
-LINEAR = (Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.DIVIDE)
 
 
 def scalar_of(value: Any) -> Any:
@@ -56,7 +54,7 @@ def scalar_of(value: Any) -> Any:
 
 def number_of(value: Any) -> Any:
     """A symbol or a float, also from an array of one, as a sparse matrix's row gives."""
-    is_one = isinstance(value, np.ndarray | _vectors().Vector) and value.size == 1
+    is_one = isinstance(value, np.ndarray | _later("vector").Vector) and value.size == 1
     number = scalar_of(value.item() if is_one else value)
     if number is None:
         raise InputError(f"{value!r} is not a number")
@@ -69,10 +67,9 @@ def node_of(value: Any) -> Node:
 
 
 @cache
-def _vectors() -> Any:
-    from abmda._support import vector  # which is built on this module
-
-    return vector
+def _later(module: str) -> Any:
+    """One of the modules that are built on this one."""
+    return import_module(f"abmda._support.{module}")
 
 
 def calculate(op: Op, *values: Any) -> Any:
@@ -80,7 +77,7 @@ def calculate(op: Op, *values: Any) -> Any:
     args = tuple(map(scalar_of, values))
     for arg in args:
         if arg is None:
-            return _vectors().calculate_each(op, values)
+            return _later("vector").calculate_each(op, values)
     for arg in args:
         if type(arg) is not float and arg.terms:
             return arg.combined(op, args)
@@ -103,8 +100,8 @@ def _binary(op: Op, swapped: bool = False, negated: bool = False) -> Callable[[A
         a, b = (other, self) if swapped else (self, other)
         if divides and isinstance(b, Symbol) and scalar_of(a) is not None:
             raise_if_handled(ZeroDivisionError, lambda: b == 0)
-        if compares and tests_identity(sys._getframe(1).f_code):
-            explorer.get().was_inspected = True
+        if compares and tests_identity(sys._getframe(1).f_code) and (run := explorer.get(None)):
+            run.was_inspected = True
         result = calculate(op, a, b)
         return result.as_truth(negated) if compares else result
 
@@ -140,21 +137,31 @@ class Traced:
     def __floordiv__(self, other: Any) -> Any:
         if isinstance(self, Symbol) and isinstance(other, Symbol):
             raise_if_handled(ZeroDivisionError, lambda: other == 0)
-        return _floor_divide(self, other)
+        return floor_divide(self, other)
 
     def __rfloordiv__(self, other: Any) -> Any:
         if isinstance(self, Symbol) and scalar_of(other) is not None:
             raise_if_handled(ZeroDivisionError, lambda: self == 0)
-        return _floor_divide(other, self)
+        return floor_divide(other, self)
 
     def __divmod__(self, other: Any) -> Any:
         return self // other, self % other
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return _vectors().call_ufunc(ufunc, method, inputs, options)
+        return _later("dispatch").call_ufunc(ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Any:
-        return _vectors().call_function(function, args, options)
+        return _later("dispatch").call_function(function, args, options)
+
+
+class _Default:
+    """A property that an instance can override."""
+
+    def __init__(self, get: Callable[[Any], Any]) -> None:
+        self._get = get
+
+    def __get__(self, instance: Any, _: Any) -> Any:
+        return self._get(instance)
 
 
 class Symbol(Traced):
@@ -167,7 +174,7 @@ class Symbol(Traced):
         self._node: Node | None = node
         self.holds = _HOLDS.get(node.op, 0)
 
-    @property
+    @_Default
     def form(self) -> Any:
         """What it stands for: an Operation, or the node of a variable or a constant."""
         return self._node
@@ -178,7 +185,9 @@ class Symbol(Traced):
         return form if type(form) is Node else form.simplified()
 
     def as_truth(self, negated: bool) -> Any:
-        truth, run = Truth(self, negated), explorer.get()
+        if (run := explorer.get(None)) is None:
+            return bool(self.kept_value()) != negated
+        truth = Truth(self, negated)
         # A draw has no place on the tape, so its comparison forks even if it is used as a number.
         if self.holds & DRAWS or surroundings.get().literal:
             return bool(truth)
@@ -225,13 +234,14 @@ class Symbol(Traced):
     def __round__(self, digits: int | None = None) -> "Symbol":
         if digits is not None:
             raise UntraceableError("round() to some digits cannot be traced: leave it out")
-        return _rounded(self)
+        return rounded(self)
 
     def __bool__(self) -> bool:
         return bool(self != 0)
 
     def __int__(self) -> int:
-        return explorer.get().whole_part(self.node)
+        run = explorer.get(None)
+        return int(self.kept_value()) if run is None else run.whole_part(self.node)
 
     __index__ = __trunc__ = __int__
 
@@ -239,9 +249,22 @@ class Symbol(Traced):
         whole = int(self)
         if self != whole:
             raise UntraceableError("only a whole number can be a key: compare it with `if` instead")
+        if not self.node.reads(Op.PARAMETER):  # a key may outlive its path, in a cache
+            vars(self).update(form=constant(whole), terms=0)
         return hash(whole)
 
+    def kept_value(self) -> float:
+        """Its value after tracing. It has one if it was worked out from keys alone."""
+        if self.node.op is not Op.CONSTANT:
+            raise InputError(
+                "it keeps a count or a parameter from one call for the next. Keep only what "
+                "depends on neither"
+            )
+        return self.node.value
+
     def __float__(self) -> float:
+        if explorer.get(None) is None:
+            return self.kept_value()
         raise FloatWantedError(sys._getframe(1).f_globals)
 
     def __repr__(self) -> str:
@@ -272,9 +295,10 @@ class Symbol(Traced):
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         # numpy calls `exp` and the like as methods, on arrays of objects.
-        if name not in FUNCTIONS:
+        functions = _later("functions").FUNCTIONS
+        if name not in functions:
             raise AttributeError(f"a count or a parameter has no attribute {name!r}")
-        return lambda *others: FUNCTIONS[name](self, *others)
+        return lambda *others: functions[name](self, *others)
 
 
 class Operation(Symbol):
@@ -285,7 +309,7 @@ class Operation(Symbol):
                 holds |= arg.holds
         self.op, self.args, self.holds, self._node = op, args, holds, None
 
-    @property
+    @_Default
     def form(self) -> Any:
         return self
 
@@ -319,6 +343,8 @@ class Truth(Operation):
         return self._comparison.node
 
     def __bool__(self) -> bool:
+        if type(self.form) is Node or explorer.get(None) is None:
+            return bool(self.kept_value())
         test, is_less, self.was_decided = self.test, explorer.get().is_less, True
         if test.op == Op.CONSTANT:
             holds = test is not ZERO
@@ -364,72 +390,11 @@ def _is_whole(node: Node) -> bool:
     return whole[node]
 
 
-def _factorial(x: Any) -> Any:
-    nearly = _exp(calculate(Op.LGAMMA, x + 1))
-    is_whole = calculate(Op.EQUAL, x % 1, 0)
-    exactly = calculate(Op.ONLY_IF, _floor(nearly + 0.5), is_whole)
-    return exactly + calculate(Op.ONLY_IF, nearly, 1 - is_whole)
-
-
-def _floor_divide(a: Any, b: Any) -> Any:
+def floor_divide(a: Any, b: Any) -> Any:
     # As Python does it: 1 // 0.1 is 9, though 1 / 0.1 rounds to 10.
     return calculate(Op.FLOOR, (a - a % b) / b + 0.5)
 
 
-def _rounded(x: Any) -> Any:
+def rounded(x: Any) -> Any:
     up = calculate(Op.FLOOR, x + 0.5)
     return up - (up - x == 0.5) * (up % 2)  # Python rounds a tie to the even side
-
-
-def _of(op: Op) -> Callable[..., Any]:
-    return lambda *values: calculate(op, *values)
-
-
-def _compared(op: Op, swapped: bool, negated: bool) -> Callable[[Any, Any], Any]:
-    return lambda a, b: calculate(op, *((b, a) if swapped else (a, b))).as_truth(negated)
-
-
-def _logic(combine: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    return lambda a, b: combine(FUNCTIONS["not_equal"](a, 0), FUNCTIONS["not_equal"](b, 0))
-
-
-_exp, _log, _sqrt, _floor = _of(Op.EXP), _of(Op.LOG), _of(Op.SQRT), _of(Op.FLOOR)
-
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    # By the names that math, numpy and scipy.special give them.
-    **{op.name.lower(): _of(op) for op in Op if Op.MINIMUM <= op <= Op.ERF},
-    **{op.name.lower(): _of(op) for op in (*LINEAR, Op.POWER, Op.BETAINC)},
-    "log": lambda x, base=None: _log(x) if base is None else _log(x) / _log(base),
-    "exp2": lambda x: 2.0**x,
-    "expit": lambda x: 1 / (1 + _exp(-x)),
-    "logit": lambda x: _log(x / (1 - x)),
-    "ndtr": lambda x: 0.5 * calculate(Op.ERFC, -x * math.sqrt(0.5)),
-    "gammaln": _of(Op.LGAMMA),
-    "factorial": _factorial,
-    "atan": _of(Op.ARCTAN),
-    "tan": lambda x: calculate(Op.SIN, x) / calculate(Op.COS, x),
-    "hypot": lambda *sides: _sqrt(sum(side * side for side in sides)),
-    "square": lambda x: x * x,
-    "reciprocal": lambda x: 1 / x,
-    "sign": lambda x: (x > 0) - (x < 0),
-    "ceil": lambda x: -_floor(-x),
-    "rint": _rounded,
-    "absolute": abs,
-    "fabs": abs,
-    "pow": _of(Op.POWER),
-    "float_power": _of(Op.POWER),
-    "floor_divide": _floor_divide,
-    "remainder": _of(Op.MODULO),
-    "negative": operator.neg,
-    "positive": operator.pos,
-    "less": _compared(Op.LESS, False, False),
-    "less_equal": _compared(Op.LESS, True, True),
-    "greater": _compared(Op.LESS, True, False),
-    "greater_equal": _compared(Op.LESS, False, True),
-    "equal": _compared(Op.EQUAL, False, False),
-    "not_equal": _compared(Op.EQUAL, False, True),
-    "logical_and": _logic(operator.and_),
-    "logical_or": _logic(operator.or_),
-    "logical_xor": _logic(operator.xor),
-    "logical_not": lambda x: x == 0,
-}

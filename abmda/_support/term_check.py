@@ -19,7 +19,6 @@ from abmda._support.witnesses import (
     Values,
     draws_in,
     is_rounding,
-    moderated,
     outputs_at,
     wide_counts,
     witnesses,
@@ -59,7 +58,7 @@ class TermCheck:
         counts = wide_counts(rng, len(rows), 1)
         counts[: _LEAST // 2, 0] = range(_LEAST // 2)
         counts[1::3] += np.nan_to_num(rows[1::3, :1]).round().clip(0, 1e4)  # near the reading
-        pool = self._points(counts[:, 0], rows, moderated(thetas, domains), rng)
+        pool = self._points(counts[:, 0], rows, thetas, rng)
         movable: list[Any] = [COUNT, *[None] * rows.shape[1], *domains]
         movable[1 : 1 + len(columns)] = columns
         space = Space(pool, [*movable, *[Domain(0, 1)] * self._draws], self._values)

@@ -38,9 +38,9 @@ def trace_term(
     """The paths of `score(n, *columns)`, which gives a log probability."""
     domains = [COUNT, *columns]
     root = Region(lambda node: domains[node.value] if node.op == Op.INPUT else domain(node))
-    inputs = [Symbol(variable(Op.INPUT, i)) for i in range(len(domains))]
 
     def call() -> Outputs:
+        inputs = [Symbol(variable(Op.INPUT, i)) for i in range(len(domains))]
         node = node_of(watch.call(lambda: score(*inputs)) if watch else score(*inputs))
         refuse_draws([node])
         return ((0, node),)

@@ -8,7 +8,6 @@ import numpy as np
 
 from abmda._errors import InputError
 from abmda._jit import Ints
-from abmda._support.clock import PlainTimeWantedError
 from abmda._support.counts import Features
 from abmda._support.effects import Effects
 from abmda._support.expression import ZERO, apply, evaluate, linear
@@ -130,7 +129,7 @@ class _ModelTracer:
         runs: list[Explorer] = []
         try:
             paths = self._tracer.paths(agent, world, runs, self._watch)
-        except (PlainTimeWantedError, Exception):
+        except Exception:
             if world.clock is None:
                 raise
             return None
@@ -183,7 +182,7 @@ class _ModelTracer:
         found.program_of = [[number[k] for k in by_time] for by_time in found.program_of]
         found.supports = [[] for _ in kept]
         for family in found.families:
-            for kin in family.kin():
+            for kin in family.kin(self._tracer.root):
                 members = [family.members[i] for i in kin.members]
                 programs = [number[self._traces[member]] for member in members]
                 self._check_probabilities(kin, members)

@@ -40,7 +40,7 @@ class Tracer:
         self.model, self.axes, self._p, self.literal = model, axes, p, literal
         self.agents = list(axes.agents())
         self.weightings = Weightings(domain, thetas)
-        self._root = Region(lambda node: COUNT if node.op == Op.INPUT else domain(node))
+        self.root = Region(lambda node: COUNT if node.op == Op.INPUT else domain(node))
         self._actions = {name: i for i, name in enumerate(axes.actions)}
 
     def subject(self, method: Any, state: int | None) -> str:
@@ -56,7 +56,7 @@ class Tracer:
             return self._outcome(self.model.timestep(agent, world, self._p))
 
         watched = (lambda: watch.call(call)) if watch else call
-        return explore(watched, self._root, world.facts, runs)
+        return explore(watched, self.root, world.facts, runs)
 
     def chances(self, returned: Any) -> dict[int, Any]:
         """What a timestep returned, by the number of each action."""

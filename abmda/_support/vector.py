@@ -8,6 +8,7 @@ import math
 import operator
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,11 @@ from scipy import sparse
 
 from abmda._errors import InputError
 from abmda._support import elementwise
-from abmda._support.elementwise import Each, Lookup, each, is_scalar, rearranged, shape_of
+from abmda._support.elementwise import Each, Lookup, each, is_scalar, rearranged
 from abmda._support.instructions import Op
 from abmda._support.paths import UntraceableError
 from abmda._support.symbol import (
     COUNTS,
-    FUNCTIONS,
     FloatWantedError,
     Symbol,
     Traced,
@@ -95,7 +95,7 @@ class Vector(Traced):
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if isinstance(index, Vector) and scalar_of(value) is not None:
-            self.term = _where(index, value, self).term
+            self.term = where(index, value, self).term
             return
         index, chosen = _plain_index(index), np.zeros(self.shape, bool)
         chosen[index] = True
@@ -104,7 +104,7 @@ class Vector(Traced):
             source = np.zeros(self.shape, int)
             source[index] = np.arange(value.size).reshape(value.shape)
             value = value.ravel()[source] if value.size else 0.0
-        self.term = _term(_where(chosen, value, self))
+        self.term = _term(where(chosen, value, self))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         caller = sys._getframe(1).f_globals
@@ -136,10 +136,10 @@ class Vector(Traced):
         return "<a traced array>"
 
     def __matmul__(self, other: Any) -> Any:
-        return _product(self, other)
+        return product(self, other)
 
     def __rmatmul__(self, other: Any) -> Any:
-        return _product(other, self)
+        return product(other, self)
 
     dot = __matmul__
 
@@ -147,7 +147,7 @@ class Vector(Traced):
         return self._masks(other, operator.mul)
 
     def __or__(self, other: Any) -> Any:
-        return self._masks(other, FUNCTIONS["maximum"])
+        return self._masks(other, partial(calculate, Op.MAXIMUM))
 
     def __xor__(self, other: Any) -> Any:
         return self._masks(other, operator.ne)
@@ -257,7 +257,7 @@ def _calculate_sparse(op: Op, values: Sequence[Any]) -> Any:
     if op in (Op.MULTIPLY, Op.DIVIDE) and scalar_of(b) is not None:
         return Layers([(calculate(op, factor, b), matrix) for factor, matrix in _layers(a)])
     if op is Op.MULTIPLY and (sparse.isspmatrix(a) or sparse.isspmatrix(b)):
-        return _product(a, b)
+        return product(a, b)
     raise UntraceableError(
         "a sparse row can be scaled, added to another, and multiplied by `@`. For anything else "
         "use its entries, as in f(row.data) @ counts[row.indices]"
@@ -306,7 +306,7 @@ def _plain_index(index: Any) -> Any:
     return np.asarray(index)
 
 
-def _where(mask: Any, a: Any, b: Any) -> Any:
+def where(mask: Any, a: Any, b: Any) -> Any:
     mask = mask if isinstance(mask, Traced) else np.asarray(mask)
     parts = [
         calculate(Op.ONLY_IF, value, chosen)
@@ -316,10 +316,10 @@ def _where(mask: Any, a: Any, b: Any) -> Any:
     return elementwise.reduced(Op.ADD, parts or [mask * 0.0])
 
 
-def _product(a: Any, b: Any) -> Any:
+def product(a: Any, b: Any) -> Any:
     """`a @ b`."""
     if sparse.issparse(b) and np.ndim(a) == 1:
-        return _product(b.T, a)
+        return product(b.T, a)
     a, b = (x if isinstance(x, Vector) or sparse.issparse(x) else np.asarray(x) for x in (a, b))
     if a.ndim and b.ndim and a.shape[-1] != b.shape[-2 if b.ndim > 1 else 0]:
         raise elementwise.mismatch(a.shape, b.shape)
@@ -329,17 +329,17 @@ def _product(a: Any, b: Any) -> Any:
             a, b = entries.data, b[entries.coords[-1]]
         return calculate(Op.MULTIPLY, a, b).sum()
     if (a.ndim, b.ndim) == (1, 2):
-        return _product(b.T, a)
+        return product(b.T, a)
     if (a.ndim, b.ndim) != (2, 1):
         return np.asarray(a) @ np.asarray(b)
     a, b = a.copy() if isinstance(a, Vector) else a, b.copy()
     if not sparse.issparse(a):
-        return _Rows(lambda row: _product(a[row], b)).vector(a.shape[:1])
+        return _Rows(lambda row: product(a[row], b)).vector(a.shape[:1])
     a = a.tocsr()
 
     def at(row: int) -> Any:
         span = slice(a.indptr[row], a.indptr[row + 1])
-        return _product(a.data[span], b[a.indices[span]])
+        return product(a.data[span], b[a.indices[span]])
 
     return _Rows(at).vector(a.shape[:1])
 
@@ -361,63 +361,3 @@ def _multiplied(vector: Vector) -> Any:
                 exponent = elementwise.total(Each(Op.MULTIPLY, (logarithm, counts)))
                 return calculate(Op.EXP, exponent)
     return _reduced(Op.MULTIPLY, vector) if vector.size else 1.0
-
-
-_UFUNCS: dict[str, Callable[..., Any]] = FUNCTIONS | {
-    "matmul": _product,
-    "vecdot": lambda a, b: (a * b).sum(-1),
-    "clip": lambda x, low, high: calculate(Op.MINIMUM, calculate(Op.MAXIMUM, x, low), high),
-    "bitwise_and": FUNCTIONS["logical_and"],
-    "bitwise_or": FUNCTIONS["logical_or"],
-    "bitwise_xor": FUNCTIONS["logical_xor"],
-    "invert": operator.invert,
-}
-_REDUCTIONS = {"add": "sum", "multiply": "prod", "maximum": "max", "minimum": "min"}
-
-
-def call_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: Any) -> Any:
-    name, (first, *_) = ufunc.__name__, inputs
-    if method == "reduce" and name in _REDUCTIONS and isinstance(first, Vector):
-        return getattr(first, _REDUCTIONS[name])(options.get("axis", 0))
-    # A plain array cannot hold the result of `array += ...`, but its name is given the result.
-    (out,) = options.pop("out", (first,))
-    if method != "__call__" or options or out is not first or name not in _UFUNCS:
-        raise UntraceableError(
-            f"{name} cannot be traced: write it with arithmetic, exp, log and `if`"
-        )
-    plain = (np.asarray(x) if isinstance(x, list | tuple) else x for x in inputs)
-    return _UFUNCS[name](*(x.item() if isinstance(x, np.generic) else x for x in plain))
-
-
-_METHODS = {"amax": "max", "amin": "min"} | {
-    name: name for name in ("sum", "prod", "mean", "max", "min", "any", "all", "clip", "copy")
-}
-_MOVING = {"ravel", "reshape", "squeeze", "transpose", "take", "delete", "roll", "flip", "tile"}
-_OF_SHAPE = {"shape", "ndim", "size", "zeros_like", "ones_like"}
-
-
-def call_function(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
-    name, first = function.__name__, args[0] if args else None
-    shapes = [shape_of(x.term) if isinstance(x, Vector) else None for x in args]
-    if name == "where" and len(args) == 3 and (any(shapes) or isinstance(first, np.ndarray)):
-        return _where(*args)
-    if name in ("dot", "inner", "vdot") and any(shapes) and len(args) == 2 and not options:
-        if any(scalar_of(x) is not None for x in args):
-            return args[0] * args[1]
-        if name == "dot" or np.ndim(args[0]) == np.ndim(args[1]) == 1:
-            return _product(*args)
-    if isinstance(first, Vector):
-        if name in _METHODS and options.keys() <= {"axis", "keepdims"}:
-            return getattr(first, _METHODS[name])(*args[1:], **options)
-        if name in _MOVING:
-            return first.moved(lambda array: function(array, *args[1:], **options))
-        if name in _OF_SHAPE:
-            return function(np.broadcast_to(0.0, first.shape), *args[1:], **options)
-    plain = tuple(map(_as_objects, args)), {k: _as_objects(x) for k, x in options.items()}
-    return np.empty(0).__array_function__(function, (np.ndarray,), *plain)
-
-
-def _as_objects(value: Any) -> Any:
-    if type(value) in (list, tuple):
-        return type(value)(map(_as_objects, value))
-    return np.asarray(value) if isinstance(value, Vector) else value

@@ -106,10 +106,11 @@ class Weightings:
     def _is_zero(self, formula: Node, numbers: list[Any]) -> Any:
         """Which weights are zero whatever θ is."""
         zero: dict[Node, Any] = {}
+        data = {x: numbers[x.value] for x in formula.variables if x.op is Op.DATUM}
         for part in upwards(formula, zero):
             args = [zero[arg] for arg in part.args]
             if not part.reads(Op.PARAMETER):
-                zero[part] = np.equal(_values(part, numbers, {}), 0)
+                zero[part] = np.equal(data[part] if part in data else evaluate(part, data), 0)
             elif part.op in (Op.MULTIPLY, Op.ONLY_IF):
                 zero[part] = args[0] | args[1]
             elif part.op in (Op.ADD, Op.SUBTRACT, Op.MINIMUM, Op.MAXIMUM):

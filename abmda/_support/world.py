@@ -17,10 +17,10 @@ from abmda._support import elementwise
 from abmda._support.clock import Clock, Time
 from abmda._support.counts import Features, Selection, selections
 from abmda._support.expression import ZERO, Node, apply, constant, variable
-from abmda._support.instructions import Op
+from abmda._support.instructions import LINEAR, Op
 from abmda._support.paths import Fork
 from abmda._support.shapes import Shape, split
-from abmda._support.symbol import COUNTS, DRAWS, LINEAR, Operation, Symbol, operation
+from abmda._support.symbol import COUNTS, DRAWS, Operation, Symbol, operation
 from abmda._support.vector import Vector
 from abmda._support.weighted import NotFiniteError, SumVariable, WeightedSum, Weightings
 

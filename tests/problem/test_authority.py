@@ -98,6 +98,11 @@ def remembered(label):
     return 1 / (2 + label)
 
 
+@functools.cache
+def remembered_by_count(n, is_many):
+    return math.exp(-n) / (2 + is_many) if n > 0 else 0.3
+
+
 TRACEABLE = [
     matching,
     lambda n, x: 0.9 if (n > 0) is True else 0.1,
@@ -123,6 +128,7 @@ TRACEABLE = [
     suppressing,
     not_catching,
     importing,
+    lambda n, x: x * math.sqrt(remembered_by_count(min(n, 3), n > 5)),
     lambda n, x: math.exp(-x) * decay(0.5) * remembered(3),
     lambda n, x: (1 - np.exp(-1e-7 * x * (n + 1))) / (2e-7 * (n + 1)),
 ]
@@ -218,6 +224,21 @@ def test_what_cannot_be_traced_is_refused(model, message):
 def test_the_time_is_an_int_even_to_type():
     problem = study_of(TellsTheTime())._compile()
     assert problem.dynamics.possible.tolist() == [[False, True]]
+
+
+def test_a_cache_by_the_time_raises_no_alarm():
+    class Seasonal(Prey):
+        last = -1
+
+        def timestep(self, agent, world, p):
+            if world.t != self.last:
+                self.last = world.t
+                self.chance = np.cos(np.float64(0.5) * self.last) * [1, 0.5][world.t]
+            return {"die": self.chance, "live": 1 - self.chance}
+
+    problem = study_of(Seasonal())._compile()
+    found = timestep_probabilities(problem.tape, problem.dynamics, 1, 0, np.ones(2), [0.5])[0]
+    assert found == np.cos(0.5) / 2
 
 
 def with_effect(effect, timestep=Prey.timestep):

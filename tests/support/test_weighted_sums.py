@@ -181,6 +181,58 @@ def test_agents_share_a_formula_and_its_data_whatever_their_covariates():
     assert weights.data.shape == (4 * 5, 2)
 
 
+def test_many_agents_may_branch_at_places_of_their_own():
+    size = 300
+    limit = np.linspace(0.1, 3, size)
+    model = Plants(lambda i, n, p: min(p.a * limit[i] * n[i - 1], 1), size, lambda x: 1 - x)
+    problem = compiled(model)
+    assert_as_python(model, problem)
+    assert problem.supports[problem.dynamics.program[0, 9]][1] == (((-1,), -1),)
+
+
+@pytest.mark.parametrize("sampler", ["lineage", "basis"])
+def test_the_samplers_take_a_weighted_sum(sampler):
+    class Line(abmda.Model):
+        axes, actions = {"plant": range(40), "stage": ("S", "I")}, ("stay", "go")
+
+        def timestep(self, agent, world, p):
+            if agent.stage == "I":
+                return "stay"
+            weights = 30 / (1 + abs(np.arange(40) - agent.plant))
+            stay = math.exp(-0.1 - weights @ world.counts("plant", stage="I"))
+            return {"stay": stay, "go": 1 - stay}
+
+        def effect(self, agent, action):
+            return [agent.replace(stage="I") if action == "go" else agent]
+
+    # Plant 0 is seen to be ill at t = 1, which is likelier if plant 39, in its last slot, was ill.
+    study = abmda.Study(
+        Line(),
+        1,
+        inject=[
+            abmda.Inject("fixed", where={"t": 0, "plant": 0, "stage": "S"}, count=1),
+            abmda.Inject("bernoulli", where={"t": 0, "plant": 39, "stage": "I"}, p=0.2),
+        ],
+        observe=[abmda.Observe("exact-count", {"t": 1, "plant": 0, "stage": "I", "count": [1]})],
+        statistics={"source": {"t": 0, "plant": 39}},
+    )
+    with_it, without = -0.2 * math.expm1(-0.85), -0.8 * math.expm1(-0.1)
+    result = abmda.run(study, sampler=sampler, seed=1, cores=1, quiet=True)
+    error = 4 * math.sqrt(0.25 / 400)
+    assert result.posterior["source"].mean() == pytest.approx(
+        with_it / (with_it + without), abs=error
+    )
+
+
+def test_vague_priors_do_not_make_a_weight_infinite():
+    model = Plants(
+        lambda i, n, p: np.exp(p.a * X - D0[i] / p.b**2) @ n, squash=lambda x: 1 / (1 + x)
+    )
+    model.timestep = lambda agent, *rest: Plants.timestep(model, agent.replace(stage="S"), *rest)
+    vague = {"a": abmda.Normal(0, 1e5), "b": abmda.Gamma(0.001, 0.001)}
+    assert len(compile_problem(specify(model, 1, parameters=vague)).tape.weights.formula) == N
+
+
 def test_a_hub_does_not_widen_the_tables():
     size = 300
     weights = np.linspace(1, 2, size)
