@@ -71,8 +71,9 @@ class Time:
     __truediv__, __rtruediv__ = _plainly(operator.truediv), _plainly(operator.truediv, True)
     __pow__, __rpow__ = _plainly(pow), _plainly(pow, True)
     __rmod__, __rfloordiv__ = _plainly(operator.mod, True), _plainly(operator.floordiv, True)
-    __and__, __divmod__, __neg__ = map(_plainly, (operator.and_, divmod, operator.neg))
-    __abs__, __round__, __float__, __hash__ = map(_plainly, (abs, round, float, hash))
+    __and__, __divmod__, __neg__ = _plainly(operator.and_), _plainly(divmod), _plainly(operator.neg)
+    __abs__, __round__ = _plainly(abs), _plainly(round)
+    __float__, __hash__ = _plainly(float), _plainly(hash)
     __repr__, __format__ = _plainly(repr), _plainly(format)
     __index__ = __int__ = __trunc__ = _plainly(int)
     __class__ = property(_plainly(type))  # type: ignore[assignment]  # isinstance asks for it

@@ -247,9 +247,9 @@ class Symbol(Traced):
 
     def __hash__(self) -> int:
         whole = int(self)
-        if self != whole:
+        if not isinstance(self, Truth) and self != whole:
             raise UntraceableError("only a whole number can be a key: compare it with `if` instead")
-        if not self.node.reads(Op.PARAMETER):  # a key may outlive its path, in a cache
+        if type(self) is not Symbol or self.holds:  # a key may outlive its path, in a cache
             vars(self).update(form=constant(whole), terms=0)
         return hash(whole)
 
