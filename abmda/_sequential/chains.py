@@ -22,6 +22,7 @@ class Past(NamedTuple):
 
     path: Path  # later than the population's floor
     statistics: Ints
+    ancestor: int  # the chain that it came from, at the last time that nothing was fixed
     tally: Tally | None = None  # what all of it says of θ. It is not stored, but made again
 
 
@@ -48,6 +49,12 @@ class Population:
     thinning: float = 1.0  # sweeps between draws
     sampler: str = ""
 
+    @property
+    def distinct_pasts(self) -> float:
+        """Effectively: resampling makes chains share the older part of their pasts."""
+        shares = np.bincount([chain.past.ancestor for chain in self.chains]) / len(self.chains)
+        return float(1 / (shares @ shares))
+
     def arrays(self) -> dict[str, np.ndarray]:
         pasts = [chain.past for chain in self.chains]
         particles = [each for chain in self.chains for each in chain.particles]
@@ -56,6 +63,7 @@ class Population:
             **_ragged("past", [past.path for past in pasts]),
             **_ragged("recent", [each.path for each in particles]),
             **_ragged("theta", [np.array([p.theta for p in c.particles]) for c in self.chains]),
+            "ancestors": np.array([past.ancestor for past in pasts]),
             "statistics": np.array([past.statistics for past in pasts]),
         }
         for i, chain in enumerate(self.chains):
@@ -68,7 +76,8 @@ class Population:
         for name in (each for each in arrays if each.startswith(TUNING)):
             _, chain, key = name.split("/", 2)
             tunings[int(chain)][key] = arrays[name]
-        pasts = map(Past, _parts("past", arrays), arrays["statistics"])
+        ancestors = arrays.get("ancestors", np.arange(len(tunings))).tolist()  # not in format 1
+        pasts = map(Past, _parts("past", arrays), arrays["statistics"], ancestors)
         recent = iter(_parts("recent", arrays))
         particles = [[Particle(t, next(recent)) for t in some] for some in _parts("theta", arrays)]
         numbers = (arrays[name].item() for name in ("fixed", "floor", "thinning", "sampler"))

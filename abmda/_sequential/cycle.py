@@ -12,7 +12,8 @@ from abmda._samplers.states import nested, part
 from abmda._sequential.chains import Population
 from abmda._sequential.extension import extended
 from abmda._sequential.families import Fit, fit
-from abmda._sequential.method import Estimate, Turn
+from abmda._sequential.losses import COMPARED, losses
+from abmda._sequential.method import Draws, Estimate, Turn, draws_arrays, draws_of
 from abmda._sequential.moving import move, refixed
 from abmda._sequential.settings import Settings
 from abmda._sequential.timeline import Timeline
@@ -28,6 +29,8 @@ _FAMILIES = {
 class Cycle:
     population: Population = field(default_factory=Population)
     fits: Mapping[int, Fit] = field(default_factory=dict)  # given the observations up to each time
+    # Some of the draws that the last few were fitted to, and their ESS.
+    samples: Mapping[int, tuple[Draws, float]] = field(default_factory=dict)
 
     @property
     def fixed(self) -> int:
@@ -41,7 +44,7 @@ class Cycle:
         unaware = timeline.due[turn.fresh].min(initial=turn.end)
         fits = {t: each for t, each in self.fits.items() if t < unaware}
         for fixed in turn.cuts(turn.settings.lag or 0, before.floor, among=fits):
-            population = refixed(turn, before, fixed, tallied=False)
+            population = refixed(turn, before, fixed, tallied=False, kept_whole=False)
             if population.chains[0].particles:
                 # A path jumps wherever a window began, so it is of use only up to the first jump.
                 population = extended(
@@ -57,7 +60,13 @@ class Cycle:
         grouped = turn.settings.family == "grouped"
         fits[turn.end] = fit(problem, draws, self._reachable(turn), ess, grouped=grouped)
         kept = {t: each for t, each in fits.items() if t >= moved.population.floor}
-        return Cycle(moved.population, kept), moved.estimate
+        warnings = list(moved.estimate.warnings)
+        if fixed in self.samples:
+            warnings += losses(turn, fixed, fits[fixed], *self.samples[fixed])
+        some = draws.take(np.arange(0, len(draws.theta), -(-len(draws.theta) // COMPARED)))
+        samples = {t: each for t, each in self.samples.items() if t >= fixed and t in kept}
+        samples[turn.end] = some, ess
+        return Cycle(moved.population, kept, samples), moved.estimate._replace(warnings=warnings)
 
     def approximations(self, timeline: Timeline, settings: Settings) -> list[str]:
         found = (
@@ -71,12 +80,19 @@ class Cycle:
         arrays = nested("population", self.population.arrays())
         for t, each in self.fits.items():
             arrays |= nested(f"fit {t}", each._asdict())
+        for t, (draws, ess) in self.samples.items():
+            arrays |= nested(f"sample {t}", draws_arrays(draws) | {"ess": np.array(ess)})
         return arrays | {"times": np.array(list(self.fits))}
 
     @classmethod
     def of_arrays(cls, timeline: Timeline, arrays: Arrays) -> "Cycle":
         fits = {t: Fit(**part(f"fit {t}", arrays)) for t in arrays["times"].tolist()}
-        return cls(Population.of_arrays(part("population", arrays)), fits)
+        samples = {
+            t: (draws_of(sample, timeline.problem.states), float(sample["ess"]))
+            for t in fits
+            if (sample := part(f"sample {t}", arrays))
+        }
+        return cls(Population.of_arrays(part("population", arrays)), fits, samples)
 
     def _reachable(self, turn: Turn) -> Flags:
         """The states that the model can reach at the window's end, whatever was observed."""

@@ -20,11 +20,14 @@ from abmda._sequential.ensemble import (
     simulate_on,
 )
 from abmda._sequential.method import Turn
+from abmda._sequential.mixing import dependence
 
 _TRIAL = 8  # forecasts for each chain, that show whether weighing is worth it
 _PROMISING = 2.5  # effective forecasts among those
 _WANTED = 4  # effective forecasts for each chain
 _SIGNIFICANT = 2.0  # standard errors of a correlation
+_DRAWS_WORTH_ONE = 4
+_FORGOTTEN = 0.25  # a correlation that explains too little of the present to matter
 
 
 def extended(turn: Turn, population: Population, since: int) -> Population:
@@ -91,6 +94,20 @@ def weighed(turn: Turn, population: Population) -> tuple[Population, bool] | Non
         chain, particle = pool[members[i]]
         chains.append(_with(chain, particle.theta, particle.path, steps, i))
     return replace(population, chains=chains), across
+
+
+def memory(turn: Turn, population: Population, steps: int) -> float:
+    """A standard score that the particles' present depends on how they stood `steps` before.
+
+    It is for particles that have no fixed past yet. Later, chains that share a past would hide it.
+    """
+    paths = [each.path for chain in population.chains for each in chain.particles]
+    size = max(len(population.chains), len(paths) / _DRAWS_WORTH_ONE)
+    first, last = (
+        replay(turn.timeline, t, paths).occupancy.toarray().astype(float)
+        for t in (max(turn.now - steps, 0), turn.now)
+    )
+    return dependence(first, last, size, beyond=_FORGOTTEN)
 
 
 def _pasts_differ(weights: Floats, owner: Ints, half: Ints) -> bool:

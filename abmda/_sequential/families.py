@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import digamma, gammaln
+from scipy.special import digamma, gammaln, softmax
 
 from abmda._jit import Flags, Floats, Ints
 from abmda._model.axes import Axes
@@ -30,6 +30,7 @@ _FEWEST = 0.1  # agents in a group, on average
 _WIDEST = 0.9  # b. At 1 the total's tail is geometric
 _MOST_LOG_FACTOR = 20.0  # in the far tail of a wide group, so that nothing overflows
 _NEWTON_STEPS = 40
+_SAMPLED_SDS = 20  # of a Poisson total, on each side of its mean
 
 
 class Fit(NamedTuple):
@@ -52,6 +53,19 @@ class Fit(NamedTuple):
         members = np.argsort(self.group, kind="stable")[(self.group < 0).sum() :]
         sums = Sums(starts(np.bincount(self.group[members])), members, np.zeros(groups, bool))
         return Start(_with_group_factor(problem.tape), states, kinds, sums)
+
+    def sample(self, count: int, rng: np.random.Generator) -> sparse.csr_array:
+        """[draw, S]: occupancies."""
+        found = rng.poisson(self.rate, (count, len(self.rate))).astype(np.int32)
+        for group, (a, b, constant) in enumerate(self.shape):
+            rates = self.rate[self.group == group]
+            mean = rates.sum()
+            reach = _SAMPLED_SDS * np.sqrt(mean + 1)
+            n = np.arange(int(max(mean - reach, 0)), int(mean + reach))
+            factor = np.minimum(a * n + b * gammaln(n + 1) + constant, _MOST_LOG_FACTOR)
+            totals = rng.choice(n, count, p=softmax(n * np.log(mean) - gammaln(n + 1) + factor))
+            found[:, self.group == group] = rng.multinomial(totals, rates / mean)
+        return sparse.csr_array(found)
 
 
 def fit(problem: Problem, draws: Draws, reachable: Flags, ess: float, *, grouped: bool) -> Fit:

@@ -11,6 +11,9 @@ from abmda._results.build import Moments
 from abmda._samplers.parameters.scale import Scale
 from abmda._sequential.method import Draws, joined
 
+_FEWEST = 0.25  # of the draws that a state must vary in, for its own correlation to mean anything
+_SURE = 0.95  # a few chains of whole numbers can agree exactly by chance
+
 
 class Mixing(NamedTuple):
     moments: Moments
@@ -18,6 +21,7 @@ class Mixing(NamedTuple):
     # These are the worst of each parameter's, the last total's, and the last states' on average.
     ess: float
     correlation: float  # between consecutive draws of a chain
+    disagreement: float  # a standard score: how surely each chain keeps to a place of its own
 
 
 def judge(problem: Problem, chains: Sequence[Draws], sums: Floats, share_a_target: bool) -> Mixing:
@@ -39,7 +43,39 @@ def judge(problem: Problem, chains: Sequence[Draws], sums: Floats, share_a_targe
         surely = min(between / (1 + 2 * np.sqrt(2 / count)), 0.99)
         time = size * surely / (1 - surely)
         correlation = max(correlation, (time - 1) / (time + 1))
-    return Mixing(Moments(mean, np.sqrt(variance)), noise, count / between, correlation)
+    apart = _disagreement(draws, count)
+    return Mixing(Moments(mean, np.sqrt(variance)), noise, count / between, correlation, apart)
+
+
+def dependence(first: Floats, last: Floats, size: float, beyond: float = 0.0) -> float:
+    """Fisher's z, that two occupancies [draw, S] of `size` independent draws are correlated.
+
+    It is the greatest of the total's, all the states' together, and any one state's.
+    """
+
+    def score(x: Floats, y: Floats) -> Floats:
+        """Of each column."""
+        spread = np.sqrt((x**2).sum(axis=0) * (y**2).sum(axis=0))
+        correlation = (x * y).sum(axis=0) / np.maximum(spread, 1e-9)
+        return (np.arctanh(correlation.clip(0, _SURE)) - np.arctanh(beyond)) * np.sqrt(size - 3)
+
+    is_common = np.count_nonzero(last != np.median(last, axis=0), axis=0) >= _FEWEST * len(last)
+    first, last = first - first.mean(axis=0), last - last.mean(axis=0)
+    by_chance = np.sqrt(2 * np.log(max(is_common.sum(), 1)))
+    of_one = score(first[:, is_common], last[:, is_common]).max(initial=0) - by_chance
+    of_total, of_all = score(first.sum(1), last.sum(1)), score(first.ravel(), last.ravel())
+    return float(max(of_one, float(of_total), float(of_all), 0))
+
+
+def _disagreement(draws: Draws, count: int) -> float:
+    """Do the first and the last third of a chain's draws agree on how it differs from the rest?"""
+    place = np.arange(len(draws.theta)).reshape(count, -1)
+    third = max(place.shape[1] // 3, 1)
+    first, last = (
+        np.array([draws.occupancy[each].sum(axis=0) for each in chosen], float)
+        for chosen in (place[:, :third], place[:, -third:])
+    )
+    return dependence(first, last, count)
 
 
 def _correlation(draws: Draws, numbers: Floats) -> float:

@@ -31,7 +31,7 @@ _CHOOSE_EVERY = 16  # windows
 class Moved(NamedTuple):
     population: Population
     estimate: Estimate
-    noise: Floats  # [t]: the squared Monte Carlo error of the mean occupancy, summed over states
+    mixing: Mixing
 
 
 def chain_count(particles: int) -> int:
@@ -68,7 +68,7 @@ def move(
 
     measures = {"steps moved": turn.end - window.origin, "sweeps between draws": plan.thinning}
     population = replace(population, chains=chains, thinning=thinning, sampler=sampler)
-    return Moved(population, _estimate(chains, walks, mixing, measures), mixing.noise)
+    return Moved(population, _estimate(chains, walks, mixing, measures), mixing)
 
 
 def _choose(window: Window, chain: Chain, start: Start | None, name: str) -> str:
@@ -89,31 +89,37 @@ def _estimate(
     return Estimate(kept, mixing.moments, mixing.ess, measures, warnings, is_sound)
 
 
-def refixed(turn: Turn, population: Population, fixed: int, *, tallied: bool) -> Population:
+def refixed(
+    turn: Turn, population: Population, fixed: int, *, tallied: bool, kept_whole: bool
+) -> Population:
     """Each chain's last particle, with the end of its past moved forwards or back to `fixed`.
 
     Back beyond the pasts that are kept, `fixed` must be -1, and the chains start afresh.
     """
-    timeline, is_tallied = turn.timeline, tallied and bool(turn.timeline.problem.parameters)
-    floor = population.floor if is_tallied else max(population.floor, fixed - RESERVE)
+    timeline, was = turn.timeline, population.fixed
+    nothing = Past(NO_PATH, np.zeros(len(timeline.problem.statistic_names), np.int64), 0)
     if not population.chains or fixed < population.floor:
-        past = Past(NO_PATH, np.zeros(len(timeline.problem.statistic_names), np.int64), None)
-        return Population([Chain(past, [], {})] * chain_count(turn.settings.particles))
-    sign = 1 if fixed > population.fixed else -1
-    crossed = Window(timeline, *sorted([population.fixed, fixed]))
+        return Population([Chain(nothing, [], {})] * chain_count(turn.settings.particles))
+    floor = population.floor if kept_whole else max(population.floor, fixed - RESERVE)
+    sign, crossed = 1 if fixed > was else -1, Window(timeline, *sorted([was, fixed]))
     chains = []
-    for (old, statistics, tally), (*_, (theta, recent)), tuning in population.chains:
-        path = np.concatenate([old, recent])
-        if is_tallied and tally is None and min(fixed, population.fixed) >= 0:  # it was just loaded
-            tally = _changed(None, _tally(*Window(timeline, -1, population.fixed).through(path)))
-        if fixed != population.fixed:
+    for i, (past, (*_, (theta, recent)), tuning) in enumerate(population.chains):
+        path = np.concatenate([past.path, recent])
+        if min(was, fixed) < 0:
+            past = nothing._replace(ancestor=i)
+        elif tallied and past.tally is None:  # it was loaded from a file
+            whole = _tally(*Window(timeline, -1, was).through(path))
+            past = past._replace(tally=_changed(None, whole))
+        if 0 <= fixed != was:
             problem, trajectory = crossed.through(path)
-            statistics = statistics + sign * problem.totals(problem.statistics, trajectory)
-            if is_tallied:
+            statistics = past.statistics + sign * problem.totals(problem.statistics, trajectory)
+            past = past._replace(statistics=statistics)
+            if tallied:
                 change = _tally(problem, trajectory)
-                tally = _changed(tally, change._replace(counts=sign * change.counts))
-        past = Past(between(path, floor, fixed), statistics, tally if fixed >= 0 else None)
-        chains.append(Chain(past, [Particle(theta, between(path, fixed, turn.end).copy())], tuning))
+                change = change._replace(counts=sign * change.counts)
+                past = past._replace(tally=_changed(past.tally, change))
+        particle = Particle(theta, between(path, fixed, turn.end))
+        chains.append(Chain(past._replace(path=between(path, floor, fixed)), [particle], tuning))
     return replace(population, chains=chains, fixed=fixed, floor=floor)
 
 

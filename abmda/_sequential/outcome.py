@@ -35,13 +35,18 @@ def result_of(stream: Stream, last: int, stopped: str, origin: Origin) -> Result
     problem, warnings = timeline.problem, [*stream.rows.warnings(), *position.warnings]
     is_baseline = isinstance(position.method, Bootstrap)
     if position.unsound:
-        fault = "too few particles had weight" if is_baseline else "the chains moved too slowly"
+        slow = "the chains disagreed, or moved too slowly,"
+        fault = "too few particles had weight" if is_baseline else slow
         warnings.append(
             f"In {counted(len(position.unsound), 'window')}, the first at t = "
             f"{position.unsound[0]}, {fault} for the results to be relied on. Use more particles."
         )
     elif position.draws and position.ess < FEW:
-        warnings.append(f"Only {position.ess:.0f} particles are effective at the end. Use more.")
+        is_held = not is_baseline and position.method.fixed >= 0
+        cause = ", since the draws of each chain keep close to its own past" * is_held
+        warnings.append(
+            f"Only {position.ess:.0f} particles are effective at the end{cause}. Use more."
+        )
 
     theta = np.zeros((0, len(problem.parameters)))
     statistics: np.ndarray = np.zeros((0, len(problem.statistic_names)), np.int64)

@@ -8,6 +8,7 @@ from scipy import stats
 import abmda
 from abmda._problem.compile import compile_problem
 from abmda._running.workers import Workers
+from abmda._sequential import resample_move
 from abmda._sequential.settings import settle
 from abmda._sequential.stream import Stream
 from tests.oracles import enumerate_posterior
@@ -120,6 +121,11 @@ def worst_z(stream, mean, sd):
     times, ess = measures["t"], np.minimum.accumulate(measures["effective particles"])[:, None]
     found = stream.history.by_time("filtered", stream.now + 1, stream.now)[times, 0]
     return np.max(np.abs(found - mean[times]) / (sd[times] / np.sqrt(ess) + 1 / ess))
+
+
+def without_whole_moves(monkeypatch):
+    """In a short stream they come at every window, and would hide what a fixed past does."""
+    monkeypatch.setattr(resample_move, "_past_matters", lambda *_: False)
 
 
 def filter_of(study, **settings):

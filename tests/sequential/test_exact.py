@@ -7,7 +7,9 @@ import pytest
 
 import abmda
 from abmda._problem.trajectories import spans
+from abmda._results.build import Moments
 from abmda._sequential import extension, moving, resample_move
+from abmda._sequential.lag import Revisions
 from tests.random_models import random_case, specify
 from tests.sequential.cases import (
     COUNTS,
@@ -20,6 +22,7 @@ from tests.sequential.cases import (
     flock_moments,
     forward,
     streamed,
+    without_whole_moves,
     worst_z,
 )
 
@@ -56,6 +59,7 @@ def test_noisy_counts_match_their_own_filter_and_no_other(method):
 
 
 def test_a_short_lag_needs_the_weights(monkeypatch):
+    without_whole_moves(monkeypatch)
     settings = {"lag": 0, "particles": 2500, "sampler": "forward-backward"}
     counts, parameters = [1, None, None, 6], {"survival": 0.97}
     specification, exact = (
@@ -138,11 +142,13 @@ def theta_z(**settings):
     ],
     ids=str,
 )
-def test_theta(settings):
+def test_theta(settings, monkeypatch):
+    without_whole_moves(monkeypatch)
     assert theta_z(**settings).max() < MOST_Z
 
 
 def test_theta_needs_the_tally_of_the_fixed_past(monkeypatch):
+    without_whole_moves(monkeypatch)
     monkeypatch.setattr(moving, "_changed", lambda *_: None)
     assert theta_z(lag=0, particles=400).max() > MOST_Z
 
@@ -177,14 +183,21 @@ def test_an_impossible_row_is_named():
         streamed(walkers(1, 4, [(1, 1), (4, 7)]), lag=0, particles=16)
 
 
-def test_the_automatic_lag_follows_how_soon_the_model_forgets():
-    def lag(survival):
-        counts = np.random.default_rng(0).poisson(0.3 * 0.6 / (1 - survival), 20).tolist()
-        study = flock(counts, survival=survival, detection=0.3)
-        stream = streamed(study._specification(), particles=256)
-        return stream.history.measures(19)["steps moved"][-1] - 1
+@pytest.mark.parametrize(("decay", "lag"), [(0.1, 3), (0.5, 9), (0.9, 16)])
+def test_the_automatic_lag_reaches_as_far_back_as_revisions_do(decay, lag):
+    """The least whole number with decay ** lag below 0.002, and at most 16."""
+    revisions, mean = Revisions.none(), np.zeros((20, 1))
+    for t in range(20):
+        mean[: t + 1, 0] += decay ** (np.arange(t, -1, -1) / 2)
+        moments = Moments(mean[: t + 1].copy(), np.zeros((t + 1, 1)))
+        revisions = revisions.after(moments, np.zeros(t + 1), 1, observed=True)
+    assert revisions.lag() == lag
 
-    assert 2 * lag(0.3) <= lag(0.95)
+
+def test_the_automatic_lag_shortens_but_covers_a_long_memory():
+    counts = np.random.default_rng(0).poisson(3.6, 18).tolist()
+    stream = streamed(flock(counts, survival=0.95, detection=0.3)._specification(), particles=256)
+    assert 4 < stream.position.method.revisions.lag() < 16
 
 
 def test_weights_that_differ_only_by_chance_lose_no_past():
