@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import erfcx
 
 from abmda._errors import InputError
+from abmda._model.distributions import Uniform
 from abmda._problem.problem import Parameter, Problem
 
 # Each edge's distances from the bound, from where it begins to where it ends.
@@ -63,6 +64,9 @@ class Prior:
 
     def try_drawing(self, rng: np.random.Generator, tries: int) -> float:
         """The first of so many draws that lies within the bounds, or NaN."""
+        if type(self._distribution) is Uniform:  # such as uniform(0, 100) for a probability
+            value = self._low + (self._high - self._low) * rng.random()
+            return value if self._low < value < self._high else math.nan
         for _ in range(tries):
             value = float(self._distribution.sample(rng))
             for edge in self._edges:

@@ -108,8 +108,7 @@ class Chain:
         if self.sweeps % self._thinning:
             return False
         if self._survey.is_open:
-            fit = self._simulator.log_likelihood(self.theta, self.trajectory(), self.occupancy())
-            self._survey.visit(self._watched(), fit)
+            self._survey.visit(self._watched(), self._log_likelihood)
         return True
 
     def draw(self) -> None:
@@ -337,7 +336,7 @@ class Chain:
         theta, trajectory, learn = self.theta, None, self.phase == Phase.WARM_UP
         if self._moves:
             theta, trajectory = self._moves.move(theta, learn)
-        if self._whole.tries:
+        if self._whole.is_due(self.sweeps):
             occupancy = self.problem.occupancy(trajectory) if trajectory else self.occupancy()
             state = (theta, trajectory or self.trajectory(), occupancy)
             moved = self._whole.move(self._simulator, *state, learn=learn)
@@ -348,6 +347,9 @@ class Chain:
         if trajectory:
             self.walker.load(trajectory)
             self._found = False
+
+    def _log_likelihood(self) -> float:
+        return self._simulator.log_likelihood(self.theta, self.trajectory(), self.occupancy())
 
     def _watched(self) -> Floats:
         numbers = watched(self.problem.statistics, self.occupancy(), self.trajectory().events)

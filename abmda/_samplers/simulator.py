@@ -24,8 +24,8 @@ from abmda._samplers.invalid import REAL_CHANCE
 from abmda._samplers.warm_up import watch, watched_count
 
 KEEP, REFUSE = math.nan, math.inf  # in a proposal of θ: leave this parameter; reject the proposal
-_DRAWING_TRIES = 20
-_DRAW_WORK, _SCIPY_WORK = 3000, 60_000  # of one parameter
+_DRAWING_TRIES = 5
+_DRAW_WORK, _SCIPY_WORK = 6000, 80_000  # of one parameter
 _CELL_WORK, _TERM_WORK, _AGENT_WORK = 100, 20, 20  # an occupied cell; a term; a random arrival
 
 

@@ -21,8 +21,8 @@ _FEWEST, _FIRST_BATCH = 2, 250
 _ENOUGH = 200  # effective simulations, which end them early
 _SEVERAL = 3  # effective simulations, for one of them to pass for a draw from the posterior
 _FAR_BETTER = 5.0  # in the log likelihood
-_SWEEP_WORK = (100_000, 1_000_000)  # of the proposals after each sweep: usually, and at most
-_SWEEPS_A_CROSSING = 20
+_MOVE_WORK = (150_000, 3_000_000)  # of the proposals of one move: usually, and at most
+_MOVES_A_CROSSING = 5
 _FEW_EVENTS, _MUCH_SEEN = 20_000, 0.125
 
 
@@ -31,7 +31,7 @@ class Start(NamedTuple):
     trajectory: Trajectory | None  # None if the walker or the solver must search
     any_fit: tuple[Floats, Trajectory] | None  # a simulation at another θ, should the search fail
     simulations: Simulations  # from the prior, of θ too
-    tries: int  # the whole trajectories that are worth proposing after each sweep
+    tries: int  # the whole trajectories that are worth proposing in one move
 
 
 def draw_start(simulator: Simulator, rng: np.random.Generator, *, theta_only: bool) -> Start:
@@ -81,9 +81,9 @@ def _effective(simulations: Simulations) -> float:
 def _tries(simulator: Simulator, simulations: Simulations) -> int:
     """A chain leaves its likeliest state after about max / mean of the likelihoods' tries."""
     logs = simulations.log_likelihoods
-    usual, most = (work * len(logs) / simulations.work for work in _SWEEP_WORK)
+    usual, most = (work * len(logs) / simulations.work for work in _MOVE_WORK)
     crossing = len(logs) * math.exp(logs.max() - logsumexp(logs))
-    wanted = crossing / _SWEEPS_A_CROSSING if _effective(simulations) >= _SEVERAL else 0
+    wanted = crossing / _MOVES_A_CROSSING if _effective(simulations) >= _SEVERAL else 0
     return math.ceil(max(usual, min(wanted, most), 1 + bool(simulator.problem.parameters)))
 
 

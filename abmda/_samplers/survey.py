@@ -15,7 +15,7 @@ and the probability is at most the share of the simulations that reach l, had th
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import logsumexp
@@ -43,7 +43,7 @@ class Survey:
     log_likelihoods: Floats
     stands_for: Floats  # how many simulations each that is kept does
     ranges: Floats  # [least or greatest, number]: of the chain's draws
-    drawn: Floats  # the log likelihoods of its latest draws
+    drawn: Floats  # the log likelihoods of its first draws
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -70,10 +70,11 @@ class Survey:
         self.log_likelihoods, self.stands_for = logs[kept], 1 / chance[kept]
         self.ranges = np.array([[np.inf], [-np.inf]]).repeat(self.numbers.shape[1], axis=1)
 
-    def visit(self, numbers: Floats, log_likelihood: float) -> None:
+    def visit(self, numbers: Floats, log_likelihood: Callable[[], float]) -> None:
         np.minimum(self.ranges[0], numbers, out=self.ranges[0])
         np.maximum(self.ranges[1], numbers, out=self.ranges[1])
-        self.drawn = np.append(self.drawn[1 - _KEPT_DRAWS :], log_likelihood)
+        if len(self.drawn) < _KEPT_DRAWS:
+            self.drawn = np.append(self.drawn, log_likelihood())
         if len(self.drawn) == _FEWEST_DRAWS:
             total = logsumexp(self.log_likelihoods, b=self.stands_for)
             if total < self.drawn.min() - _HOPELESS:

@@ -13,19 +13,23 @@ from abmda._samplers.interface import State
 from abmda._samplers.invalid import InvalidProbabilities
 from abmda._samplers.simulator import Simulator
 
+_PERIOD = 3  # sweeps between moves, since loading a trajectory takes about as long as one
 _PATIENCE = 30_000_000  # work in warm-up with no success, after which the proposals are dropped
 _SUCCESS = 0.3  # proposals that can be expected to have been accepted
 
 
 class WholeMoves:
     def __init__(self, problem: Problem) -> None:
-        self.tries = 0  # after each sweep
+        self.tries = 0  # in one move
         self._chance, self._work = 0.0, 0.0  # since the last success
         self._has_succeeded = False
         self._invalid = InvalidProbabilities(problem)
 
     def plan(self, tries: int) -> None:
         self.tries = tries
+
+    def is_due(self, sweeps: int) -> bool:
+        return self.tries > 0 and sweeps % _PERIOD == 0
 
     def move(
         self,
