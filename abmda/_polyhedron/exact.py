@@ -10,7 +10,7 @@ from abmda._polyhedron.program import Program, Rows, entries, unit_rows
 from abmda._polyhedron.supports import ragged_items
 from abmda._polyhedron.system import System
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Tables, Tape, Trajectory
-from abmda._problem.limits import MOST_AGENTS
+from abmda._problem.limits import MOST_AGENTS, MOST_SUMMED, too_large_a_sum
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 from abmda._problem.tables import action_row, count_features, log_term
@@ -59,6 +59,9 @@ class Exact:
         start = problem.injections.sums.member_start
         arrived = np.bincount(owners(start), trajectory.injected, len(start) - 1)
         seen = problem.totals(problem.observations.sums, trajectory)
+        for factor in np.flatnonzero(seen > MOST_SUMMED)[:1]:
+            place = problem.where(problem.observations.term_start[factor])
+            raise too_large_a_sum(f"{place}: the count")
         injections = self._factor_cuts(problem.injections, system.injected, arrived)
         observations = self._factor_cuts(problem.observations, system.observed, seen)
         return [

@@ -23,6 +23,7 @@ from abmda._running.tally import Tally
 from abmda._running.watch import Watch, liveliest_cells
 from abmda._running.workers import Workers
 from abmda._samplers.chain import Phase
+from abmda._samplers.survey import missed_region
 
 _FEWEST_DRAWS = 4  # that can be diagnosed. They are the first round, even if time has run out
 _DROPPED = (
@@ -164,7 +165,7 @@ class Rounds:
             verdict = self.verdict(is_final=False, may_prove=limits.ends_on_convergence)
             self._shown = {k: e for k, e in verdict.diagnoses.items() if k not in verdict.constant}
             if verdict.converged and limits.ends_on_convergence:
-                return "converged"
+                return "stuck" if missed_region(self.job.problem, self.now.states) else "converged"
             if not (limits.draws or limits.seconds) and self.judge.is_hopeless(draws, verdict):
                 return "stuck"
             self.now = replace(self.now, judge_at=self.judge.next_look(draws, verdict))

@@ -34,6 +34,8 @@ from abmda._running.watch import Functions, check_functions
 from abmda._running.workers import Workers
 from abmda._samplers.chain import Phase
 from abmda._samplers.choose import choose_sampler
+from abmda._samplers.invalid import each_once
+from abmda._samplers.survey import missed_region
 
 
 @dataclass(frozen=True)
@@ -153,18 +155,19 @@ def _result(request: Request, rounds: Rounds, verdict: Verdict, stopped: str) ->
     for name in set(draws) - {*job.functions, *(each.name for each in problem.parameters)}:
         if not name.startswith("log_density") or name in problem.statistic_names:
             draws[name] = draws[name].astype(np.int64)
-    warnings = [now.earlier_warnings, *now.warnings, rounds.warnings]
+    missed = missed_region(problem, now.states)
+    warnings = [[missed] if missed else [], now.earlier_warnings, *now.warnings, rounds.warnings]
     record = Record(
         sampler=now.identity.sampler,
         seed=job.seed,
-        converged=verdict.converged,
+        converged=verdict.converged and not missed,
         seconds=now.seconds,
         stopped=stopped,
         choice=now.choice,
         settings={"chains": job.chains, **asdict(request.limits)},
         target_ess=request.limits.target_ess,
         constant=verdict.constant,
-        warnings=list(dict.fromkeys(text for each in warnings for text in each)),
+        warnings=each_once(text for each in warnings for text in each),
         **request.origin,
     )
     sketches = now.tally.sketches.dense(job.sketcher.width, job.sketcher.most, float)

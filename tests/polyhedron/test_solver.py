@@ -12,7 +12,7 @@ from scipy import sparse
 
 from abmda._polyhedron.program import ALWAYS, Program, Rows
 from abmda._polyhedron.propagation import tightened
-from abmda._polyhedron.reduction import reduce
+from abmda._polyhedron.reduction import Reduced, reduce
 from abmda._polyhedron.solver import Answer, OutOfTimeError, Solver
 
 WIDTH = 4
@@ -71,6 +71,23 @@ def test_the_solver_agrees_with_enumeration(solver, program, inside):
     if expected:
         assert answer.solution.round().tolist() in expected
         assert not solver.solve(reduce(program, np.array(inside)), 1000).infeasible
+
+
+@pytest.mark.parametrize("multiplier", [10**3, 10**6, 10**7, 10**8])
+@pytest.mark.parametrize(("most_z", "is_feasible"), [(1, True), (0, False)])
+def test_a_large_multiplier_makes_no_false_proof(solver, multiplier, most_z, is_feasible):
+    """x - y - z = -1, where y needs z. It is solved by z = 1 alone."""
+    high = [np.inf, np.inf, most_z]
+    program = program_of([[1, -1, -1], [0, 1, -multiplier]], [-1, -np.inf], [-1, 0], high)
+    answer = solver.solve(Reduced(program, np.arange(3), np.zeros(3), False), 200)
+    assert answer.infeasible != is_feasible
+
+
+def test_propagation_leaves_a_row_alone_if_its_sums_would_round():
+    most, large = 2.0**30 + 1, 2.0**30 + 1
+    rows = [[1, large, -large], [0, 1, -1]]
+    program = program_of(rows, [1, 0], [1, 0], [1, most, most]).bounded(np.array([1, 2]), most)
+    assert tightened(program) is not None
 
 
 EASY = reduce(program_of([[1, 1]], 1, 1, [1, 1]))

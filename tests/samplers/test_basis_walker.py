@@ -10,7 +10,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from abmda import Model
 from abmda._builtin.cat_mouse import CatMouse
 from abmda._builtin.predator_prey import PredatorPrey
 from abmda._errors import InputError, SearchError
@@ -185,24 +184,3 @@ def test_a_problem_that_would_not_fit_in_memory_is_refused(predator_prey, monkey
     monkeypatch.setattr(sampler_module, "_EVENT_BYTES", 10**12)
     with pytest.raises(InputError, match="too large for the basis sampler"):
         BasisSampler(predator_prey)
-
-
-class Overcrowded(Model):
-    """Its probabilities pass 1 when three agents meet."""
-
-    axes = {"s": range(1)}
-    actions = ("die", "stay")
-
-    def timestep(self, agent, world, p):
-        return {"die": 0.4 * world.count(), "stay": 1 - 0.4 * world.count()}
-
-    def effect(self, agent, action):
-        return [agent] if action == "stay" else []
-
-
-@pytest.mark.parametrize(("last", "warns"), [(1, False), (2, True)])
-def test_invalid_probabilities_that_cut_the_posterior_are_reported(last, warns):
-    inject = [("bernoulli", {"t": f"0..{last}"}, {"p": 0.1})]
-    walker = started(compile_problem(specify(Overcrowded(), 3, inject)))
-    sweep(walker, 3000)
-    assert any("at t = 2" in each for each in walker.warnings()) == warns

@@ -104,13 +104,15 @@ def test_the_correction_makes_up_for_a_poor_table(monkeypatch):
         return np.sin(200 * x)
 
     monkeypatch.setattr(conditional, "_HALVINGS", 0)
+    def drawn():
+        return teeth(draws_given([6, 0, 4], saturating, {"x": Comb()}, [1], size=10_000)[:, 0])
+
     exact = quadrature(Comb(), np.linspace(0, 3, 20001)[1:-1], teeth)
-    assert agrees(teeth(draws_given([6, 0, 4], saturating, {"x": Comb()}, [1])[:, 0]), *exact)
+    assert agrees(drawn(), *exact)
 
     scan = conditional._scan
-    monkeypatch.setattr(conditional, "_LEAPS", 0)
     monkeypatch.setattr(conditional, "_scan", lambda *given: scan(*given) - 1e9)
-    assert not agrees(teeth(draws_given([6, 0, 4], saturating, {"x": Comb()}, [1])[:, 0]), *exact)
+    assert not agrees(drawn(), *exact)
 
 
 def test_theta_keeps_the_probabilities_valid_even_for_an_action_that_nobody_took():

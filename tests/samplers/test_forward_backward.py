@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from abmda import InputError, Uniform, load_model
+from abmda import InputError, NegativeBinomial, Normal, Uniform, load_model, operator
 from abmda._problem.compile import compile_problem
 from abmda._problem.tables import run_term
 from abmda._samplers.forward_backward import sampler as module
@@ -113,6 +113,72 @@ def test_the_caps_find_weight_beyond_a_gap():
     assert log_evidence(case.problem) == pytest.approx(
         math.log(case.exact.evidence), abs=NEGLIGIBLE
     )
+
+
+def dazzled(n):
+    """It reads 1 at about 1 agent, and again at about 36."""
+    return Normal(n * math.exp(-n / 10), 0.1)
+
+
+def test_the_caps_find_a_second_peak_of_the_likelihood():
+    inject = [(lambda: NegativeBinomial(10, 1), {"t": 0})]
+    sensor = operator(column="value", reading="real")(dazzled)
+    problem = compile_problem(specify(SURVIVORS, 1, inject, [(sensor, {"t": 1}, 1.0)]))
+    n = np.arange(400)
+    weights = stats.nbinom.pmf(n, 1, 1 / 8) * stats.norm.pdf(1, n * np.exp(-n / 10), 0.1)
+    assert weights[10:].sum() > 0.01 * weights.sum()
+    assert log_evidence(problem) == pytest.approx(math.log(weights.sum()), abs=NEGLIGIBLE)
+
+
+def test_the_caps_find_a_crowd_that_would_crash():
+    """From 12 agents up nearly all die, so a low count may come of a high one."""
+    crashing = TableModel([[[0.9, 0.1]] * 12 + [[0.05, 0.95]]], [[[0], []]], [[0]])
+    inject = [("poisson", {"t": 0}, {"rate": 6})]
+    problem = compile_problem(specify(crashing, 1, inject, [("exact-count", {"t": 1}, 0)]))
+    n = np.arange(100)
+    exact = stats.poisson.pmf(n, 6) @ np.where(n < 12, 0.1, 0.95) ** n
+    assert log_evidence(problem) == pytest.approx(math.log(exact), abs=NEGLIGIBLE)
+
+
+def test_the_caps_find_a_rare_crowd_that_fits_far_better():
+    inject = [(lambda: {0: 1 - 1e-7, 60: 1e-7}, {"t": 0})]
+    problem = compile_problem(
+        specify(SURVIVORS, 1, inject, [("gaussian", {"t": 1}, 42, {"sd": 7})])
+    )
+    n = np.arange(61)
+    chances = (1 - 1e-7) * (n == 0) + 1e-7 * stats.binom.pmf(n, 60, 0.7)
+    exact = chances @ stats.norm.pdf(42, n, 7)
+    assert log_evidence(problem) == pytest.approx(math.log(exact), abs=NEGLIGIBLE)
+
+
+def whole_number(most, p):
+    inject = [("fixed", {"t": 0}, {"count": "k - k % 1"})]
+    observe = [("binomial-count", {"t": 1}, 2, {"p": p})]
+    priors = {"k": Uniform(0, most)}
+    return compile_problem(specify(SURVIVORS, 1, inject, observe, parameters=priors))
+
+
+def test_the_caps_widen_for_a_theta_that_lies_wholly_beyond_them_and_only_if_it_matters():
+    walker = ForwardBackwardSampler(whole_number(900, 0.2)).walker(
+        np.array([3.5]), np.random.default_rng(0)
+    )
+    for n, floor in ((40, -10), (1, -10), (800, -10)):
+        found, exact = (
+            walker.log_evidence(np.array([n + 0.5]), floor),
+            stats.binom.logpmf(2, n, 0.14),
+        )
+        assert found == pytest.approx(exact) if exact > floor else found < floor
+    assert walker.caps.max() < 100
+    assert not walker.warnings()
+
+
+def test_proposals_past_the_widest_cap_are_reported(monkeypatch):
+    monkeypatch.setattr(module, "_MOST_NUMBERS", 2000)
+    sampler = ForwardBackwardSampler(whole_number(200, 0.02))
+    walker = sampler.walker(np.array([3.5]), np.random.default_rng(0))
+    for n in (100, 150):
+        walker.log_evidence(np.array([n + 0.5]), -10)
+    assert "cut short" in walker.warnings()[0]
 
 
 def test_a_posterior_past_the_widest_cap_is_never_cut_in_silence(monkeypatch):

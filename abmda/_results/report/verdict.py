@@ -92,6 +92,8 @@ def _short(about: Mapping[str, Any], watched: Mapping[str, Diagnosis], draws: in
             f" The slowest variable has {least:,.0f} of {about['target_ess']:,.0f} effective "
             f"draws, so expect to need {_roughly(more):,} draws a chain or more."
         )
+    if not failing and about["warnings"]:  # the chains agree, but have all missed a region
+        advice = ["Deal with the warnings."]
     if "never moved" in failing:
         advice.append(
             "A variable that never moved may be all but fixed by the observations, or the sampler "

@@ -6,7 +6,7 @@ conditional that narrows a thousandfold as the chain leaves a vague prior.
 A prior is a Python object, so the kernel samples under a table of it. The kernel's scan is
 reversible, so accepting where it ends with the ratio of prior to table makes the move exact.
 
-Slices do not cross a deep valley, so half the moves also propose one parameter from its prior.
+Slices do not cross a deep valley, so each scan also proposes parameters from their tables.
 """
 
 import math
@@ -33,7 +33,7 @@ _REACH = 8.0
 _HALVINGS, _MOST_KNOTS = 14, 1000
 _ERROR = 0.02  # allowed in a table, and as much again for each 2 that the prior is below its peak
 _DEEPEST = 1e4  # below its peak, where a table is no longer refined
-_LEAPS = 0.5
+_LEAPING_WORK = 200  # rows of the tally that are scored
 _WIDTH = 3.0  # of a slice's first interval, in conditional standard deviations
 _MOST_WIDTHS = 12
 _MOST_SHRINKS = 100
@@ -47,6 +47,7 @@ class _Prior(NamedTuple):
     knot_start: Ints  # [parameter + 1]
     knot: Floats
     table: Floats  # [knot]: the log density of θ itself
+    below: Floats  # [knot]: about the share of the prior that lies below it
     precision: Floats  # [parameter, parameter], or empty
 
 
@@ -70,7 +71,7 @@ class ConditionalUpdate:
         self.scale = Scale(problem.parameters)
         if problem not in _tabulated:
             _tabulated[problem] = _tabulate(problem, self.scale)
-        scratch = (np.zeros(size), np.zeros(size), np.zeros(size, np.int64))
+        scratch = (np.zeros(size), np.zeros(size), np.zeros(size + 1, np.int64))
         self._target = _Target(
             self.scale.bounds, _tabulated[problem], *scratch, np.full(size, np.nan)
         )
@@ -107,20 +108,7 @@ class ConditionalUpdate:
         self._axes = np.array(state["axes"])
 
     def move(self, theta: Floats, tally: Tally) -> Floats:
-        if not self._target.prior.precision.size and self._rng.random() < _LEAPS:
-            theta = self._leap(theta, tally)
         self._target.barred[0] = math.nan
-        return self._slice(theta, tally)
-
-    def _leap(self, theta: Floats, tally: Tally) -> Floats:
-        proposed, i = theta.copy(), int(self._rng.random() * len(theta))
-        proposed[i] = self.scale.priors[i].try_drawing(self._rng, 3)
-        if math.isnan(proposed[i]):
-            return theta
-        gain = _log_likelihood_ratio(self._scorer, tally, theta, proposed)
-        return proposed if gain > -self._rng.exponential() else theta
-
-    def _slice(self, theta: Floats, tally: Tally) -> Floats:
         free, moved = self.scale.to_free(theta), np.empty(len(theta))
         stream = self._rng.bit_generator.random_raw(4)
         allowed = _scan(self._target, self._scorer, tally, self._axes, stream, free, moved)
@@ -144,15 +132,16 @@ def _tabulate(problem: Problem, scale: Scale) -> _Prior:
     spread = ((upper - lower) / 2).clip(1e-300)
     first = centre + spread * np.sinh(np.linspace(-_REACH, _REACH, _KNOTS))[:, None]
     tables = [_table(*each) for each in zip(scale.priors, scale.bounds, first.T, strict=True)]
-    knot, table = np.concatenate(tables).T.copy()
+    knot, table, share = np.concatenate(tables).T.copy()
     start = starts(np.array([len(each) for each in tables]))
-    return _Prior(centre.copy(), spread, start, knot, table, np.zeros((0, 0)))
+    return _Prior(centre.copy(), spread, start, knot, table, share, np.zeros((0, 0)))
 
 
 def _table(prior: Prior, bounds: Floats, knots: Floats) -> Floats:
-    """Rows of a knot and the log density there. Each gap is halved while a line fits it badly.
+    """Rows of a knot, the log density there, and the share below it.
 
-    A very vague prior is level for hundreds of units, and then falls away within one.
+    Each gap is halved while a line fits it badly: a very vague prior is level for hundreds of
+    units, and then falls away within one.
     """
 
     def row(free: float) -> tuple[float, float, float]:
@@ -175,7 +164,11 @@ def _table(prior: Prior, bounds: Floats, knots: Floats) -> Floats:
                     poor += [(left, middle), (middle, right)]
         gaps = poor
     # Where the prior is zero the table is bridged, since it must not be.
-    return np.array(sorted({each[:2] for each in rows if each[1] > -math.inf}) or [(0.0, 0.0)])
+    kept = sorted({each for each in rows if each[1] > -math.inf}) or [(0.0, 0.0, 0.0)]
+    knot, value, height = np.array(kept).T
+    density = np.exp(height - height.max())
+    weight = np.cumsum([0, *(np.diff(knot) * (density[1:] + density[:-1]))])
+    return np.column_stack([knot, value, weight / (weight[-1] or 1)])
 
 
 @kernel
@@ -187,11 +180,9 @@ def _tabled_prior(prior: _Prior, free: Floats) -> float:
             end = left if u <= knot[left] else right
             total += table[end] - 2 * abs(u - knot[end])
             continue
-        while right - left > 1:
-            middle = (left + right) // 2
-            left, right = (middle, right) if knot[middle] <= u else (left, middle)
-        share = (u - knot[left]) / (knot[right] - knot[left])
-        total += (1 - share) * table[left] + share * table[right]
+        gap = _gap_of(knot, left, right, u)
+        share = (u - knot[gap]) / (knot[gap + 1] - knot[gap])
+        total += (1 - share) * table[gap] + share * table[gap + 1]
     return total
 
 
@@ -215,8 +206,9 @@ def _log_target(
     log_jacobian = constrain(target.bounds, point, theta)
     if not log_jacobian > -math.inf:
         return -math.inf
-    if not _is_valid(scorer, theta):
-        return -math.inf
+    for check in scorer.tape.checks:  # these read no input
+        if not run_timestep(scorer.tape, check, point, theta, scorer.registers, scorer.outputs):
+            return -math.inf
     found = score(scorer, tally, theta)
     if found == -math.inf:
         for i in range(len(point)):
@@ -226,18 +218,45 @@ def _log_target(
     return log_jacobian + _tabled_prior(target.prior, point) + found
 
 
-@inline_kernel
-def _is_valid(scorer: Scorer, theta: Floats) -> bool:
-    for check in scorer.tape.checks:  # these read no input
-        if not run_timestep(scorer.tape, check, theta, theta, scorer.registers, scorer.outputs):
-            return False
-    return True
-
-
 @kernel
-def _log_likelihood_ratio(scorer: Scorer, tally: Tally, theta: Floats, proposed: Floats) -> float:
-    there = score(scorer, tally, proposed) if _is_valid(scorer, proposed) else -math.inf
-    return there - score(scorer, tally, theta) if there > -math.inf else there
+def _leap(
+    target: _Target, scorer: Scorer, tally: Tally, stream: Ints, free: Floats, here: float
+) -> float:
+    """Propose one parameter at a time from its table, evenly between two knots.
+
+    The ratio is the target's, over that of the two gaps' chances for each unit of their widths.
+    """
+    prior, size = target.prior, len(free)
+    for _ in range(_LEAPING_WORK // (len(tally.program) + size) + 1):
+        i = below(stream, size)
+        first, last, old = prior.knot_start[i], prior.knot_start[i + 1] - 1, free[i]
+        if not prior.knot[first] < old < prior.knot[last]:
+            continue
+        gap = _gap_of(prior.below, first, last, uniform(stream))
+        back = _density_in(prior, _gap_of(prior.knot, first, last, old))
+        free[i] = prior.knot[gap] + uniform(stream) * (prior.knot[gap + 1] - prior.knot[gap])
+        there = _log_target(target, scorer, tally, free, free, 0.0)
+        if uniform(stream) * _density_in(prior, gap) < back * math.exp(there - here):
+            here = there
+        else:
+            free[i] = old
+    target.barred[0] = math.nan  # a point so far off says nothing of the posterior's edge
+    return here
+
+
+@inline_kernel
+def _density_in(prior: _Prior, gap: int) -> float:
+    return (prior.below[gap + 1] - prior.below[gap]) / (prior.knot[gap + 1] - prior.knot[gap])
+
+
+@inline_kernel
+def _gap_of(rising: Floats, first: int, last: int, value: float) -> int:
+    """The last place from `first` up to `last - 1` that holds no more than the value."""
+    left, right = int(first), int(last)
+    while right - left > 1:
+        middle = (left + right) // 2
+        left, right = (middle, right) if rising[middle] <= value else (left, middle)
+    return left
 
 
 @inline_kernel
@@ -258,7 +277,7 @@ def _scan(
     free: Floats,
     moved: Floats,
 ) -> float:
-    """Slice along each axis in a random order, and put the resulting θ in `moved`.
+    """Slice along each axis, and leap, in a random order, and put the resulting θ in `moved`.
 
     Returns the change in the exact log prior above which that θ is to be accepted.
     """
@@ -268,6 +287,10 @@ def _scan(
         return math.inf
     _shuffle(target.order, stream)
     for index in target.order:
+        if index == len(free):
+            if not len(target.prior.precision):
+                here = _leap(target, scorer, tally, stream, free, here)
+            continue
         axis, level = axes[index], here + math.log1p(-uniform(stream))
         left = -_WIDTH * uniform(stream)
         right, leftward = left + _WIDTH, below(stream, _MOST_WIDTHS)

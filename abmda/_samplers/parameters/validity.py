@@ -41,6 +41,8 @@ class InvalidAtTheta(InvalidProbabilities):
             middle = (allowed + barred) / 2
             is_allowed = log_density(middle) > -math.inf
             allowed, barred = (middle, barred) if is_allowed else (allowed, middle)
-        near = log_density(here + _SHORT * (barred - here))
-        if near > log_density(here) + math.log(REAL_CHANCE):
-            self.look(occupancy, self._scale.to_theta(barred))
+        # Either scale may stretch the way so much that a point short of the cut is far from it.
+        start, end = self._scale.to_theta(np.array([here, barred]))
+        short = here + _SHORT * (barred - here), self._scale.to_free(start + _SHORT * (end - start))
+        if min(map(log_density, short)) > log_density(here) + math.log(REAL_CHANCE):
+            self.look(occupancy, end)
