@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
     from abmda._inputs.study import Study
     from abmda._results.result import Result
+    from abmda._running.set_up import SetUp
     from abmda._running.whole_run import Request
 
 Path = str | os.PathLike[str]
@@ -150,13 +151,16 @@ def run_until_signal(
     with open_workers(cores=cores, scheduler=scheduler, most=most, preload=preload) as workers:
         from abmda._running.folder import claim
         from abmda._running.progress import Progress
+        from abmda._running.set_up import SetUp
         from abmda._running.whole_run import carry_out
 
         claimed = nullcontext() if out is None else claim(out, resume=resume, overwrite=overwrite)
         with claimed as folder, Progress(quiet) as progress:
             progress.show("Setting up")
-            study = as_study(study)
-            request = _request(study, settings, limits, functions, began)
+            set_up = SetUp(began, limits.seconds)
+            with set_up.stage("reading the study"):
+                study = as_study(study)
+            request = _request(study, settings, limits, functions, set_up)
             try:
                 result = carry_out(request, workers, folder, progress)
             except Interrupted as stop:
@@ -187,13 +191,12 @@ def as_study(study: Any) -> "Study":
 
 
 def _request(
-    study: "Study", settings: Settings, limits: Limits, functions: Functions | None, began: float
+    study: "Study", settings: Settings, limits: Limits, functions: Functions | None, set_up: "SetUp"
 ) -> "Request":
     from abmda._inputs.limits import memory
-    from abmda._running.compiling import CompileClock
     from abmda._running.whole_run import Request
 
-    with CompileClock() as clock:
+    with set_up.stage("tracing the model"):
         problem = study._compile()
     events = problem.steps * problem.states * problem.actions
     for name, bytes_an_event in (("chains", 16), ("trajectories", 12)):
@@ -208,20 +211,18 @@ def _request(
         path = os.path.abspath(study._run_file.path)
         origin = {"run_file": path, "run_file_text": study._text or ""}
     functions = {} if functions is None else functions
-    setup = monotonic() - began
-    return Request(
-        problem, settings, limits, functions, study._dates(), origin, setup, clock.seconds
-    )
+    return Request(problem, settings, limits, set_up, functions, study._dates(), origin)
 
 
 def _run_one(
     shared: tuple[Limits, Functions | None], task: "tuple[Study, Settings]"
 ) -> "Result | AbmdaError":
     from abmda._running.progress import Progress
+    from abmda._running.set_up import SetUp
     from abmda._running.whole_run import carry_out
 
     try:
-        request = _request(*task, *shared, monotonic())
+        request = _request(*task, *shared, SetUp(monotonic(), shared[0].seconds))
         return carry_out(request, Workers(), None, Progress(quiet=True))
     except AbmdaError as error:
         return error

@@ -144,4 +144,5 @@ class Result:
             write_fields(folder / "occupancy.csv", fields)
         else:
             (folder / "occupancy.csv").unlink(missing_ok=True)  # it would be an older run's
-        write_file(folder / "report.html", render(self, has_occupancy_table=fits))
+        parts = (self._about, self._groups, self._draws(), self.summary())
+        write_file(folder / "report.html", render(*parts, has_occupancy_table=fits))

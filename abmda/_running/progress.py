@@ -13,9 +13,11 @@ from rich.text import Text
 
 from abmda._results.diagnostics import MOST_R_HAT, Diagnosis
 from abmda._results.text import printable
+from abmda._running.compiling import CompileNotice
 
 _MOST_ROWS = 10
 _LOG_SECONDS = 10
+_COMPILING = "Compiling kernels, which is slow, but only once after installing."
 
 
 class Progress:
@@ -27,17 +29,20 @@ class Progress:
         self._line = ""
         self._tables: list[Table] = []
         self._logged = ("", -math.inf)
+        self._notice = CompileNotice(lambda: self.say(_COMPILING))
         self._live = Live(
             console=self._console, transient=True, redirect_stdout=False, get_renderable=self._draw
         )
 
     def __enter__(self) -> Self:
+        self._notice.__enter__()
         if self._is_live:
             self._live.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._live.stop()
+        self._notice.__exit__()
 
     def say(self, text: str) -> None:
         """Print a line that stays."""

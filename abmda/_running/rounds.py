@@ -132,9 +132,7 @@ class Rounds:
             )
         chains = [chain for chain, phase in enumerate(now.phases) if phase != Phase.SAMPLING]
         detail = f"{self.job.chains - (searching or len(chains))} of {self.job.chains} chains done"
-        if not any(now.states):
-            detail = "slow only once after installing, to compile the sampler"
-        elif self._sweeps:
+        if self._sweeps:
             detail += f", {self._sweeps:,} sweeps"
         self._progress.show("Finding starts" if searching else "Warming up", detail)
         if searching and self.limits.seconds:  # legs in a queue could each use all the time left

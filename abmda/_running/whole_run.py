@@ -17,13 +17,13 @@ from abmda._results.record import Record
 from abmda._results.residuals import DRAWS
 from abmda._results.result import Result
 from abmda._running.checkpoint import Checkpoint, Identity
-from abmda._running.compiling import CompileClock
 from abmda._running.folder import Folder
 from abmda._running.legs import Job
 from abmda._running.pace import Pace
 from abmda._running.progress import Progress
 from abmda._running.resuming import resumed
 from abmda._running.rounds import Rounds
+from abmda._running.set_up import SetUp
 from abmda._running.settings import DEFAULT_CHAINS, Limits, Settings, new_seed
 from abmda._running.signals import listening
 from abmda._running.signature import Signature, probe_theta
@@ -43,11 +43,10 @@ class Request:
     problem: Problem
     settings: Settings
     limits: Limits
+    set_up: SetUp
     functions: Functions = field(default_factory=dict)
     dates: Dates = None
     origin: Mapping[str, str] = field(default_factory=dict)  # Record's fields for the run file
-    setup: float = 0.0  # seconds spent on it already,
-    compiling: float = 0.0  # and how many of them in numba
 
 
 def carry_out(
@@ -57,8 +56,8 @@ def carry_out(
 
     A signal raises Interrupted, after saving. If there are draws, that holds their `result`.
     """
-    began = monotonic() - request.setup
-    with CompileClock() as clock:
+    began = request.set_up.began
+    with request.set_up.stage("preparing the sampler"):
         job, now = _begin(request, folder)
     now = replace(now, seconds=now.seconds | {"setup": now.seconds["setup"] + monotonic() - began})
     progress.say(f"Using the {now.identity.sampler} sampler, because {now.choice}.")
@@ -66,7 +65,7 @@ def carry_out(
         progress.say(f"Resuming from {now.extent.draws:,} draws a chain.")
         if not any(now.states):
             progress.say("Each chain keeps its θ and its trajectory, and warms up again.")
-    pace = Pace(began + request.compiling + clock.seconds, request.limits.seconds, job.chains)
+    pace = Pace(began + request.set_up.compiling, request.limits.seconds, job.chains)
 
     with listening() as signals:
         rounds = Rounds(

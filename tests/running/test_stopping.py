@@ -59,8 +59,8 @@ def clock_of_work(monkeypatch):
         return advance(chain)
 
     monkeypatch.setattr(Chain, "advance", timed)
-    for module in ("_running.pace", "_running.legs", "_running.rounds", "_running.whole_run"):
-        monkeypatch.setattr(f"abmda.{module}.monotonic", lambda: now[0])
+    for module in ("compiling", "pace", "set_up", "legs", "rounds", "whole_run"):
+        monkeypatch.setattr(f"abmda._running.{module}.monotonic", lambda: now[0])
     monkeypatch.setattr("abmda._api.run.monotonic", lambda: now[0])
     return now
 

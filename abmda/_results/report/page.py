@@ -6,9 +6,10 @@ from base64 import b64encode
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
@@ -18,15 +19,18 @@ from abmda._results.report import individuals, maps, svg
 from abmda._results.report.verdict import diagnoses, judge, shortfall
 from abmda._results.text import counted, listed, number, printable
 
-if TYPE_CHECKING:
-    from abmda._results.result import Result
-
 _HERE = Path(__file__).parent
 _MOST_CHARTS = 30  # variables, series or entries in one section
 
 
-def render(result: "Result", has_occupancy_table: bool) -> str:
-    about, groups, draws = result._about, result._groups, result._draws()
+def render(
+    about: Mapping[str, Any],
+    groups: Mapping[str, xr.Dataset],
+    draws: Mapping[str, np.ndarray],
+    summary: pd.DataFrame,
+    *,
+    has_occupancy_table: bool,
+) -> str:
     chains, length = next(iter(draws.values())).shape if draws else (0, 0)
     field = groups.get("filtered", groups.get("occupancy"))
     dates = {} if field is None else time_names(field)
@@ -48,7 +52,7 @@ def render(result: "Result", has_occupancy_table: bool) -> str:
         chains=chains,
         length=length,
         verdict=judge(about, length),
-        table=result.summary().to_dict("index"),
+        table=summary.to_dict("index"),
         causes=causes,
         parameters=parameters,
         variables={n: _of_variable(n, draws[n], is_filter) for n in others if n in shown},

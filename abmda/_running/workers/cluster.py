@@ -15,12 +15,12 @@ from time import monotonic
 from typing import Any
 
 from abmda._errors import InputError, RunError
-from abmda._running.parcels import Desk, outcome, pack
-from abmda._running.workers import Workers
+from abmda._running.workers.messages import TaskRunner, outcome, pack
+from abmda._running.workers.serial import Workers
 
 PATIENCE = 60.0  # seconds for which a scheduler given by its address may have no worker
 _RELEASE = version("abmda")
-_DESK = Desk()
+_RUNNER = TaskRunner()
 
 
 class Cluster(Workers):
@@ -65,8 +65,8 @@ class Cluster(Workers):
                     # Not scattered: that would be lost with the workers that hold it.
                     self._shared = (shared, self._submit(bytes, pack(shared)))
                 for task in tasks:
-                    parcel = pack((function, task))
-                    futures.append(self._submit(_do, _RELEASE, self._shared[1], parcel))
+                    message = pack((function, task))
+                    futures.append(self._submit(_do, _RELEASE, self._shared[1], message))
             for index, reply in self._replies(futures):
                 yield index, outcome(reply)
         except KilledWorker as error:
@@ -126,4 +126,4 @@ class Cluster(Workers):
 def _do(release: str, shared: bytes, task: bytes) -> bytes:
     if release != _RELEASE:
         raise RunError(f"a dask worker has abmda {_RELEASE}, and this is abmda {release}")
-    return _DESK.do(shared, task)
+    return _RUNNER.do(shared, task)

@@ -20,10 +20,11 @@ from tempfile import TemporaryFile
 from typing import Any
 
 from abmda._errors import RunError
-from abmda._running.parcels import Desk, outcome, pack
-from abmda._running.workers import Workers
+from abmda._running.workers.messages import TaskRunner, outcome, pack
+from abmda._running.workers.serial import Workers
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_COMPILING = b""  # a worker sends this ahead of its reply
 
 
 class _Worker:
@@ -53,12 +54,11 @@ class _Worker:
             raise self._death() from None
         self.shared = shared
 
-    def receive(self) -> Any:
+    def receive(self) -> bytes:
         try:
-            reply = self.connection.recv_bytes()
+            return self.connection.recv_bytes()
         except (EOFError, OSError):
             raise self._death() from None
-        return outcome(reply)
 
     def kill(self) -> None:
         if self.process.returncode is None:
@@ -103,8 +103,14 @@ class Processes(Workers):
                     worker.send(self._shared[1], pack((function, tasks[index])))
                     busy[worker.connection] = worker, index
                 for connection in wait(list(busy)):
-                    worker, index = busy.pop(connection)
-                    yield index, worker.receive()
+                    worker, index = busy[connection]
+                    if (reply := worker.receive()) == _COMPILING:
+                        from abmda._running.compiling import pass_on_notice
+
+                        pass_on_notice()
+                        continue
+                    del busy[connection]
+                    yield index, outcome(reply)
                     idle.append(worker)
         except BaseException:
             self.close()  # or a later call would be given this call's replies
@@ -131,16 +137,16 @@ def serve(descriptor: int, turns: int, parent: int, preload: Sequence[str]) -> N
     os.set_inheritable(descriptor, False)
     gc.set_threshold(50_000)  # as the command line does, to start sooner
     threading.Thread(target=_die_with, args=[parent], daemon=True).start()
-    from abmda._running.compiling import take_turns
+    from abmda._running.compiling import CompileNotice, take_turns
 
     take_turns(turns)
     for module in preload:
         import_module(module)
-    connection, desk, shared = Connection(descriptor), Desk(), b""
-    with suppress(EOFError, OSError):
+    connection, runner, shared = Connection(descriptor), TaskRunner(), b""
+    with suppress(EOFError, OSError), CompileNotice(lambda: connection.send_bytes(_COMPILING)):
         while True:
             shared = connection.recv_bytes() or shared
-            reply = desk.do(shared, connection.recv_bytes())
+            reply = runner.do(shared, connection.recv_bytes())
             sys.stdout.flush()
             connection.send_bytes(reply)
 

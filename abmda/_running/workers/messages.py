@@ -19,7 +19,7 @@ def pack(value: object) -> bytes:
         ) from error
 
 
-class Desk:
+class TaskRunner:
     """A worker's end. It unpacks what tasks share only when that has changed."""
 
     def __init__(self) -> None:
@@ -44,9 +44,9 @@ def outcome(reply: bytes) -> Any:
     return value
 
 
-def _unpack(parcel: bytes) -> Any:
+def _unpack(message: bytes) -> Any:
     try:
-        return pickle.loads(parcel)
+        return pickle.loads(message)
     except ImportError as error:
         raise RunError(
             f"a worker cannot load its task: {error}. Install the same packages on every worker"
