@@ -14,7 +14,7 @@ import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -27,8 +27,13 @@ from abmda._problem.sums import count_occupancy, totals
 from abmda._problem.tables import new_tables
 from abmda._support.inequality import Inequality
 
-if TYPE_CHECKING:
-    from abmda._problem.authority import Authority
+
+class PlainPython(Protocol):
+    """The author's own functions, to hold the tape against. `authority.py` implements it."""
+
+    def at_visit(self, theta: Floats, occupancy: Ints, first_time: int = 0) -> list[str]: ...
+
+    def along(self, theta: Floats, trajectory: Trajectory) -> list[str]: ...
 
 
 class Parameter(NamedTuple):
@@ -60,7 +65,7 @@ class Problem:
     observation_entries: tuple[Entry, ...]
     exactly: int  # the program of `n == data[0]`, for kinds made after compiling
     poisson: int  # the program of `n ~ Poisson(data[0])`, likewise
-    authority: "Authority | None" = None  # None in any other process
+    authority: PlainPython | None = None  # None in any other process
 
     @property
     def states(self) -> int:

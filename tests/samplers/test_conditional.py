@@ -104,6 +104,7 @@ def test_the_correction_makes_up_for_a_poor_table(monkeypatch):
         return np.sin(200 * x)
 
     monkeypatch.setattr(conditional, "_HALVINGS", 0)
+
     def drawn():
         return teeth(draws_given([6, 0, 4], saturating, {"x": Comb()}, [1], size=10_000)[:, 0])
 
