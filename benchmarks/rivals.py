@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse, stats
 
-from abmda._sequential.ensemble import advance, resample
-from abmda._sequential.timeline import Timeline
+from abmda._sequential.windows.ensemble import advance, resample
+from abmda._sequential.windows.timeline import Timeline
 
 Ensembles = Iterator[np.ndarray]
 SOFTNESS = 0.5  # the sd of the Gaussian that stands in for the likelihood

@@ -17,9 +17,9 @@ from abmda._results.result import Result
 from abmda._running.settings import whole
 from abmda._running.workers import Workers, open_workers
 from abmda._samplers.states import nested, part
-from abmda._sequential.added import Added, with_rows
 from abmda._sequential.outcome import Origin, result_of
-from abmda._sequential.settings import Settings, settle
+from abmda._sequential.rows.added import Added, with_rows
+from abmda._sequential.settings import FilterSettings, settle
 from abmda._sequential.stream import Stream, read_saved
 
 File = str | os.PathLike[str]
@@ -48,7 +48,7 @@ class Filter:
         scheduler: Any = None,
     ) -> None:
         given = {"method": method, "window": window, "lag": lag, "particles": particles}
-        self._settings: Settings = settle(
+        self._settings: FilterSettings = settle(
             given | {"family": family, "sampler": sampler, "seed": seed}
         )
         self._study, self._compiler = as_study(study), Compiler()

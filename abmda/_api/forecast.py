@@ -23,8 +23,8 @@ from abmda._results.tables import write_csv, write_fields
 from abmda._results.text import listed
 from abmda._running.settings import whole
 from abmda._sequential.forecast import outlook, prolonged
-from abmda._sequential.method import Draws
-from abmda._sequential.timeline import Timeline
+from abmda._sequential.methods.interface import Draws
+from abmda._sequential.windows.timeline import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

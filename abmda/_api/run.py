@@ -112,7 +112,7 @@ def run_many(
     tasks = [(each, replace(settings, seed=first + i)) for i, each in enumerate(listed)]
     results: dict[int, Any] = {}
     with open_workers(cores=cores, scheduler=scheduler, most=len(tasks) or 1) as workers:
-        from abmda._running.progress import Progress
+        from abmda._running.display.progress import Progress
 
         with Progress(quiet) as progress:
             progress.show("Running", f"0 of {len(tasks)} studies done")
@@ -147,11 +147,11 @@ def run_until_signal(
     began = monotonic()
     if resume and out is None:
         raise InputError("resume needs out, the folder of the run to go on from")
-    most, preload = settings.chains or DEFAULT_CHAINS, ["abmda._running.legs"]
+    most, preload = settings.chains or DEFAULT_CHAINS, ["abmda._running.segments"]
     with open_workers(cores=cores, scheduler=scheduler, most=most, preload=preload) as workers:
-        from abmda._running.folder import claim
-        from abmda._running.progress import Progress
+        from abmda._running.display.progress import Progress
         from abmda._running.set_up import SetUp
+        from abmda._running.storage.folder import claim
         from abmda._running.whole_run import carry_out
 
         claimed = nullcontext() if out is None else claim(out, resume=resume, overwrite=overwrite)
@@ -217,7 +217,7 @@ def _request(
 def _run_one(
     shared: tuple[Limits, Functions | None], task: "tuple[Study, Settings]"
 ) -> "Result | AbmdaError":
-    from abmda._running.progress import Progress
+    from abmda._running.display.progress import Progress
     from abmda._running.set_up import SetUp
     from abmda._running.whole_run import carry_out
 

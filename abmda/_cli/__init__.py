@@ -15,8 +15,8 @@ from typing import Annotated, Any
 import typer
 
 from abmda._errors import AbmdaError
+from abmda._running.display.terminal import complain
 from abmda._running.signals import Interrupted, listening
-from abmda._running.terminal import complain
 
 _COMMANDS = ("run", "filter", "forecast", "simulate", "check", "report", "plugins", "new-plugin")
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from abmda._cli.options import Cores, Out, Overwrite, Quiet, Resume, RunFile, Scheduler, Seed
-from abmda._running.terminal import complain, print_summary
+from abmda._running.display.terminal import complain, print_summary
 from abmda._running.workers import open_workers
 
 Method = Annotated[
@@ -69,8 +69,8 @@ def command(
     with open_workers(cores=cores, scheduler=scheduler, preload=preload) as workers:
         from abmda._api.filter import origin_of
         from abmda._inputs.run_file import load
-        from abmda._running.folder import claim
-        from abmda._running.progress import Progress
+        from abmda._running.display.progress import Progress
+        from abmda._running.storage.folder import claim
         from abmda._sequential.settings import checked
         from abmda._sequential.whole_filter import begin, carry_out
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from abmda._cli.options import Quiet
-from abmda._running.terminal import complain, print_summary
+from abmda._running.display.terminal import complain, print_summary
 
 Folder = Annotated[
     Path, Argument(metavar="DIR", help="The results of run or filter.", show_default=False)

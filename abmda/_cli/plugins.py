@@ -9,7 +9,7 @@ from typer import Argument
 
 from abmda._errors import InputError
 from abmda._results.text import printable
-from abmda._running.terminal import complain
+from abmda._running.display.terminal import complain
 
 if TYPE_CHECKING:
     from abmda._plugin.catalogue import Item

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from abmda._cli.options import Cores, Out, Overwrite, Quiet, Resume, RunFile, Scheduler, Seed
+from abmda._running.display.terminal import complain, print_summary
 from abmda._running.settings import Limits, Settings
 from abmda._running.signals import Interrupted
-from abmda._running.terminal import complain, print_summary
 
 if TYPE_CHECKING:
     from abmda._results.result import Result

@@ -6,7 +6,7 @@ from typer import Option
 
 from abmda._cli.options import Out, Overwrite, Quiet, RunFile, Seed
 from abmda._errors import InputError
-from abmda._running.terminal import printable
+from abmda._running.display.terminal import printable
 
 Share = Annotated[
     float, Option(metavar="P", help="The share of cells to observe, where there is no table yet.")

@@ -5,16 +5,16 @@ from collections import deque
 from collections.abc import Sequence
 from time import monotonic
 
-from abmda._running.legs import Outcome
+from abmda._running.segments import SegmentResult
 
 _ROUND_SECONDS = 2.0  # what Ctrl-C may lose
 _OVERHEAD = 20  # work goes on for this many times as long as saving it takes,
-_LONGEST_LEG = 60.0  # within reason
+_LONGEST_SEGMENT = 60.0  # within reason
 _SAVE_SECONDS = 1.0
 _LEAST_SEARCH = 5.0  # seconds, however short the limit: without a start there are no results
 _FIRST_DRAWS = 30.0  # seconds past the limit, likewise
 _BYTES_A_SECOND = 2e8  # of a state on its way to a worker and back
-_MOST_DRAWS = 20_000  # in a leg, whose values are held in memory
+_MOST_DRAWS = 20_000  # in a segment, whose values are held in memory
 
 
 class Pace:
@@ -31,7 +31,7 @@ class Pace:
         self._overheads: deque[float] = deque([0.0], maxlen=2)  # of the last rounds
         self._next_save = now
 
-    def note(self, outcomes: Sequence[Outcome], seconds: float, workers: int) -> None:
+    def note(self, outcomes: Sequence[SegmentResult], seconds: float, workers: int) -> None:
         """Learn from a round that took `seconds`."""
         self._waves = -(-self._chains // workers)
         self._excused += min(sum(each.compiling for each in outcomes), seconds)
@@ -52,7 +52,7 @@ class Pace:
     @property
     def warm_up_seconds(self) -> float:
         until = self._left(self._search_end if self.must_hurry else self._hurry_at)
-        return min(self._leg_seconds, until / self._waves)
+        return min(self._segment_seconds, until / self._waves)
 
     @property
     def is_over(self) -> bool:
@@ -63,7 +63,7 @@ class Pace:
     @property
     def draws(self) -> int:
         """How many each chain should take in the next round."""
-        seconds = min(self._leg_seconds, self._left(self._end) / self._waves)
+        seconds = min(self._segment_seconds, self._left(self._end) / self._waves)
         return min(max(int(seconds / self._draw_seconds), 1), _MOST_DRAWS)
 
     def most_seconds(self, has_draws: bool) -> float:
@@ -75,21 +75,23 @@ class Pace:
         return monotonic() >= self._next_save
 
     def saved(self, seconds: float) -> None:
-        self._next_save = monotonic() + min(max(_SAVE_SECONDS, _OVERHEAD * seconds), _LONGEST_LEG)
+        self._next_save = monotonic() + min(
+            max(_SAVE_SECONDS, _OVERHEAD * seconds), _LONGEST_SEGMENT
+        )
 
     @property
-    def _leg_seconds(self) -> float:
-        return min(max(_ROUND_SECONDS / self._waves, _OVERHEAD * self._overhead), _LONGEST_LEG)
+    def _segment_seconds(self) -> float:
+        return min(max(_ROUND_SECONDS / self._waves, _OVERHEAD * self._overhead), _LONGEST_SEGMENT)
 
     @property
     def _overhead(self) -> float:
-        """Of one leg. A round that loaded kernels is no guide, so it takes the lesser of two."""
+        """Of one segment. A round that loaded kernels is no guide, so this is the less of two."""
         return min(self._overheads)
 
     def _left(self, end: float) -> float:
         return end + self._excused - monotonic()
 
 
-def _transit(outcome: Outcome) -> float:
-    arrays = [*outcome.state.values(), *([outcome.tally.sums] if outcome.tally else [])]
+def _transit(outcome: SegmentResult) -> float:
+    arrays = [*outcome.state.values(), *([outcome.summaries.sums] if outcome.summaries else [])]
     return sum(each.nbytes for each in arrays) / _BYTES_A_SECOND

@@ -10,17 +10,17 @@ import numpy as np
 from abmda._errors import SearchError
 from abmda._problem.trajectories import from_nonzeros
 from abmda._results.diagnostics import Diagnosis
-from abmda._running import legs
-from abmda._running.checkpoint import DRAWS_FILE, FILE, Checkpoint, Point
-from abmda._running.draws import DrawFile
-from abmda._running.folder import Folder
-from abmda._running.legs import Job, Leg, Outcome
+from abmda._running import segments
+from abmda._running.convergence.stopping import Convergence, Judge
+from abmda._running.convergence.variables import Variables, liveliest_cells
+from abmda._running.display.progress import Progress
 from abmda._running.pace import Pace
-from abmda._running.progress import Progress
+from abmda._running.segments import Job, Segment, SegmentResult
 from abmda._running.settings import Limits
-from abmda._running.stopping import Judge, Verdict
-from abmda._running.tally import Tally
-from abmda._running.watch import Watch, liveliest_cells
+from abmda._running.storage.checkpoint import DRAWS_FILE, FILE, Checkpoint, Point
+from abmda._running.storage.draws import DrawFile
+from abmda._running.storage.folder import Folder
+from abmda._running.storage.summaries import Summaries
 from abmda._running.workers import Workers
 from abmda._samplers.chain import Phase
 from abmda._samplers.survey import missed_region
@@ -54,7 +54,7 @@ class Rounds:
         self.warnings: list[str] = []
         self._judge: Judge | None = None
         self._shown: dict[str, Diagnosis] = {}
-        self._next_glance, self._sweeps = 0.0, 0
+        self._next_diagnosis, self._sweeps = 0.0, 0
         self._since, self._rounds = monotonic(), 0
 
     def finish(self) -> str:
@@ -63,7 +63,7 @@ class Rounds:
             self._warm_up()
         try:
             return self._draw_to_the_end()
-        except legs.OvertimeError:
+        except segments.OvertimeError:
             if self.now.extent.draws:
                 self.warnings.append(_DROPPED)
                 return "seconds"
@@ -87,17 +87,17 @@ class Rounds:
     def judge(self) -> Judge:
         """It holds the file of draws, which is opened once the variables are known."""
         if self._judge is None:
-            watch = Watch(self.job.problem, self.job.functions, self.now.cells)
+            variables = Variables(self.job.problem, self.job.functions, self.now.cells)
             if self._folder:
                 self._folder.begin()
             path = self._folder.checkpoint / DRAWS_FILE if self._folder else None
-            file = DrawFile(path, self.job.chains, len(watch.names), self.now.extent)
-            self._judge = Judge(watch, file, self.job.chains, self.limits.target_ess)
+            file = DrawFile(path, self.job.chains, len(variables.names), self.now.extent)
+            self._judge = Judge(variables, file, self.job.chains, self.limits.target_ess)
         return self._judge
 
-    def verdict(self, *, is_final: bool, may_prove: bool) -> Verdict:
-        draws, tally = self.now.extent.draws, self.now.tally
-        return self.judge.verdict(draws, tally, is_final=is_final, may_prove=may_prove)
+    def verdict(self, *, is_final: bool, may_prove: bool) -> Convergence:
+        draws, summaries = self.now.extent.draws, self.now.summaries
+        return self.judge.verdict(draws, summaries, is_final=is_final, may_prove=may_prove)
 
     def save(self) -> bool:
         """Write a checkpoint, and say whether there is one.
@@ -135,10 +135,12 @@ class Rounds:
         if self._sweeps:
             detail += f", {self._sweeps:,} sweeps"
         self._progress.show("Finding starts" if searching else "Warming up", detail)
-        if searching and self.limits.seconds:  # legs in a queue could each use all the time left
+        if (
+            searching and self.limits.seconds
+        ):  # segments in a queue could each use all the time left
             chains = sorted(chains, key=now.phases.__getitem__)[: self._workers.count]
         outcomes = self._round(
-            legs.warm_up,
+            segments.warm_up,
             chains,
             seconds=pace.warm_up_seconds,
             most_seconds=pace.search_seconds,
@@ -149,12 +151,15 @@ class Rounds:
 
     def _scout(self) -> None:
         """Settle what is watched. These draws are not kept."""
-        outcomes, cells = self._round(legs.scout, most_seconds=self._pace.most_seconds(False)), None
-        if len(tallies := [each.tally for each in outcomes.values() if each.tally]) == len(
+        outcomes, cells = (
+            self._round(segments.scout, most_seconds=self._pace.most_seconds(False)),
+            None,
+        )
+        if len(gathered := [each.summaries for each in outcomes.values() if each.summaries]) == len(
             outcomes
         ):
-            tally = Tally(np.sum([each.sums for each in tallies], axis=0))
-            cells = liveliest_cells(tally.moments(legs.SCOUTING_DRAWS * len(tallies))[1])
+            summaries = Summaries(np.sum([each.sums for each in gathered], axis=0))
+            cells = liveliest_cells(summaries.moments(segments.SCOUTING_DRAWS * len(gathered))[1])
         self._commit(outcomes, "warmup", is_scouted=True, cells=cells)
 
     def _reason_to_stop(self) -> str:
@@ -177,16 +182,18 @@ class Rounds:
         end = first + self._pace.draws if first >= _FEWEST_DRAWS else _FEWEST_DRAWS
         end = min(end, now.judge_at, self.limits.draws or end)
         outcomes = self._round(
-            legs.sample, draws=range(first, end), most_seconds=self._pace.most_seconds(first > 0)
+            segments.sample,
+            draws=range(first, end),
+            most_seconds=self._pace.most_seconds(first > 0),
         )
-        tally = now.tally
+        summaries = now.summaries
         for outcome in outcomes.values():
-            assert outcome.tally
-            tally = tally.joined(outcome.tally, self.job.strides(end))
+            assert outcome.summaries
+            summaries = summaries.joined(outcome.summaries, self.job.strides(end))
         values = np.stack([each.values for each in outcomes.values()], axis=1)
         extent = self.judge.file.append(now.extent, values)
         self._compare_with_python([each.point for each in outcomes.values() if each.point])
-        self._commit(outcomes, "sampling", tally=tally, extent=extent)
+        self._commit(outcomes, "sampling", summaries=summaries, extent=extent)
 
     def _compare_with_python(self, points: Sequence[Point]) -> None:
         """Where one chain stands, after rounds 1, 2, 4 and so on."""
@@ -199,27 +206,29 @@ class Rounds:
         draws, began = self.now.extent.draws, monotonic()
         if self._progress.quiet or draws <= _FEWEST_DRAWS:
             return
-        if began >= self._next_glance:
-            self._shown = self.judge.glance(draws)
-            self._next_glance = monotonic() + max(2.0, 50 * (monotonic() - began))
+        if began >= self._next_diagnosis:
+            self._shown = self.judge.rough_diagnoses(draws)
+            self._next_diagnosis = monotonic() + max(2.0, 50 * (monotonic() - began))
         of = f" of {self.limits.draws:,}" if self.limits.draws else ""
         detail = f"{draws:,}{of} draws a chain"
         self._progress.show("Sampling", detail, self._shown, self.limits.target_ess)
 
     def _round(
         self, work: Callable[..., None], chains: Sequence[int] = (), **details: Any
-    ) -> dict[int, Outcome]:
-        """A leg of each of `chains`, or of all."""
+    ) -> dict[int, SegmentResult]:
+        """A segment of each of `chains`, or of all."""
         self._heed_signals()
         now, began = self.now, monotonic()
         chains = chains or range(self.job.chains)
         details |= {"earlier": now.extent.draws, "cells": now.cells}
-        tasks = [Leg(work, each, now.states[each], now.points[each], **details) for each in chains]
-        outcomes = self._workers.map(legs.run_leg, self.job, tasks)
+        tasks = [
+            Segment(work, each, now.states[each], now.points[each], **details) for each in chains
+        ]
+        outcomes = self._workers.map(segments.run_segment, self.job, tasks)
         self._pace.note(outcomes, monotonic() - began, self._workers.count)
         return dict(zip(chains, outcomes, strict=True))
 
-    def _commit(self, outcomes: dict[int, Outcome], stage: str, **changes: Any) -> None:
+    def _commit(self, outcomes: dict[int, SegmentResult], stage: str, **changes: Any) -> None:
         now, since, self._since = self.now, self._since, monotonic()
         states, phases, warnings = list(now.states), list(now.phases), list(now.warnings)
         points = list(now.points)

@@ -16,21 +16,21 @@ from abmda._results.groups import Dates
 from abmda._results.record import Record
 from abmda._results.residuals import DRAWS
 from abmda._results.result import Result
-from abmda._running.checkpoint import Checkpoint, Identity
-from abmda._running.folder import Folder
-from abmda._running.legs import Job
+from abmda._running.convergence.stopping import Convergence
+from abmda._running.convergence.variables import Functions, check_functions
+from abmda._running.display.progress import Progress
 from abmda._running.pace import Pace
-from abmda._running.progress import Progress
-from abmda._running.resuming import resumed
 from abmda._running.rounds import Rounds
+from abmda._running.segments import Job
 from abmda._running.set_up import SetUp
 from abmda._running.settings import DEFAULT_CHAINS, Limits, Settings, new_seed
 from abmda._running.signals import listening
-from abmda._running.signature import Signature, probe_theta
-from abmda._running.stopping import Verdict
-from abmda._running.store import RELEASE
-from abmda._running.tally import Tally
-from abmda._running.watch import Functions, check_functions
+from abmda._running.storage.archive import RELEASE
+from abmda._running.storage.checkpoint import Checkpoint, Identity
+from abmda._running.storage.folder import Folder
+from abmda._running.storage.resuming import resumed
+from abmda._running.storage.signature import Signature, probe_theta
+from abmda._running.storage.summaries import Summaries
 from abmda._running.workers import Workers
 from abmda._samplers.chain import Phase
 from abmda._samplers.choose import choose_sampler
@@ -140,16 +140,16 @@ def _begin(request: Request, folder: Folder | None) -> tuple[Job, Checkpoint]:
             points=[None] * chains,
             phases=[Phase.START] * chains,
             warnings=[[]] * chains,
-            tally=Tally.empty(problem),
+            summaries=Summaries.empty(problem),
             seconds=dict.fromkeys(("setup", "warmup", "sampling"), 0.0),
         )
     fixed = now.identity
     return Job(problem, sampler, fixed.seed, fixed.chains, functions, fixed.trajectories), now
 
 
-def _result(request: Request, rounds: Rounds, verdict: Verdict, stopped: str) -> Result:
+def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str) -> Result:
     job, now, problem = rounds.job, rounds.now, request.problem
-    names, count = rounds.judge.watch.names, now.extent.draws
+    names, count = rounds.judge.variables.names, now.extent.draws
     draws = {name: rounds.judge.file.column(names.index(name), count) for name in verdict.diagnoses}
     for name in set(draws) - {*job.functions, *(each.name for each in problem.parameters)}:
         if not name.startswith("log_density") or name in problem.statistic_names:
@@ -169,19 +169,19 @@ def _result(request: Request, rounds: Rounds, verdict: Verdict, stopped: str) ->
         warnings=each_once(text for each in warnings for text in each),
         **request.origin,
     )
-    sketches = now.tally.sketches.dense(job.sketcher.width, job.sketcher.most, float)
-    latest = now.tally.latest.dense(job.sketcher.observed_width, DRAWS, float)
+    sketches = now.summaries.sketches.dense(job.sketcher.width, job.sketcher.most, float)
+    latest = now.summaries.latest.dense(job.sketcher.observed_width, DRAWS, float)
     return build_result(
         problem,
         record,
         draws=draws,
-        occupancy=Moments(*now.tally.moments(count * job.chains)),
+        occupancy=Moments(*now.summaries.moments(count * job.chains)),
         sample=job.sketcher.sample(sketches, np.random.default_rng(job.seed), latest),
-        trajectories=_trajectories(job, now.tally),
+        trajectories=_trajectories(job, now.summaries),
         dates=request.dates,
     )
 
 
-def _trajectories(job: Job, tally: Tally) -> list[Trajectory]:
-    rows = tally.trajectories.dense(flat_size(job.problem), job.trajectories, np.int32)
+def _trajectories(job: Job, summaries: Summaries) -> list[Trajectory]:
+    rows = summaries.trajectories.dense(flat_size(job.problem), job.trajectories, np.int32)
     return [unflattened(job.problem, row) for row in rows]

@@ -10,9 +10,9 @@ from abmda._jit import Floats
 from abmda._model.entries import Specification
 from abmda._model.selectors import Boxes
 from abmda._results.bands import BANDS, Series, bands
-from abmda._sequential.ensemble import advance
-from abmda._sequential.method import Draws, moments_of
-from abmda._sequential.timeline import Timeline
+from abmda._sequential.methods.interface import Draws, moments_of
+from abmda._sequential.windows.ensemble import advance
+from abmda._sequential.windows.timeline import Timeline
 
 _DENSE_NUMBERS = 4_000_000  # sorted at once, for the intervals of occupancy
 

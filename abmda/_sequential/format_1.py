@@ -9,7 +9,8 @@ import numpy as np
 from abmda._errors import InputError
 from abmda._jit import Floats
 from abmda._problem.problem import Problem
-from abmda._running.signature import (
+from abmda._running.storage.archive import Stored
+from abmda._running.storage.signature import (
     PARAMETERS,
     Keys,
     RowSignatures,
@@ -22,10 +23,9 @@ from abmda._running.signature import (
     term_values,
     told_apart,
 )
-from abmda._running.store import Stored
 from abmda._samplers.states import nested
-from abmda._sequential.rows import Account, check_none_gone
-from abmda._sequential.timeline import Timeline
+from abmda._sequential.rows.account import Account, check_none_gone
+from abmda._sequential.windows.timeline import Timeline
 
 _UNCHECKED = (
     "The times up to t = {now} are from a saved filter of format 1, which says too little to prove "

@@ -12,8 +12,8 @@ from abmda._results.record import Record
 from abmda._results.result import Result
 from abmda._results.sample import Sample
 from abmda._results.text import counted, listed
-from abmda._sequential.bootstrap import Bootstrap
-from abmda._sequential.method import FEW
+from abmda._sequential.methods.bootstrap import Bootstrap
+from abmda._sequential.methods.interface import FEW
 from abmda._sequential.stream import Stream
 
 _END_STATES = 1000

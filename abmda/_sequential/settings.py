@@ -14,7 +14,7 @@ _RANGES = {"window": (1, 10**6), "lag": (0, 10**6), "particles": (16, 10**7), "s
 
 
 @dataclass(frozen=True)
-class Settings:
+class FilterSettings:
     method: str
     window: int
     particles: int
@@ -31,7 +31,7 @@ class Settings:
                 raise InputError(f"the filter began with {had}, so it cannot go on with {value}")
 
 
-def settle(given: dict[str, Any]) -> Settings:
+def settle(given: dict[str, Any]) -> FilterSettings:
     """The given settings, with a default for each that is None."""
     given = checked(given)
     method = given.get("method", METHODS[0])
@@ -44,7 +44,7 @@ def settle(given: dict[str, Any]) -> Settings:
         defaults |= {"particles": 1000, "sampler": "auto", "lag": None}
     for name in given.keys() - defaults.keys():
         raise InputError(f"the method {method} has no {name}")
-    return Settings(**defaults | given)
+    return FilterSettings(**defaults | given)
 
 
 def checked(given: dict[str, Any]) -> dict[str, Any]:

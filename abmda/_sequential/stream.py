@@ -12,17 +12,17 @@ import numpy as np
 from abmda._errors import InputError, SearchError
 from abmda._jit import Ints
 from abmda._problem.problem import Problem
-from abmda._running.signature import Signature, probe_theta
-from abmda._running.store import RELEASE, Arrays, Stored, read_arrays, write_arrays
+from abmda._running.storage.archive import RELEASE, Arrays, Stored, read_arrays, write_arrays
+from abmda._running.storage.signature import Signature, probe_theta
 from abmda._running.workers import Workers
 from abmda._samplers.states import nested, part
-from abmda._sequential.bootstrap import Bootstrap
-from abmda._sequential.chains import TUNING
-from abmda._sequential.cycle import Cycle
+from abmda._sequential.chains.population import TUNING
 from abmda._sequential.forecast import run_on
 from abmda._sequential.format_1 import changed_past, upgraded
 from abmda._sequential.history import History
-from abmda._sequential.method import (
+from abmda._sequential.methods.bootstrap import Bootstrap
+from abmda._sequential.methods.cycle import Cycle
+from abmda._sequential.methods.interface import (
     Draws,
     Estimate,
     Method,
@@ -31,9 +31,9 @@ from abmda._sequential.method import (
     draws_of,
     moments_of,
 )
-from abmda._sequential.resample_move import ResampleMove
-from abmda._sequential.rows import Account, Rows
-from abmda._sequential.settings import Settings, settle
+from abmda._sequential.methods.resample_move import ResampleMove
+from abmda._sequential.rows.account import Account, KnownRows
+from abmda._sequential.settings import FilterSettings, settle
 
 _KIND, _FORMAT = "saved filter", 2
 _MOST_WARNINGS = 10
@@ -59,14 +59,14 @@ class Position(NamedTuple):
     warnings: Sequence[str] = ()
 
 
-def read_saved(path: Path) -> tuple[Stored, Settings]:
+def read_saved(path: Path) -> tuple[Stored, FilterSettings]:
     saved = read_arrays(path, _KIND, _FORMAT)
     with saved.reading():
         return saved, settle(saved.facts["settings"])
 
 
 class Stream:
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: FilterSettings) -> None:
         self.settings, self.history, self.collapse = settings, History(problem), ""
         self.position = Position(_METHODS[settings.method](), np.zeros(0, np.int64))
         self._probe = probe_theta(problem)
@@ -137,7 +137,7 @@ class Stream:
         write_arrays(path, _KIND, _FORMAT, facts, arrays)
 
     @classmethod
-    def restored(cls, problem: Problem, saved: Stored, settings: Settings) -> "Stream":
+    def restored(cls, problem: Problem, saved: Stored, settings: FilterSettings) -> "Stream":
         stream = cls(problem, settings)
         with saved.reading():
             stream._restore(problem, saved)
@@ -165,7 +165,7 @@ class Stream:
         self._bind(problem, Account(**part("rows", arrays)))
 
     def _bind(self, problem: Problem, account: Account) -> None:
-        rows = Rows(problem, self._probe, account, self.position.method, self.now)
+        rows = KnownRows(problem, self._probe, account, self.position.method, self.now)
         self.rows, self.position = rows, self.position._replace(waiting=rows.behind)
         self._signature = None
 

@@ -8,9 +8,9 @@ from typing import Any
 from abmda._errors import InputError, RunError, SearchError
 from abmda._problem.problem import Problem
 from abmda._results.result import Result
-from abmda._running.folder import Folder
-from abmda._running.progress import Progress
+from abmda._running.display.progress import Progress
 from abmda._running.signals import listening
+from abmda._running.storage.folder import Folder
 from abmda._running.workers import Workers
 from abmda._sequential.outcome import Origin, result_of
 from abmda._sequential.settings import settle

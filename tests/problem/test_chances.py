@@ -11,7 +11,7 @@ import abmda
 from abmda._problem.chances import NO_CHANCES
 from abmda._problem.density import log_forecast
 from abmda._problem.simulation import draw_theta, simulate
-from abmda._running.signature import Signature
+from abmda._running.storage.signature import Signature
 from abmda._samplers.basis.sampler import BasisSampler
 from abmda._samplers.lineage.sampler import LineageSampler
 from tests.harness import misses, walk

@@ -9,8 +9,7 @@ import psutil
 import pytest
 
 import abmda
-from abmda._running import cluster
-from abmda._running.workers import open_workers
+from abmda._running.workers import cluster, open_workers
 from tests.running.cases import assert_same, command, run, saved_draws, study, wait_until
 
 distributed = pytest.importorskip("distributed")

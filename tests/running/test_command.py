@@ -8,8 +8,8 @@ import pytest
 import abmda
 from abmda._results.diagnostics import Diagnosis
 from abmda._results.result import FILES
-from abmda._running.folder import claim
-from abmda._running.progress import Progress
+from abmda._running.display.progress import Progress
+from abmda._running.storage.folder import claim
 from tests.running.cases import assert_same, command, run, write_case
 
 

@@ -14,7 +14,7 @@ import pytest
 
 import abmda
 from abmda._running import pace
-from abmda._running.draws import DrawFile
+from abmda._running.storage.draws import DrawFile
 from tests.running.cases import (
     PATIENCE,
     assert_same,

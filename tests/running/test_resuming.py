@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import abmda
-from abmda._running import resuming
-from abmda._running.signature import RowSignatures, Signature, probe_theta
+from abmda._running.storage import resuming
+from abmda._running.storage.signature import RowSignatures, Signature, probe_theta
 from tests.running.cases import assert_same, run
 
 

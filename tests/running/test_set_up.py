@@ -9,7 +9,7 @@ import pytest
 import abmda
 from abmda._running import set_up
 from abmda._running.compiling import CompileNotice
-from abmda._running.progress import Progress
+from abmda._running.display.progress import Progress
 from abmda._running.workers import open_workers
 from tests.running.cases import run, study
 

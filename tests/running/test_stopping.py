@@ -59,7 +59,7 @@ def clock_of_work(monkeypatch):
         return advance(chain)
 
     monkeypatch.setattr(Chain, "advance", timed)
-    for module in ("compiling", "pace", "set_up", "legs", "rounds", "whole_run"):
+    for module in ("compiling", "pace", "set_up", "segments", "rounds", "whole_run"):
         monkeypatch.setattr(f"abmda._running.{module}.monotonic", lambda: now[0])
     monkeypatch.setattr("abmda._api.run.monotonic", lambda: now[0])
     return now
@@ -92,7 +92,7 @@ def test_a_draw_that_never_ends_does_not_outlast_the_seconds(clock_of_work, monk
     monkeypatch.setattr(Chain, "advance", lambda c: advance(c) and clock_of_work[0] < 1.5)
     with pytest.warns(RuntimeWarning, match="round was dropped|Not converged"):
         result = run(study(), seconds=2, ess=1e9)
-    assert clock_of_work[0] < 2 + 2 * pace._ROUND_SECONDS  # the legs before it, and its grace
+    assert clock_of_work[0] < 2 + 2 * pace._ROUND_SECONDS  # the segments before it, and its grace
     assert result.posterior.sizes["draw"] >= 4
     assert any("round was dropped" in each for each in result.warnings)
     monkeypatch.setattr(pace, "_FIRST_DRAWS", 0.1)

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from abmda import InputError, RunError
-from abmda._running.draws import DrawFile, Extent
-from abmda._running.store import read_arrays, write_arrays
-from abmda._running.tally import Thinned, stride_for
+from abmda._running.storage.archive import read_arrays, write_arrays
+from abmda._running.storage.draws import DrawFile, Extent
+from abmda._running.storage.summaries import Thinned, stride_for
 
 ARRAYS = {"a.b": np.arange(6, dtype=np.int32).reshape(2, 3), "flag": np.array(True)}
 
@@ -82,13 +82,13 @@ def test_draws_past_the_checkpoint_are_dropped_and_damage_is_found(tmp_path):
 
 
 @given(st.lists(st.integers(1, 60), min_size=1, max_size=8), st.integers(1, 20))
-def test_thinning_is_even_and_bounded_wherever_the_legs_end(legs, most):
+def test_thinning_is_even_and_bounded_wherever_the_segments_end(segments, most):
     kept, done = Thinned(), 0
-    for length in legs:
-        leg, stride = Thinned(), stride_for(done + length, most)
+    for length in segments:
+        segment, stride = Thinned(), stride_for(done + length, most)
         for draw in range(done, done + length):
-            leg.put(0, draw, np.array([0, draw]))
-        kept, done = Thinned.from_arrays(kept.joined(leg, stride).arrays()), done + length
+            segment.put(0, draw, np.array([0, draw]))
+        kept, done = Thinned.from_arrays(kept.joined(segment, stride).arrays()), done + length
     draws = kept.dense(2, most, int)[:, 1].tolist()
     assert draws == list(range(0, done, stride))
     assert min(done, most / 2) <= len(draws) <= most

@@ -8,7 +8,7 @@ from scipy import stats
 import abmda
 from abmda._problem.compile import compile_problem
 from abmda._running.workers import Workers
-from abmda._sequential import resample_move
+from abmda._sequential.methods import resample_move
 from abmda._sequential.settings import settle
 from abmda._sequential.stream import Stream
 from tests.oracles import enumerate_posterior

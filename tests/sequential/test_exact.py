@@ -8,8 +8,9 @@ import pytest
 import abmda
 from abmda._problem.trajectories import spans
 from abmda._results.build import Moments
-from abmda._sequential import extension, moving, resample_move
-from abmda._sequential.lag import Revisions
+from abmda._sequential.chains import all_chains, extension
+from abmda._sequential.methods import resample_move
+from abmda._sequential.methods.lag import Revisions
 from tests.random_models import random_case, specify
 from tests.sequential.cases import (
     COUNTS,
@@ -149,7 +150,7 @@ def test_theta(settings, monkeypatch):
 
 def test_theta_needs_the_tally_of_the_fixed_past(monkeypatch):
     without_whole_moves(monkeypatch)
-    monkeypatch.setattr(moving, "_changed", lambda *_: None)
+    monkeypatch.setattr(all_chains, "_changed", lambda *_: None)
     assert theta_z(lag=0, particles=400).max() > MOST_Z
 
 
@@ -171,7 +172,7 @@ def test_only_our_methods_survive_a_window_that_no_forecast_fits():
 
 @pytest.mark.parametrize("reserve", [64, 2])
 def test_the_lag_widens_after_a_long_silence_and_then_narrows(reserve, monkeypatch):
-    monkeypatch.setattr(moving, "RESERVE", reserve)
+    monkeypatch.setattr(all_chains, "RESERVE", reserve)
     stream = streamed(walkers(1, 13, [(12, 12)]), lag=1, particles=16)
     assert stream.history.measures(13)["steps moved"][-3:].tolist() == [2, 12, 2]
     smoothed = stream.history.by_time("smoothed", 14, 13)[:13, 0]

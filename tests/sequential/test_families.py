@@ -8,10 +8,10 @@ from scipy import sparse
 
 from abmda._problem.compile import compile_problem
 from abmda._problem.density import log_density
-from abmda._sequential.families import fit
-from abmda._sequential.method import Draws
-from abmda._sequential.timeline import Timeline
-from abmda._sequential.window import Window
+from abmda._sequential.methods.families import fit
+from abmda._sequential.methods.interface import Draws
+from abmda._sequential.windows.timeline import Timeline
+from abmda._sequential.windows.window import Window
 from tests.random_models import specify
 from tests.sequential.cases import Flock, Walkers, streamed
 

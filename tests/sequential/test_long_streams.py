@@ -6,9 +6,9 @@ from scipy import stats
 
 import abmda
 from abmda._samplers.chain import Chain
-from abmda._sequential import resample_move
-from abmda._sequential.families import fit
-from abmda._sequential.whole_moves import WholeMoves
+from abmda._sequential.methods import resample_move
+from abmda._sequential.methods.families import fit
+from abmda._sequential.methods.rejuvenation import Rejuvenation
 from tests.sequential.cases import (
     COUNTS,
     MOST_Z,
@@ -76,7 +76,7 @@ def test_agents_that_forget_are_not_moved_again():
 
 @pytest.mark.parametrize("is_worn", [False, True])
 def test_whole_moves_cost_the_same_for_each_step_however_long_the_stream(is_worn):
-    whole, moved = WholeMoves(), 0
+    whole, moved = Rejuvenation(), 0
     for t in range(20_000):
         whole = whole._replace(new_rows=whole.new_rows + 1)
         if whole.is_due(t) or (is_worn and whole.can_spare(t)):

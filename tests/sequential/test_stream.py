@@ -7,7 +7,7 @@ import pytest
 
 import abmda
 from abmda import Filter, InputError
-from abmda._running.store import read_arrays, write_arrays
+from abmda._running.storage.archive import read_arrays, write_arrays
 from tests.sequential.cases import (
     COUNTS,
     MOST_Z,

@@ -11,9 +11,9 @@ from abmda import InputError
 from abmda._problem.compile import compile_problem
 from abmda._problem.density import log_density, log_forecast, log_likelihood
 from abmda._problem.simulation import simulate
-from abmda._sequential.ensemble import replay
-from abmda._sequential.timeline import Timeline, spans
-from abmda._sequential.window import Window
+from abmda._sequential.windows.ensemble import replay
+from abmda._sequential.windows.timeline import Timeline, spans
+from abmda._sequential.windows.window import Window
 from tests.random_models import random_case, specify
 from tests.sequential.cases import Flock
 

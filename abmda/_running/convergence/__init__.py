@@ -1,0 +1,1 @@
+"""What is kept of every draw, and whether those draws are enough."""

@@ -1,0 +1,168 @@
+"""A worker's part of a run. A *segment* takes one chain from one saved state to the next.
+
+A chain's draws do not depend on where its segments end, so their length may follow the clock.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from time import monotonic
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from abmda._jit import Floats
+from abmda._problem.problem import Problem
+from abmda._problem.trajectories import flattened, from_nonzeros, nonzeros
+from abmda._results.sample import Sketcher
+from abmda._running.compiling import CompileClock
+from abmda._running.convergence.variables import Functions, Variables
+from abmda._running.storage.checkpoint import Point
+from abmda._running.storage.summaries import Summaries, stride_for
+from abmda._samplers.chain import Chain, Phase
+from abmda._samplers.interface import Sampler, State
+
+SCOUTING_DRAWS = 20
+_Item = TypeVar("_Item")
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all segments of a run share."""
+
+    problem: Problem
+    sampler: Sampler
+    seed: int
+    chains: int
+    functions: Functions
+    trajectories: int  # how many whole ones to return
+
+    @cached_property
+    def sketcher(self) -> Sketcher:
+        return Sketcher(self.problem)
+
+    def strides(self, draws: int) -> tuple[int, int]:
+        """Of `draws` a chain, which are kept as sketches, and which as whole trajectories."""
+        return (
+            stride_for(draws, self.sketcher.most // self.chains),
+            stride_for(draws, 2 * -(-self.trajectories // self.chains)),
+        )
+
+
+class OvertimeError(Exception):
+    """A segment's draws were not done within its `most_seconds`."""
+
+
+class Segment(NamedTuple):
+    work: Callable[[Job, "Segment", Chain, "SegmentResult"], None]
+    chain: int
+    state: State  # empty at first
+    point: Point | None  # to start from, if there is no state
+    earlier: int  # the draws that it already has
+    most_seconds: float = math.inf  # for what cannot be cut into segments: a draw, or the solver
+    seconds: float = 0.0  # of warm-up
+    hurry: bool = False  # end the warm-up as soon as there is a start
+    draws: range = range(0)
+    cells: Sequence[int] | None = None  # as in Variables
+
+
+@dataclass
+class SegmentResult:
+    state: State = field(default_factory=dict)
+    point: Point | None = None
+    phase: Phase = Phase.START
+    sweeps: int = 0
+    warnings: list[str] = field(default_factory=list)
+    values: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # [draw, variable]
+    summaries: Summaries | None = None
+    working: float = 0.0  # seconds
+    overhead: float = 0.0
+    compiling: float = 0.0
+
+
+def run_segment(job: Job, segment: Segment) -> SegmentResult:
+    began, outcome = monotonic(), SegmentResult()
+    with CompileClock() as clock:
+        chain = _chain_of(job, segment)
+        restored = monotonic()
+        segment.work(job, segment, chain, outcome)
+        outcome.working = monotonic() - restored
+        outcome.state = {name: np.array(each) for name, each in chain.state().items()}
+        if chain.phase != Phase.START:
+            outcome.point = Point(chain.theta.copy(), nonzeros(chain.trajectory()))
+        outcome.phase, outcome.sweeps = chain.phase, chain.sweeps
+        outcome.warnings = chain.warnings()
+    outcome.overhead, outcome.compiling = monotonic() - began - outcome.working, clock.seconds
+    return outcome
+
+
+def warm_up(job: Job, segment: Segment, chain: Chain, outcome: SegmentResult) -> None:
+    end = monotonic() + segment.seconds
+    while chain.phase != Phase.SAMPLING:
+        if segment.hurry and chain.phase == Phase.WARM_UP:
+            chain.end_warm_up()
+            return
+        chain.advance()
+        if monotonic() >= end:
+            return
+
+
+def scout(job: Job, segment: Segment, chain: Chain, outcome: SegmentResult) -> None:
+    """Draw until a declared variable moves. If none does, sum up what the occupancy did."""
+    variables, summaries = Variables(job.problem, job.functions), Summaries.empty(job.problem)
+    values = np.zeros((SCOUTING_DRAWS, variables.declared))
+    for count, row in _drawn(chain, enumerate(values, 1), segment.most_seconds):
+        variables.measure(chain, row)
+        summaries.count(chain.occupancy())
+        outcome.values = values[:count]
+        if (row != values[0]).any():
+            return
+    outcome.summaries = summaries
+
+
+def sample(job: Job, segment: Segment, chain: Chain, outcome: SegmentResult) -> None:
+    variables = Variables(job.problem, job.functions, segment.cells)
+    outcome.values = np.zeros((len(segment.draws), len(variables.names)))
+    outcome.summaries = summaries = Summaries.empty(job.problem)
+    sketch_stride, whole_stride = job.strides(segment.draws.stop)
+    for draw, row in _drawn(
+        chain, zip(segment.draws, outcome.values, strict=True), segment.most_seconds
+    ):
+        variables.measure(chain, row)
+        occupancy = chain.occupancy()
+        summaries.count(occupancy)
+        if draw % sketch_stride == 0:
+            sketch = job.sketcher.sketch(chain.trajectory(), occupancy, chain.theta)
+            summaries.sketches.put(segment.chain, draw, sketch)
+        if job.trajectories and draw % whole_stride == 0:
+            summaries.trajectories.put(segment.chain, draw, flattened(chain.trajectory()))
+    if segment.draws:
+        summaries.latest.put(
+            segment.chain, 0, job.sketcher.observed(chain.trajectory(), chain.theta)
+        )
+
+
+def _chain_of(job: Job, segment: Segment) -> Chain:
+    # A chain that starts again must not use the random numbers of its earlier draws.
+    key = (segment.chain, segment.earlier) if segment.earlier else (segment.chain,)
+    chain = Chain(job.problem, job.sampler, np.random.SeedSequence(job.seed, spawn_key=key))
+    chain.solver_seconds = segment.most_seconds
+    if segment.state:
+        chain.restore({name: each.copy() for name, each in segment.state.items()})
+    elif segment.point:
+        chain.start_at(segment.point.theta, from_nonzeros(job.problem, segment.point.trajectory))
+    return chain
+
+
+def _drawn(chain: Chain, items: Iterable[_Item], seconds: float) -> Iterator[_Item]:
+    """Each of `items`, after a new draw."""
+    end = monotonic() + seconds
+    with CompileClock() as clock:
+        for item in items:
+            is_drawn = False
+            while not is_drawn:
+                if monotonic() - clock.seconds > end:
+                    raise OvertimeError
+                is_drawn = chain.advance()
+            yield item

@@ -1,0 +1,1 @@
+"""The ways of filtering. Each implements `interface.Method`."""

@@ -1,0 +1,192 @@
+"""The baselines: the bootstrap particle filter, and importance sampling from the prior.
+
+Both only simulate and weigh. They differ in that importance sampling never resamples.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from abmda._errors import SearchError
+from abmda._jit import Flags, Floats, Ints
+from abmda._problem.arrays import Factors
+from abmda._problem.simulation import draw_theta
+from abmda._running.storage.archive import Arrays
+from abmda._running.storage.signature import Keys, selector_keys
+from abmda._sequential.methods.interface import (
+    FEW,
+    MOST_DRAWS,
+    Draws,
+    Estimate,
+    Turn,
+    draws_arrays,
+    draws_of,
+    joined,
+    moments_of,
+)
+from abmda._sequential.settings import FilterSettings
+from abmda._sequential.windows.ensemble import (
+    advance,
+    effective_size,
+    log_likelihoods,
+    normalised,
+    resample,
+)
+from abmda._sequential.windows.timeline import Timeline, take_sums, take_terms
+
+_BLOCK = 2000  # particles in one task. It fixes the draws, so it cannot depend on the workers
+_COLLAPSED = 2.0  # effective particles
+
+
+class _Batch(NamedTuple):
+    particles: Draws | int  # or at first, how many
+    counts: Ints  # [particle, factor]: so far, of the factors in `begun`
+    begun: Ints
+    watched: Factors
+    is_due: Flags  # [factor]
+    now: int
+    end: int
+    seed: list[int]
+
+
+class _Outcome(NamedTuple):
+    particles: Draws
+    counts: Ints  # of the factors that are not yet due
+    log_likelihood: Floats
+    fitting: Ints  # [factor that is due]: the particles to which it gives a positive likelihood
+    faulty: int
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    now: int = -1
+    fixed: int = -1  # where it last resampled
+    particles: Draws | None = None
+    log_weights: Floats = field(default_factory=lambda: np.zeros(0))
+    # The observed sums that have begun and are not yet due, and each particle's count so far.
+    open_keys: Keys = field(default_factory=lambda: np.zeros(0, np.uint64))
+    open_counts: Ints = field(default_factory=lambda: np.zeros((0, 0), np.int64))
+
+    def too_late(self, timeline: Timeline, terms: Ints) -> Flags:
+        sums = take_sums(timeline.problem.observations.sums, timeline.factor[terms])
+        return (timeline.begins[terms] <= self.now) & ~np.isin(selector_keys(sums), self.open_keys)
+
+    def after(self, turn: Turn) -> tuple["Bootstrap", Estimate]:
+        timeline, rng = turn.timeline, np.random.default_rng(turn.seed(0))
+        terms = np.union1d(turn.fresh, timeline.straddling(turn.end))
+        watched = timeline.observations(terms)
+        first_terms = terms[watched.term_start[:-1]]
+        is_due, keys = timeline.due[first_terms] <= turn.end, selector_keys(watched.sums)
+        _, begun, columns = np.intersect1d(keys, self.open_keys, return_indices=True)
+
+        chosen, log_weights = self._survivors(turn.settings, rng)
+        blocks = []
+        for first in range(0, len(chosen), _BLOCK):
+            some, seed = chosen[first : first + _BLOCK], turn.seed(1, first)
+            particles = len(some) if self.particles is None else self.particles.take(some)
+            counts = self.open_counts[some][:, columns] if len(begun) else np.zeros(0, np.int64)
+            blocks.append(
+                _Batch(particles, counts, begun, watched, is_due, turn.now, turn.end, seed)
+            )
+        outcomes = turn.workers.map(_simulate, timeline, blocks)
+
+        log_weights = log_weights + np.concatenate([each.log_likelihood for each in outcomes])
+        weights = normalised(log_weights)
+        if (ess := effective_size(weights)) < _COLLAPSED:
+            raise SearchError(_why(turn, outcomes, first_terms[is_due], weights))
+        alive = np.flatnonzero(weights)
+        particles, weights = (
+            joined([each.particles for each in outcomes]).take(alive),
+            weights[alive],
+        )
+        counts = np.vstack([each.counts for each in outcomes])[alive]
+        measures = {}
+        if timeline.problem.parameters:  # θ never moves, so particles of one θ count as one
+            _, family = np.unique(particles.theta, axis=0, return_inverse=True)
+            by_theta = np.bincount(family.ravel(), weights).astype(float)
+            measures["effective values of θ"] = effective_size(by_theta)
+        drawn = rng.permutation(resample(weights, min(turn.settings.particles, MOST_DRAWS), rng))
+        estimate = Estimate(
+            particles.take(drawn),
+            moments_of(particles.occupancy, weights),
+            ess := min([ess, *measures.values()]),
+            measures,
+            is_sound=ess >= FEW,
+        )
+        fixed = turn.now if turn.settings.method == "particle" else -1
+        later = Bootstrap(turn.end, fixed, particles, log_weights[alive], keys[~is_due], counts)
+        return later, estimate
+
+    def approximations(self, timeline: Timeline, settings: FilterSettings) -> list[str]:
+        return []
+
+    def arrays(self, timeline: Timeline) -> dict[str, np.ndarray]:
+        assert self.particles is not None
+        names = ("now", "fixed", "log_weights", "open_keys", "open_counts")
+        return draws_arrays(self.particles) | {k: np.asarray(getattr(self, k)) for k in names}
+
+    @classmethod
+    def of_arrays(cls, timeline: Timeline, arrays: Arrays) -> "Bootstrap":
+        rest = (arrays[name] for name in ("log_weights", "open_keys", "open_counts"))
+        times = int(arrays["now"]), int(arrays["fixed"])
+        return cls(*times, draws_of(arrays, timeline.problem.states), *rest)
+
+    def _survivors(self, settings: FilterSettings, rng: np.random.Generator) -> tuple[Ints, Floats]:
+        if self.particles is None:
+            return np.arange(settings.particles), np.zeros(settings.particles)
+        if settings.method == "importance":
+            return np.arange(len(self.log_weights)), self.log_weights
+        chosen = resample(normalised(self.log_weights), settings.particles, rng)
+        return chosen, np.zeros(len(chosen))
+
+
+def _simulate(timeline: Timeline, block: _Batch) -> _Outcome:
+    problem, rng = timeline.problem, np.random.default_rng(block.seed)
+    if isinstance(size := block.particles, int):
+        theta = np.zeros((size, 0))
+        if problem.parameters:
+            theta = np.array([draw_theta(problem, rng) for _ in range(size)])
+        occupancy = sparse.csr_array((size, problem.states), dtype=np.int32)
+        statistics: Ints = np.zeros((size, len(problem.statistic_names)), np.int64)
+    else:
+        theta, occupancy, statistics = size
+    counts = np.zeros((len(theta), len(block.is_due)), np.int64)
+    if len(block.begun):
+        counts[:, block.begun] = block.counts
+    faulty = np.zeros(len(theta), bool)
+    for t in range(block.now + 1, block.end + 1):
+        step = advance(timeline, t, occupancy, theta, rng)
+        occupancy, faulty = step.occupancy, faulty | (step.faults != 0)
+        statistics = statistics + step.totals(problem, problem.statistics)
+        counts += step.totals(problem, block.watched.sums)
+    terms = np.flatnonzero(np.repeat(block.is_due, np.diff(block.watched.term_start)))
+    due = take_terms(block.watched, problem.kinds, terms)
+    scores = log_likelihoods(problem, due, counts[:, block.is_due], theta)
+    return _Outcome(
+        Draws(theta, occupancy, statistics),
+        counts[:, ~block.is_due],
+        np.where(faulty, -np.inf, scores.sum(axis=1)),
+        (scores > -np.inf).sum(axis=0),
+        int(faulty.sum()),
+    )
+
+
+def _why(turn: Turn, outcomes: list[_Outcome], terms: Ints, weights: Floats) -> str:
+    size, problem = len(weights), turn.timeline.problem
+    name = "the particle filter" if turn.settings.method == "particle" else "importance sampling"
+    if weights.any():
+        cause = f"one of {size:,} particles has {weights.max():.0%} of the weight"
+    elif sum(each.faulty for each in outcomes) == size:
+        fault = "is not Fermionic" if problem.fermionic else "has probabilities that are not valid"
+        cause = f"every one of {size:,} forecasts {fault}"
+    else:
+        cause = f"each of {size:,} forecasts has likelihood zero"
+    fitting = np.sum([each.fitting for each in outcomes], axis=0)
+    if len(terms) and fitting.min() < size:
+        cause += (
+            f". Of the window's {len(terms):,} observed sums the hardest to meet is "
+            f"{problem.where(terms[fitting.argmin()])}, which {fitting.min():,} forecasts fit"
+        )
+    return f"{name} collapsed at t = {turn.end}: {cause}"
