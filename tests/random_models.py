@@ -98,7 +98,7 @@ def case_of(specification):
     return Case(specification, compile_problem(specification), enumerate_posterior(specification))
 
 
-_OPERATORS = [
+OPERATORS = [
     ("exact-count", {}),
     ("exact-count", {}),
     ("binomial-count", {"p": 0.6}),
@@ -124,7 +124,7 @@ def random_case(seed, fermionic=False):
             unobserved = replace(specification, observations=[])
             if enumerate_posterior(unobserved, most_work=4000).evidence < 0.05:
                 continue
-            specification = _with_simulated_readings(specification, rng)
+            specification = with_simulated_readings(specification, rng)
             exact = enumerate_posterior(specification, most_work=4000)
         except TooLargeError:
             continue
@@ -150,14 +150,14 @@ def _random_specification(rng, fermionic):
     inject = [("bernoulli", {"t": 0, "s": "0..1"}, {"p": rng.uniform(0.3, 0.7)})]
     inject += [extras[i] for i in rng.permutation(len(extras))[: rng.integers(3)]]
     observe = []
-    for i in rng.integers(len(_OPERATORS), size=rng.integers(1, 5)):
+    for i in rng.integers(len(OPERATORS), size=rng.integers(1, 5)):
         of_events = rng.random() < 0.25
         action = {"action": f"a{rng.integers(3)}"} if of_events else {}
-        observe.append((_OPERATORS[i][0], place(steps - of_events) | action, 0, _OPERATORS[i][1]))
+        observe.append((OPERATORS[i][0], place(steps - of_events) | action, 0, OPERATORS[i][1]))
     return specify(random_model(rng), steps, inject, observe, fermionic=fermionic)
 
 
-def _with_simulated_readings(specification, rng):
+def with_simulated_readings(specification, rng):
     problem = compile_problem(replace(specification, observations=[]))
     # The busier of two truths, so that most observations see something.
     truths = [simulate(problem, np.zeros(0), rng) for _ in range(2)]

@@ -267,6 +267,8 @@ class Chain:
         self.theta, self._any_fit = start.theta, start.any_fit
         self._survey.adopt(start.simulations)
         self._whole.plan(start.tries)
+        if start.trajectory is None and self.sampler.suit_theta:
+            self.theta = self.sampler.suit_theta(self.theta, self._rng)
         self._make_walker()
         if start.trajectory is not None and self._load(start.trajectory):
             return

@@ -1,22 +1,26 @@
 """Which sampler suits a problem. The choice rests on its structure, and never on the clock."""
 
 from importlib import import_module
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from abmda._errors import InputError, unknown
 from abmda._jit import Floats
+from abmda._problem.arrays import UNBOUNDED
 from abmda._problem.problem import Problem
 from abmda._samplers.interface import Sampler
 from abmda._samplers.parameters.first import first_theta
 from abmda._samplers.parameters.forward import try_simulating
 
+if TYPE_CHECKING:
+    from abmda._samplers.forward_backward.sampler import ForwardBackwardSampler
+
 # Each is imported only if it is wanted, since importing kernels takes time.
 _CLASSES = {
     "basis": ("abmda._samplers.basis.sampler", "BasisSampler"),
     "lineage": ("abmda._samplers.lineage.sampler", "LineageSampler"),
-    "forward-backward": ("abmda._samplers.forward_backward.sampler", "ForwardBackwardSampler"),
+    "forward-backward": ("abmda._samplers.forward_backward.blocks.sampler", "BlockSampler"),
 }
 SAMPLERS = ("auto", *_CLASSES)
 
@@ -39,10 +43,13 @@ def choose_sampler(
         raise InputError(unknown("sampler", name, SAMPLERS))
     if name != "auto":
         return Choice(_make(problem, name), "it was asked for")
+    components = _components(problem)
+    if components is None and (individuals := _try_blocks(problem)):
+        return individuals
     rng = np.random.default_rng(seed)
     theta = first_theta(problem, rng) if theta is None else np.array(theta, np.float64)
     crowding, agents = _crowding(problem, theta, rng)
-    if summing := _try_summing(problem, theta, agents, rng):
+    if components and (summing := _try_summing(components, theta, agents, rng)):
         return summing
     company = f"a typical agent's state holds {crowding:.1f} agents"
     if crowding >= _CROWD:
@@ -56,6 +63,8 @@ def choose_sampler(
 
 
 def _make(problem: Problem, name: str) -> Sampler:
+    if name == "forward-backward" and (components := _components(problem)):
+        return components
     module, attribute = _CLASSES[name]
     return getattr(import_module(module), attribute)(problem)
 
@@ -74,18 +83,42 @@ def _crowding(problem: Problem, theta: Floats, rng: np.random.Generator) -> tupl
     return crowding, total
 
 
-def _try_summing(
-    problem: Problem, theta: Floats, agents: float, rng: np.random.Generator
-) -> Choice | None:
-    """Forward-backward, if a trial finds caps that leave room to spare and make a pass cheap."""
-    if problem.fermionic:
-        return None
+def _components(problem: Problem) -> "ForwardBackwardSampler | None":
+    """Forward-backward in its form for independent components of a few states, if it has one."""
     from abmda._samplers.forward_backward.sampler import ForwardBackwardSampler
 
     try:
-        sampler = ForwardBackwardSampler(problem)
+        return ForwardBackwardSampler(problem)
     except InputError:
         return None
+
+
+def _try_blocks(problem: Problem) -> Choice | None:
+    """Forward-backward on blocks, if there are several and each holds a bounded few agents."""
+    from abmda._samplers.forward_backward.blocks.partition import partition
+
+    if not (problem.steps and len(problem.sites)) or problem.injections.high.max() == UNBOUNDED:
+        return None
+    if (parts := partition(problem)).blocks < 2:
+        return None
+    from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
+
+    try:
+        sampler = BlockSampler(problem, parts)
+    except InputError:
+        return None
+    structure = sampler.structures.first
+    if structure.layout.is_cut.any() or not structure.edges.all():
+        return None
+    how = "are independent" if structure.is_independent else "can each be redrawn given the rest"
+    return Choice(sampler, f"the agents keep to {parts.blocks:,} blocks, whose histories {how}")
+
+
+def _try_summing(
+    sampler: "ForwardBackwardSampler", theta: Floats, agents: float, rng: np.random.Generator
+) -> Choice | None:
+    """Forward-backward, if a trial finds caps that leave room to spare and make a pass cheap."""
+    problem = sampler.problem
     count = len(sampler.components.state)
     if count == 1 and not problem.parameters:
         return None

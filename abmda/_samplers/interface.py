@@ -1,6 +1,6 @@
 """What a sampler of trajectories offers to the chain that drives it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Protocol
 
 import numpy as np
@@ -109,6 +109,10 @@ class Sampler(Protocol):
     starts_by_solver: bool  # the integer program is surer than its walkers' own search
     draws_afresh: bool  # given θ, a sweep is an independent draw, whatever the walker stood at
     has_slow_cells: bool  # single cells may mix far more slowly than any total shows
+
+    @property
+    def suit_theta(self) -> Callable[[Floats, np.random.Generator], Floats] | None:
+        """For a walker that must search for a start: from a first θ, one that makes it easier."""
 
     def walker(self, theta: Floats, rng: np.random.Generator) -> Walker:
         """A new walker, which has no start yet. `rng` only seeds it."""

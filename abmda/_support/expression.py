@@ -12,7 +12,7 @@ from scipy import special
 
 from abmda._support.instructions import LINEAR, Op
 
-_CALCULATE: dict[Op, Callable[..., Any]] = {
+CALCULATE: dict[Op, Callable[..., Any]] = {
     Op.ADD: np.add,
     Op.SUBTRACT: np.subtract,
     Op.MULTIPLY: np.multiply,
@@ -88,7 +88,7 @@ def apply(op: Op, *args: Node) -> Node:
     a, b = args[0], args[-1]
     if a.op == b.op == args[len(args) // 2].op == Op.CONSTANT:
         with np.errstate(all="ignore"):
-            return constant(_CALCULATE[op](*(arg.value for arg in args)))
+            return constant(CALCULATE[op](*(arg.value for arg in args)))
     if (op in (Op.ADD, Op.SUBTRACT) and b is ZERO) or (op in (Op.MULTIPLY, Op.DIVIDE) and b is ONE):
         return a
     if (op == Op.ADD and a is ZERO) or (op == Op.MULTIPLY and a is ONE):
@@ -147,7 +147,7 @@ def evaluate_all(nodes: Iterable[Node], values: Mapping[Node, Any]) -> dict[Node
         for node in nodes:
             for part in upwards(node, done):
                 args = [done[arg] for arg in part.args]
-                done[part] = _CALCULATE[part.op](*args) if args else part.value
+                done[part] = CALCULATE[part.op](*args) if args else part.value
     return done
 
 

@@ -20,6 +20,7 @@ class BasisSampler:
     name = "basis"
     starts_by_solver = True
     draws_afresh = False
+    suit_theta = None
     has_slow_cells = False
 
     def __init__(self, problem: Problem) -> None:

@@ -34,6 +34,7 @@ class ForwardBackwardSampler:
     name = "forward-backward"
     starts_by_solver = False
     draws_afresh = True
+    suit_theta = None
     has_slow_cells = False
 
     def __init__(self, problem: Problem) -> None:

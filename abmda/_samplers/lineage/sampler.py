@@ -30,6 +30,7 @@ class LineageSampler:
     name = "lineage"
     starts_by_solver = False
     draws_afresh = False
+    suit_theta = None
     has_slow_cells = True  # a line of descent can hold one shape for hundreds of sweeps
 
     def __init__(self, problem: Problem, *, moves: int = ALL_MOVES) -> None:

@@ -1,6 +1,7 @@
 """Moves of θ that alternate with a walker's sweeps."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -27,7 +28,10 @@ class Alternation:
         rng: np.random.Generator,
         past: Tally | None,
         gaussian: tuple[Floats, Floats] | None,
+        tally: Callable[[], Tally] | None = None,
     ) -> None:
+        """`tally` is for a walker that can tally its trajectory faster than a Tallier."""
+        self._own_tally = tally or self._count
         self._problem, self._walker, self._past = problem, walker, past
         self._tallier, self._update = Tallier(problem), ConditionalUpdate(problem, rng)
         if gaussian:
@@ -82,5 +86,8 @@ class Alternation:
         self._invalid.restore(state)
 
     def _tally(self) -> Tally:
-        tally = self._tallier.count(self._walker.trajectory(), self._walker.occupancy())
+        tally = self._own_tally()
         return tally if self._past is None else join_tallies(tally, self._past)
+
+    def _count(self) -> Tally:
+        return self._tallier.count(self._walker.trajectory(), self._walker.occupancy())

@@ -1,6 +1,7 @@
 """A first θ. A plain draw from a vague prior can fill the world with agents that nobody saw."""
 
 import math
+from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -44,10 +45,24 @@ def first_theta(problem: Problem, rng: np.random.Generator) -> Floats:
         return np.zeros(0)
     scale, best = Scale(problem.parameters), draw_theta(problem, rng)
     tables = problem.tables(best)
-    work = problem.steps * problem.states + len(problem.observations.term_kind)
+    reads = problem.states + len(problem.dynamics.slot_feature) * bool(
+        len(problem.tape.weights.slot)
+    )
+    work = problem.steps * reads + len(problem.observations.term_kind)
     tries = max(min(_WORK // max(work, 1), _MOST_TRIES), _FEWEST_TRIES)
+    return better_theta(problem, best, lambda x: _fit(problem, scale, tables, x, rng), tries, rng)
+
+
+def better_theta(
+    problem: Problem,
+    best: Floats,
+    fit_of: Callable[[Floats], float],
+    tries: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """The best fit of a random search, whose steps are long enough to leave a plateau."""
+    scale, best_fit = Scale(problem.parameters), fit_of(best)
     typical = np.median(scale.to_free(prior_draws(problem)), axis=0)
-    best_fit = _fit(problem, scale, tables, best, rng)
     for attempt in range(tries):
         if attempt < tries // 8 or best_fit == -math.inf:
             theta = dispersed_theta(problem, rng)
@@ -63,7 +78,7 @@ def first_theta(problem: Problem, rng: np.random.Generator) -> Floats:
             else:
                 free[i] += rng.normal() * rng.choice(_STEPS)
         theta = _where_prior_allows(scale, theta, free)
-        if (fit := _fit(problem, scale, tables, theta, rng)) > best_fit:
+        if (fit := fit_of(theta)) > best_fit:
             best, best_fit = theta, fit
     return best
 

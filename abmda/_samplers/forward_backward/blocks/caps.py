@@ -1,0 +1,50 @@
+"""The cap on the agents in a block, which matters only where arrivals or births have no bound."""
+
+import numpy as np
+
+from abmda._problem.arrays import UNBOUNDED
+from abmda._problem.problem import Problem
+from abmda._samplers.forward_backward.blocks.partition import Partition
+from abmda._samplers.forward_backward.blocks.structure import Structure
+from abmda._samplers.forward_backward.blocks.trellis import TooLargeError, unroll
+
+_MOST_AGENTS = 60
+_MARGIN = 3  # a first cap, over what is known to be there
+
+
+class Structures:
+    """A problem's structure under each cap that a chain has needed. Each raises TooLargeError."""
+
+    def __init__(self, problem: Problem, parts: Partition) -> None:
+        self.problem, self._parts = problem, parts
+        self._made: dict[int, Structure | TooLargeError] = {}
+        self.first = self.under(self._first_cap())
+        if self.first.layout.is_cut.any():  # better refused now than cut short later
+            self.first = self.under(2 * self.first.cap)
+        while self.first.layout.is_cut[self.first.edges == 0].any():
+            self.first = self.wider(self.first)
+
+    def under(self, cap: int) -> Structure:
+        if cap > _MOST_AGENTS:
+            raise TooLargeError(f"a block may hold over {_MOST_AGENTS} agents")
+        if cap not in self._made:
+            try:
+                trellis = unroll(self.problem, self._parts, cap)
+                self._made[cap] = Structure(self.problem, self._parts, trellis, cap)
+            except TooLargeError as error:
+                self._made[cap] = error
+        if isinstance(made := self._made[cap], TooLargeError):
+            raise TooLargeError(*made.args)
+        return made
+
+    def wider(self, structure: Structure) -> Structure:
+        return self.under(structure.cap + 1 + structure.cap // 3)
+
+    def _first_cap(self) -> int:
+        """Room for all who are sure to come to one block, and for any one bounded injection."""
+        problem, injections = self.problem, self.problem.injections
+        start = injections.sums.member_start
+        block = self._parts.block[problem.sites[start[:-1]] % problem.states]
+        known = np.bincount(block, injections.low * (np.diff(start) == 1))
+        bounded = injections.high[injections.high < UNBOUNDED].max(initial=0)
+        return int(max(known.max(), bounded)) + _MARGIN

@@ -1,0 +1,126 @@
+"""One chain's blocks at one θ: the kernels' arrays, and all that Python asks of them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from abmda._jit import Floats, Ints
+from abmda._problem.arrays import Trajectory
+from abmda._samplers.forward_backward.blocks import gibbs, loading, score, trades
+from abmda._samplers.forward_backward.blocks.running import new_gibbs, place
+from abmda._samplers.forward_backward.blocks.structure import Structure
+from abmda._samplers.forward_backward.blocks.weights import Formulas
+from abmda._samplers.parameters.tally import Tally
+from abmda._samplers.pinned import Pinned
+
+
+class Scanned(NamedTuple):
+    stalled: int  # blocks that had no history with any weight
+    invalid_block: int  # one that could make some timestep's probabilities invalid, or -1
+    invalid_time: int
+
+
+class Blocks:
+    """They begin absent. What depends on θ is worked out when it is first needed."""
+
+    def __init__(self, structure: Structure, theta: Floats, stream: Ints) -> None:
+        problem, layout = structure.problem, structure.layout
+        self.structure, self.theta = structure, theta
+        self.arrays = new_gibbs(problem, layout, theta, stream)
+        self.paths = self.arrays.now.edge
+        self._pinned = Pinned(self.arrays)
+        self._partners = Pinned(trades.new_partners(layout, structure.movable))
+        self.changes = np.zeros(len(self.paths), np.int64)  # of each block, in scans
+        self._formulas = Formulas(problem.tape)
+        self._softness, self._is_new, self._has_drifted = 0.0, True, False
+        self._has_weights = True  # are they all finite at this θ?
+        self._shown = self.paths.copy(), problem.empty_trajectory()
+        self._occupancy = np.zeros((problem.steps + 1, problem.states), np.int32)
+        self._is_shown = True
+
+    def scan(self, order: Ints, softness: float = 0.0, eagerness: float = 1.0) -> Scanned:
+        """Redraw these blocks in turn."""
+        if not self._refresh(softness):
+            return Scanned(len(order), -1, -1)
+        self._note_change()
+        self.arrays.scratch.eagerness[0] = eagerness
+        found = gibbs.scan(self._pinned, order, softness, self.changes)
+        self.arrays.scratch.eagerness[0] = 1.0
+        return Scanned(*found)
+
+    def trade(self, tries: int) -> int:
+        self._note_change()
+        return trades.trade(self._pinned, self._partners, tries)
+
+    def detour(self, tries: int) -> int:
+        self._note_change()
+        return trades.detour(self._pinned, self._partners, tries)
+
+    def place(self, paths: Ints) -> None:
+        self._note_change()
+        self._is_new = True
+        place(self._pinned, paths)
+
+    def paths_of(self, trajectory: Trajectory) -> Ints:
+        problem, block = self.structure.problem, self.structure.block
+        sizes, paths = np.zeros(self.paths.shape, np.int64), np.empty_like(self.paths)
+        t, state, action = np.nonzero(trajectory.events)
+        np.add.at(sizes, (block[state], t + 1), trajectory.events[t, state, action])
+        t, state = np.divmod(problem.sites, problem.states)
+        np.add.at(sizes, (block[state], t), trajectory.injected)
+        whole = Trajectory(*(np.ascontiguousarray(each, np.int32) for each in trajectory))
+        loading.find_paths(self.arrays.graph, whole, sizes, paths)
+        return paths
+
+    def shown(self) -> tuple[Trajectory, Ints]:
+        """The trajectory and its occupancy."""
+        problem, graph = self.structure.problem, self.arrays.graph
+        if not self._is_shown:
+            results = problem.dynamics.result_start, problem.dynamics.result
+            given = (graph.content, graph.deed, results, problem.sites, self.paths)
+            loading.show(*given, *self._shown, self._occupancy)
+            self._is_shown = True
+        return self._shown[1], self._occupancy
+
+    def tally(self) -> Tally:
+        """Only if every reader's law has a table."""
+        return self.structure.tallier.count(self._pinned)
+
+    def log_held(self, softness: float = 0.0) -> float:
+        """log P(histories, observations | θ). Absent blocks count for nothing."""
+        if not self._refresh(self._softness):
+            return -math.inf
+        return score.log_held(self._pinned, _log(softness))
+
+    def log_summed(self) -> float:
+        """log P(observations | θ), for blocks that are independent."""
+        return score.log_summed(self._pinned) if self._refresh(0.0) else -math.inf
+
+    def _note_change(self) -> None:
+        # Whole numbers add exactly, and independent blocks send the same signals whatever happens.
+        self._has_drifted = bool(self._formulas.parameters) and not self.structure.is_independent
+        self._is_shown = False
+
+    def _refresh(self, softness: float) -> bool:
+        """False if a weight is not finite at this θ."""
+        arrays, structure, is_new = self.arrays, self.structure, self._is_new
+        moved = frozenset(np.flatnonzero(self.theta != arrays.tables.theta).tolist())
+        is_new |= softness != self._softness
+        weights = is_new or not moved.isdisjoint(structure.read_by_weights)
+        if weights:
+            is_new |= self._formulas.fill(self.theta, moved, arrays.at.weight[1:], arrays.at.signs)
+            self._has_weights = math.isfinite(arrays.at.weight.sum())
+        laws = is_new or not moved.isdisjoint(structure.read_by_laws)
+        if laws:
+            arrays.at.is_stale[:] = is_new or structure.law_reads[list(moved)].any(axis=0)
+        terms = is_new or not moved.isdisjoint(structure.read_by_terms)
+        if moved or is_new or self._has_drifted:
+            arrays.tables.theta[:] = self.theta
+            score.refresh(self._pinned, weights or self._has_drifted, laws, terms, _log(softness))
+        self._softness, self._is_new, self._has_drifted = softness, False, False
+        return self._has_weights
+
+
+def _log(softness: float) -> float:
+    return math.log(softness) if softness else -math.inf

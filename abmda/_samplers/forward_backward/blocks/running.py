@@ -1,0 +1,299 @@
+"""What one chain keeps up to date as its blocks' histories change, and the changes themselves."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from abmda._jit import Flags, Floats, Ints, kernel
+from abmda._problem.arrays import Kinds, Tables, Tape
+from abmda._problem.problem import Problem
+from abmda._samplers.forward_backward.blocks.layout import (
+    Graph,
+    Layout,
+    Private,
+    Reading,
+    Varying,
+    row_length,
+)
+from abmda._samplers.forward_backward.blocks.links import WORD, Links
+from abmda._samplers.forward_backward.blocks.partition import AllFactors
+from abmda._samplers.reference import inline_routine, routine
+
+ABSENT = -1  # the edges of a block that has no history yet
+Reference = Any  # to a `Gibbs`
+lowest_bit: Any = trailing_zeros
+
+
+class Histories(NamedTuple):
+    edge: Ints  # [block, T + 1]
+    signal: Ints  # [block, T + 1]
+    uses: Ints  # [private value]: by how many of those edges
+    stake: Ints  # its sum
+    total: Ints  # [factor]: of a shared one's stakes
+    inputs: Floats  # [reader * inputs + input, T]
+    sources: Ints  # likewise: how many effects are not 0. Without any, rounding leaves no residue
+    rise: Floats  # [reader, T]: `expm1(slope @ inputs)`, or NaN until it is next needed
+    actions: Ints  # [reader, T, A]: how many of its agents took each
+    escaped: Floats  # [reader, T]: how many took one whose log chance is linear in the inputs
+    others: Ints  # [reader, T]: and how many did not
+    has_others: Ints  # int64 [reader, word]: the set of times at which any did not
+
+
+class AtTheta(NamedTuple):
+    """A law in *escape form* gives each action `at_zero + scale * expm1(slope @ inputs)`."""
+
+    weight: Floats  # 1, and then each datum's
+    signs: Flags  # [first instruction of a formula, 2]: has it any negative weight? Any positive?
+    effect: Floats
+    is_stale: Flags  # [law]: must its form be found again?
+    has_form: Flags  # [law]
+    at_zero: Floats  # [law, A]
+    scale: Floats  # [law, A]
+    slope: Floats  # [law, input]
+    is_linear: Flags  # [law, A]: `at_zero` = `scale`
+    chances: Floats  # [row, A]; the last row is scratch
+    known: Flags  # [row]
+    log_item: Floats  # a reading's is less its sensor's `shift`
+    shift: Floats  # [sensor]: so that its likeliest reading has a weight of 1
+    log_private: Floats
+    private: Floats
+
+
+class Scratch(NamedTuple):
+    """For the one block that is being redrawn."""
+
+    values: Floats  # the varying ones
+    gain: Floats  # [signal * row_length(T) + t]
+    log_gain: Floats  # likewise: a further factor
+    ahead: Floats  # [node]: the weight of all that follows it
+    flow: Floats  # [edge]: likewise
+    drawn: Ints  # [T + 1]
+    changed: Ints  # the times at which its signal has changed
+    former: Ints  # [T + 1]: and what it was
+    withdrawn: Ints  # [act, 2]: its number and its time
+    link_rise: Floats  # [signal]: `expm1(slope @ effect)` on one reader
+    inputs: Floats
+    form: Floats  # [register, 3 + input]
+    invalid: Ints  # the last time at which a law was not valid, or -1
+    eagerness: Floats  # one number: the gain of any signal but 0. It is 1, but in a search
+    stream: Ints
+
+
+class Gibbs(NamedTuple):
+    graph: Graph
+    private: Private
+    varying: Varying
+    reading: Reading
+    links: Links
+    factors: AllFactors
+    laws: Tape
+    tape: Tape
+    kinds: Kinds
+    tables: Tables
+    now: Histories
+    at: AtTheta
+    scratch: Scratch
+
+
+def new_gibbs(problem: Problem, layout: Layout, theta: Floats, stream: Ints) -> Gibbs:
+    """With every block absent, and nothing worked out for θ."""
+    graph, private, varying, reading, links, factors = layout[:6]
+    blocks, (readers, steps), actions = len(layout.is_cut), reading.law.shape, problem.actions
+    (laws, inputs), products = reading.cap.shape, len(private.log_ways)
+    now = Histories(
+        edge=np.full((blocks, steps + 1), ABSENT, np.int32),
+        signal=np.zeros((blocks, steps + 1), np.uint32),
+        uses=np.zeros(products, np.int64),
+        stake=np.zeros(len(varying.stake_factor), np.int64),
+        total=np.zeros(len(factors.low), np.int64),
+        inputs=np.zeros((readers * inputs, steps)),
+        sources=np.zeros((readers * inputs, steps), np.int32),
+        rise=np.zeros((readers, steps)),
+        actions=np.zeros((readers, steps, actions), np.int32),
+        escaped=np.zeros((readers, row_length(steps))),
+        others=np.zeros((readers, steps), np.int32),
+        has_others=np.zeros((readers, links.in_doubt.shape[1]), np.int64),
+    )
+    at = AtTheta(
+        weight=np.ones(1 + len(problem.tape.weights.data)),
+        signs=np.zeros((len(problem.tape.code), 2), bool),
+        effect=np.zeros(links.effect_start[-1]),
+        is_stale=np.ones(laws, bool),
+        has_form=np.zeros(laws, bool),
+        at_zero=np.zeros((laws, actions)),
+        scale=np.zeros((laws, actions)),
+        slope=np.zeros((laws, inputs)),
+        is_linear=np.zeros((laws, actions), bool),
+        chances=np.zeros((reading.rows + 1, actions)),
+        known=np.zeros(reading.rows + 1, bool),
+        log_item=np.zeros(laws * actions + len(private.reading_sum)),
+        shift=np.zeros(len(private.sensor_factor)),
+        log_private=np.zeros(products),
+        private=np.zeros(products),
+    )
+    first_node, signals = graph.level_start[:: steps + 2], np.diff(links.signal_start).max()
+    values = 1 + np.diff(varying.context_start) * actions + np.diff(varying.product_start)
+    scratch = Scratch(
+        values=np.ones((values + np.diff(varying.share_start[varying.stake_start])).max()),
+        gain=np.ones(signals * row_length(steps)),
+        log_gain=np.zeros(signals * row_length(steps)),
+        ahead=np.zeros(np.diff(first_node).max()),
+        flow=np.zeros(np.diff(graph.edge_start[first_node]).max()),
+        drawn=np.zeros(steps + 1, np.int32),
+        changed=np.zeros(steps + 1, np.uint32),
+        former=np.zeros(steps + 1, np.uint32),
+        withdrawn=np.zeros((steps * np.diff(graph.acts.start).max() + 1, 2), np.uint32),
+        link_rise=np.zeros(signals),
+        inputs=np.zeros(inputs),
+        form=np.zeros((problem.tape.registers, 3 + inputs)),
+        invalid=np.full(1, -1),
+        eagerness=np.ones(1),
+        stream=stream,
+    )
+    tables = problem.tables(theta)
+    tables = tables._replace(term=np.ascontiguousarray(tables.term[:, :256]))
+    arrays = (layout.laws.tape, problem.tape, problem.kinds, tables, now, at, scratch)
+    return Gibbs(graph, private, varying, reading, links, factors, *arrays)
+
+
+@inline_routine
+def padded(gibbs: Reference) -> int:
+    """The length of a row of times."""
+    return gibbs.now.escaped.shape[1]
+
+
+@inline_routine
+def count_act(gibbs: Reference, act: int, t: int, sign: int) -> None:
+    """Add an act at t to its reader's, or take it away."""
+    acts, i = gibbs.graph.acts, np.uint32(act)
+    reader, action, count = acts.item[i], gibbs.graph.action[i], sign * acts.number[i]
+    gibbs.now.actions[reader, np.uint32(t), action] += count
+    _sort_acts(gibbs, reader, t, action, count)
+
+
+@inline_routine
+def _sort_acts(gibbs: Reference, which: int, t: int, action: int, count: int) -> None:
+    now, reader, time = gibbs.now, np.uint32(which), np.uint32(t)
+    if gibbs.at.is_linear[np.uint32(gibbs.reading.law[reader, time]), np.uint32(action)]:
+        now.escaped[reader, time] += count
+        return
+    now.others[reader, time] += count
+    word, bit = time // np.uint32(WORD), 1 << int(time % np.uint32(WORD))
+    if now.others[reader, time]:
+        now.has_others[reader, word] |= bit
+    else:
+        now.has_others[reader, word] &= ~bit
+
+
+@routine
+def sort_all_acts(gibbs: Reference) -> None:
+    """After a change in which actions are linear."""
+    now = gibbs.now
+    readers, steps, actions = now.actions.shape
+    for reader in range(readers):
+        for word in range(now.has_others.shape[1]):
+            now.has_others[reader, word] = 0
+        for t in range(steps):
+            now.escaped[reader, t] = now.others[reader, t] = 0
+            for action in range(actions):
+                if now.actions[reader, t, action]:
+                    _sort_acts(gibbs, reader, t, action, now.actions[reader, t, action])
+
+
+@routine
+def take(gibbs: Reference, block: int, path: Ints) -> bool:
+    """Give a block this history, or make it absent. True if that changed anything."""
+    now, graph, changed = gibbs.now, gibbs.graph, gibbs.scratch.changed
+    edges, signals, steps = now.edge[block], now.signal[block], now.edge.shape[1] - 1
+    node_signal = gibbs.links.node_signal[graph.level_start[block * (steps + 2)] :]
+    moved, count = False, 0
+    for t in range(steps + 1):
+        old, new = edges[t], path[t]
+        if old == new:
+            continue
+        moved, edges[t] = True, new
+        if old != ABSENT:
+            _count_deed(gibbs, old, t - 1, -1)
+        if new != ABSENT:
+            _count_deed(gibbs, new, t - 1, 1)
+        signal = np.uint32(0) if new == ABSENT else node_signal[graph.target[new]]
+        if signal != signals[t]:
+            changed[count], count = t, count + 1
+            gibbs.scratch.former[t], signals[t] = signals[t], signal
+    if count:
+        _resend(gibbs, block, count)
+    return moved
+
+
+@inline_routine
+def _count_deed(gibbs: Reference, edge: int, t: int, sign: int) -> None:
+    now, closes, deed = gibbs.now, gibbs.graph.closes, gibbs.graph.deed[edge]
+    for act in range(gibbs.graph.acts.start[deed], gibbs.graph.acts.start[deed + 1]):
+        count_act(gibbs, act, t, sign)
+    now.uses[gibbs.graph.private[edge]] += sign
+    for i in range(closes.start[deed], closes.start[deed + 1]):
+        now.stake[closes.item[i]] += sign * closes.number[i]
+        now.total[gibbs.varying.stake_factor[closes.item[i]]] += sign * closes.number[i]
+
+
+@inline_routine
+def _resend(gibbs: Reference, block: int, count: int) -> None:
+    """Bring the readers' inputs up to date with the signals at the first `count` changed times."""
+    links, scratch, signals = gibbs.links, gibbs.scratch, gibbs.now.signal[block]
+    values, sources, width = gibbs.now.inputs, gibbs.now.sources, np.uint64(len(scratch.inputs))
+    each = np.uint64(links.signal_start[block + 1] - links.signal_start[block]) * width
+    effect, rise = gibbs.at.effect[links.effect_start[block] :], gibbs.now.rise
+    readers = links.reader[links.start[block] : links.start[block + 1]]
+    for t in scratch.changed[:count]:
+        for k in range(width):
+            old, new = scratch.former[t] * width + k, signals[t] * width + k
+            for reader in readers:
+                row, before, after = reader * width + k, effect[old], effect[new]
+                left = sources[row, t] + np.int32(after != 0) - np.int32(before != 0)
+                sources[row, t], rise[reader, t] = left, np.nan
+                values[row, t] = values[row, t] - before + after if left else 0.0
+                old, new = old + each, new + each
+
+
+@routine
+def sum_inputs(gibbs: Reference) -> None:
+    """Work out the effects from the weights, and every input afresh from the changes of signal."""
+    links, now, effect, weight = gibbs.links, gibbs.now, gibbs.at.effect, gibbs.at.weight
+    values, sources, width = now.inputs, now.sources, np.uint64(len(gibbs.scratch.inputs))
+    term_effect, amount, term_weight = links.term_effect, links.term_amount, links.term_weight
+    total = 0.0
+    for i in range(len(term_effect)):
+        total = total if i and term_effect[i] == term_effect[i - 1] else 0.0
+        total += amount[i] * weight[term_weight[i]]
+        effect[term_effect[i]] = total
+    for row in range(len(values)):
+        for t in range(values.shape[1]):
+            values[row, t], sources[row, t] = 0.0, 0
+    for block in range(len(now.signal)):
+        each = np.uint64(links.signal_start[block + 1] - links.signal_start[block]) * width
+        own, former = effect[links.effect_start[block] :], np.uint32(0)
+        readers = links.reader[links.start[block] : links.start[block + 1]]
+        for t in range(np.uint64(values.shape[1])):
+            signal = now.signal[block, t]
+            for k in range(width if signal != former else np.uint64(0)):
+                old, new = former * width + k, signal * width + k
+                for reader in readers:
+                    row, before, after = reader * width + k, own[old], own[new]
+                    values[row, t] += after - before
+                    sources[row, t] += np.int32(after != 0) - np.int32(before != 0)
+                    old, new = old + each, new + each
+            former = signal
+    for row in range(len(values)):
+        total, count = 0.0, 0
+        for t in range(values.shape[1]):
+            count += sources[row, t]
+            total = total + values[row, t] if count else 0.0
+            values[row, t], sources[row, t] = total, count
+
+
+@kernel
+def place(gibbs: Reference, paths: Ints) -> None:
+    """Give every block its row of `paths`."""
+    for block in range(len(paths)):
+        take(gibbs, block, paths[block])

@@ -1,0 +1,33 @@
+"""The forward-backward sampler in its form for blocks that may read each other."""
+
+import numpy as np
+
+from abmda._jit import Floats
+from abmda._problem.problem import Problem
+from abmda._samplers.forward_backward.blocks.caps import Structures
+from abmda._samplers.forward_backward.blocks.partition import Partition, partition
+from abmda._samplers.forward_backward.blocks.search import suited_theta
+from abmda._samplers.forward_backward.blocks.trellis import TooLargeError
+from abmda._samplers.forward_backward.blocks.walker import BlockWalker
+from abmda._samplers.forward_backward.components import refusal
+
+
+class BlockSampler:
+    name = "forward-backward"
+    starts_by_solver = False
+    draws_afresh = False
+    has_slow_cells = False
+
+    def __init__(self, problem: Problem, parts: Partition | None = None) -> None:
+        if not (problem.steps and len(problem.sites)):
+            raise refusal("it has no steps, or no agents")
+        try:
+            self.structures = Structures(problem, parts or partition(problem))
+        except TooLargeError as error:
+            raise refusal(str(error)) from None
+
+    def walker(self, theta: Floats, rng: np.random.Generator) -> BlockWalker:
+        return BlockWalker(self.structures, theta, rng)
+
+    def suit_theta(self, theta: Floats, rng: np.random.Generator) -> Floats:
+        return suited_theta(self.structures.first, theta, rng)

@@ -1,0 +1,152 @@
+"""Moves of θ that score it on the blocks' own arrays.
+
+If no block's history bears on another's, they are all summed out. Otherwise they are held, and
+each group of parameters that the histories leave independent of the rest moves on its own.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from abmda._jit import Floats, Ints
+from abmda._problem.tables import theta_is_valid
+from abmda._samplers.forward_backward.blocks.histories import Blocks
+from abmda._samplers.interface import Gaussian, State
+from abmda._samplers.parameters.elliptical import Slices
+from abmda._samplers.parameters.scale import Scale
+from abmda._samplers.parameters.tally import Tally, log_tally
+from abmda._samplers.parameters.validity import InvalidAtTheta
+from abmda._samplers.states import nested, part
+
+_ALONE = 0.05  # slices of one parameter alone, for each around the fit
+_TRIES = 2  # points that a slice tries
+_LEAPS = 0.3  # proposals of one parameter from its prior, in a move
+_LOOKS = 0.1  # the share of moves in which a θ of zero density is looked into
+
+
+class BlockThetaMoves:
+    def __init__(
+        self,
+        blocks: Callable[[], Blocks],
+        rng: np.random.Generator,
+        past: Tally | None = None,
+        gaussian: Gaussian | None = None,
+        softness: float = 0.0,
+    ) -> None:
+        """`blocks` gives the walker's, which it replaces when its cap widens."""
+        structure = blocks().structure
+        self._blocks, self._rng, self._problem = blocks, rng, structure.problem
+        self._past, self._softness = past, softness
+        self._gaussian = gaussian and (gaussian[0], np.linalg.inv(gaussian[1]))
+        self._scale, self._invalid = Scale(self._problem.parameters), InvalidAtTheta(self._problem)
+        self._barred: Floats | None = None  # the last point of this move that made a law invalid
+        everything = [np.arange(len(self._problem.parameters))]
+        groups = everything if self._is_summed or gaussian else structure.groups
+        self._slices = [Slices(group, rng) for group in groups]
+        for group in () if self._is_summed else groups:  # those that can leave the weights alone
+            cheap = np.setdiff1d(group, list(structure.read_by_weights))
+            if 0 < len(cheap) < len(group):
+                self._slices.append(Slices(cheap, rng))
+
+    def approach(self, theta: Floats, *, widely: bool) -> Floats | None:
+        return None
+
+    def move(self, theta: Floats, learn: bool) -> tuple[Floats, None]:
+        blocks, rng = self._blocks(), self._rng
+        first = point = self._scale.to_free(theta)
+        self._barred, here = None, self.log_density(point)
+        if here > -math.inf:
+            for slices in self._slices:
+                point, here = self._slice(slices, point, here, learn)
+            if not self._gaussian and rng.random() < _LEAPS:
+                point, here = self._leap(point, here)
+            if self._barred is not None and self._invalid.is_looking and rng.random() < _LOOKS:
+                self._invalid.look_between(blocks.shown()[1], point, self._barred, self.log_density)
+        blocks.theta = theta if point is first else self._scale.to_theta(point)
+        if self._is_summed:
+            blocks.scan(blocks.structure.movable)
+        return blocks.theta, None
+
+    def log_density(self, point: Floats) -> float:
+        """On the unconstrained scale, and with the past. It leaves the blocks at that θ."""
+        problem, blocks, (theta, total) = (
+            self._problem,
+            self._blocks(),
+            self._scale.with_prior(point),
+        )
+        if self._gaussian and self._scale.log_jacobian(point) > -math.inf:
+            mean, precision = self._gaussian
+            total = -float((point - mean) @ precision @ (point - mean)) / 2
+        if total == -math.inf or not theta_is_valid(problem.tape, blocks.arrays.tables, theta):
+            return -math.inf
+        blocks.theta, blocks.arrays.scratch.invalid[0] = theta, -1
+        total += blocks.log_summed() if self._is_summed else blocks.log_held(self._softness)
+        if not total > -math.inf:
+            if blocks.arrays.scratch.invalid[0] >= 0 or np.isnan(blocks.arrays.at.weight).any():
+                self._barred = point.copy()
+            return -math.inf
+        return total + (log_tally(problem, self._past, theta) if self._past else 0.0)
+
+    def tune(self, theta: Floats, typical: Floats) -> Floats:
+        self._invalid.clear()
+        for slices in self._slices:
+            slices.fit()
+        return theta
+
+    def warnings(self) -> list[str]:
+        return self._invalid.warnings()
+
+    def state(self) -> State:
+        state = dict(self._invalid.state())
+        for slices in self._slices:
+            state |= nested(str(slices.group), slices.state())
+        return state
+
+    def restore(self, state: State) -> None:
+        """A group that `state` lacks is left as it is."""
+        self._invalid.restore(state)
+        for slices in self._slices:
+            if own := part(str(slices.group), state):
+                slices.restore(own)
+
+    @property
+    def _is_summed(self) -> bool:
+        structure = self._blocks().structure
+        return structure.is_independent and len(structure.movable) > 0 and not self._softness
+
+    def _slice(
+        self, slices: Slices, point: Floats, here: float, learn: bool
+    ) -> tuple[Floats, float]:
+        size, rng = len(slices.group), self._rng
+        for _ in range(int(self._steps(slices.group) + rng.random()) if slices.has_fit else 1):
+            if slices.has_fit:
+                point, here = slices.around(self.log_density, point, here)
+            for i in range(size):
+                if not slices.has_fit or rng.random() < _ALONE / size:
+                    point, here = slices.along(i, self.log_density, point, here, learn)
+            if learn:
+                slices.note(point)
+        return point, here
+
+    def _steps(self, group: Ints) -> float:
+        """In a move, on average: as many as take about as long as a scan."""
+        structure = self._blocks().structure
+        if self._is_summed or not len(structure.movable):
+            return len(group)
+        is_dear = not structure.read_by_weights.isdisjoint(group.tolist())
+        work = _TRIES * (structure.score_work + is_dear * structure.weights_work)
+        return min(max(structure.work / work / len(self._slices), 0.5), 1 + len(group) / 2)
+
+    def _leap(self, point: Floats, here: float) -> tuple[Floats, float]:
+        """To another mode, perhaps. The ratio is that of the likelihoods."""
+        scale, i = self._scale, self._rng.integers(len(point))
+        theta, moved = scale.to_theta(point), point.copy()
+        theta[i] = scale.priors[i].try_drawing(self._rng, 1)
+        if math.isnan(theta[i]):
+            return point, here
+        moved[i] = scale.to_free(theta)[i]
+        gain = (there := self.log_density(moved)) - here
+        if there > -math.inf:
+            gain += scale.with_prior(point)[1] - scale.with_prior(moved)[1]
+        return (moved, there) if gain > -self._rng.exponential() else (point, here)

@@ -1,0 +1,192 @@
+"""One chain's sweeps of the blocks."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from abmda._errors import SearchError
+from abmda._jit import Floats, Ints
+from abmda._problem.arrays import Trajectory
+from abmda._samplers.forward_backward.blocks.caps import Structures
+from abmda._samplers.forward_backward.blocks.histories import Blocks
+from abmda._samplers.forward_backward.blocks.running import ABSENT
+from abmda._samplers.forward_backward.blocks.search import SCANS, target_at
+from abmda._samplers.forward_backward.blocks.theta import BlockThetaMoves
+from abmda._samplers.forward_backward.blocks.trellis import TooLargeError
+from abmda._samplers.interface import Gaussian, State, ThetaMoves
+from abmda._samplers.invalid import InvalidProbabilities
+from abmda._samplers.parameters.alternation import Alternation
+from abmda._samplers.parameters.tally import Tally
+from abmda._samplers.stream import new_stream
+
+_LEAST_WORK = 100_000  # of a sweep, which would otherwise be lost in Python's overhead
+_DETOURS = 0.005, 0.25  # for each block in a scan: if they have not been needed, and if they have
+_RESTS, _QUIET = 4, 0.03  # a block that changes in under this share of scans is in one of so many
+_FEWEST_SCANS = 50  # to judge that by
+
+
+class BlockWalker:
+    """A sweep redraws each block in turn, and then tries the moves of several blocks."""
+
+    def __init__(self, structures: Structures, theta: Floats, rng: np.random.Generator) -> None:
+        self._structures, self._problem = structures, structures.problem
+        self._stream = new_stream(rng)
+        self._blocks = Blocks(structures.first, np.array(theta, np.float64), self._stream)
+        self._moves: BlockThetaMoves | None = None
+        self._invalid = InvalidProbabilities(self._problem)
+        self._searched = 0  # scans of the search for a start
+        self._sweeps = self._crossed = self._stalled = 0  # since the last tuning
+        self._needs_detours = self._is_cut_short = False
+        self._is_quiet = np.zeros(len(self._blocks.paths), bool)
+
+    def find_start(self) -> bool:
+        blocks, structure = self._blocks, self._blocks.structure
+        absent = np.flatnonzero(blocks.paths[:, 0] == ABSENT)
+        if not len(absent) and blocks.log_held() > -math.inf:
+            self._searched = 0
+            return True
+        if self._searched == SCANS or not structure.edges.all():
+            self._searched = 0
+            if structure.layout.is_cut.any() and structure.edges.all() and self._widen():
+                return False
+            raise SearchError("redrawing each block in turn found no trajectory that fits")
+        order = np.random.default_rng(self._stream).permutation(
+            absent if len(absent) else structure.movable
+        )
+        blocks.scan(order, *target_at(self._searched))
+        self._searched += 1
+        return False
+
+    def load(self, trajectory: Trajectory) -> None:
+        occupancy = self._problem.occupancy(trajectory)
+        t, state = np.nonzero(occupancy)
+        cells = self._blocks.structure.block[state] * len(occupancy) + t
+        most = np.bincount(cells, occupancy[t, state]).max(initial=0)
+        while most > self._blocks.structure.cap and self._widen():
+            pass
+        self._is_cut_short |= most > self._blocks.structure.cap
+        self._blocks.place(self._blocks.paths_of(trajectory))
+        self._searched = 0
+
+    def advance(self) -> bool:
+        blocks, structure = self._blocks, self._blocks.structure
+        if structure.presses_on_cap(blocks.paths, blocks.theta):
+            if self._widen():
+                return False
+            self._is_cut_short = True
+        order, self._sweeps = self._order(), self._sweeps + 1
+        stalled, block, t = blocks.scan(order)
+        self._stalled += stalled
+        if block >= 0 and not self._invalid.message:
+            for occupancy in structure.variants(self.occupancy()[t], block, t):
+                self._invalid.look(occupancy[None], blocks.theta, t)
+        if len(order) and not structure.is_independent:
+            if structure.has_bounded_sums:
+                blocks.trade(len(order))
+            self._crossed += blocks.detour(math.ceil(len(order) * _DETOURS[self._needs_detours]))
+        return True
+
+    def set_theta(self, theta: Floats) -> None:
+        self._blocks.theta = np.array(theta, np.float64)
+
+    def theta_moves(
+        self, rng: np.random.Generator, past: Tally | None, gaussian: Gaussian | None
+    ) -> ThetaMoves:
+        """A tally of a few rows is the quickest to score, where there is one."""
+        structure = self._blocks.structure
+        if structure.is_independent or len(self._problem.tape.weights.formula):
+            self._moves = BlockThetaMoves(lambda: self._blocks, rng, past, gaussian)
+            return self._moves
+        tally = self._blocks.tally if structure.is_tabled else None
+        return Alternation(self._problem, self, rng, past, gaussian, tally)
+
+    def tune(self) -> None:
+        blocks = self._blocks
+        if self._sweeps >= _FEWEST_SCANS and not blocks.structure.is_independent:
+            scans = self._sweeps / np.where(self._is_quiet, _RESTS, 1)
+            self._is_quiet = blocks.changes < _QUIET * scans
+            self._is_quiet &= blocks.structure.work > _LEAST_WORK
+        # A rare crossing may not have shown yet, and a small problem has the time to try.
+        self._needs_detours = self._crossed > 0 or 4 * blocks.structure.work < _LEAST_WORK
+        self._sweeps = self._crossed = self._stalled = 0
+        blocks.changes.fill(0)
+        self._is_cut_short = False
+        self._invalid.clear()
+
+    def tuning(self) -> State:
+        return self._moves.state() if self._moves else {}
+
+    def adopt(self, tuned: State) -> None:
+        if self._moves:
+            self._moves.restore(tuned)
+
+    def trajectory(self) -> Trajectory:
+        return self._blocks.shown()[0]
+
+    def occupancy(self) -> Ints:
+        return self._blocks.shown()[1]
+
+    def warnings(self) -> list[str]:
+        found = self._invalid.warnings()
+        if self._is_cut_short:
+            found.append(
+                "the forward-backward sampler has no room for more agents in a block, and the "
+                "posterior comes near its limit, so the results may be cut short: use "
+                "--sampler basis"
+            )
+        if self._stalled:
+            found.append(
+                "at times every history of some block had too small a weight for floating point, "
+                "so it was not redrawn. Check for readings that the model can hardly give"
+            )
+        return found
+
+    def state(self) -> State:
+        blocks = self._blocks
+        counters = (
+            blocks.structure.cap,
+            self._searched,
+            self._sweeps,
+            self._crossed,
+            self._stalled,
+        )
+        return {
+            "theta": blocks.theta.copy(),
+            "stream": self._stream.copy(),
+            "paths": blocks.paths.copy(),
+            "changes": blocks.changes.copy(),
+            "is_quiet": self._is_quiet.copy(),
+            "counters": np.array(counters),
+            "flags": np.array([self._needs_detours, self._is_cut_short]),
+            **self._invalid.state(),
+        }
+
+    def restore(self, state: State) -> None:
+        cap, self._searched, self._sweeps, self._crossed, self._stalled = state["counters"].tolist()
+        self._needs_detours, self._is_cut_short = state["flags"].tolist()
+        self._stream[:], self._is_quiet = state["stream"], np.array(state["is_quiet"])
+        self._invalid.restore(state)
+        self.set_theta(state["theta"])
+        if cap != self._blocks.structure.cap:
+            self._blocks = Blocks(self._structures.under(cap), self._blocks.theta, self._stream)
+        self._blocks.place(np.array(state["paths"]))
+        self._blocks.changes[:] = state["changes"]
+
+    def _order(self) -> Ints:
+        structure = self._blocks.structure
+        movable = structure.movable
+        work = structure.work * (1 + 3 * structure.has_bounded_sums + 3 * self._needs_detours)
+        if 0 < work < _LEAST_WORK and not structure.is_independent:
+            return np.tile(movable, _LEAST_WORK // work)
+        if not self._is_quiet.any():
+            return movable
+        return movable[~self._is_quiet[movable] | ((movable + self._sweeps) % _RESTS == 0)]
+
+    def _widen(self) -> bool:
+        with suppress(TooLargeError):
+            old = self._blocks
+            self._blocks = Blocks(self._structures.wider(old.structure), old.theta, self._stream)
+            self._blocks.place(self._blocks.paths_of(old.shown()[0]))
+            return True
+        return False

@@ -1,0 +1,114 @@
+"""θ under a density that is dear to work out, by slice sampling around a fit.
+
+Generalised elliptical slice sampling (Nishihara, Murray and Adams, 2014) draws a point from a t
+distribution that warm-up has fitted, and searches the ellipse through that and the current point.
+Where the fit is good, its first try is a new independent draw. Where the density is narrower, as a
+conditional is, it shrinks its step. It never rejects, and has nothing to tune but the fit.
+
+Until there is a fit, and now and then afterwards, each parameter is sliced alone (Neal, 2003).
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from abmda._jit import Floats, Ints
+from abmda._samplers.interface import State
+from abmda._samplers.parameters.gaussianise import (
+    Gaussianising,
+    from_normal,
+    gaussianising,
+    to_normal,
+)
+from abmda._samplers.states import nested, part
+
+_DEGREES = 8  # of the t distribution
+_MOST_WIDTHS = 12
+_MOST_SHRINKS = 60
+_POINTS_A_PARAMETER = 6  # before there is a fit
+_MOST_POINTS = 4000
+
+LogDensity = Callable[[Floats], float]
+
+
+class Slices:
+    """Moves one group of the coordinates of a point. Each move takes and gives its log density."""
+
+    def __init__(self, group: Ints, rng: np.random.Generator) -> None:
+        self.group, self._rng, size = group, rng, len(group)
+        self._widths = np.ones(size)
+        self._visited = np.zeros((0, size))
+        self._fit: Gaussianising | None = None
+
+    @property
+    def has_fit(self) -> bool:
+        return self._fit is not None
+
+    def along(
+        self, i: int, log_density: LogDensity, point: Floats, here: float, learn: bool
+    ) -> tuple[Floats, float]:
+        """Slice the group's i-th coordinate, stepping out and then shrinking."""
+        rng, level = self._rng, here - self._rng.exponential()
+        axis = np.zeros(len(point))
+        axis[self.group[i]] = self._widths[i]
+        left, leftward = -rng.random(), rng.integers(_MOST_WIDTHS)
+        right = left + 1
+        for _ in range(leftward):
+            if not log_density(point + left * axis) > level:
+                break
+            left -= 1
+        for _ in range(_MOST_WIDTHS - 1 - leftward):
+            if not log_density(point + right * axis) > level:
+                break
+            right += 1
+        for _ in range(_MOST_SHRINKS):
+            step = rng.uniform(left, right)
+            if (there := log_density(moved := point + step * axis)) > level:
+                if learn:  # towards three times the usual step
+                    self._widths[i] *= min(0.7 + 0.9 * abs(step), 3.0)
+                return moved, there
+            left, right = (step, right) if step < 0 else (left, step)
+        return point, here
+
+    def around(self, log_density: LogDensity, point: Floats, here: float) -> tuple[Floats, float]:
+        """Slice the whole group on an ellipse. There must be a fit."""
+        rng, size, fit = self._rng, len(self.group), self._fit
+        assert fit is not None
+        start, own, moved = to_normal(fit, point[self.group]), np.empty(size), point.copy()
+        spread = math.sqrt((_DEGREES + start @ start) / rng.chisquare(_DEGREES + size))
+        other = spread * rng.normal(size=size)
+
+        def log_fit(normal: Floats) -> float:
+            """The fit's density at the point that this stands for, which it leaves in `own`."""
+            log_t = -(_DEGREES + size) / 2 * math.log1p(normal @ normal / _DEGREES)
+            return log_t - from_normal(fit, normal, own)
+
+        level, angle = here - log_fit(start) - rng.exponential(), rng.uniform(0, 2 * math.pi)
+        left, right = angle - 2 * math.pi, angle
+        for _ in range(_MOST_SHRINKS):
+            needed = level + log_fit(start * math.cos(angle) + other * math.sin(angle))
+            moved[self.group] = own
+            if (there := log_density(moved)) > needed:
+                return moved, there
+            left, right = (angle, right) if angle < 0 else (left, angle)
+            angle = rng.uniform(left, right)
+        return point, here
+
+    def note(self, point: Floats) -> None:
+        self._visited = np.vstack([self._visited[-_MOST_POINTS:], point[self.group]])
+
+    def fit(self) -> None:
+        """To the later points, since the earlier were on their way."""
+        points = self._visited[len(self._visited) // 3 :]
+        if len(points) >= _POINTS_A_PARAMETER * (len(self.group) + 1):
+            self._fit = gaussianising(points) or self._fit
+
+    def state(self) -> State:
+        fit = nested("fit", self._fit._asdict() if self._fit else {})
+        return {"widths": self._widths.copy(), "visited": self._visited.copy(), **fit}
+
+    def restore(self, state: State) -> None:
+        self._widths, self._visited = np.array(state["widths"]), np.array(state["visited"])
+        fit = {name: np.array(each) for name, each in part("fit", state).items()}
+        self._fit = Gaussianising(**fit) if fit else None

@@ -1,0 +1,175 @@
+"""The parts of the sampler of blocks, each against a plain calculation."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from scipy import sparse
+
+from abmda import InputError, Uniform
+from abmda._problem.compile import compile_problem
+from abmda._problem.density import log_density, log_prior
+from abmda._samplers.chain import Chain
+from abmda._samplers.choose import choose_sampler
+from abmda._samplers.forward_backward.blocks.ragged import distinct
+from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
+from abmda._samplers.parameters.elliptical import Slices
+from tests.oracles import enumerate_posterior
+from tests.random_blocks import HAZARDS, Spread, random_blocks, spread
+from tests.random_models import TableModel, specify
+
+
+@given(arrays(np.int64, (40, 5), elements=st.integers(0, 2)))
+def test_rows_are_distinct_just_when_they_differ(table):
+    first, place = distinct(table[:, 0], sparse.csr_array(table[:, 1:4]), table[:, 4] / 2)
+    assert (table[first][place] == table).all()
+    assert len(first) == len(np.unique(table, axis=0))
+
+
+def test_a_key_and_a_column_that_trade_numbers_are_distinct():
+    assert len(distinct(np.arange(2), sparse.csr_array([[0, 1], [1, 0]]))[0]) == 2
+
+
+def started(problem, theta=(), seed=0):
+    walker = BlockSampler(problem).walker(np.array(theta, float), np.random.default_rng(seed))
+    assert any(walker.find_start() for _ in range(300))
+    return walker
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_running_density_is_the_problems(seed):
+    problem = random_blocks(seed, fermionic=seed % 6 == 5).problem
+    walker = started(problem)
+    for _ in range(10):
+        walker.advance()
+        right = log_density(problem, walker.trajectory(), np.zeros(0))
+        assert walker._blocks.log_held() == pytest.approx(right)
+
+
+@pytest.mark.parametrize("hazard", HAZARDS)
+def test_it_stays_so_as_each_parameter_moves(hazard):
+    free = dict.fromkeys(["rate", "decay", "cure"], Uniform(0, 1))
+    problem, rng = compile_problem(spread(hazard, **free)), np.random.default_rng(0)
+    walker = started(problem, theta := np.full(3, 0.5))
+    for _ in range(20):
+        theta[rng.integers(3)] = rng.uniform(0.1, 0.9)
+        walker.set_theta(theta)
+        walker.advance()
+        right = log_density(problem, walker.trajectory(), theta) - log_prior(problem, theta)
+        assert walker._blocks.log_held() == pytest.approx(right)
+    assert walker._blocks.arrays.at.has_form.all() == (hazard not in ("logistic", "threshold"))
+
+
+def test_independent_blocks_give_the_evidence():
+    seen = [("exact-count", {"t": 0, "i": i, "health": "I"}, int(i < 1)) for i in range(3)]
+    seen += [("presence", {"t": 1, "i": 2, "health": "I"}, 1, {"miss": 0.2, "false_alarm": 0.1})]
+    specification = spread("power", seen, steps=1)
+    summed = started(compile_problem(specification))._blocks.log_summed()
+    assert summed == pytest.approx(math.log(enumerate_posterior(specification).evidence))
+
+
+def test_a_long_history_does_not_underflow():
+    model = TableModel([[[0.5, 0.5]]] * 2, [[[0], [1]]] * 2)
+    seen = [("gaussian", {"t": t, "s": 1}, 0.5 + 30 * (t % 2), {"sd": 0.5}) for t in range(1, 200)]
+    seen += [("binomial-count", {"t": t, "s": 0}, 0, {"p": 1 - 1e-9}) for t in range(1, 200)]
+    seen += [("binomial-count", {"t": t, "action": "a1"}, 0, {"p": 1 - 1e-9}) for t in range(199)]
+    problem = compile_problem(
+        specify(model, 199, [("fixed", {"t": 0, "s": 0}, {"count": 1})], seen)
+    )
+    walker = started(problem)
+    walker.advance()
+    ones = walker.occupancy()[1:, 1]
+    assert ones[::2].all()
+    assert 25 < ones[1::2].sum() < 75  # each is even odds
+    assert not walker.warnings()
+
+
+def test_a_restored_chain_gives_the_same_draws():
+    problem = compile_problem(spread("threshold", rate=Uniform(0, 1), decay=Uniform(0, 1)))
+    sampler = BlockSampler(problem)
+    whole, broken = Chain(problem, sampler, 1), Chain(problem, sampler, 1)
+    while whole.sweeps < 100:
+        whole.advance()
+        broken.advance()
+        state, broken = broken.state(), Chain(problem, sampler, 1)
+        broken.restore(state)
+    assert (whole.theta == broken.theta).all()
+    assert (whole.trajectory().events == broken.trajectory().events).all()
+
+
+def test_a_start_is_found_where_each_case_needs_the_one_before():
+    class Row(Spread):
+        axes = {"i": range(12), "health": ("S", "I")}
+        distance = np.where(np.subtract.outer(range(12), range(12)) == 1, 0.0, 1e6)
+
+    start = [
+        ("fixed", {"t": 0, "i": 0, "health": "I"}, {"count": 1}),
+        ("fixed", {"t": 0, "i": "1..11", "health": "S"}, {"count": 1}),
+    ]
+    seen = [("exact-count", {"t": 14, "i": 11, "health": "I"}, 1)]
+    problem = compile_problem(specify(Row(HAZARDS["no background"]), 14, start, seen))
+    for seed in range(3):
+        trajectory = started(problem, seed=seed).trajectory()
+        assert log_density(problem, trajectory, np.zeros(0)) > -math.inf
+
+
+def test_invalid_probabilities_are_reported_with_their_counts():
+    problem = compile_problem(spread("exponential"))
+    assert not _warnings_after_sweeps(problem)
+    too_high = Spread(lambda force, p: 0.05 + 0.6 * force)
+    start = [("fixed", {"t": 0, "i": i, "health": "S"}, {"count": 1}) for i in range(3)]
+    (warning,) = _warnings_after_sweeps(compile_problem(specify(too_high, 3, start)))
+    assert "not valid" in warning
+    assert "health=I" in warning
+
+
+def _warnings_after_sweeps(problem):
+    walker = started(problem)
+    for _ in range(200):
+        walker.advance()
+    return walker.warnings()
+
+
+def test_auto_takes_individuals_and_a_crowd_is_refused():
+    class Many(Spread):
+        axes = {"i": range(30), "health": ("S", "I")}
+        distance = abs(np.subtract.outer(range(30), range(30))) / 2
+
+    def problem(count):
+        start = [("fixed", {"t": 0, "health": "S"}, {"count": count})]
+        return compile_problem(specify(Many(HAZARDS["exponential"]), 5, start))
+
+    choice = choose_sampler(problem(1))
+    assert (choice.sampler.name, "30 blocks" in choice.reason) == ("forward-backward", True)
+    with pytest.raises(InputError, match="cannot do this problem: a block may hold over"):
+        choose_sampler(problem(500), "forward-backward")
+
+
+def test_slices_around_a_fit_keep_a_curved_skewed_target():
+    def log_density(point):  # exp(x) is a unit exponential, and y is normal around it
+        return (
+            point[0]
+            - math.exp(min(point[0], 50))
+            - 8 * (point[1] - math.exp(min(point[0], 50))) ** 2
+        )
+
+    slices, point, draws = Slices(np.arange(2), np.random.default_rng(0)), np.zeros(2), []
+    here = log_density(point)
+    for step in range(9000):
+        if slices.has_fit:
+            point, here = slices.around(log_density, point, here)
+        else:
+            point, here = slices.along(step % 2, log_density, point, here, learn=True)
+        if step < 1000:
+            slices.note(point)
+        if step in (100, 300, 1000):
+            slices.fit()
+        draws.append(point)
+    x, y = np.array(draws[1000:]).T
+    values = np.column_stack([x, y, y**2]).reshape(40, -1, 3).mean(axis=1)
+    miss = values.mean(axis=0) - [-np.euler_gamma, 1, 2 + 1 / 16]
+    assert (abs(miss) < 4.5 * values.std(axis=0, ddof=1) / math.sqrt(40)).all()
+    assert values[:, 0].std() < 0.25  # which is an effective draw in every seven or so
