@@ -6,5 +6,5 @@ chain on nodes. A forward pass sums that chain out, and a backward pass draws it
 
 A *stage* is one component at one time: `component * (T + 1) + t`. Its *cap* is the most agents
 that the passes allow it. Each pass estimates the posterior weight that lies beyond each cap, and
-the caps widen until that is negligible.
+the caps widen until that is negligible: see `caps.py`.
 """
