@@ -32,10 +32,12 @@ def check_caps(
     terms: Terms,
     messages: Messages,
     tails: Tails,
+    trusting: bool,
 ) -> float:
     """Fill `loss` and `cut`. Returns the log of the whole evidence over the product of the scales.
 
-    If no component has failed, that is how much the log evidence may be short.
+    If no component has failed, that is how much the log evidence may be short. If `trusting`, it
+    uses the first estimate throughout.
     """
     times, doubt = len(messages.caps) // len(components.state), 0.0
     future, ahead = messages.scratch[0], messages.scratch[1]
@@ -56,7 +58,8 @@ def check_caps(
             is_regular, may_rise = _shapes(components, tails, stage, cap)
             if cap < components.high[stage]:
                 beyond, falls = _at_cap(nodes, ahead, cap)
-                if is_plain and falls and not may_rise and log_beyond_next < math.log(_MOST_BEYOND):
+                falls &= is_plain and not may_rise and log_beyond_next < math.log(_MOST_BEYOND)
+                if falls or trusting:
                     lost += spilt * beyond
                 else:
                     now, falls = _at_cap(nodes, surprise, cap)

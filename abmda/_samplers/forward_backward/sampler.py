@@ -89,8 +89,16 @@ class _Pass:
         """What the log evidence may be with no caps. It fills `messages.loss` and `cut`."""
         if math.isnan(self._log_rest):
             self._tails.tables.theta[:] = np.frombuffer(self.key or b"")
-            self._log_rest = check_caps(*self._arrays, self._tails)
+            self._log_rest = check_caps(*self._arrays, self._tails, False)
         return self._log_scale + self._log_rest
+
+    def losses(self) -> Floats:
+        """[estimate or bound, stage]. A bound blames caps that are wide enough, so comes second."""
+        self.ceiling()
+        bounds = self.messages.loss
+        messages = self.messages._replace(loss=np.zeros_like(bounds), cut=np.zeros_like(bounds))
+        check_caps(*self._arrays[:-1], messages, self._tails, True)
+        return np.array([messages.loss, bounds])
 
     def doubt(self) -> float:
         """By how much the caps may lower the log evidence."""
@@ -187,7 +195,7 @@ class ForwardBackwardWalker:
                 self._undecided += found.log_evidence <= floor and found.doubt() > 100 * NEGLIGIBLE
                 break
             found = self._pass(theta)
-        if work and found.log_evidence <= floor and self.work() > 2 * work:
+        if work and found.log_evidence <= floor:
             self.caps, self._passes = before  # one far proposal must not slow all later passes
         self._proposals += floor > -math.inf
         return found.log_evidence
@@ -202,8 +210,8 @@ class ForwardBackwardWalker:
         if found.doubt() <= NEGLIGIBLE:
             return False
         # Each stage's share leaves room to spare, so few other θ will need more.
-        cuts = ~(found.messages.loss <= NEGLIGIBLE / len(self.caps))
-        cuts &= self.caps < self._sampler.widest
+        cuts = ~(found.losses() <= NEGLIGIBLE / len(self.caps)) & (self.caps < self._sampler.widest)
+        cuts = cuts[0] if cuts[0].any() else cuts[1]
         if not cuts.any():
             return False
         if found.log_evidence == -math.inf:  # any may be to blame, so the low ones catch up first

@@ -28,7 +28,7 @@ _PROPOSALS = 3  # between draws of the trajectory
 _WIDENINGS = 2  # before each of Newton's steps
 _MOST_CLIMBS = 16
 _CLIMBING_WORK = 300_000_000  # multiplications, in all climbs but the first
-_PYTHON_WORK, _KIND_WORK = 100_000, 300  # what a pass costs besides
+_PYTHON_WORK, _ITEM_WORK = 100_000, 400  # what a pass costs besides; and for each cell and kind
 _HOPELESS = 100.0  # a log density so far below the best mode's is not worth wider caps
 _WALK_ACCEPTANCE = 0.3
 _STEP = (1e-6, 1e3)
@@ -67,6 +67,8 @@ class MarginalUpdate:
         self._tables = problem.tables(np.zeros(size))
         self._newton, self._modes = Newton(size), Modes([])
         self._climbs, self._work_left = 0, _CLIMBING_WORK
+        items = (problem.steps + 1) * problem.states + len(problem.kinds.program)
+        self._other_work = _PYTHON_WORK + _ITEM_WORK * items
         self._shares = np.array([0.7, 0.2, 0.1])
         self._step = 2.38 / math.sqrt(size)
         self._gains = np.zeros((2, 3))  # for each proposal, its tries and the distance it gained
@@ -78,8 +80,7 @@ class MarginalUpdate:
         if self._climbs > _MOST_CLIMBS:
             return theta if self._walker.widen(theta) else None
         if self._climbs:
-            kinds = len(self._problem.kinds.program)
-            self._work_left -= self._walker.work() + _PYTHON_WORK + _KIND_WORK * kinds
+            self._work_left -= self._walker.work() + self._other_work
         if self._work_left > 0:
             if not self._newton.done:
                 return self._climb(theta)
