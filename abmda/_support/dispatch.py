@@ -58,6 +58,8 @@ def call_function(function: Any, args: Sequence[Any], options: dict[str, Any]) -
     if isinstance(first, Vector):
         if name in _METHODS and options.keys() <= {"axis", "keepdims"}:
             return getattr(first, _METHODS[name])(*args[1:], **options)
+        if name == "count_nonzero":
+            return (first != 0).sum(*args[1:], **options)
         if name in _MOVING:
             return first.moved(lambda array: function(array, *args[1:], **options))
         if name in _OF_SHAPE:

@@ -25,7 +25,7 @@ from abmda._support.bytecode import DOMAINS, raise_if_handled
 from abmda._support.functions import FUNCTIONS
 from abmda._support.paths import Surroundings, explorer, surroundings
 from abmda._support.symbol import Symbol
-from abmda._support.vector import MASK_ADVICE, Vector
+from abmda._support.vector import MASK_ADVICE, SPARSE_ADVICE, Vector
 
 _Result = TypeVar("_Result")
 _LOCK = threading.RLock()  # the stand-ins are seen by every thread that runs the module
@@ -107,6 +107,9 @@ def _advice(error: Exception) -> str:
     modules = [each.f_globals.get("__name__") for each, _ in traceback.walk_tb(error.__traceback__)]
     if any(str(name).startswith("numba.") for name in modules):
         return "\nA numba function takes plain numbers only: for others, call its `py_func`"
+    is_sparse = any(str(name).startswith("scipy.sparse") for name in modules)
+    if not isinstance(error, AbmdaError) and (is_sparse or "NotImplementedType" in str(error)):
+        return f"\nNote that {SPARSE_ADVICE}"
     return f"\nNote that {MASK_ADVICE}" if "arrays used as indices" in str(error) else ""
 
 

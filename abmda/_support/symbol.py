@@ -28,8 +28,8 @@ class FloatWantedError(UntraceableError):
     def __init__(self, caller_globals: dict[str, Any]) -> None:
         super().__init__(
             "counts and parameters have no value while they are traced, so float() and functions "
-            "written in C cannot take them. Use arithmetic, comparisons, min, max, abs, sum, and "
-            "exp, log, sqrt and the like from math or numpy",
+            "written in C cannot take them. Leave float() out. Use arithmetic, comparisons, min, "
+            "max, abs, sum, and exp, log, sqrt and the like from math or numpy",
             caller_globals,
         )
 
@@ -91,6 +91,17 @@ def operation(op: Op, args: tuple[Any, ...]) -> "Symbol":
     return result
 
 
+def _for_caller(result: Any) -> Any:
+    """pandas and xarray can hold no vector, so they are given an array of symbols."""
+    caller = sys._getframe(2).f_globals.get("__name__", "")
+    is_labelled = caller.startswith(("pandas.", "xarray."))
+    return (
+        np.asarray(result)
+        if is_labelled and isinstance(result, _later("vector").Vector)
+        else result
+    )
+
+
 def _binary(op: Op, swapped: bool = False, negated: bool = False) -> Callable[[Any, Any], Any]:
     compares, divides = op in (Op.LESS, Op.EQUAL), op in (Op.DIVIDE, Op.MODULO)
 
@@ -103,7 +114,8 @@ def _binary(op: Op, swapped: bool = False, negated: bool = False) -> Callable[[A
         if compares and tests_identity(sys._getframe(1).f_code) and (run := explorer.get(None)):
             run.was_inspected = True
         result = calculate(op, a, b)
-        return result.as_truth(negated) if compares else result
+        result = result.as_truth(negated) if compares else result
+        return result if isinstance(result, Symbol) else _for_caller(result)
 
     return method
 
@@ -148,7 +160,7 @@ class Traced:
         return self // other, self % other
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return _later("dispatch").call_ufunc(ufunc, method, inputs, options)
+        return _for_caller(_later("dispatch").call_ufunc(ufunc, method, inputs, options))
 
     def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Any:
         return _later("dispatch").call_function(function, args, options)

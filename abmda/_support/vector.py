@@ -33,6 +33,10 @@ MASK_ADVICE = (
     "a mask that depends on counts or parameters cannot be an index: multiply by it, or use "
     "np.where(mask, weights, 0)"
 )
+SPARSE_ADVICE = (
+    "a sparse row can be scaled, added to another, and multiplied by `@`. For anything else use "
+    "its entries, as in f(row.data) @ counts[row.indices]"
+)
 
 
 def _moving(name: str) -> Callable[..., Any]:
@@ -258,10 +262,14 @@ def _calculate_sparse(op: Op, values: Sequence[Any]) -> Any:
         return Layers([(calculate(op, factor, b), matrix) for factor, matrix in _layers(a)])
     if op is Op.MULTIPLY and (sparse.isspmatrix(a) or sparse.isspmatrix(b)):
         return product(a, b)
-    raise UntraceableError(
-        "a sparse row can be scaled, added to another, and multiplied by `@`. For anything else "
-        "use its entries, as in f(row.data) @ counts[row.indices]"
-    )
+    row, vector = (a, b) if sparse.issparse(a) else (b, a)
+    is_row = sparse.issparse(row) and math.prod(row.shape[:-1]) == 1
+    if op is Op.MULTIPLY and is_row and isinstance(vector, Vector) and vector.ndim == 1:
+        if row.shape[-1] != len(vector):
+            raise elementwise.mismatch(row.shape, vector.shape)
+        entries = row.tocoo()  # the zeros are left out, which is right for a sum
+        return entries.data * vector[entries.coords[-1]]
+    raise UntraceableError(SPARSE_ADVICE)
 
 
 def _term(value: Any) -> Any:

@@ -113,6 +113,7 @@ LINEAR = [
     lambda i, n, p: pd.Series(X).to_numpy() * np.clip(p.b * D[i], 1, 3) @ n.astype(float),
     lambda i, n, p: (n * pd.Series(D[i])).mean(),
     lambda i, n, p: list(D[i]) @ n,
+    lambda i, n, p: pd.Series(D[i]) ** -p.b @ n + np.exp(p.a * pd.Series(X, -np.arange(N)))[-i],
     lambda i, n, p: np.array([p.a * d for d in D[i]]) @ n,
     lambda i, n, p: special.gammaincc(p.b, D[i]) * special.betainc(p.b, 2, D[i] / 10) @ n,
     without_self,
@@ -121,7 +122,7 @@ LINEAR = [
 ]
 SPARSE = [
     lambda i, n, p: (ARRAY[[i]] @ n)[0],
-    lambda i, n, p: ARRAY[i] @ n,
+    lambda i, n, p: ARRAY[i] @ n + (ARRAY[[i]] * n).sum(),
     lambda i, n, p: (MATRIX[i] @ n).item(),
     lambda i, n, p: (MATRIX[i] * n).sum(),
     lambda i, n, p: MATRIX[i].dot(n * np.exp(p.b * X))[0],
@@ -140,7 +141,7 @@ NOT_LINEAR = [
     lambda i, n, p: np.exp(-D[i] / (1 + n[0])) @ n,
     lambda i, n, p: 1.0 * n[:9].any() + 2.0 * (n[:2] == 0).all() + np.cumsum(n)[4],
     lambda i, n, p: np.concatenate([n[:3], n[-2:]]) @ X[:5] + n[:3][n[:3] > 1].sum(),
-    lambda i, n, p: n @ n,
+    lambda i, n, p: n @ n + np.count_nonzero(n),
 ]
 
 
@@ -303,6 +304,7 @@ def test_times_that_branch_alike_are_traced_once(use, traces):
         (lambda i, n, p: np.where(np.arange(N) == 7, -0.5, 0.1) @ n, "plant=7, stage=I is -0.5"),
         (lambda i, n, p: n[D[i] < p.b].sum(), "np.where(mask"),
         (lambda i, n, p: D[i][n > 0].sum(), "np.where(mask"),
+        (lambda i, n, p: MATRIX[i].power(p.b) @ n, "f(row.data)"),
         (lambda i, n, p: special.j0(n).sum(), "j0 cannot be traced"),
     ],
 )
