@@ -38,7 +38,7 @@ def log_likelihood(
     trajectory: Trajectory,
     occupancy: Ints,
     *,
-    price: float,
+    price: float = math.inf,
 ) -> float:
     """At the tables' θ. A count outside its bounds loses `price` for each agent that it is out."""
     sums = totals(problem.observations.sums, occupancy, trajectory.events)
