@@ -3,7 +3,10 @@
 Generalised elliptical slice sampling (Nishihara, Murray and Adams, 2014) draws a point from a t
 distribution that warm-up has fitted, and searches the ellipse through that and the current point.
 Where the fit is good, its first try is a new independent draw. Where the density is narrower, as a
-conditional is, it shrinks its step. It never rejects, and has nothing to tune but the fit.
+conditional is, it shrinks its step, and so never rejects.
+
+A conditional may be far narrower than the fit along a few axes only. The point then turns more
+slowly along those, which keeps the fit invariant just as well and leaves the others long steps.
 
 Until there is a fit, and now and then afterwards, each parameter is sliced alone (Neal, 2003).
 """
@@ -15,6 +18,7 @@ import numpy as np
 
 from abmda._jit import Floats, Ints
 from abmda._samplers.interface import State
+from abmda._samplers.parameters.curvature import fit_gaussian, stencil
 from abmda._samplers.parameters.gaussianise import (
     Gaussianising,
     from_normal,
@@ -28,6 +32,9 @@ _MOST_WIDTHS = 12
 _MOST_SHRINKS = 60
 _POINTS_A_PARAMETER = 6  # before there is a fit
 _MOST_POINTS = 4000
+_SPACING = 0.3  # of finite differences, in the fit's standard deviations
+_SLOWEST = 0.02
+_SAVED = ("widths", "visited", "axes", "speeds")
 
 LogDensity = Callable[[Floats], float]
 
@@ -39,6 +46,7 @@ class Slices:
         self.group, self._rng, size = group, rng, len(group)
         self._widths = np.ones(size)
         self._visited = np.zeros((0, size))
+        self._axes, self._speeds = np.eye(size), np.ones(size)  # in the fit's normal coordinates
         self._fit: Gaussianising | None = None
 
     @property
@@ -84,16 +92,31 @@ class Slices:
             log_t = -(_DEGREES + size) / 2 * math.log1p(normal @ normal / _DEGREES)
             return log_t - from_normal(fit, normal, own)
 
-        level, angle = here - log_fit(start) - rng.exponential(), rng.uniform(0, 2 * math.pi)
-        left, right = angle - 2 * math.pi, angle
+        level, left = here - log_fit(start) - rng.exponential(), -rng.uniform(0, 2 * math.pi)
+        right, start = left + 2 * math.pi, start @ self._axes
         for _ in range(_MOST_SHRINKS):
-            needed = level + log_fit(start * math.cos(angle) + other * math.sin(angle))
+            angles = (step := rng.uniform(left, right)) * self._speeds
+            needed = level + log_fit(self._axes @ (start * np.cos(angles) + other * np.sin(angles)))
             moved[self.group] = own
             if (there := log_density(moved)) > needed:
                 return moved, there
-            left, right = (angle, right) if angle < 0 else (left, angle)
-            angle = rng.uniform(left, right)
+            left, right = (step, right) if step < 0 else (left, step)
         return point, here
+
+    def pace(self, log_density: LogDensity, point: Floats) -> None:
+        """Turn more slowly along the axes in which this density is narrower than the fit."""
+        if (fit := self._fit) is None:
+            return
+        size, moved, values = len(self.group), point.copy(), []
+        start, own = to_normal(fit, point[self.group]), np.empty(size)
+        for offset in stencil(size):
+            log_jacobian = from_normal(fit, start + _SPACING * offset, own)
+            moved[self.group] = own
+            values.append(log_density(moved) + log_jacobian)
+        if np.isfinite(values).all():
+            root = fit_gaussian(np.eye(size), _SPACING, np.array(values)).root
+            sd = np.linalg.norm(root, axis=0)
+            self._axes, self._speeds = np.ascontiguousarray(root / sd), sd.clip(_SLOWEST, 1)
 
     def note(self, point: Floats) -> None:
         self._visited = np.vstack([self._visited[-_MOST_POINTS:], point[self.group]])
@@ -106,9 +129,10 @@ class Slices:
 
     def state(self) -> State:
         fit = nested("fit", self._fit._asdict() if self._fit else {})
-        return {"widths": self._widths.copy(), "visited": self._visited.copy(), **fit}
+        arrays = (self._widths, self._visited, self._axes, self._speeds)
+        return {name: each.copy() for name, each in zip(_SAVED, arrays, strict=True)} | fit
 
     def restore(self, state: State) -> None:
-        self._widths, self._visited = np.array(state["widths"]), np.array(state["visited"])
+        self._widths, self._visited, self._axes, self._speeds = (np.array(state[k]) for k in _SAVED)
         fit = {name: np.array(each) for name, each in part("fit", state).items()}
         self._fit = Gaussianising(**fit) if fit else None

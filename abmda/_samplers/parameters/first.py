@@ -16,6 +16,7 @@ from abmda._samplers.parameters.scale import Scale
 
 _WORK = 3_000_000  # cells and terms, over all the simulations
 _FEWEST_TRIES, _MOST_TRIES = 8, 300
+_MOST_WEIGHING = 3_000_000  # weights of weighted sums, likewise
 _MISS = 5.0  # the log probability lost for each agent by which a count is out of its bounds
 _CROWDING = 0.3  # and by each reading, for each factor of e in the agents that a cell holds
 _PRIOR_DROP = 2.0
@@ -45,11 +46,10 @@ def first_theta(problem: Problem, rng: np.random.Generator) -> Floats:
         return np.zeros(0)
     scale, best = Scale(problem.parameters), draw_theta(problem, rng)
     tables = problem.tables(best)
-    reads = problem.states + len(problem.dynamics.slot_feature) * bool(
-        len(problem.tape.weights.slot)
-    )
-    work = problem.steps * reads + len(problem.observations.term_kind)
+    work = problem.steps * problem.states + len(problem.observations.term_kind)
+    weighing = problem.steps * len(problem.tape.weights.slot)
     tries = max(min(_WORK // max(work, 1), _MOST_TRIES), _FEWEST_TRIES)
+    tries = min(tries, _MOST_WEIGHING // max(weighing, 1) + 1)
     return better_theta(problem, best, lambda x: _fit(problem, scale, tables, x, rng), tries, rng)
 
 

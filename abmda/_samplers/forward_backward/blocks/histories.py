@@ -7,6 +7,7 @@ import numpy as np
 
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
+from abmda._problem.tables import theta_is_valid
 from abmda._samplers.forward_backward.blocks import gibbs, loading, score, trades
 from abmda._samplers.forward_backward.blocks.running import new_gibbs, place
 from abmda._samplers.forward_backward.blocks.structure import Structure
@@ -34,7 +35,8 @@ class Blocks:
         self.changes = np.zeros(len(self.paths), np.int64)  # of each block, in scans
         self._formulas = Formulas(problem.tape)
         self._softness, self._is_new, self._has_drifted = 0.0, True, False
-        self._has_weights = True  # are they all finite at this θ?
+        self._has_weights = self._is_valid = True  # are they all finite? Is this θ allowed?
+        self._log_readers: dict[float, float] = {}  # by softness, until it changes
         self._shown = self.paths.copy(), problem.empty_trajectory()
         self._occupancy = np.zeros((problem.steps + 1, problem.states), np.int32)
         self._is_shown = True
@@ -91,7 +93,9 @@ class Blocks:
         """log P(histories, observations | θ). Absent blocks count for nothing."""
         if not self._refresh(self._softness):
             return -math.inf
-        return score.log_held(self._pinned, _log(softness))
+        if softness not in self._log_readers:
+            self._log_readers[softness] = score.log_readers(self._pinned, _log(softness))
+        return self._log_readers[softness] + score.log_unread(self._pinned, _log(softness))
 
     def log_summed(self) -> float:
         """log P(observations | θ), for blocks that are independent."""
@@ -101,25 +105,29 @@ class Blocks:
         # Whole numbers add exactly, and independent blocks send the same signals whatever happens.
         self._has_drifted = bool(self._formulas.parameters) and not self.structure.is_independent
         self._is_shown = False
+        self._log_readers.clear()
 
     def _refresh(self, softness: float) -> bool:
-        """False if a weight is not finite at this θ."""
-        arrays, structure, is_new = self.arrays, self.structure, self._is_new
+        """Work out again what has changed. False if θ is not valid, or a weight not finite."""
+        arrays, structure, at = self.arrays, self.structure, self.arrays.at
         moved = frozenset(np.flatnonzero(self.theta != arrays.tables.theta).tolist())
-        is_new |= softness != self._softness
-        weights = is_new or not moved.isdisjoint(structure.read_by_weights)
-        if weights:
-            is_new |= self._formulas.fill(self.theta, moved, arrays.at.weight[1:], arrays.at.signs)
-            self._has_weights = math.isfinite(arrays.at.weight.sum())
-        laws = is_new or not moved.isdisjoint(structure.read_by_laws)
-        if laws:
-            arrays.at.is_stale[:] = is_new or structure.law_reads[list(moved)].any(axis=0)
-        terms = is_new or not moved.isdisjoint(structure.read_by_terms)
-        if moved or is_new or self._has_drifted:
-            arrays.tables.theta[:] = self.theta
-            score.refresh(self._pinned, weights or self._has_drifted, laws, terms, _log(softness))
+        is_new = self._is_new or softness != self._softness
+        if not (moved or is_new or self._has_drifted):
+            return self._has_weights and self._is_valid
+        arrays.tables.theta[:] = self.theta
+        if is_new or moved & structure.read_by_checks:
+            self._is_valid = theta_is_valid(arrays.tape, arrays.tables, self.theta)
+        if weights := is_new or bool(moved & structure.read_by_weights):
+            is_new |= self._formulas.fill(self.theta, moved, at.weight[1:], at.signs)
+            self._has_weights = math.isfinite(at.weight.sum())
+        if laws := is_new or bool(moved & structure.read_by_laws):
+            at.is_stale[:] = is_new or structure.law_reads[list(moved)].any(axis=0)
+        if laws or weights:
+            self._log_readers.clear()
+        terms = is_new or bool(moved & structure.read_by_terms)
+        score.refresh(self._pinned, weights or self._has_drifted, laws, terms, _log(softness))
         self._softness, self._is_new, self._has_drifted = softness, False, False
-        return self._has_weights
+        return self._has_weights and self._is_valid
 
 
 def _log(softness: float) -> float:

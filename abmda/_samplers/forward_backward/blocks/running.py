@@ -61,7 +61,7 @@ class AtTheta(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """For the one block that is being redrawn."""
+    """Mostly for the one block that is being redrawn."""
 
     values: Floats  # the varying ones
     gain: Floats  # [signal * row_length(T) + t]
@@ -72,6 +72,7 @@ class Scratch(NamedTuple):
     changed: Ints  # the times at which its signal has changed
     former: Ints  # [T + 1]: and what it was
     withdrawn: Ints  # [act, 2]: its number and its time
+    sums: Floats  # [T, reader * inputs + input]
     link_rise: Floats  # [signal]: `expm1(slope @ effect)` on one reader
     inputs: Floats
     form: Floats  # [register, 3 + input]
@@ -144,6 +145,7 @@ def new_gibbs(problem: Problem, layout: Layout, theta: Floats, stream: Ints) -> 
         changed=np.zeros(steps + 1, np.uint32),
         former=np.zeros(steps + 1, np.uint32),
         withdrawn=np.zeros((steps * np.diff(graph.acts.start).max() + 1, 2), np.uint32),
+        sums=np.zeros((steps, readers * inputs)),
         link_rise=np.zeros(signals),
         inputs=np.zeros(inputs),
         form=np.zeros((problem.tape.registers, 3 + inputs)),
@@ -258,38 +260,54 @@ def _resend(gibbs: Reference, block: int, count: int) -> None:
 
 @routine
 def sum_inputs(gibbs: Reference) -> None:
-    """Work out the effects from the weights, and every input afresh from the changes of signal."""
+    """Work out the effects from the weights, and every input afresh."""
     links, now, effect, weight = gibbs.links, gibbs.now, gibbs.at.effect, gibbs.at.weight
-    values, sources, width = now.inputs, now.sources, np.uint64(len(gibbs.scratch.inputs))
     term_effect, amount, term_weight = links.term_effect, links.term_amount, links.term_weight
-    total = 0.0
-    for i in range(len(term_effect)):
-        total = total if i and term_effect[i] == term_effect[i - 1] else 0.0
+    total, recount, terms = 0.0, False, len(term_effect)
+    for i in range(terms):
         total += amount[i] * weight[term_weight[i]]
-        effect[term_effect[i]] = total
+        if i + 1 == terms or term_effect[i + 1] != term_effect[i]:
+            recount |= (effect[term_effect[i]] == 0) != (total == 0)
+            effect[term_effect[i]], total = total, 0.0
+    values, sources, sums = now.inputs, now.sources, gibbs.scratch.sums
+    if recount:
+        _sum_effects(gibbs, True)
+        for row in range(len(sources)):
+            for t in range(len(sums)):
+                sources[row, t] = sums[t, row]
+    _sum_effects(gibbs, False)
     for row in range(len(values)):
-        for t in range(values.shape[1]):
-            values[row, t], sources[row, t] = 0.0, 0
-    for block in range(len(now.signal)):
+        for t in range(len(sums)):
+            values[row, t] = sums[t, row] if sources[row, t] else 0.0
+
+
+@routine
+def _sum_effects(gibbs: Reference, counting: bool) -> None:
+    """Fill `scratch.sums` with the effects, or count those that are not 0.
+
+    Signals seldom change, so it adds up their changes, and then sums those over time.
+    """
+    links, sums, width = gibbs.links, gibbs.scratch.sums, np.uint64(len(gibbs.scratch.inputs))
+    for t in range(len(sums)):
+        for row in range(sums.shape[1]):
+            sums[t, row] = 0.0
+    for block, signals in enumerate(gibbs.now.signal):
         each = np.uint64(links.signal_start[block + 1] - links.signal_start[block]) * width
-        own, former = effect[links.effect_start[block] :], np.uint32(0)
+        own, former = gibbs.at.effect[links.effect_start[block] :], np.uint32(0)
         readers = links.reader[links.start[block] : links.start[block + 1]]
-        for t in range(np.uint64(values.shape[1])):
-            signal = now.signal[block, t]
-            for k in range(width if signal != former else np.uint64(0)):
-                old, new = former * width + k, signal * width + k
+        for t in range(len(sums)):
+            for k in range(width if signals[t] != former else np.uint64(0)):
+                old, new, changes = former * width + k, signals[t] * width + k, sums[t]
                 for reader in readers:
-                    row, before, after = reader * width + k, own[old], own[new]
-                    values[row, t] += after - before
-                    sources[row, t] += np.int32(after != 0) - np.int32(before != 0)
+                    before, after = own[old], own[new]
+                    change = int(after != 0) - int(before != 0) if counting else after - before
+                    changes[reader * width + k] += change
                     old, new = old + each, new + each
-            former = signal
-    for row in range(len(values)):
-        total, count = 0.0, 0
-        for t in range(values.shape[1]):
-            count += sources[row, t]
-            total = total + values[row, t] if count else 0.0
-            values[row, t], sources[row, t] = total, count
+            former = signals[t]
+    for t in range(1, len(sums)):
+        earlier, later = sums[t - 1], sums[t]
+        for row in range(len(later)):
+            later[row] += earlier[row]
 
 
 @kernel

@@ -79,9 +79,9 @@ def _refresh_readings(gibbs: Reference) -> None:
 
 
 @kernel
-def log_held(gibbs: Reference, floor: float) -> float:
-    """log P(histories, observations | θ)."""
-    total = _log_shifts_and_shared(gibbs, floor) + _log_readers(gibbs, floor)
+def log_unread(gibbs: Reference, floor: float) -> float:
+    """log P(histories, observations | θ), but for the readers' actions."""
+    total = _log_shifts_and_shared(gibbs, floor)
     for product, count in enumerate(gibbs.now.uses):
         if count:
             total += count * _floored(gibbs.at.log_private[product], floor)
@@ -113,8 +113,8 @@ def _log_shifts_and_shared(gibbs: Reference, floor: float) -> float:
     return total
 
 
-@routine
-def _log_readers(gibbs: Reference, floor: float) -> float:
+@kernel
+def log_readers(gibbs: Reference, floor: float) -> float:
     now, at, inputs, total = gibbs.now, gibbs.at, gibbs.scratch.inputs, 0.0
     readers, steps, actions = now.actions.shape
     for reader in range(readers):

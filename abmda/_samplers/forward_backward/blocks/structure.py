@@ -53,6 +53,9 @@ class Structure:
         self.read_by_weights = frozenset().union(*by_formula.values())
         self.read_by_laws = frozenset().union(*by_law.values())
         self.read_by_terms = frozenset().union(*by_kind.values())
+        self.read_by_checks = frozenset().union(
+            *_parameters(problem.tape, problem.tape.checks).values()
+        )
         entry = layout.laws.tape.entry
         self.law_reads = np.zeros((len(problem.parameters), len(entry)), bool)
         for first, parameters in by_law.items():

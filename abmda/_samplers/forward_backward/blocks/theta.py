@@ -6,21 +6,20 @@ each group of parameters that the histories leave independent of the rest moves 
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
 from abmda._jit import Floats, Ints
-from abmda._problem.tables import theta_is_valid
 from abmda._samplers.forward_backward.blocks.histories import Blocks
 from abmda._samplers.interface import Gaussian, State
 from abmda._samplers.parameters.elliptical import Slices
-from abmda._samplers.parameters.scale import Scale
+from abmda._samplers.parameters.scale import Scale, constrain
 from abmda._samplers.parameters.tally import Tally, log_tally
 from abmda._samplers.parameters.validity import InvalidAtTheta
 from abmda._samplers.states import nested, part
 
 _ALONE = 0.05  # slices of one parameter alone, for each around the fit
-_TRIES = 2  # points that a slice tries
 _LEAPS = 0.3  # proposals of one parameter from its prior, in a move
 _LOOKS = 0.1  # the share of moves in which a θ of zero density is looked into
 
@@ -40,6 +39,8 @@ class BlockThetaMoves:
         self._past, self._softness = past, softness
         self._gaussian = gaussian and (gaussian[0], np.linalg.inv(gaussian[1]))
         self._scale, self._invalid = Scale(self._problem.parameters), InvalidAtTheta(self._problem)
+        priors = self._scale.priors  # most parameters stay as they are from one point to the next
+        self._log_prior = lru_cache(4 * len(priors))(lambda i, value: priors[i].log_density(value))
         self._barred: Floats | None = None  # the last point of this move that made a law invalid
         everything = [np.arange(len(self._problem.parameters))]
         groups = everything if self._is_summed or gaussian else structure.groups
@@ -70,16 +71,15 @@ class BlockThetaMoves:
 
     def log_density(self, point: Floats) -> float:
         """On the unconstrained scale, and with the past. It leaves the blocks at that θ."""
-        problem, blocks, (theta, total) = (
-            self._problem,
-            self._blocks(),
-            self._scale.with_prior(point),
-        )
-        if self._gaussian and self._scale.log_jacobian(point) > -math.inf:
+        problem, blocks, theta = self._problem, self._blocks(), np.empty(len(point))
+        total = constrain(self._scale.bounds, point, theta)
+        if total > -math.inf and self._gaussian:
             mean, precision = self._gaussian
             total = -float((point - mean) @ precision @ (point - mean)) / 2
-        if total == -math.inf or not theta_is_valid(problem.tape, blocks.arrays.tables, theta):
-            return -math.inf
+        elif total > -math.inf:
+            total += sum(map(self._log_prior, range(len(theta)), theta.tolist()))
+        if total == -math.inf:
+            return total
         blocks.theta, blocks.arrays.scratch.invalid[0] = theta, -1
         total += blocks.log_summed() if self._is_summed else blocks.log_held(self._softness)
         if not total > -math.inf:
@@ -92,6 +92,9 @@ class BlockThetaMoves:
         self._invalid.clear()
         for slices in self._slices:
             slices.fit()
+            if not self._is_summed:
+                slices.pace(self.log_density, self._scale.to_free(theta))
+        self._blocks().theta = theta
         return theta
 
     def warnings(self) -> list[str]:
@@ -130,13 +133,13 @@ class BlockThetaMoves:
         return point, here
 
     def _steps(self, group: Ints) -> float:
-        """In a move, on average: as many as take about as long as a scan."""
+        """In a move, on average: as many as take a few times as long as a scan."""
         structure = self._blocks().structure
         if self._is_summed or not len(structure.movable):
             return len(group)
         is_dear = not structure.read_by_weights.isdisjoint(group.tolist())
-        work = _TRIES * (structure.score_work + is_dear * structure.weights_work)
-        return min(max(structure.work / work / len(self._slices), 0.5), 1 + len(group) / 2)
+        work = structure.score_work + is_dear * structure.weights_work
+        return min(max(structure.work / work / len(self._slices), 1), (1 + len(group)) / 2)
 
     def _leap(self, point: Floats, here: float) -> tuple[Floats, float]:
         """To another mode, perhaps. The ratio is that of the likelihoods."""
