@@ -21,6 +21,7 @@ _BOTH = [
     "predator-prey-32",
 ]
 _AUTO = [*_BOTH, "phones", "eyam", "boarding-school", "woodpecker"]
+_AUTO += ["fire-3", "ecoli-cattle", "tswv", "fire-32", "hagelloch", "lynx"]
 
 
 class Run(NamedTuple):
