@@ -67,15 +67,17 @@ class Calendar:
         return t
 
     def times(self, period: Period, cell: Any, of_events: bool) -> tuple[int, int]:
-        """The first and last t within a period. One no longer than a step names that step."""
+        """The first and last t within a period. A day may also name the step that it begins."""
         first, end = self.time(period.start, cell), _naive(period.end)
-        if end <= self.at(first + 1) or (period.unit == "day" and not of_events):
+        is_day, is_short = period.unit in ("moment", "day"), end <= self.at(first + 1)
+        if (is_day and is_short) if of_events else (is_day or is_short):
             return first, first
         after = self._nearest(end)
         if not self._is_at(after, end):
+            steps = dict.fromkeys(map(self.text, (first, max(after - 1, first))))
             raise InputError(
                 f"the {period.unit} {cell} ends between two steps: write the steps that it stands "
-                f"for, such as {self.text(first)}..{self.text(max(after - 1, first))}"
+                f"for, such as {'..'.join(steps)}"
             )
         return first, after - 1
 

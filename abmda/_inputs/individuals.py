@@ -111,7 +111,7 @@ class Individuals:
         return f"<{len(self):,} Individuals on the axis {self.axis}, with {columns}>"
 
     def __contains__(self, column: object) -> bool:
-        return column in self._roster.covariates
+        return str(column).casefold() in map(str.casefold, self._roster.covariates)
 
     def __getitem__(self, column: str) -> Floats:
         """A column of numbers. Flags such as `yes` and `no` are 1 and 0."""
@@ -129,9 +129,7 @@ class Individuals:
 
         An individual whose cell is empty is in no group.
         """
-        if column not in self._groups:
-            raise InputError(f"{self._roster.source}: {unknown('column', column, self._groups)}")
-        members, first, end = self._groups[column]
+        members, first, end = self._groups[self._roster.column(column)]
         i = self.position(agent)
         return members[first[i] : end[i]]
 

@@ -130,7 +130,7 @@ def _times_of_date(
     if (period := dates.period(cell)) is None:
         return None
     if part == "first":
-        period = period._replace(end=period.start)
+        period = period._replace(end=period.start, unit="moment")
     first, last = calendar.times(period, cell, of_events)
     if first == last:
         return first, last

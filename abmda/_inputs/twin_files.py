@@ -37,13 +37,14 @@ def twin_files(study: Study, reserved: Collection[str]) -> TwinFiles:
     if study._run_file is None or study._text is None:
         return TwinFiles([fresh(entry.name, ".csv") for entry in entries], None, {}, originals)
 
-    path, document, copies, tables = study._run_file.path, tomlkit.parse(study._text), {}, []
+    path, document, tables = study._run_file.path, tomlkit.parse(study._text), []
+    copies: dict[str, Path] = {}
 
     def copied(file: str) -> str:
         source = beside(path, file)
-        name = fresh(source.stem, source.suffix)
-        copies[name] = source
-        return name
+        if source not in copies.values():
+            copies[fresh(source.stem, source.suffix)] = source
+        return next(name for name in copies if copies[name] == source)
 
     written: Sequence[Any] = document.get("observe", [])
     for table, reader, entry in zip(written, readers, entries, strict=True):

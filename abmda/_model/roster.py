@@ -16,10 +16,15 @@ class Roster(tuple[Any, ...]):
     covariates: Mapping[str, NDArray[np.float64] | str]  # a column, or why it holds no numbers
     coordinates: tuple[str, ...]  # among the covariates
 
-    def covariate(self, name: str) -> NDArray[np.float64]:
-        if name not in self.covariates:
+    def column(self, name: str) -> str:
+        """The table's own spelling of a column. An exact match comes first."""
+        alike = [each for each in self.covariates if each.casefold() == str(name).casefold()]
+        if name not in alike and len(alike) != 1:
             raise InputError(f"{self.source}: {unknown('column', name, self.covariates)}")
-        if isinstance(found := self.covariates[name], str):
+        return name if name in alike else alike[0]
+
+    def covariate(self, name: str) -> NDArray[np.float64]:
+        if isinstance(found := self.covariates[self.column(name)], str):
             raise InputError(found)
         return found
 

@@ -65,6 +65,7 @@ def test_a_table_gives_an_axis_covariates_groups_and_neighbours(tmp_path):
     "saved",
     [
         HERD.replace(",", ";").replace("2.5", "2,5").encode("utf-16"),
+        HERD.replace("age", "AGE"),
         f"The herd, in spring\n\n{HERD}",
         pd.DataFrame(FRAME).to_csv(),
         pd.DataFrame(FRAME).drop(columns=["x", "y"]).to_csv(),

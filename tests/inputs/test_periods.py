@@ -31,7 +31,7 @@ def spans(cells, dates=DAILY, where=MOVES, **options):
         ([pd.Period("2024-01-10", "W"), pd.Period("2024-02")], DAILY, [(7, 13), (31, 59)]),
         (["2024-W02"], DAILY | {"step": "week"}, [(1, 1)]),
         (["2024-Q2", "2024-04"], DAILY | {"step": "month"}, [(3, 5), (3, 3)]),
-        (["2024-04"], DAILY | {"step": "quarter"}, [(1, 1)]),
+        (["2024-Q2", "2024-04-01"], DAILY | {"step": "quarter"}, [(1, 1)] * 2),
         (["2024-01-02", datetime.date(2024, 1, 3)], HOURS, [(4, 7), (8, 11)]),
         (list(pd.to_datetime(["2024-01-02", "2024-01-03"])), HOURS, [(4, 7), (8, 11)]),
         ([pd.Timestamp("2024-01-02")], HOURS, [(4, 4)]),
@@ -82,6 +82,7 @@ def test_agents_are_not_counted_on_a_guessed_day_of_a_month():
     ("cells", "dates", "message"),
     [
         (["2024-01"], DAILY | {"step": "week"}, "the month 2024-01 ends between two steps"),
+        (["2024-04"], DAILY | {"step": "quarter"}, "ends between two steps: .* 2024-04-01$"),
         (["2026-03"], DAILY, "partly out of range"),
         (["2024-W53"], DAILY, "not a date"),
         (["2024-01-02", "2024-01-03 06:00"], HOURS, "one step or the whole day"),

@@ -17,7 +17,7 @@ from abmda._results.charts import COLOURS
 from abmda._results.groups import time_names
 from abmda._results.layers import grid_of
 
-_MOST_VALUES = 1_200_000
+_MOST_VALUES = 1_600_000
 _MOST_INDIVIDUALS = 20_000
 _LEVELS = 100  # so a chance is a whole percentage
 
@@ -37,7 +37,9 @@ def pack(group: xr.Dataset, roster: xr.Dataset | None) -> dict[str, Any] | None:
     some = np.linspace(0, size - 1, min(size, _MOST_INDIVIDUALS)).round().astype(int)
     stride = math.ceil((times - 1) / max(_MOST_VALUES // (len(names) * len(some)) - 1, 1)) or 1
     frames = [*range(0, times - 1, stride), times - 1]
-    levels = (_LEVELS * values[:, frames][:, :, some] / max(most, 1)).round().astype(np.uint8)
+    # Rounding the running total keeps the states' sum at 100%.
+    stacked = (_LEVELS * values[:, frames][:, :, some].cumsum(axis=0) / max(most, 1)).round()
+    levels = np.diff(stacked, axis=0, prepend=0).astype(np.uint8)
     dates, t = time_names(group), mean["t"].values[frames].tolist()
     return {
         "axis": axis,
@@ -91,7 +93,9 @@ def _plane(points: Floats, roster: xr.Dataset) -> dict[str, Any] | None:
     if points.shape[1] < 2:
         return None
     low, high = points[:, :2].min(axis=0), points[:, :2].max(axis=0)
-    scaled = (1e4 * (points[:, :2] - low) / ((high - low).max() or 1)).round().astype(int)
+    side = (high - low).max() or 1
+    scaled = (1e4 * (points[:, :2] - low) / side).round().astype(int)
+    low, high = (np.round(end, 2 - math.floor(math.log10(side))) + 0.0 for end in (low, high))
     names = roster["coordinate"].values.tolist()
     sides = [{"name": names[i], "low": low[i], "high": high[i]} for i in range(2)]
     return {

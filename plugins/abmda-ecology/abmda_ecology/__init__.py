@@ -1,34 +1,17 @@
 """Population models for abmda."""
 
-from collections.abc import Callable, Collection
-from numbers import Integral
-from typing import Any
+from collections.abc import Callable
 
-from abmda import Agent, InputError, Model, World, hookimpl
+from abmda import hookimpl
+from abmda_ecology.occupancy import SpatialOccupancy
+from abmda_ecology.population import OpenPopulation
+from abmda_ecology.recapture import MultistateRecapture, capture_tables
 
-
-class OpenPopulation(Model):
-    """Animals at separate sites, each of which survives a step with probability `survival`.
-
-    `sites` is a number of sites, labelled from 0, or a list of labels. The first animals and the
-    recruits are injections.
-    """
-
-    def __init__(self, sites: int | Collection[int | str]) -> None:
-        labels = range(int(sites)) if isinstance(sites, Integral) else sites
-        if isinstance(sites, bool | str) or not isinstance(labels, Collection) or not len(labels):
-            raise InputError(f"sites must be a whole number from 1, or labels, not {sites!r}")
-        self.axes = {"site": labels if isinstance(labels, range) else tuple(labels)}
-        self.actions = ("survive", "die")
-        self.parameters = {"survival": None}
-
-    def timestep(self, agent: Agent, world: World, p: Any) -> dict[str, float]:
-        return {"survive": p.survival, "die": 1 - p.survival}
-
-    def effect(self, agent: Agent, action: str) -> list[Agent]:
-        return [agent] if action == "survive" else []
+__all__ = ["MultistateRecapture", "OpenPopulation", "SpatialOccupancy", "capture_tables"]
 
 
 @hookimpl
 def register_models(register: Callable[..., None]) -> None:
     register("open-population", OpenPopulation)
+    register("spatial-occupancy", SpatialOccupancy)
+    register("multistate-recapture", MultistateRecapture)

@@ -3,13 +3,15 @@
 from collections.abc import Callable
 
 from abmda import hookimpl
+from abmda_epidemics.individual import IndividualEpidemic
 from abmda_epidemics.seir import PatchSEIR
 from abmda_epidemics.sir import SIR
 
-__all__ = ["SIR", "PatchSEIR"]
+__all__ = ["SIR", "IndividualEpidemic", "PatchSEIR"]
 
 
 @hookimpl
 def register_models(register: Callable[..., None]) -> None:
     register("sir", SIR)
     register("patch-seir", PatchSEIR)
+    register("individual-epidemic", IndividualEpidemic)
