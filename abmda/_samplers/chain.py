@@ -17,6 +17,7 @@ from scipy.special import gammaln, xlogy
 from abmda._errors import ImpossibleError, InputError, SearchError
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Sums, Trajectory
+from abmda._problem.chances import equal_sites
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, totals
 from abmda._problem.trajectories import is_whole
@@ -170,7 +171,8 @@ class Chain:
         start = self.problem.injections.sums.member_start
         if len(start) - 1 < start[-1]:  # some agents are placed at random
             arrived = np.bincount(owners(start), trajectory.injected, len(start) - 1)
-            total += (gammaln(arrived + 1) - xlogy(arrived, np.diff(start))).sum()
+            sites = equal_sites(self.problem.injections)  # the tally holds any other chances
+            total += (gammaln(arrived + 1) - xlogy(arrived, sites)).sum()
             total -= gammaln(trajectory.injected + 1).sum()
         return float(total)
 

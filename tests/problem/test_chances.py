@@ -9,10 +9,11 @@ from scipy import special
 
 import abmda
 from abmda._problem.chances import NO_CHANCES
-from abmda._problem.density import log_forecast
+from abmda._problem.density import log_density, log_forecast
 from abmda._problem.simulation import draw_theta, simulate
 from abmda._running.storage.signature import Signature
 from abmda._samplers.basis.sampler import BasisSampler
+from abmda._samplers.chain import Chain, Phase
 from abmda._samplers.lineage.sampler import LineageSampler
 from tests.harness import misses, walk
 from tests.oracles import enumerate_posterior, summarise
@@ -95,6 +96,15 @@ def test_the_harness_sees_chances_that_are_ignored():
     problem, exact = case("fixed")
     equal = replace(problem, injections=problem.injections._replace(member_kind=NO_CHANCES))
     assert misses(walk(LineageSampler(equal), equal, theta=[THETA["ill"]]), exact)
+
+
+def test_a_chains_density_holds_the_chances():
+    problem, _ = case("perhaps")
+    chain = Chain(problem, LineageSampler(problem), np.random.SeedSequence(0))
+    while not (chain.advance() and chain.phase == Phase.SAMPLING):
+        pass
+    slow = log_density(problem, chain.trajectory(), chain.theta)
+    assert chain.log_density() == pytest.approx(slow)
 
 
 def test_a_studys_signature_holds_the_chances():
