@@ -14,6 +14,7 @@ from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 
 NOTHING_FITS = "no trajectory fits the observations"
+_OPENING = f"{NOTHING_FITS}. Given the model and its injections,"
 _LEVELS = 4  # of the search for a trajectory that shows a row to be needed
 _MOST_LISTED = 100
 _ASSUMPTION = "the Fermionic assumption (at most one agent for each time, state and action)"
@@ -45,10 +46,17 @@ def explanation(search: Search, proof: Proof) -> str:
                 elif found is not None:
                     other = freer
                     other.minimise(found)
-    lines = [f"{NOTHING_FITS}. Given the model and its injections, {conflict.describe()}", note]
+    lines = [f"{_OPENING} {conflict.describe()}", note]
     if other:
         lines.append(f"Even without that assumption, {other.describe()}")
     return "\n".join(filter(None, [*lines, _NOISE if conflict.terms else ""]))
+
+
+def plain_explanation(problem: Problem, terms: list[int]) -> str:
+    """For observation terms that were proved in another way not to hold together."""
+    lines = [f"{_OPENING} {_described(problem, terms, is_minimal=False)}"]
+    lines += [f"This may rest on {_ASSUMPTION}."] * problem.fermionic + [_NOISE] * bool(terms)
+    return "\n".join(lines)
 
 
 class _Conflict:
@@ -78,19 +86,7 @@ class _Conflict:
         self._minimal = unsure.isdisjoint(self.terms)
 
     def describe(self) -> str:
-        problem = self._search.problem
-        if not self.terms:
-            places = dict.fromkeys(each.place or each.source for each in problem.injection_entries)
-            return f"none is possible whatever is observed. See {'; '.join(places)}"
-        entry, row = problem.observations.term_entry, problem.observations.term_row
-        terms = sorted(self.terms, key=lambda term: (entry[term], row[term]))
-        fewer = "though any fewer of them can" if self._minimal else "and perhaps fewer are enough"
-        several = f"these {len(terms):,} rows cannot all hold, {fewer}:"
-        lines = ["this row cannot hold:" if len(terms) == 1 else several]
-        lines += [f"  {problem.where(t)}: {_reading(problem, t)}" for t in terms[:_MOST_LISTED]]
-        if len(terms) > _MOST_LISTED:
-            lines.append(f"  and {len(terms) - _MOST_LISTED:,} more")
-        return "\n".join(lines)
+        return _described(self._search.problem, self.terms, self._minimal)
 
     def _shrink(self, proof: Proof) -> None:
         """Keep only the terms that this proof needs: each ends the shortest list refuted."""
@@ -130,6 +126,21 @@ class _Conflict:
         size = np.diff(observations.sums.member_start)[factor]
         keys = -size, distance[factor], (low == 0) & (size == 1), (low == 0) & (high == UNBOUNDED)
         return np.argsort(np.lexsort(keys))
+
+
+def _described(problem: Problem, terms: list[int], is_minimal: bool) -> str:
+    if not terms:
+        places = dict.fromkeys(each.place or each.source for each in problem.injection_entries)
+        return f"none is possible whatever is observed. See {'; '.join(places)}"
+    entry, row = problem.observations.term_entry, problem.observations.term_row
+    terms = sorted(terms, key=lambda term: (entry[term], row[term]))
+    fewer = "though any fewer of them can" if is_minimal else "and perhaps fewer are enough"
+    several = f"these {len(terms):,} rows cannot all hold, {fewer}:"
+    lines = ["this row cannot hold:" if len(terms) == 1 else several]
+    lines += [f"  {problem.where(t)}: {_reading(problem, t)}" for t in terms[:_MOST_LISTED]]
+    if len(terms) > _MOST_LISTED:
+        lines.append(f"  and {len(terms) - _MOST_LISTED:,} more")
+    return "\n".join(lines)
 
 
 def _reading(problem: Problem, term: int) -> str:

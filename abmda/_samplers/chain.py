@@ -250,6 +250,10 @@ class Chain:
                 self._found = self._walker.find_start()
             else:
                 self._approach()
+        except ImpossibleError as error:
+            if self._is_placed:  # a filter's fixed past may be to blame
+                raise SearchError(str(error)) from None
+            raise
         except SearchError as error:
             if not self._solver_tried and (self._take_any_fit() or self._solve()):
                 return

@@ -1,6 +1,7 @@
 """The parts of the sampler of blocks, each against a plain calculation."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import sparse
 
-from abmda import InputError, Uniform
+from abmda import ImpossibleError, InputError, Uniform
 from abmda._problem.compile import compile_problem
 from abmda._problem.density import log_density, log_prior
 from abmda._samplers.chain import Chain
@@ -114,6 +115,17 @@ def test_a_start_is_found_where_each_case_needs_the_one_before():
     for seed in range(3):
         trajectory = started(problem, seed=seed).trajectory()
         assert log_density(problem, trajectory, np.zeros(0)) > -math.inf
+
+
+def test_the_rows_that_leave_one_individual_no_history_are_named():
+    # Each of three agents can only move on from its first state to its second.
+    model = TableModel([[[0.5, 0.5]]] * 6, [[[s], [s | 1]] for s in range(6)])
+    readings = [(1, 0, 1), (1, 2, 1), (2, 3, 1), (3, 1, 1), (3, 3, 1), (5, 2, 1), (6, 3, 1)]
+    seen = [("exact-count", {"t": t, "s": s}, n) for t, s, n in readings]
+    start = [("fixed", {"t": 0, "s": s}, {"count": 1}) for s in (0, 2, 4)]
+    with pytest.raises(ImpossibleError, match="these 2 rows") as raised:
+        started(compile_problem(specify(model, 6, start, seen)))
+    assert re.findall(r"line (\d)", str(raised.value)) == ["3", "6"]
 
 
 def test_invalid_probabilities_are_reported_with_their_counts():

@@ -40,6 +40,15 @@ class Structures:
     def wider(self, structure: Structure) -> Structure:
         return self.under(structure.cap + 1 + structure.cap // 3)
 
+    def refutation(self) -> str:
+        """Why no trajectory fits, if some block has no history under any cap. Otherwise nothing."""
+        refuted = np.flatnonzero(self.first.edges == 0)
+        if not len(refuted):
+            return ""
+        from abmda._samplers.forward_backward.blocks.contradiction import explanation
+
+        return explanation(self.problem, self._parts, self.first.cap, refuted[0])
+
     def _first_cap(self) -> int:
         """Room for all who are sure to come to one block, and for any one bounded injection."""
         problem, injections = self.problem, self.problem.injections

@@ -69,14 +69,17 @@ class _Layer(NamedTuple):
     occupancy: sparse.csr_array
 
 
-def unroll(problem: Problem, parts: Partition, cap: int, budget: int = _MOST_EDGES) -> Trellis:
-    """With at most `cap` agents in a block. A block that no history fits has a bare root."""
-    return _Unrolling(problem, parts, cap, budget).trellis()
+def unroll(problem: Problem, parts: Partition, cap: int, only: int | None = None) -> Trellis:
+    """With at most `cap` agents in a block. A block that no history fits has a bare root.
+
+    So have all but one, if `only` names it.
+    """
+    return _Unrolling(problem, parts, cap).trellis(only)
 
 
 class _Unrolling:
-    def __init__(self, problem: Problem, parts: Partition, cap: int, budget: int) -> None:
-        self._problem, self._parts, self._cap, self._budget = problem, parts, cap, budget
+    def __init__(self, problem: Problem, parts: Partition, cap: int) -> None:
+        self._problem, self._parts, self._cap, self._budget = problem, parts, cap, _MOST_EDGES
         dynamics, states, sites = problem.dynamics, problem.states, problem.sites
         self._events = states * problem.actions
         self._litter = np.diff(dynamics.result_start).reshape(states, problem.actions)
@@ -95,12 +98,14 @@ class _Unrolling:
         self._occupancy = sparse.csr_array((parts.blocks, states), dtype=np.int64)
         self._sums = sparse.csr_array((parts.blocks, len(self._low)), dtype=np.int64)
 
-    def trellis(self) -> Trellis:
+    def trellis(self, only: int | None) -> Trellis:
         layers = []
         for t in range(self._problem.steps + 1):
             count = len(self._block)
             nothing = sparse.csr_array((count, self._effect.shape[0]), dtype=np.int64)
             edges = _Edges(np.arange(count), nothing, np.zeros(count, np.int64), np.zeros(count))
+            if only is not None and not t:
+                edges = edges.take(np.array([only]))
             layers.append(self._observe(self._arrive(self._act(edges, t - 1), t), t))
             self._budget -= len(layers[-1].target)
         return self._joined(_without_dead_ends(layers, self._parts.blocks))

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from abmda._errors import SearchError
+from abmda._errors import ImpossibleError, SearchError
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
 from abmda._samplers.forward_backward.blocks.caps import Structures
@@ -46,9 +46,11 @@ class BlockWalker:
         if not len(absent) and blocks.log_held() > -math.inf:
             self._searched = 0
             return True
-        if self._searched == SCANS or not structure.edges.all():
+        if why := self._structures.refutation():
+            raise ImpossibleError(why)
+        if self._searched == SCANS:
             self._searched = 0
-            if structure.layout.is_cut.any() and structure.edges.all() and self._widen():
+            if structure.layout.is_cut.any() and self._widen():
                 return False
             raise SearchError("redrawing each block in turn found no trajectory that fits")
         order = np.random.default_rng(self._stream).permutation(
