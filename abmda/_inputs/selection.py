@@ -129,7 +129,7 @@ def _times_of_date(
 ) -> tuple[int, int] | None:
     if (period := dates.period(cell)) is None:
         return None
-    if part == "first":
+    if part == "first" or (part == "whole" and not of_events):  # agents are counted at one time
         period = period._replace(end=period.start, unit="moment")
     first, last = calendar.times(period, cell, of_events)
     if first == last:
@@ -141,10 +141,5 @@ def _times_of_date(
         raise InputError(
             f"t = {str(cell)!r} could be one step or the whole day, as other dates have a time: "
             f"write {ends[0]} 00:00, or {ends[0]}..{ends[1]}"
-        )
-    if part == "whole" and not of_events:
-        raise InputError(
-            f"t = {str(cell)!r} is a whole {period.unit}, and agents are counted at one time: "
-            f"write a date such as {ends[0]}, or {ends[0]}..{ends[1]} for every step of it"
         )
     return first, last

@@ -72,9 +72,8 @@ def test_months_are_whole_in_a_wide_table_and_in_a_workbook(tmp_path):
     assert spans(written(tmp_path, file.getvalue())) == [(31, 59), (31, 31)]
 
 
-def test_agents_are_not_counted_on_a_guessed_day_of_a_month():
-    with pytest.raises(abmda.InputError, match=r"whole month.*2024-02-01\.\.2024-02-29"):
-        spans(["2024-02"], where={})
+def test_agents_are_counted_at_the_start_of_a_period():
+    assert spans(["2024-02", "2024-W02"], where={}) == [(31, 31), (7, 7)]
     assert spans(["2024-01..2024-02"], where={}) == [(0, 59)]
 
 
