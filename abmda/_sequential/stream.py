@@ -15,6 +15,7 @@ from abmda._problem.problem import Problem
 from abmda._running.storage.archive import RELEASE, Arrays, Stored, read_arrays, write_arrays
 from abmda._running.storage.signature import Signature, probe_theta
 from abmda._running.workers import Workers
+from abmda._samplers.invalid import each_once
 from abmda._samplers.states import nested, part
 from abmda._sequential.chains.population import TUNING
 from abmda._sequential.forecast import run_on
@@ -191,5 +192,5 @@ class Stream:
             float(estimate.ess),
             was.seconds + seconds,
             was.unsound if estimate.is_sound else [*was.unsound, end],
-            tuple(dict.fromkeys(warnings))[:_MOST_WARNINGS],
+            tuple(each_once(warnings))[:_MOST_WARNINGS],
         )

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from abmda import Model, Uniform
+from abmda import Filter, Inject, Model, Observe, Study, Uniform
 from abmda._problem.compile import compile_problem
 from abmda._samplers.whole import WholeMoves
 from tests.random_models import specify
@@ -88,3 +88,12 @@ def test_proposals_of_a_whole_trajectory_report_a_cut_too(name, cuts):
     moves.tries = 2000
     moves.move(chain._simulator, np.zeros(0), chain.trajectory(), chain.occupancy(), learn=False)
     assert len(moves.warnings()) == cuts
+
+
+@pytest.mark.parametrize(("arrivals", "cuts"), [(1.0, 1), (0.01, 0)])
+def test_the_particle_filter_reports_a_cut_once(arrivals, cuts):
+    inject = [Inject("poisson", where=ADULTS, rate=arrivals)]
+    seen = [Observe("poisson-count", where={"t": 3}, count=0)]
+    study = Study(Crowding(), 3, parameters={"rate": 0.3}, inject=inject, observe=seen)
+    result = Filter(study, method="particle", particles=4000, seed=1, cores=1).update().result()
+    assert sum("count(age=adult) = " in each for each in result.warnings) == cuts

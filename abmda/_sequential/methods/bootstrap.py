@@ -12,9 +12,10 @@ from scipy import sparse
 from abmda._errors import SearchError
 from abmda._jit import Flags, Floats, Ints
 from abmda._problem.arrays import Factors
-from abmda._problem.simulation import draw_theta
+from abmda._problem.simulation import Fault, draw_theta
 from abmda._running.storage.archive import Arrays
 from abmda._running.storage.signature import Keys, selector_keys
+from abmda._samplers.invalid import REAL_CHANCE, InvalidProbabilities
 from abmda._sequential.methods.interface import (
     FEW,
     MOST_DRAWS,
@@ -57,6 +58,7 @@ class _Outcome(NamedTuple):
     log_likelihood: Floats
     fitting: Ints  # [factor that is due]: the particles to which it gives a positive likelihood
     faulty: int
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,7 @@ class Bootstrap:
             moments_of(particles.occupancy, weights),
             ess := min([ess, *measures.values()]),
             measures,
+            [text for each in outcomes for text in each.warnings],
             is_sound=ess >= FEW,
         )
         fixed = turn.now if turn.settings.method == "particle" else -1
@@ -155,9 +158,11 @@ def _simulate(timeline: Timeline, block: _Batch) -> _Outcome:
     counts = np.zeros((len(theta), len(block.is_due)), np.int64)
     if len(block.begun):
         counts[:, block.begun] = block.counts
-    faulty = np.zeros(len(theta), bool)
+    faulty, invalid = np.zeros(len(theta), bool), InvalidProbabilities(problem)
     for t in range(block.now + 1, block.end + 1):
         step = advance(timeline, t, occupancy, theta, rng)
+        if (cut := step.faults == Fault.INVALID).mean() >= REAL_CHANCE:
+            invalid.look(occupancy[[cut.argmax()]].toarray(), theta[cut.argmax()], t - 1)
         occupancy, faulty = step.occupancy, faulty | (step.faults != 0)
         statistics = statistics + step.totals(problem, problem.statistics)
         counts += step.totals(problem, block.watched.sums)
@@ -170,6 +175,7 @@ def _simulate(timeline: Timeline, block: _Batch) -> _Outcome:
         np.where(faulty, -np.inf, scores.sum(axis=1)),
         (scores > -np.inf).sum(axis=0),
         int(faulty.sum()),
+        invalid.warnings(),
     )
 
 
