@@ -1,6 +1,11 @@
-"""Which sampler suits a problem. The choice rests on its structure, and never on the clock."""
+"""Which sampler suits a problem. The choice rests on structure and work, never on the clock."""
 
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
 from importlib import import_module
+from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,11 +14,16 @@ from abmda._errors import InputError, unknown
 from abmda._jit import Floats
 from abmda._problem.arrays import UNBOUNDED
 from abmda._problem.problem import Problem
+from abmda._problem.sums import owners
 from abmda._samplers.interface import Sampler
 from abmda._samplers.parameters.first import first_theta
 from abmda._samplers.parameters.forward import try_simulating
+from abmda._samplers.trial import best_in_trial, fits_a_trial
 
 if TYPE_CHECKING:
+    from abmda._samplers.forward_backward.blocks.partition import Partition
+    from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
+    from abmda._samplers.forward_backward.blocks.structure import Structure
     from abmda._samplers.forward_backward.sampler import ForwardBackwardSampler
 
 # Each is imported only if it is wanted, since importing kernels takes time.
@@ -25,9 +35,14 @@ _CLASSES = {
 SAMPLERS = ("auto", *_CLASSES)
 
 _CROWD = 30  # agents in the same state as a typical agent
+_NEAR_CROWD = (8, 100)  # where either lineage or basis may be the better
+_FEW_STATES = 6  # of a block, if any number of agents may arrive in it
 _PASS_WORK = 2000  # multiplications that take as long as the other samplers need for each agent
 _COUPLING = 20  # and how many times slower they are if θ and the trajectory move in turn
 _MOST_PASS_WORK = 5e7
+_CHEAP_DRAW, _DEAREST_DRAW = 3e6, 2e8  # multiplications for an effective draw
+_PASSES_A_DRAW = 3  # if θ is free
+_SHARE_OF_A_PASS = 0.05  # if not: each chain finds its caps, and then draws from one pass
 
 
 class Choice(NamedTuple):
@@ -36,30 +51,58 @@ class Choice(NamedTuple):
 
 
 def choose_sampler(
-    problem: Problem, name: str = "auto", seed: int = 0, *, theta: Floats | None = None
+    problem: Problem,
+    name: str = "auto",
+    seed: int = 0,
+    *,
+    theta: Floats | None = None,
+    trial: bool = False,
 ) -> Choice:
-    """`auto` judges at `theta`, or at a first θ. Asking for its choice by name gives the same."""
+    """`auto` judges at `theta`, or at a first θ. Asking for its choice by name gives the same.
+
+    `trial` is for a whole run, which can spare a second or two on a doubtful case.
+    """
     if name not in SAMPLERS:
         raise InputError(unknown("sampler", name, SAMPLERS))
     if name != "auto":
         return Choice(_make(problem, name), "it was asked for")
     components = _components(problem)
-    if components is None and (individuals := _try_blocks(problem)):
-        return individuals
+    parts = None if components else _several_blocks(problem)
+    blocks = _Blocks(problem, parts) if parts else None
+    if blocks and blocks.is_clear():
+        return blocks.choice()
+
     rng = np.random.default_rng(seed)
     theta = first_theta(problem, rng) if theta is None else np.array(theta, np.float64)
     crowding, agents = _crowding(problem, theta, rng)
-    if components and (summing := _try_summing(components, theta, agents, rng)):
-        return summing
-    company = f"a typical agent's state holds {crowding:.1f} agents"
-    if crowding >= _CROWD:
-        first, second, reason = "basis", "lineage", f"{company}, which suits moves on counts"
-    else:
-        first, second, reason = "lineage", "basis", f"{company}, so lines of descent move freely"
-    try:
-        return Choice(_make(problem, first), reason)
-    except InputError as refusal:
-        return Choice(_make(problem, second), f"the {first} sampler cannot be used: {refusal}")
+    summing = _Summing(components, theta, rng) if components else None
+    if summing and (exact := summing.within(summing.cheap_work(agents, whole_run=trial))):
+        return exact
+
+    general = _by_crowding(problem, crowding)
+    blocks_lead = blocks is not None and blocks.is_whole()
+    first = blocks.choice() if blocks and blocks_lead else next(general)
+    is_near = _NEAR_CROWD[0] <= crowding <= _NEAR_CROWD[1]
+    may_sum = summing is not None and summing.may_fit(crowding)
+    may_cap = blocks is not None and blocks.may_be_cut() and crowding < _CROWD
+    is_doubtful = blocks_lead or may_cap or is_near or may_sum
+    if not (trial and is_doubtful and fits_a_trial(problem, agents)):
+        return first
+
+    def candidates() -> Iterator[Sampler]:
+        """Each is made only if the trial gets to it."""
+        yield first.sampler
+        if blocks and may_cap and blocks.sampler:
+            yield blocks.sampler
+        with suppress(InputError):
+            yield from (each.sampler for each in islice(general, blocks_lead + is_near))
+
+    best = best_in_trial(problem, candidates(), seed)
+    if summing and may_sum and (exact := summing.within(summing.work_for(best.cost))):
+        return exact
+    if best.sampler is first.sampler:
+        return first
+    return Choice(best.sampler, f"it did better than {first.sampler.name} in a short trial")
 
 
 def _make(problem: Problem, name: str) -> Sampler:
@@ -93,43 +136,116 @@ def _components(problem: Problem) -> "ForwardBackwardSampler | None":
         return None
 
 
-def _try_blocks(problem: Problem) -> Choice | None:
-    """Forward-backward on blocks, if there are several and each holds a bounded few agents."""
+def _by_crowding(problem: Problem, crowding: float) -> Iterator[Choice]:
+    """Lineage and basis, the likelier first."""
+    company = f"a typical agent's state holds {crowding:.1f} agents"
+    if crowding >= _CROWD:
+        first, second, reason = "basis", "lineage", f"{company}, which suits moves on counts"
+    else:
+        first, second, reason = "lineage", "basis", f"{company}, so lines of descent move freely"
+    try:
+        yield Choice(_make(problem, first), reason)
+    except InputError as refusal:
+        reason = f"the {first} sampler cannot be used: {refusal}"
+    yield Choice(_make(problem, second), reason)
+
+
+def _several_blocks(problem: Problem) -> "Partition | None":
+    """The blocks, if there are several and they may be small enough to sum over."""
     from abmda._samplers.forward_backward.blocks.partition import partition
 
-    if not (problem.steps and len(problem.sites)) or problem.injections.high.max() == UNBOUNDED:
+    if not (problem.steps and len(problem.sites)) or (parts := partition(problem)).blocks < 2:
         return None
-    if (parts := partition(problem)).blocks < 2:
-        return None
-    from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
-
-    try:
-        sampler = BlockSampler(problem, parts)
-    except InputError:
-        return None
-    structure = sampler.structures.first
-    if structure.layout.is_cut.any() or not structure.edges.all():
-        return None
-    how = "are independent" if structure.is_independent else "can each be redrawn given the rest"
-    return Choice(sampler, f"the agents keep to {parts.blocks:,} blocks, whose histories {how}")
+    unbounded = problem.injections.high[owners(problem.injections.sums.member_start)] == UNBOUNDED
+    states = np.bincount(parts.block[parts.block >= 0])
+    open_blocks = parts.block[problem.sites[unbounded] % problem.states]
+    return parts if (states[open_blocks] <= _FEW_STATES).all() else None
 
 
-def _try_summing(
-    sampler: "ForwardBackwardSampler", theta: Floats, agents: float, rng: np.random.Generator
-) -> Choice | None:
-    """Forward-backward, if a trial finds caps that leave room to spare and make a pass cheap."""
-    problem = sampler.problem
-    count = len(sampler.components.state)
-    if count == 1 and not problem.parameters:
+class _Blocks:
+    """How forward-backward on blocks suits a problem. It is set up only if that must be known."""
+
+    def __init__(self, problem: Problem, parts: "Partition") -> None:
+        self._problem, self._parts = problem, parts
+        self._is_open = bool(problem.injections.high.max() == UNBOUNDED)
+
+    @cached_property
+    def sampler(self) -> "BlockSampler | None":
+        """None also if the readings leave a block no history, which the solver will explain."""
+        from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
+
+        try:
+            sampler = BlockSampler(self._problem, self._parts)
+        except InputError:
+            return None
+        return sampler if sampler.structures.first.edges.all() else None
+
+    def may_be_cut(self) -> bool:
+        """Do arrivals or births call for a cap on a block's agents?"""
+        return self._is_open or bool(self.sampler and self._structure().layout.is_cut.any())
+
+    def is_whole(self) -> bool:
+        return not self.may_be_cut() and self.sampler is not None
+
+    def is_clear(self) -> bool:
+        """A bound on a sum over several blocks may pin each, given the rest."""
+        has_weights = len(self._problem.tape.weights.formula) > 0  # which others are slow to sum
+        return self.is_whole() and (has_weights or not self._structure().has_bounded_sums)
+
+    def choice(self) -> Choice:
+        assert self.sampler
+        is_independent, count = self._structure().is_independent, self._parts.blocks
+        how = "are independent" if is_independent else "can each be redrawn given the rest"
+        return Choice(self.sampler, f"the agents keep to {count:,} blocks, whose histories {how}")
+
+    def _structure(self) -> "Structure":
+        assert self.sampler
+        return self.sampler.structures.first
+
+
+class _Summing:
+    """Looks for caps that hold the posterior of independent components, as far as is worth it."""
+
+    def __init__(
+        self, sampler: "ForwardBackwardSampler", theta: Floats, rng: np.random.Generator
+    ) -> None:
+        self._sampler, self._theta, self._walker = sampler, theta, sampler.walker(theta, rng)
+        self._is_free, self._has_room = bool(sampler.problem.parameters), True
+
+    def cheap_work(self, agents: float, *, whole_run: bool) -> float:
+        """The work of a pass up to which no other sampler can gain much."""
+        others = (
+            _PASS_WORK * (agents + len(self._walker.caps)) * (_COUPLING if self._is_free else 1)
+        )
+        return max(min(others, _MOST_PASS_WORK), self.work_for(_CHEAP_DRAW) * whole_run)
+
+    def work_for(self, draw_work: float) -> float:
+        """The work of a pass at which an effective draw takes this much."""
+        passes = _PASSES_A_DRAW if self._is_free else _SHARE_OF_A_PASS
+        return min(min(draw_work, _DEAREST_DRAW) / passes, _DEAREST_DRAW)
+
+    def may_fit(self, crowding: float) -> bool:
+        return self._has_room and crowding <= self._sampler.limit
+
+    def within(self, work: float) -> Choice | None:
+        """Forward-backward, if a pass takes at most `work`. Another call goes on from this one."""
+        sampler, walker = self._sampler, self._walker
+        while self._has_room and walker.work() <= work:
+            if walker.widen(self._theta):
+                continue
+            self._has_room = self._holds_posterior()
+            if self._has_room:
+                count = len(sampler.components.state)
+                parts = f"{count:,} independent parts, each" if count > 1 else "one part"
+                return Choice(sampler, f"the states form {parts} small enough to sum over exactly")
         return None
-    walker = sampler.walker(theta, rng)
-    budget = _PASS_WORK * (agents + len(walker.caps)) * (_COUPLING if problem.parameters else 1)
-    while walker.work() <= min(budget, _MOST_PASS_WORK):
-        if walker.widen(theta):
-            continue
-        roomy = (walker.caps * 2 <= sampler.limit) | (sampler.components.high <= sampler.limit)
-        if not roomy.all():
-            break
-        parts = f"{count:,} independent parts, each" if count > 1 else "one part"
-        return Choice(sampler, f"the states form {parts} small enough to sum over exactly")
-    return None
+
+    def _holds_posterior(self) -> bool:
+        """Where θ is free, another θ may need wider caps, so there must be room to spare."""
+        sampler, walker = self._sampler, self._walker
+        if ((walker.caps * 2 <= sampler.limit) | (sampler.components.high <= sampler.limit)).all():
+            return True
+        if self._is_free or walker.log_evidence(self._theta, math.inf) == -math.inf:
+            return False
+        walker.advance()
+        return not walker.is_cut_short()

@@ -44,6 +44,8 @@ class Walker(Protocol):
     No method reads the clock. Each returns within about a second, so that Ctrl-C is heard.
     """
 
+    work_done: int  # in about nanoseconds, by which a trial compares samplers. It is not state
+
     def find_start(self) -> bool:
         """Do some of the search for a feasible trajectory. True once it is found.
 
@@ -89,6 +91,9 @@ class Walker(Protocol):
 
     def occupancy(self) -> Ints:
         """int32 [T + 1, S], likewise."""
+
+    def is_cut_short(self) -> bool:
+        """Has the posterior, since the last tuning, pressed on a cap that cannot be raised?"""
 
     def warnings(self) -> list[str]:
         """What the user must know, such as a bound that the chain pressed on."""

@@ -26,6 +26,7 @@ from abmda._samplers.states import nested
 from abmda._samplers.stream import below
 
 _WORK_A_CALL = 500_000
+_NANOSECONDS = 100  # in a unit of work
 _SIMULATED_CELLS, _MOST_SIMULATIONS = 50_000, 8
 # Informed steps that stay infeasible for longer than this are all taken back. The limit is the
 # same for a path and its reverse, so the posterior stays invariant.
@@ -58,6 +59,7 @@ class BasisWalker:
         self._anchor = self._edges.copy()  # the edges before the moves that are under way
         self._trajectory, self._is_written = problem.empty_trajectory(), False
         self._invalid = InvalidProbabilities(problem)
+        self.work_done = 0
 
     def find_start(self) -> bool:
         walk, progress = self._walk, self._progress
@@ -72,6 +74,7 @@ class BasisWalker:
         work = min(20 * setting_up(walk) + 20_000, _WORK_A_CALL)
         _, infeasibility = walk_informed(walk, coldness, pull, 1, work, work)
         walk.counters[:] = counters
+        self.work_done += _NANOSECONDS * work
         if infeasibility:
             self._review_search(infeasibility)
         elif not progress.guided:
@@ -99,8 +102,10 @@ class BasisWalker:
         )
         self._check_counts()
         self._invalid.read(walk.witness, walk.tables.theta)
+        work = int(walk.counters[Counter.ROUTE_WORK] - work)
+        self.work_done += _NANOSECONDS * work
         if informed:
-            tuning.route_work += float(walk.counters[Counter.ROUTE_WORK] - work)
+            tuning.route_work += work
         if progress.place < end:
             return False
         if informed:
@@ -138,6 +143,9 @@ class BasisWalker:
 
     def occupancy(self) -> Ints:
         return self._walk.occupancy.reshape(-1, self._problem.states)
+
+    def is_cut_short(self) -> bool:
+        return False
 
     def warnings(self) -> list[str]:
         return self._invalid.warnings()
@@ -191,7 +199,9 @@ class BasisWalker:
         done = walk.counters - before
         progress.feasible_steps += feasible
         progress.informed_steps += int(done[Counter.INFORMED_STEPS])
-        tuning.informed_work += float(done[Counter.INFORMED_WORK] + setting_up(walk))
+        work = int(done[Counter.INFORMED_WORK] + setting_up(walk))
+        tuning.informed_work += work
+        self.work_done += _NANOSECONDS * work
         if progress.feasible_steps < feasible_steps:
             if progress.informed_steps < patience:
                 return False

@@ -123,7 +123,7 @@ class ForwardBackwardWalker:
         self._trajectory = problem.empty_trajectory()
         self._occupancy: Ints = np.zeros((problem.steps + 1, problem.states), np.int32)
         self._invalid, self._tables = InvalidProbabilities(problem), problem.tables(theta)
-        self._irregular = sampler.irregular.copy()
+        self._irregular, self.work_done = sampler.irregular.copy(), 0
         self.set_theta(theta)
         self.narrow()
 
@@ -190,7 +190,7 @@ class ForwardBackwardWalker:
         before, work = (self.caps, self._passes), 0
         while found.ceiling() > floor and found.doubt() > NEGLIGIBLE:
             work = work or self.work()
-            most = 4 * work if self._is_cut_short() else max(_MOST_GROWTH * work, _MOST_WORK)
+            most = 4 * work if self.is_cut_short() else max(_MOST_GROWTH * work, _MOST_WORK)
             if (floor > -math.inf and self.work() > most) or not self.widen(theta):
                 self._undecided += found.log_evidence <= floor and found.doubt() > 100 * NEGLIGIBLE
                 break
@@ -235,7 +235,7 @@ class ForwardBackwardWalker:
         return int(sizes @ sizes + rows * sizes.max() ** 2)
 
     def warnings(self) -> list[str]:
-        if not self._is_cut_short():
+        if not self.is_cut_short():
             return self._invalid.warnings()
         return [
             *self._invalid.warnings(),
@@ -270,7 +270,7 @@ class ForwardBackwardWalker:
         self._left_out, self._undecided, self._proposals = 0.0, 0, 0
         self._invalid.clear()
 
-    def _is_cut_short(self) -> bool:
+    def is_cut_short(self) -> bool:
         share = 100 * NEGLIGIBLE
         return self._left_out > share or self._undecided > 1 + share * self._proposals
 
@@ -298,6 +298,7 @@ class ForwardBackwardWalker:
             self._passes.insert(0, spare)
             if spare.key != key:
                 spare.run(theta)
+                self.work_done += self.work()
         return self._passes[0]
 
     def _draw(self, found: _Pass) -> None:

@@ -21,6 +21,7 @@ from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.stream import new_stream
 
 _CALL_WORK = 500_000  # about a twentieth of a second
+_NANOSECONDS = 100  # in a unit of work
 _SEARCH_WORK = 10_000
 _RESTART_WORK = 3_000_000  # a search that fails sooner than this begins again
 _FEW_LOST = 0.01  # of the sweeps
@@ -48,6 +49,7 @@ class LineageWalker:
         self.forest = storage.new_forest(sampler.blank, tables, sampler.first_tuning, stream)
         self._search, self._last = Search(), Snapshot(problem)
         self._progress, self._invalid = records.one(records.PROGRESS), InvalidProbabilities(problem)
+        self.work_done = 0
 
     def find_start(self) -> bool:
         if not self._progress.filled:
@@ -113,6 +115,9 @@ class LineageWalker:
     def occupancy(self) -> Ints:
         return self._last.occupancy
 
+    def is_cut_short(self) -> bool:
+        return False
+
     def warnings(self) -> list[str]:
         if self._progress.lost <= 2 + _FEW_LOST * self._progress.sweeps:
             return self._invalid.warnings()
@@ -174,7 +179,9 @@ class LineageWalker:
 
     def _run(self, rounds: int, work: int) -> bool:
         self.forest = storage.with_room(self.forest, HEADROOM * int(self.forest.now.nodes))
+        before = int(self.forest.now.work)
         done = run_rounds(self.forest, rounds, work)
+        self.work_done += _NANOSECONDS * (int(self.forest.now.work) - before)
         self._invalid.read(self.forest.witness, self.forest.tables.theta)
         if done:
             self._last.take(self.forest)

@@ -35,6 +35,7 @@ class BlockWalker:
         self._blocks = Blocks(structures.first, np.array(theta, np.float64), self._stream)
         self._moves: BlockThetaMoves | None = None
         self._invalid = InvalidProbabilities(self._problem)
+        self.work_done = 0
         self._searched = 0  # scans of the search for a start
         self._sweeps = self._crossed = self._stalled = 0  # since the last tuning
         self._needs_detours = self._is_cut_short = False
@@ -58,6 +59,7 @@ class BlockWalker:
         )
         blocks.scan(order, *target_at(self._searched))
         self._searched += 1
+        self.work_done += structure.work
         return False
 
     def load(self, trajectory: Trajectory) -> None:
@@ -80,6 +82,8 @@ class BlockWalker:
         order, self._sweeps = self._order(), self._sweeps + 1
         stalled, block, t = blocks.scan(order)
         self._stalled += stalled
+        scans = len(order) / max(len(structure.movable), 1)
+        self.work_done += int(scans * self._scan_work())
         if block >= 0 and not self._invalid.message:
             for occupancy in structure.variants(self.occupancy()[t], block, t):
                 self._invalid.look(occupancy[None], blocks.theta, t)
@@ -129,6 +133,9 @@ class BlockWalker:
     def occupancy(self) -> Ints:
         return self._blocks.shown()[1]
 
+    def is_cut_short(self) -> bool:
+        return self._is_cut_short
+
     def warnings(self) -> list[str]:
         found = self._invalid.warnings()
         if self._is_cut_short:
@@ -175,10 +182,14 @@ class BlockWalker:
         self._blocks.place(np.array(state["paths"]))
         self._blocks.changes[:] = state["changes"]
 
+    def _scan_work(self) -> int:
+        structure = self._blocks.structure
+        return structure.work * (1 + 3 * structure.has_bounded_sums + 3 * self._needs_detours)
+
     def _order(self) -> Ints:
         structure = self._blocks.structure
         movable = structure.movable
-        work = structure.work * (1 + 3 * structure.has_bounded_sums + 3 * self._needs_detours)
+        work = self._scan_work()
         if 0 < work < _LEAST_WORK and not structure.is_independent:
             return np.tile(movable, _LEAST_WORK // work)
         if not self._is_quiet.any():
