@@ -39,9 +39,9 @@ _NEAR_CROWD = (8, 100)  # where either lineage or basis may be the better
 _FEW_STATES = 6  # of a block, if any number of agents may arrive in it
 _PASS_WORK = 2000  # multiplications that take as long as the other samplers need for each agent
 _COUPLING = 20  # and how many times slower they are if θ and the trajectory move in turn
-_MOST_PASS_WORK = 5e7
-_CHEAP_DRAW, _DEAREST_DRAW = 3e6, 2e8  # multiplications for an effective draw
-_PASSES_A_DRAW = 3  # if θ is free
+_MOST_PASS_WORK, _MOST_LONE_PASS_WORK = 5e7, 2e8  # if θ is free, and if not
+_CHEAP_DRAW = 3e6  # multiplications for an effective draw
+_PASSES_A_DRAW = 10  # if θ is free
 _SHARE_OF_A_PASS = 0.05  # if not: each chain finds its caps, and then draws from one pass
 
 
@@ -75,18 +75,18 @@ def choose_sampler(
     rng = np.random.default_rng(seed)
     theta = first_theta(problem, rng) if theta is None else np.array(theta, np.float64)
     crowding, agents = _crowding(problem, theta, rng)
+    may_try = trial and fits_a_trial(problem, agents)
     summing = _Summing(components, theta, rng) if components else None
-    if summing and (exact := summing.within(summing.cheap_work(agents, whole_run=trial))):
+    if summing and (exact := summing.within(summing.cheap_work(agents, may_try=may_try))):
         return exact
 
     general = _by_crowding(problem, crowding)
     blocks_lead = blocks is not None and blocks.is_whole()
     first = blocks.choice() if blocks and blocks_lead else next(general)
-    is_near = _NEAR_CROWD[0] <= crowding <= _NEAR_CROWD[1]
     may_sum = summing is not None and summing.may_fit(crowding)
+    tries_both = may_sum or _NEAR_CROWD[0] <= crowding <= _NEAR_CROWD[1]
     may_cap = blocks is not None and blocks.may_be_cut() and crowding < _CROWD
-    is_doubtful = blocks_lead or may_cap or is_near or may_sum
-    if not (trial and is_doubtful and fits_a_trial(problem, agents)):
+    if not (may_try and (blocks_lead or may_cap or tries_both)):
         return first
 
     def candidates() -> Iterator[Sampler]:
@@ -95,7 +95,7 @@ def choose_sampler(
         if blocks and may_cap and blocks.sampler:
             yield blocks.sampler
         with suppress(InputError):
-            yield from (each.sampler for each in islice(general, blocks_lead + is_near))
+            yield from (each.sampler for each in islice(general, blocks_lead + tries_both))
 
     best = best_in_trial(problem, candidates(), seed)
     if summing and may_sum and (exact := summing.within(summing.work_for(best.cost))):
@@ -123,7 +123,7 @@ def _crowding(problem: Problem, theta: Floats, rng: np.random.Generator) -> tupl
             agents = simulated[1][simulated[1] > 0].astype(float)
             found.append((agents @ agents / agents.sum(), agents.sum()))
     crowding, total = np.median(found or [(1.0, 0.0)], axis=0)
-    return crowding, total
+    return float(crowding), float(total)
 
 
 def _components(problem: Problem) -> "ForwardBackwardSampler | None":
@@ -212,17 +212,18 @@ class _Summing:
         self._sampler, self._theta, self._walker = sampler, theta, sampler.walker(theta, rng)
         self._is_free, self._has_room = bool(sampler.problem.parameters), True
 
-    def cheap_work(self, agents: float, *, whole_run: bool) -> float:
-        """The work of a pass up to which no other sampler can gain much."""
-        others = (
-            _PASS_WORK * (agents + len(self._walker.caps)) * (_COUPLING if self._is_free else 1)
-        )
-        return max(min(others, _MOST_PASS_WORK), self.work_for(_CHEAP_DRAW) * whole_run)
+    def cheap_work(self, agents: float, *, may_try: bool) -> float:
+        """The work of a pass up to which no other sampler is likely to gain much."""
+        others = _PASS_WORK * (agents + len(self._walker.caps))
+        if may_try:  # the trial will show how tightly θ is coupled
+            return max(min(others, _MOST_PASS_WORK), self.work_for(_CHEAP_DRAW))
+        return min(others * (_COUPLING if self._is_free else 1), _MOST_PASS_WORK)
 
     def work_for(self, draw_work: float) -> float:
         """The work of a pass at which an effective draw takes this much."""
-        passes = _PASSES_A_DRAW if self._is_free else _SHARE_OF_A_PASS
-        return min(min(draw_work, _DEAREST_DRAW) / passes, _DEAREST_DRAW)
+        if self._is_free:
+            return min(draw_work / _PASSES_A_DRAW, _MOST_PASS_WORK)
+        return min(draw_work / _SHARE_OF_A_PASS, _MOST_LONE_PASS_WORK)
 
     def may_fit(self, crowding: float) -> bool:
         return self._has_room and crowding <= self._sampler.limit

@@ -1,12 +1,70 @@
-import pytest
+import math
 
-from abmda import InputError, Uniform, load_model
+import numpy as np
+import pytest
+from scipy import stats
+
+import abmda
+from abmda import InputError, NegativeBinomial, Uniform, load_model
+from abmda._errors import SearchError
 from abmda._problem.compile import compile_problem
+from abmda._samplers import choose, trial
 from abmda._samplers.choose import choose_sampler
+from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
+from abmda._samplers.lineage.sampler import LineageSampler
+from abmda._sequential.chains import one_chain
 from tests.random_models import TableModel, specify
+from tests.sequential.cases import MOST_Z, streamed, worst_z
 
 APART = TableModel([[[0.7, 0.3]]] * 3, [[[s], []] for s in range(3)])
 HUNT = load_model("predator-prey", size=3)
+FADING = TableModel([[[0.8, 0.2]]], [[[0], []]])
+PEOPLE, RECOVERY = 4, 0.3
+
+
+def catching(infected):
+    return 1 - 0.9 * 0.7**infected
+
+
+class Epidemic(abmda.Model):
+    axes = {"i": range(PEOPLE), "health": ("S", "I")}
+    actions = ("stay", "change")
+
+    def timestep(self, agent, world, p):
+        chance = RECOVERY if agent.health == "I" else catching(world.count(health="I"))
+        return {"stay": 1 - chance, "change": chance}
+
+    def effect(self, agent, action):
+        other = "S" if agent.health == "I" else "I"
+        return [agent if action == "stay" else agent.replace(health=other)]
+
+
+def epidemic(observe):
+    return specify(Epidemic(), 4, [("fixed", {"t": 0, "health": "S"}, {"count": 1})], observe)
+
+
+def pinned(counts=(2, 3)):
+    rows = zip((2, 4), counts, strict=True)
+    return compile_problem(epidemic([("exact-count", {"t": t, "health": "I"}, n) for t, n in rows]))
+
+
+def sites():
+    """They read each other, and any number of agents may arrive."""
+    count = 10
+    model = TableModel(
+        [[[0.8, 0.2], [0.5, 0.5]]] * count,
+        [[[s], []] for s in range(count)],
+        [[(s + 1) % count] for s in range(count)],
+    )
+    return problem_of(model, 0.3)
+
+
+def heavy_tailed(mean, dispersion):
+    def abundance():
+        return NegativeBinomial(mean, dispersion)
+
+    seen = [("binomial-count", {"t": 2}, 4, {"p": 0.05})]
+    return compile_problem(specify(FADING, 3, [(abundance, {"t": 0})], seen))
 
 
 def problem_of(model, rate, observe=(), **options):
@@ -44,3 +102,141 @@ def test_a_named_sampler_is_given_or_refused_and_never_replaced():
         choose_sampler(problem, "forward-backward")
     with pytest.raises(InputError, match="did you mean 'lineage'"):
         choose_sampler(problem, "linage")
+
+
+@pytest.mark.parametrize(("mean", "dispersion"), [(30, 0.5), (60, 1), (100, 0.3)])
+def test_a_heavy_tailed_count_is_summed_with_no_trial(mean, dispersion, monkeypatch):
+    monkeypatch.delattr(choose, "best_in_trial")
+    for seed in range(2):
+        choice = choose_sampler(heavy_tailed(mean, dispersion), seed=seed, trial=True)
+        assert "one part small enough to sum over exactly" in choice.reason
+
+
+@pytest.mark.parametrize(
+    ("problem", "name"),
+    [
+        (lambda: problem_of(HUNT, 0.2), "lineage"),
+        (lambda: problem_of(HUNT, 500), "basis"),
+        (lambda: problem_of(APART, 3), "forward-backward"),
+        (lambda: compile_problem(epidemic([])), "forward-backward"),
+    ],
+    ids=["sparse", "crowded", "apart", "individuals"],
+)
+def test_a_clear_case_has_no_trial(problem, name, monkeypatch):
+    monkeypatch.delattr(choose, "best_in_trial")
+    assert choose_sampler(problem(), trial=True).sampler.name == name
+
+
+@pytest.mark.parametrize(
+    ("problem", "names"),
+    [
+        (pinned, ["forward-backward", "lineage"]),
+        (sites, ["lineage", "forward-backward"]),
+        (lambda: problem_of(HUNT, 15), ["lineage", "basis"]),
+    ],
+    ids=["pinned", "capped", "near the threshold"],
+)
+def test_a_doubtful_case_goes_to_the_winner_of_a_trial(problem, names, monkeypatch):
+    def last_wins(problem, samplers, seed):
+        tried = list(samplers)
+        assert [each.name for each in tried] == names
+        return trial.Score(tried[-1], 1.0)
+
+    monkeypatch.setattr(choose, "best_in_trial", last_wins)
+    problem = problem()
+    assert choose_sampler(problem).sampler.name == names[0]
+    choice = choose_sampler(problem, trial=True)
+    assert choice.reason == f"it did better than {names[0]} in a short trial"
+    assert type(choose_sampler(problem, names[1]).sampler) is type(choice.sampler)
+
+
+def test_the_seed_fixes_a_trial():
+    problem = pinned()
+    costs = [trial.best_in_trial(problem, [BlockSampler(problem)], s).cost for s in (1, 1, 2)]
+    assert costs[0] == costs[1] != costs[2]
+    assert max(costs) < math.inf
+
+
+def no_start(walker):
+    raise SearchError("none")
+
+
+def dear(walker):
+    walker.work_done += 10_000_000
+    return type(walker).advance(walker)
+
+
+@pytest.mark.parametrize(
+    ("method", "fault"),
+    [
+        ("advance", lambda _: True),
+        ("advance", dear),
+        ("is_cut_short", lambda _: True),
+        ("find_start", no_start),
+    ],
+    ids=["frozen", "dear", "cut short", "no start"],
+)
+def test_a_faulty_sampler_loses(method, fault, monkeypatch):
+    class Faulty(BlockSampler):
+        def walker(self, theta, rng):
+            walker = super().walker(theta, rng)
+            setattr(walker, method, lambda: fault(walker))
+            return walker
+
+    monkeypatch.setattr("abmda._samplers.whole.WholeMoves.is_due", lambda *_: False)
+    problem = pinned()
+    samplers = [Faulty(problem), LineageSampler(problem)]
+    assert trial.best_in_trial(problem, samplers, 0).sampler is samplers[1]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [({"t": 1, "i": 0, "health": "I"}, 1), ({"t": 1, "i": 0, "health": "S"}, 1)],
+        [({"t": 1, "health": "I"}, 3), ({"t": 1, "health": "S"}, 3)],
+    ],
+    ids=["within a block", "across blocks"],
+)
+def test_a_contradiction_is_still_explained(rows):
+    tables = [{key: [value] for key, value in (row | {"count": n}).items()} for row, n in rows]
+    study = abmda.Study(
+        Epidemic(),
+        2,
+        inject=[abmda.Inject("fixed", where={"t": 0, "health": "S"}, count=1)],
+        observe=[abmda.Observe("exact-count", table) for table in tables],
+    )
+    with pytest.raises(abmda.ImpossibleError, match="exact-count"):
+        abmda.run(study, seed=1, cores=1, quiet=True)
+
+
+def filtered_epidemic(readings, p):
+    """The exact filtered mean and sd [t, S], by a forward pass over everyone's health at once."""
+    ill = np.indices((2,) * PEOPLE).reshape(PEOPLE, -1).T
+    next_ill = np.where(ill, 1 - RECOVERY, catching(ill.sum(axis=1, keepdims=True)))[:, None]
+    transition = np.where(ill, next_ill, 1 - next_ill).prod(axis=2)
+    chances = [np.eye(len(ill))[0]]
+    for who, seen in readings:
+        chance = chances[-1] @ transition * stats.binom.pmf(seen, ill[:, who].sum(axis=1), p)
+        chances.append(chance / chance.sum())
+    mean = (np.array(chances) @ np.stack([1 - ill, ill], axis=2).reshape(len(ill), -1)).clip(0, 1)
+    return mean, np.sqrt(mean * (1 - mean))
+
+
+def test_a_filter_of_individuals_takes_blocks_and_matches_the_exact_filter(monkeypatch):
+    readings, used = [([0], 1), ([1, 2], 0), ([3], 1), ([0, 1], 0)], set()
+
+    def noted(*arguments):
+        choice = choose_sampler(*arguments)
+        used.add(type(choice.sampler))
+        return choice
+
+    monkeypatch.setattr(one_chain, "choose_sampler", noted)
+    monkeypatch.delattr(choose, "best_in_trial")
+    observe = [
+        ("binomial-count", {"t": t, "i": f"{who[0]}..{who[-1]}", "health": "I"}, seen, {"p": 0.8})
+        for t, (who, seen) in enumerate(readings, 1)
+    ]
+    stream = streamed(epidemic(observe), particles=400)
+    assert used == {BlockSampler}
+    assert worst_z(stream, *filtered_epidemic(readings, 0.8)) < MOST_Z
+    assert worst_z(stream, *filtered_epidemic(readings, 0.4)) > MOST_Z
