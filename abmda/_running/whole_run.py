@@ -128,7 +128,7 @@ def _begin(request: Request, folder: Folder | None) -> tuple[Job, Checkpoint]:
         sampler = choose_sampler(problem, now.identity.sampler, now.identity.seed).sampler
     else:
         seed = new_seed() if settings.seed is None else settings.seed
-        sampler, choice = choose_sampler(problem, settings.sampler or "auto", seed, trial=True)
+        sampler, choice = choose_sampler(problem, settings.sampler or "auto", seed, whole_run=True)
         chains, whole = settings.chains or DEFAULT_CHAINS, settings.trajectories or 0
         now = Checkpoint(
             Identity(sampler.name, seed, chains, whole, list(functions)),

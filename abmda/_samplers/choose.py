@@ -36,6 +36,8 @@ SAMPLERS = ("auto", *_CLASSES)
 
 _CROWD = 30  # agents in the same state as a typical agent
 _NEAR_CROWD = (8, 100)  # where either lineage or basis may be the better
+_MANY_BLOCKS = 50
+_SOLVER_CELLS = 50_000  # beyond which the solver takes minutes to explain a contradiction
 _FEW_STATES = 6  # of a block, if any number of agents may arrive in it
 _PASS_WORK = 2000  # multiplications that take as long as the other samplers need for each agent
 _COUPLING = 20  # and how many times slower they are if θ and the trajectory move in turn
@@ -56,11 +58,12 @@ def choose_sampler(
     seed: int = 0,
     *,
     theta: Floats | None = None,
-    trial: bool = False,
+    whole_run: bool = False,
 ) -> Choice:
     """`auto` judges at `theta`, or at a first θ. Asking for its choice by name gives the same.
 
-    `trial` is for a whole run, which can spare a second or two on a doubtful case.
+    A whole run can spare a second or two for a trial. A filter chooses often, and makes a sampler
+    for each chain in each window, so there set-up must be cheap.
     """
     if name not in SAMPLERS:
         raise InputError(unknown("sampler", name, SAMPLERS))
@@ -68,6 +71,9 @@ def choose_sampler(
         return Choice(_make(problem, name), "it was asked for")
     components = _components(problem)
     parts = None if components else _several_blocks(problem)
+    acts_alone = not (problem.parameters or len(problem.dynamics.slot_feature))
+    if parts and not whole_run and acts_alone and parts.blocks < _MANY_BLOCKS:
+        parts = None  # lineage moves these well, and is much the quicker to set up
     blocks = _Blocks(problem, parts) if parts else None
     if blocks and blocks.is_clear():
         return blocks.choice()
@@ -75,7 +81,7 @@ def choose_sampler(
     rng = np.random.default_rng(seed)
     theta = first_theta(problem, rng) if theta is None else np.array(theta, np.float64)
     crowding, agents = _crowding(problem, theta, rng)
-    may_try = trial and fits_a_trial(problem, agents)
+    may_try = whole_run and fits_a_trial(problem, agents)
     summing = _Summing(components, theta, rng) if components else None
     if summing and (exact := summing.within(summing.cheap_work(agents, may_try=may_try))):
         return exact
@@ -168,17 +174,20 @@ class _Blocks:
     def __init__(self, problem: Problem, parts: "Partition") -> None:
         self._problem, self._parts = problem, parts
         self._is_open = bool(problem.injections.high.max() == UNBOUNDED)
+        self._has_weights = len(problem.tape.weights.formula) > 0  # which others are slow to sum
 
     @cached_property
     def sampler(self) -> "BlockSampler | None":
-        """None also if the readings leave a block no history, which the solver will explain."""
+        """A block with no history is left to the solver, whose rows are minimal, if it is quick."""
         from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
 
         try:
             sampler = BlockSampler(self._problem, self._parts)
         except InputError:
             return None
-        return sampler if sampler.structures.first.edges.all() else None
+        cells = (self._problem.steps + 1) * self._problem.states
+        is_hard = cells > _SOLVER_CELLS or self._has_weights
+        return sampler if is_hard or sampler.structures.first.edges.all() else None
 
     def may_be_cut(self) -> bool:
         """Do arrivals or births call for a cap on a block's agents?"""
@@ -189,8 +198,7 @@ class _Blocks:
 
     def is_clear(self) -> bool:
         """A bound on a sum over several blocks may pin each, given the rest."""
-        has_weights = len(self._problem.tape.weights.formula) > 0  # which others are slow to sum
-        return self.is_whole() and (has_weights or not self._structure().has_bounded_sums)
+        return self.is_whole() and (self._has_weights or not self._structure().has_bounded_sums)
 
     def choice(self) -> Choice:
         assert self.sampler

@@ -14,7 +14,7 @@ from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
 from abmda._samplers.lineage.sampler import LineageSampler
 from abmda._sequential.chains import one_chain
 from tests.random_models import TableModel, specify
-from tests.sequential.cases import MOST_Z, streamed, worst_z
+from tests.sequential.cases import MOST_Z, Walkers, streamed, without_whole_moves, worst_z
 
 APART = TableModel([[[0.7, 0.3]]] * 3, [[[s], []] for s in range(3)])
 HUNT = load_model("predator-prey", size=3)
@@ -108,7 +108,7 @@ def test_a_named_sampler_is_given_or_refused_and_never_replaced():
 def test_a_heavy_tailed_count_is_summed_with_no_trial(mean, dispersion, monkeypatch):
     monkeypatch.delattr(choose, "best_in_trial")
     for seed in range(2):
-        choice = choose_sampler(heavy_tailed(mean, dispersion), seed=seed, trial=True)
+        choice = choose_sampler(heavy_tailed(mean, dispersion), seed=seed, whole_run=True)
         assert "one part small enough to sum over exactly" in choice.reason
 
 
@@ -124,7 +124,7 @@ def test_a_heavy_tailed_count_is_summed_with_no_trial(mean, dispersion, monkeypa
 )
 def test_a_clear_case_has_no_trial(problem, name, monkeypatch):
     monkeypatch.delattr(choose, "best_in_trial")
-    assert choose_sampler(problem(), trial=True).sampler.name == name
+    assert choose_sampler(problem(), whole_run=True).sampler.name == name
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_a_doubtful_case_goes_to_the_winner_of_a_trial(problem, names, monkeypat
     monkeypatch.setattr(choose, "best_in_trial", last_wins)
     problem = problem()
     assert choose_sampler(problem).sampler.name == names[0]
-    choice = choose_sampler(problem, trial=True)
+    choice = choose_sampler(problem, whole_run=True)
     assert choice.reason == f"it did better than {names[0]} in a short trial"
     assert type(choose_sampler(problem, names[1]).sampler) is type(choice.sampler)
 
@@ -209,6 +209,21 @@ def test_a_contradiction_is_still_explained(rows):
         abmda.run(study, seed=1, cores=1, quiet=True)
 
 
+def test_a_contradiction_too_large_for_the_solver_is_left_to_the_blocks(monkeypatch):
+    rows = [("exact-count", {"t": 1, "i": 0, "health": each}, 1) for each in "SI"]
+    problem = compile_problem(epidemic(rows))
+    assert choose_sampler(problem, whole_run=True).sampler.name == "lineage"
+    monkeypatch.setattr(choose, "_SOLVER_CELLS", 10)
+    assert choose_sampler(problem, whole_run=True).sampler.name == "forward-backward"
+
+
+def test_only_a_whole_run_sets_up_blocks_for_a_few_agents_who_act_alone():
+    start = [("fixed", {"t": 0, "x": 0}, {"count": 1})]
+    problem = compile_problem(specify(Walkers(3, 12), 4, start))
+    assert choose_sampler(problem).sampler.name == "lineage"
+    assert "3 blocks" in choose_sampler(problem, whole_run=True).reason
+
+
 def filtered_epidemic(readings, p):
     """The exact filtered mean and sd [t, S], by a forward pass over everyone's health at once."""
     ill = np.indices((2,) * PEOPLE).reshape(PEOPLE, -1).T
@@ -240,3 +255,12 @@ def test_a_filter_of_individuals_takes_blocks_and_matches_the_exact_filter(monke
     assert used == {BlockSampler}
     assert worst_z(stream, *filtered_epidemic(readings, 0.8)) < MOST_Z
     assert worst_z(stream, *filtered_epidemic(readings, 0.4)) > MOST_Z
+
+
+def test_a_fixed_past_that_leaves_a_block_no_history_is_no_contradiction(monkeypatch):
+    """Only someone who was ill at t = 2 can recover in the next step."""
+    without_whole_moves(monkeypatch)
+    recovers = {"t": 2, "i": 0, "health": "I", "action": "change"}
+    stream = streamed(epidemic([("exact-count", recovers, 1)]), lag=0, particles=200)
+    means = stream.history.by_time("filtered", stream.now + 1, stream.now)[:, 0]
+    assert means[3, :2].tolist() == [1, 0]
