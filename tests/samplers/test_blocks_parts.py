@@ -179,7 +179,7 @@ def test_slices_around_a_fit_keep_a_curved_skewed_target():
             slices.note(point)
         if step in (100, 300, 1000):
             slices.fit()
-            slices.pace(log_density, point)
+            slices.pace(log_density, point, is_conditional=True)
         draws.append(point)
     x, y = np.array(draws[1000:]).T
     values = np.column_stack([x, y, y**2]).reshape(40, -1, 3).mean(axis=1)

@@ -33,6 +33,7 @@ _MOST_SHRINKS = 60
 _POINTS_A_PARAMETER = 6  # before there is a fit
 _MOST_POINTS = 4000
 _SPACING = 0.3  # of finite differences, in the fit's standard deviations
+_FAR_WIDER = 1.5
 _SLOWEST = 0.02
 _SAVED = ("widths", "visited", "axes", "speeds")
 
@@ -103,8 +104,12 @@ class Slices:
             left, right = (step, right) if step < 0 else (left, step)
         return point, here
 
-    def pace(self, log_density: LogDensity, point: Floats) -> None:
-        """Turn more slowly along the axes in which this density is narrower than the fit."""
+    def pace(self, log_density: LogDensity, point: Floats, *, is_conditional: bool) -> None:
+        """Hold the fit against the density's curvature, which shows what few points cannot.
+
+        The fit is stretched where the density is far wider, as along a ridge that the chain has
+        not yet travelled. Where a conditional is narrower, the ellipse turns more slowly.
+        """
         if (fit := self._fit) is None:
             return
         size, moved, values = len(self.group), point.copy(), []
@@ -116,7 +121,10 @@ class Slices:
         if np.isfinite(values).all():
             root = fit_gaussian(np.eye(size), _SPACING, np.array(values)).root
             sd = np.linalg.norm(root, axis=0)
-            self._axes, self._speeds = np.ascontiguousarray(root / sd), sd.clip(_SLOWEST, 1)
+            stretched = fit.root @ (root / sd) * np.where(sd > _FAR_WIDER, sd, 1.0)
+            self._fit = fit._replace(root=np.linalg.cholesky(stretched @ stretched.T))
+            self._axes = np.ascontiguousarray(np.linalg.solve(self._fit.root, stretched))
+            self._speeds = sd.clip(_SLOWEST if is_conditional else 1, 1)
 
     def note(self, point: Floats) -> None:
         self._visited = np.vstack([self._visited[-_MOST_POINTS:], point[self.group]])

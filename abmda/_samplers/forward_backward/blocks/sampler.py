@@ -16,7 +16,6 @@ class BlockSampler:
     name = "forward-backward"
     starts_by_solver = False
     draws_afresh = False
-    has_slow_cells = False
 
     def __init__(self, problem: Problem, parts: Partition | None = None) -> None:
         if not (problem.steps and len(problem.sites)):
@@ -25,6 +24,8 @@ class BlockSampler:
             self.structures = Structures(problem, parts or partition(problem))
         except TooLargeError as error:
             raise refusal(str(error)) from None
+        # Which individual meets an exact total, as an index case does, can change but seldom.
+        self.has_slow_cells = self.structures.first.has_bounded_sums
 
     def walker(self, theta: Floats, rng: np.random.Generator) -> BlockWalker:
         return BlockWalker(self.structures, theta, rng)

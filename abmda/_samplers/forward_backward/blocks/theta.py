@@ -92,8 +92,8 @@ class BlockThetaMoves:
         self._invalid.clear()
         for slices in self._slices:
             slices.fit()
-            if not self._is_summed:
-                slices.pace(self.log_density, self._scale.to_free(theta))
+            point = self._scale.to_free(theta)
+            slices.pace(self.log_density, point, is_conditional=not self._is_summed)
         self._blocks().theta = theta
         return theta
 
