@@ -25,6 +25,7 @@ _FEWEST_SWEEPS, _MOST_SWEEPS = 24, 240
 _CALL_WORK, _PARAMETER_WORK, _CELL_WORK = 150_000, 150_000, 10  # of a sweep, besides the walker's
 _PROJECTIONS, _PERIOD = 6, 1021  # sums of the occupancy with random weights, which repeat
 _CREDIBLE = 12  # effective draws. Chains that hardly move seem to give a few
+_SLOW_CELLS = 10  # the draws that a run takes for each effective one, if cells may be slow
 _FAST = 4_000_000  # a cost at which a run takes a second or two, so no other is worth loading
 _MARGIN = 1.5  # by which a later sampler must be cheaper
 
@@ -115,7 +116,8 @@ class _Trial:
         # Chains that disagree show, end to end, as a long correlation time.
         time = max(map(correlation_time, np.concatenate(draws).T))
         is_credible = _CHAINS * kept >= _CREDIBLE * time
-        return Score(sampler, work / _CHAINS * time if is_credible else math.inf)
+        sweeps = max(time, _SLOW_CELLS * sampler.has_slow_cells)
+        return Score(sampler, work / _CHAINS * sweeps if is_credible else math.inf)
 
     def _run(self, chain: _TrialChain) -> tuple[list[Floats], list[int]]:
         """After each sweep, the numbers that are watched and the work so far."""
