@@ -39,6 +39,7 @@ _NEAR_CROWD = (8, 100)  # where either lineage or basis may be the better
 _MANY_BLOCKS = 50
 _SOLVER_CELLS = 50_000  # beyond which the solver takes minutes to explain a contradiction
 _FEW_STATES = 6  # of a block, if any number of agents may arrive in it
+_FEW_AGENTS = (4, 10)  # of a block: for forward-backward to be the clear choice, and to be tried
 _PASS_WORK = 2000  # multiplications that take as long as the other samplers need for each agent
 _COUPLING = 20  # and how many times slower they are if θ and the trajectory move in turn
 _MOST_PASS_WORK, _MOST_LONE_PASS_WORK = 5e7, 2e8  # if θ is free, and if not
@@ -158,14 +159,15 @@ def _by_crowding(problem: Problem, crowding: float) -> Iterator[Choice]:
 
 def _several_blocks(problem: Problem) -> "Partition | None":
     """The blocks, if there are several and they may be small enough to sum over."""
-    from abmda._samplers.forward_backward.blocks.partition import partition
+    from abmda._samplers.forward_backward.blocks.partition import known_agents, partition
 
     if not (problem.steps and len(problem.sites)) or (parts := partition(problem)).blocks < 2:
         return None
     unbounded = problem.injections.high[owners(problem.injections.sums.member_start)] == UNBOUNDED
     states = np.bincount(parts.block[parts.block >= 0])
     open_blocks = parts.block[problem.sites[unbounded] % problem.states]
-    return parts if (states[open_blocks] <= _FEW_STATES).all() else None
+    is_small = (states[open_blocks] <= _FEW_STATES).all()
+    return parts if is_small and known_agents(problem, parts) <= _FEW_AGENTS[1] else None
 
 
 class _Blocks:
@@ -198,7 +200,9 @@ class _Blocks:
 
     def is_clear(self) -> bool:
         """A bound on a sum over several blocks may pin each, given the rest."""
-        return self.is_whole() and (self._has_weights or not self._structure().has_bounded_sums)
+        if not self.is_whole() or self._structure().layout.agents.max() > _FEW_AGENTS[0]:
+            return False
+        return self._has_weights or not self._structure().has_bounded_sums
 
     def choice(self) -> Choice:
         assert self.sampler

@@ -264,3 +264,11 @@ def test_a_fixed_past_that_leaves_a_block_no_history_is_no_contradiction(monkeyp
     stream = streamed(epidemic([("exact-count", recovers, 1)]), lag=0, particles=200)
     means = stream.history.by_time("filtered", stream.now + 1, stream.now)[:, 0]
     assert means[3, :2].tolist() == [1, 0]
+
+
+def test_blocks_that_hold_dozens_of_agents_are_not_laid_out(monkeypatch):
+    monkeypatch.delattr("abmda._samplers.forward_backward.blocks.caps.unroll")
+    effects = [[[s], [s | 1]] for s in range(12)]
+    groups = TableModel([[[0.9, 0.1], [0.7, 0.3]]] * 12, effects, [list(range(1, 12, 2))] * 12)
+    start = [("fixed", {"t": 0, "s": s}, {"count": 25}) for s in range(0, 12, 2)]
+    assert choose_sampler(compile_problem(specify(groups, 3, start))).sampler.name == "lineage"

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from abmda._problem.arrays import UNBOUNDED
 from abmda._problem.problem import Problem
-from abmda._samplers.forward_backward.blocks.partition import Partition
+from abmda._samplers.forward_backward.blocks.partition import Partition, known_agents
 from abmda._samplers.forward_backward.blocks.structure import Structure
 from abmda._samplers.forward_backward.blocks.trellis import TooLargeError, unroll
 
@@ -18,7 +17,7 @@ class Structures:
     def __init__(self, problem: Problem, parts: Partition) -> None:
         self.problem, self._parts = problem, parts
         self._made: dict[int, Structure | TooLargeError] = {}
-        self.first = self.under(self._first_cap())
+        self.first = self.under(known_agents(problem, parts) + _MARGIN)
         if self.first.layout.is_cut.any():  # better refused now than cut short later
             self.first = self.under(2 * self.first.cap)
         while self.first.layout.is_cut[self.first.edges == 0].any():
@@ -48,12 +47,3 @@ class Structures:
         from abmda._samplers.forward_backward.blocks.contradiction import explanation
 
         return explanation(self.problem, self._parts, self.first.cap, refuted[0])
-
-    def _first_cap(self) -> int:
-        """Room for all who are sure to come to one block, and for any one bounded injection."""
-        problem, injections = self.problem, self.problem.injections
-        start = injections.sums.member_start
-        block = self._parts.block[problem.sites[start[:-1]] % problem.states]
-        known = np.bincount(block, injections.low * (np.diff(start) == 1))
-        bounded = injections.high[injections.high < UNBOUNDED].max(initial=0)
-        return int(max(known.max(), bounded)) + _MARGIN

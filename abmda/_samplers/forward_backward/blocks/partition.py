@@ -71,6 +71,14 @@ def partition(problem: Problem) -> Partition:
     return Partition(block, block.max() + 1, factors, factor[first], part_block, last, *members)
 
 
+def known_agents(problem: Problem, parts: Partition) -> int:
+    """The most who are sure to come to one block, or whom any one bounded injection may bring."""
+    injections, start = problem.injections, problem.injections.sums.member_start
+    block = parts.block[problem.sites[start[:-1]] % problem.states]
+    sure = np.bincount(block, injections.low * (np.diff(start) == 1))
+    return int(max(sure.max(), injections.high[injections.high < UNBOUNDED].max(initial=0)))
+
+
 def _blocks(problem: Problem) -> Ints:
     dynamics, states = problem.dynamics, problem.states
     happens = np.zeros((states, problem.actions), bool)
