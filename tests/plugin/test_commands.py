@@ -19,7 +19,7 @@ class Walk(abmda.Model):
         self.pace = pace
 
     def timestep(self, agent, world, p):
-        go = self.pace if isinstance(world.count(), int) else 0.5
+        go = self.pace if type(world.count()) is int else 0.5
         return {"go": go, "stay": 1 - go}
 
     def effect(self, agent, action):
@@ -50,11 +50,15 @@ def abmda(capsys, tmp_path, monkeypatch):
     return run
 
 
-def test_check_reports_every_check_and_exits_2_if_one_fails(abmda, tmp_path):
+def test_check_reports_every_check_and_exits_2_if_one_fails(abmda, tmp_path, monkeypatch):
     (tmp_path / "run.toml").write_text(RUN.format(pace=0.5))
     code, out, _ = abmda("check", "run.toml", "--runs", "20")
     assert (code, out.count("  ok  ")) == (0, 5) and "2 states (side: 2)" in out
     (tmp_path / "run.toml").write_text(RUN.format(pace=0.9))
+    code, _, err = abmda("check", "run.toml", "--runs", "0")
+    assert code == 2 and "walk.py, line 13" in err
+    # As if the fault were too rare for the shorter test that is made on compiling.
+    monkeypatch.setattr("abmda._problem.authority.Authority.at_set_up", lambda *_: None)
     code, out, err = abmda("check", "run.toml", "--runs", "0")
     assert (code, out.count("  ok  ")) == (2, 3) and "1 check failed" in err
     assert "FAILED   traced and direct" in out and "walk.py, line 13" in out and "skipped" in out

@@ -101,7 +101,7 @@ def test_only_violations_let_a_cat_and_its_mouse_move_together(monkeypatch):
     case = scenario("deterministic interactions")
     start = started(case.problem, np.zeros(0), np.random.default_rng(0))
     monkeypatch.setattr(tuning, "_violated_share", lambda nodes: 1e-9)
-    monkeypatch.setattr(tuning, "_MOST_DELTA", 1e-9)
+    monkeypatch.setattr(tuning, "_DELTA", (1e-200, 1e-9))
     draws = walk(LineageSampler(case.problem), case.problem, 200, start=lambda *_: start)
     assert [miss for miss in misses(draws, case.exact) if "ESS" not in miss]
 

@@ -57,7 +57,9 @@ def test_a_state_that_no_draw_visited_stays_possible_if_the_model_can_reach_it(f
     stream = streamed(
         specify(Walkers(1, 31), 13, inject, far), method="cycle", particles=16, family=family
     )
-    assert stream.history.by_time("filtered", 14, 13)[12, 0, 12] == 0
+    reachable = np.arange(-12, 13, 2) % 31
+    assert (stream.history.by_time("filtered", 14, 13)[12, 0, reachable] == 0).any()
+    assert (stream.position.method.fits[12].rate[reachable] > 0).all()
     assert stream.history.measures(13)["steps moved"][-1] == 1
     possible = np.flatnonzero(stream.position.method.fits[3].rate)
     assert possible.tolist() == [1, 3, 28, 30]

@@ -92,6 +92,9 @@ def _chain(twin: Problem, truth: Simulated, rng: np.random.Generator) -> tuple[s
     walker = sampler.walker(theta.copy(), rng)
     moves = walker.theta_moves(rng, None, None) if twin.parameters else None
     _stand_at(walker, truth.trajectory)
+    nearer: Floats | None = theta
+    while moves and nearer is not None:  # this only shapes the proposals: θ stays at the truth
+        nearer = moves.approach(nearer, widely=False)
     for _ in range(_SWEEPS):
         while not walker.advance():
             pass
