@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from abmda._model.axes import Axes
 
@@ -21,20 +22,20 @@ class Series:
     """The totals that are followed over time: all agents, and each label of each short axis."""
 
     def __init__(self, axes: Axes) -> None:
-        self._shape = axes.shape
         grid = GRID if set(GRID) <= set(axes.names) else ()
         short = {
             name: labels
             for name, labels in axes.labels.items()
             if name not in grid and 1 < len(labels) <= MOST_LABELS
         }
-        self._short = [axes.names.index(name) for name in short]
+        states = np.arange(axes.size)
+        rows = [np.ones((1, axes.size), bool)]
+        for name, labels in short.items():
+            rows.append(states // axes.strides[name] % len(labels) == np.c_[: len(labels)])
+        self._members = sparse.csr_array(np.vstack(rows), dtype=np.int64)  # [series, S]
         self.names = ["all agents", *(f"{n} = {label}" for n in short for label in short[n])]
 
     def totals(self, occupancy: NDArray[np.integer]) -> NDArray[np.int64]:
         """[..., S] to [..., series]."""
-        shaped = occupancy.reshape(-1, *self._shape)
-        every = range(1, shaped.ndim)
-        parts = [shaped.sum(tuple(i for i in every if i != axis + 1)) for axis in self._short]
-        whole = (parts[0] if parts else shaped.reshape(len(shaped), -1)).sum(1, keepdims=True)
-        return np.hstack([whole, *parts], dtype=np.int64).reshape(*occupancy.shape[:-1], -1)
+        by_state = np.ascontiguousarray(occupancy.reshape(-1, occupancy.shape[-1]).T, np.int64)
+        return (self._members @ by_state).T.reshape(*occupancy.shape[:-1], -1)
