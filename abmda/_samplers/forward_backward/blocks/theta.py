@@ -122,12 +122,17 @@ class BlockThetaMoves:
         self, slices: Slices, point: Floats, here: float, learn: bool
     ) -> tuple[Floats, float]:
         size, rng = len(slices.group), self._rng
-        for _ in range(int(self._steps(slices.group) + rng.random()) if slices.has_fit else 1):
-            if slices.has_fit:
-                point, here = slices.around(self.log_density, point, here)
+        if not slices.has_fit:
             for i in range(size):
-                if not slices.has_fit or rng.random() < _ALONE / size:
-                    point, here = slices.along(i, self.log_density, point, here, learn)
+                point, here = slices.along(i, self.log_density, point, here, learn)
+                if learn:
+                    slices.note(point)
+            return point, here
+        # The fit is only as good as the points that warm-up gives it.
+        for _ in range(int(self._steps(slices.group) * (1 + learn) + rng.random())):
+            point, here = slices.around(self.log_density, point, here)
+            if rng.random() < _ALONE:
+                point, here = slices.along(rng.integers(size), self.log_density, point, here, learn)
             if learn:
                 slices.note(point)
         return point, here
