@@ -44,7 +44,7 @@ _KERNEL = {
     "force": "inprod(w[i, ], ill[, t])",
 }
 # The animals, the steps, the reach of a kernel, JAGS's model and its iterations.
-_PROBLEMS = {"pens": (120, 50, None, _PENS, 3000), "kernel": (60, 25, np.inf, _KERNEL, 1200)}
+_PROBLEMS = {"pens": (120, 50, None, _PENS, 600), "kernel": (60, 25, np.inf, _KERNEL, 600)}
 
 
 def _in_r(values: dict[str, Any]) -> str:

@@ -132,7 +132,8 @@ class BlockThetaMoves:
         for _ in range(int(self._steps(slices.group) * (1 + learn) + rng.random())):
             point, here = slices.around(self.log_density, point, here)
             if rng.random() < _ALONE:
-                point, here = slices.along(rng.integers(size), self.log_density, point, here, learn)
+                i = int(rng.integers(size))
+                point, here = slices.along(i, self.log_density, point, here, learn)
             if learn:
                 slices.note(point)
         return point, here
