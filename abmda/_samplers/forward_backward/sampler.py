@@ -53,6 +53,10 @@ class ForwardBackwardSampler:
     def walker(self, theta: Floats, rng: np.random.Generator) -> "ForwardBackwardWalker":
         return ForwardBackwardWalker(self, theta, rng)
 
+    def independent_components(self) -> Ints:
+        component, local = np.nonzero(self.components.state >= 0)
+        return component[np.argsort(self.components.state[component, local])]
+
 
 class _Pass:
     """The forward pass at one θ, under fixed caps."""
@@ -199,6 +203,10 @@ class ForwardBackwardWalker:
             self.caps, self._passes = before  # one far proposal must not slow all later passes
         self._proposals += floor > -math.inf
         return found.log_evidence
+
+    def log_evidence_by_component(self) -> Floats:
+        messages = self._pass(self._theta).messages
+        return messages.log_scale.reshape(len(messages.failed), -1).sum(axis=1)
 
     def ceiling(self, theta: Floats) -> float:
         """What the log evidence may be, if the caps were wide enough."""

@@ -1,14 +1,18 @@
 """One chain's blocks at one θ: the kernels' arrays, and all that Python asks of them."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
+from abmda._problem.sums import owners
 from abmda._problem.tables import theta_is_valid
 from abmda._samplers.forward_backward.blocks import gibbs, loading, score, trades
+from abmda._samplers.forward_backward.blocks.ragged import matrix
 from abmda._samplers.forward_backward.blocks.running import new_gibbs, place
 from abmda._samplers.forward_backward.blocks.structure import Structure
 from abmda._samplers.forward_backward.blocks.weights import Formulas
@@ -33,6 +37,7 @@ class Blocks:
         self._pinned = Pinned(self.arrays)
         self._partners = Pinned(trades.new_partners(layout, structure.movable))
         self.changes = np.zeros(len(self.paths), np.int64)  # of each block, in scans
+        self._by_block = np.zeros(len(self.paths))  # from the last `log_summed`, before shifts
         self._formulas = Formulas(problem.tape)
         self._softness, self._is_new, self._has_drifted = 0.0, True, False
         self._has_weights = self._is_valid = True  # are they all finite? Is this θ allowed?
@@ -99,7 +104,25 @@ class Blocks:
 
     def log_summed(self) -> float:
         """log P(observations | θ), for blocks that are independent."""
-        return score.log_summed(self._pinned) if self._refresh(0.0) else -math.inf
+        return score.log_summed(self._pinned, self._by_block) if self._refresh(0.0) else -math.inf
+
+    def log_summed_by_block(self) -> Floats:
+        """Each block's term of that sum. NaN if they are not independent."""
+        if not (self.structure.is_independent and self.log_summed() > -math.inf):
+            return np.full(len(self.paths), np.nan)
+        return self._by_block + self._sensor_uses @ self.arrays.at.shift
+
+    @cached_property
+    def _sensor_uses(self) -> sparse.csr_array:
+        """[block, sensor]. Any history of a block passes each of its readings once."""
+        private, items = self.arrays.private, self.arrays.private.items
+        block, product = np.indices(self.paths.shape)[0], self.arrays.graph.private[self.paths]
+        shape = (len(private.log_ways), len(self.arrays.at.log_item))
+        of_product = sparse.csr_array((items.number, items.item, items.start), shape)
+        uses = matrix(block.ravel(), product.ravel(), 1, (len(block), shape[0])) @ of_product
+        sensor = owners(private.reading_start)
+        item = self.arrays.at.scale.size + np.arange(len(sensor))
+        return uses @ matrix(item, sensor, 1, (shape[1], len(private.sensor_uses)))
 
     def _note_change(self) -> None:
         # Whole numbers add exactly, and independent blocks send the same signals whatever happens.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from abmda._jit import Floats
+from abmda._jit import Floats, Ints
 from abmda._problem.problem import Problem
 from abmda._samplers.forward_backward.blocks.caps import Structures
 from abmda._samplers.forward_backward.blocks.partition import Partition, partition
@@ -29,6 +29,10 @@ class BlockSampler:
 
     def walker(self, theta: Floats, rng: np.random.Generator) -> BlockWalker:
         return BlockWalker(self.structures, theta, rng)
+
+    def independent_components(self) -> Ints | None:
+        first = self.structures.first
+        return first.block if first.is_independent else None
 
     def suit_theta(self, theta: Floats, rng: np.random.Generator) -> Floats:
         return suited_theta(self.structures.first, theta, rng)

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from abmda._jit import kernel
+from abmda._jit import Floats, kernel
 from abmda._samplers.forward_backward.blocks.escape import chances_row, find_form
 from abmda._samplers.forward_backward.blocks.gibbs import log_reading, log_shared, log_sum
 from abmda._samplers.forward_backward.blocks.running import (
@@ -89,12 +89,13 @@ def log_unread(gibbs: Reference, floor: float) -> float:
 
 
 @kernel
-def log_summed(gibbs: Reference) -> float:
+def log_summed(gibbs: Reference, by_block: Floats) -> float:
     """log P(observations | θ), if no block's history bears on another's."""
     total = _log_shifts_and_shared(gibbs, -math.inf)
     for block in range(len(gibbs.now.edge)):
         if total > -math.inf:
-            total += log_sum(gibbs, block, 0.0, 0.0)
+            by_block[block] = log_sum(gibbs, block, 0.0, 0.0)
+            total += by_block[block]
     return total
 
 

@@ -133,6 +133,9 @@ class BlockWalker:
     def occupancy(self) -> Ints:
         return self._blocks.shown()[1]
 
+    def log_evidence_by_component(self) -> Floats:
+        return self._blocks.log_summed_by_block()
+
     def is_cut_short(self) -> bool:
         return self._is_cut_short
 
