@@ -28,15 +28,31 @@ def sparse_basis(matrix: sparse.sparray, low: Ints, high: Ints) -> Basis:
     Every row counts toward the sparsity. A pivot must divide its row and the row's target, so that
     whole numbers stay whole. An equality that has none keeps its entries, and its two bounds.
     """
+    free, offset, *columns = _eliminate(*_columns_of(matrix), low == high, low.astype(np.int64))
+    return Basis(free, offset, _matrix_of(*columns, rows=len(low)))
+
+
+def echelon_basis(matrix: sparse.sparray, order: Ints, most_work: int) -> sparse.csc_array:
+    """Columns that span the same lattice, in which the first rows of `order` are the non-basic.
+
+    Each row in turn is left with an entry in one column only, unless earlier rows determine it:
+    the Hermite normal form. It stops short once `most_work` entries have been written.
+    """
+    columns = _echelon(*_columns_of(matrix), order.astype(np.int64), matrix.shape[0], most_work)
+    return _matrix_of(*columns, rows=matrix.shape[0])
+
+
+def _columns_of(matrix: sparse.sparray) -> tuple[Ints, Ints]:
     given = sparse.csc_array(matrix)
     given.sum_duplicates()
     given.eliminate_zeros()
     entries = np.column_stack([given.indices, given.data]).astype(np.int32)
-    free, offset, start, packed = _eliminate(
-        given.indptr.astype(np.int64), entries, low == high, low.astype(np.int64)
-    )
-    parts = packed[:, _VALUE].copy(), packed[:, _ROW].copy(), start
-    return Basis(free, offset, sparse.csc_array(parts, (len(low), len(free))))
+    return given.indptr.astype(np.int64), entries
+
+
+def _matrix_of(start: Ints, entries: Ints, *, rows: int) -> sparse.csc_array:
+    parts = entries[:, _VALUE].copy(), entries[:, _ROW].copy(), start
+    return sparse.csc_array(parts, (rows, len(start) - 1))
 
 
 @allocating_kernel
@@ -91,6 +107,56 @@ def _eliminate(
 
 
 @allocating_kernel
+def _echelon(start: Ints, entries: Ints, order: Ints, rows: int, work: int) -> tuple[Ints, Ints]:
+    columns = [entries[start[j] : start[j + 1]] for j in range(len(start) - 1)]
+    members = [list(range(0)) for _ in range(rows)]  # the columns that a row has had an entry in
+    for j in range(len(columns)):
+        for i in range(len(columns[j])):
+            members[columns[j][i, _ROW]].append(j)
+
+    has_row = np.zeros(len(columns), np.bool_)
+    for row in order:
+        # Euclid's algorithm, on the row's entries in the columns that have no row of their own.
+        last, j = -1, _least_entry(columns, members[row], row, has_row)
+        while j != last and work > 0:
+            pivot, divisor = columns[j], _entry(columns[j], row)
+            widest = _widest(pivot)
+            for k in members[row]:
+                before = columns[k]
+                times = round(_entry(before, row) / divisor)
+                if k == j or not times or abs(times) * widest + _widest(before) > _LARGEST_PRODUCT:
+                    continue
+                columns[k] = _subtract(before, times, pivot)
+                work -= len(columns[k])
+                for i in range(len(pivot)):
+                    if not _entry(before, pivot[i, _ROW]):
+                        members[pivot[i, _ROW]].append(k)
+            last, j = j, _least_entry(columns, members[row], row, has_row)
+        if j >= 0:
+            has_row[j] = True
+    return _packed(columns, np.arange(len(columns)))
+
+
+@allocating_kernel
+def _least_entry(columns: list[Ints], members: list[int], row: int, passed_over: Flags) -> int:
+    """The shortest of the columns whose entry in the row is least but not zero, or -1."""
+    least, best = (_NO_PIVOT, 0), -1
+    for j in members:
+        size = 0 if passed_over[j] else abs(_entry(columns[j], row))
+        if size and (size, len(columns[j])) < least:
+            least, best = (size, len(columns[j])), j
+    return best
+
+
+@allocating_kernel
+def _widest(column: Ints) -> int:
+    widest = 0
+    for i in range(len(column)):
+        widest = max(widest, abs(column[i, _VALUE]))
+    return widest
+
+
+@allocating_kernel
 def _best_pivot(columns: list[Ints], members: list[int], row: int, rest: int) -> tuple[int, int]:
     """The least Markowitz cost μ among the row's valid pivots, and that pivot's column."""
     seen, kept, largest, divisor = set(members[:0]), 0, 0, abs(rest)
@@ -107,12 +173,9 @@ def _best_pivot(columns: list[Ints], members: list[int], row: int, rest: int) ->
     for j in members:
         column = columns[j]
         cost = (len(column) - 1) * (kept - 1)
-        if cost < least and abs(_entry(column, row)) == divisor:
-            widest = 0
-            for i in range(len(column)):
-                widest = max(widest, abs(column[i, _VALUE]))
-            if widest * (largest // divisor) <= _LARGEST_PRODUCT:
-                least, best = cost, j
+        divides = cost < least and abs(_entry(column, row)) == divisor
+        if divides and _widest(column) * (largest // divisor) <= _LARGEST_PRODUCT:
+            least, best = cost, j
     return least, best
 
 

@@ -92,6 +92,7 @@ def choose_sampler(
     first = blocks.choice() if blocks and blocks_lead else next(general)
     may_sum = summing is not None and summing.may_fit(crowding)
     tries_both = may_sum or _NEAR_CROWD[0] <= crowding <= _NEAR_CROWD[1]
+    tries_both |= crowding < _CROWD and _has_exact_totals(problem)
     may_cap = blocks is not None and blocks.may_be_cut() and crowding < _CROWD
     if not (may_try and (blocks_lead or may_cap or tries_both)):
         return first
@@ -131,6 +132,14 @@ def _crowding(problem: Problem, theta: Floats, rng: np.random.Generator) -> tupl
             found.append((agents @ agents / agents.sum(), agents.sum()))
     crowding, total = np.median(found or [(1.0, 0.0)], axis=0)
     return float(crowding), float(total)
+
+
+def _has_exact_totals(problem: Problem) -> bool:
+    """Moves of one line of descent seldom keep several such sums. Long steps on counts do."""
+    observations = problem.observations
+    is_exact = (observations.low == observations.high) & (observations.low > 1)
+    totals = is_exact & (np.diff(observations.sums.member_start) > 1)
+    return not problem.fermionic and bool(totals.sum() > 1)
 
 
 def _components(problem: Problem) -> "ForwardBackwardSampler | None":

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import sparse
 
-from abmda._polyhedron.basis import sparse_basis
+from abmda._polyhedron.basis import echelon_basis, sparse_basis
 
 
 def basis_of(equalities, targets):
@@ -54,3 +54,13 @@ def test_pivots_keep_the_basis_sparse():
     _, basis = basis_of(np.hstack([survivors, -np.eye(50, dtype=int)]), np.zeros(50, int))
     assert len(basis.free) == 50
     assert basis.matrix.nnz <= 3 * 50
+
+
+@given(whole_numbers((4, 5)), st.permutations(range(9)), st.sampled_from([3, 10**6]))
+def test_an_echelon_basis_spans_the_same_lattice(rows, order, work):
+    matrix = np.vstack([np.eye(5, dtype=int), rows])
+    found = echelon_basis(sparse.csc_array(matrix), np.array(order), work).toarray()
+    assert (matrix @ found[:5] == found).all()
+    assert abs(np.linalg.det(found[:5])) == pytest.approx(1)
+    if work > 3:
+        assert np.count_nonzero(found[order[0]]) <= 1

@@ -49,7 +49,7 @@ def test_the_basis_sampler(data, sweeps):
     for name in ("route_jumps", "route_work", "informed_jumps", "informed_work"):
         setattr(settings, name, data.draw(st.floats(min_value=0) | st.just(math.nan)))
     counters = np.array([data.draw(COUNTS) for _ in Counter])
-    settings.adapt(walker._walk._replace(counters=counters), sweeps)
+    settings.adapt(walker._walk._replace(counters=counters), sweeps, has_long_steps=False)
     assert all(math.isfinite(each) for each in astuple(settings))
     assert min(settings.coldness, settings.scans, settings.period, settings.feasible_steps) > 0
 

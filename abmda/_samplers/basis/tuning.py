@@ -18,7 +18,7 @@ _COLDNESS = (0.5, 50.0)
 _ACCEPTED = 0.4  # the share of routes for crowds to aim at
 _SCALE = (0.1, 10.0)
 _LEAST_WORK = 1500  # of a sweep, so that Python's part stays small
-_SCANS_OF_CROWDS = 30
+_SCANS_OF_CROWDS = (30, 10)  # without long steps, and with them
 _LENGTH = (12.0, LONGEST_ROUTE)
 _INFORMED_SHARE = (0.1, 0.8)  # of the work
 _SHARE_OF_SPARE = 0.7
@@ -51,7 +51,7 @@ class Tuning:
         is_trial = sweeps == 0 and 0 < self.tunings < _TRIALS
         return max(self.feasible_steps, _TRIAL_STEPS if is_trial else 0)
 
-    def adapt(self, walk: Walk, sweeps: int) -> None:
+    def adapt(self, walk: Walk, sweeps: int, has_long_steps: bool) -> None:
         counters = walk.counters
         if steps := counters[Counter.INFORMED_STEPS]:
             # Rare long excursions make most of the cost, so it is not averaged as a logarithm.
@@ -79,9 +79,10 @@ class Tuning:
             self.share = adapted(self.share, share, _INFORMED_SHARE)
         self.route_jumps = self.route_work = self.informed_jumps = self.informed_work = 0.0
         if scans := sweeps * self.scans:
-            self._divide(walk, adapted(1.0, counters[Counter.ROUTE_WORK] / scans, _WORK))
+            scan_work = adapted(1.0, counters[Counter.ROUTE_WORK] / scans, _WORK)
+            self._divide(walk, scan_work, _SCANS_OF_CROWDS[has_long_steps])
 
-    def _divide(self, walk: Walk, scan_work: float) -> None:
+    def _divide(self, walk: Walk, scan_work: float, scans_of_crowds: int) -> None:
         network = walk.network
         means = walk.guides.mean[network.edges : network.edges + network.nodes]
         crowded = np.count_nonzero(means > CROWD) / max(means.clip(max=1).sum(), 1)
@@ -90,7 +91,7 @@ class Tuning:
         share = max(self.share, _SHARE_OF_SPARE * (1 - scan_work / _LEAST_WORK))
         share = adapted(self.share, share * (1 - crowded), _INFORMED_SHARE)
         scans = _LEAST_WORK * (1 - share) / scan_work
-        self.scans = adapted_count(self.scans, max(scans, _SCANS_OF_CROWDS * crowded))
+        self.scans = adapted_count(self.scans, max(scans, scans_of_crowds * crowded))
         budget = self.scans * scan_work * share / (1 - share)
         # The tree is made afresh for each run of informed steps, which must be worth that.
         least = max(setting_up(walk), _LEAST_STEPS * self.step_work)

@@ -14,6 +14,7 @@ from abmda._problem.problem import Problem
 from abmda._problem.tables import set_theta
 from abmda._samplers.basis.guides import Rates, refresh_guides
 from abmda._samplers.basis.informed import expand, walk_informed
+from abmda._samplers.basis.long_steps import LongSteps
 from abmda._samplers.basis.scan import scan
 from abmda._samplers.basis.tuning import Tuning, first_tuning, setting_up, squared_jump
 from abmda._samplers.basis.walk import Counter, Walk
@@ -59,6 +60,7 @@ class BasisWalker:
         self._anchor = self._edges.copy()  # the edges before the moves that are under way
         self._trajectory, self._is_written = problem.empty_trajectory(), False
         self._invalid = InvalidProbabilities(problem)
+        self._long_steps = LongSteps(walk)
         self.work_done = 0
 
     def find_start(self) -> bool:
@@ -97,9 +99,14 @@ class BasisWalker:
             return False
         walk, end = self._walk, tuning.scans * self._walk.network.nodes
         work = walk.counters[Counter.ROUTE_WORK]
-        progress.place = scan(
-            walk, progress.place, end, tuning.scale, tuning.usual_length, _WORK_A_CALL
-        )
+        long_steps = tuning.scans * self._long_steps.in_a_scan  # their places follow the scans'
+        if progress.place < end:
+            progress.place = scan(
+                walk, progress.place, end, tuning.scale, tuning.usual_length, _WORK_A_CALL
+            )
+        end += long_steps
+        if 0 < end - progress.place <= long_steps:
+            progress.place += self._long_steps.take(end - progress.place, _WORK_A_CALL)
         self._check_counts()
         self._invalid.read(walk.witness, walk.tables.theta)
         work = int(walk.counters[Counter.ROUTE_WORK] - work)
@@ -123,7 +130,7 @@ class BasisWalker:
 
     def tune(self) -> None:
         self._refresh_guides()
-        self._tuning.adapt(self._walk, self._progress.sweeps)
+        self._tuning.adapt(self._walk, self._progress.sweeps, self._long_steps.in_a_scan > 0)
         self._walk.counters[:], self._progress.sweeps = 0, 0
         self._invalid.clear()
         self._walk.witness[0] = -1
@@ -169,6 +176,7 @@ class BasisWalker:
         self._progress = _from_numbers(_Progress, state["progress"])
         self.set_theta(np.array(state["theta"]))
         self._stand_at(state["edges"])
+        self._long_steps = LongSteps(self._walk)
 
     def _stored(self) -> dict[str, np.ndarray]:
         walk = self._walk
@@ -250,7 +258,7 @@ class BasisWalker:
         mean[:] = (mean + counts) / 2 if self._progress.guided else counts
         rate = self._estimate_rates([self.occupancy()])
         refresh_guides(walk, rate, np.zeros_like(walk.guides.message))
-        self._progress.guided = True
+        self._progress.guided, self._long_steps = True, LongSteps(walk)
 
 
 def _from_numbers(kind: Any, numbers: np.ndarray) -> Any:
