@@ -22,7 +22,7 @@ from abmda._jit import Floats
 from abmda._model.blame import blame
 from abmda._problem import simulation
 from abmda._problem.problem import Problem
-from abmda._problem.sums import sums_of
+from abmda._problem.readings import draw_readings
 from abmda._problem.tables import theta_is_valid
 from abmda._results.files import to_json, write_file
 from abmda._results.tables import write_csv
@@ -101,15 +101,13 @@ def simulate(
         problem.authority.along(theta, trajectory)
 
     for table, entry in zip(tables, problem.observation_entries, strict=True):
-        assert entry.readings is not None
-        rows, readings = np.flatnonzero(~np.isnan(entry.readings)), entry.readings.copy()
-        counts = problem.totals(sums_of(problem.axes, entry.boxes.take(rows)), trajectory)
         try:
-            readings[rows] = entry.simulate(rows, counts, problem.named(theta), for_readings)
+            drawn = draw_readings(problem, entry, trajectory, theta, for_readings)
         except (AbmdaError, ArithmeticError, ValueError) as error:
             raise InputError(f"{entry.place}: {entry.name}: {blame(error)}") from None
         is_real = entry.function.reading == "real"  # type: ignore[attr-defined]
-        table[table.columns[-1]] = readings if is_real else pd.array(readings, "Int64")
+        for name, readings in zip(table.columns[-drawn.shape[1] :], drawn.T, strict=True):
+            table[name] = readings if is_real else pd.array(readings, "Int64")
 
     statistics = problem.totals(problem.statistics, trajectory).tolist()
     return Simulation(

@@ -1,6 +1,6 @@
 """The models, operators and priors that come with abmda, as a plugin like any other."""
 
-from abmda._builtin import injections, operators
+from abmda._builtin import injections, joint_operators, operators
 from abmda._builtin.cat_mouse import CatMouse
 from abmda._builtin.predator_prey import PredatorPrey, StablePredatorPrey
 from abmda._model.distributions import Beta, Gamma, LogNormal, Normal, Uniform
@@ -23,6 +23,9 @@ def register_operators(register: Register) -> None:
     register("gaussian", operators.gaussian)
     register("presence", operators.presence)
     register("interval", operators.interval)
+    register("removal-count", joint_operators.removal_count)
+    register("confused-count", joint_operators.confused_count)
+    register("tested-sample", joint_operators.tested_sample)
 
 
 @hookimpl

@@ -36,7 +36,7 @@ class _ColumnOr:
 
 
 class Arguments:
-    """What one entry gives its function. `reading` is an operator's one reading, if written out."""
+    """What one entry gives its function. `readings` are an operator's, if written out."""
 
     def __init__(
         self,
@@ -56,12 +56,12 @@ class Arguments:
         numeric = [each.name for each in named if each.annotation in (int, float)]
         self.defaults = {each.name: each.default for each in named}
         self.given: dict[str, Any] = {}
-        self.reading: float | None = None
+        self.readings: dict[str, float] = {}
         self.chances: Chances | None = None
         for key, value in written.items():
             with places.at(*path, key):
-                if operator and key == operator.column:
-                    self.reading = Cells().value(key, operator.reading, value)
+                if operator and key in operator.columns:
+                    self.readings[key] = Cells().value(key, operator.reading, value)
                 elif key in self.defaults or any(a.kind == a.VAR_KEYWORD for a in accepted):
                     self.given[key] = read_argument(key, value, key in numeric)
                 elif key == "chances" and not operator:  # unless it is the function's own word
@@ -69,7 +69,7 @@ class Arguments:
                 elif key == "file":
                     raise InputError("from Python, give the file as table=")
                 else:
-                    own = [operator.column] if operator else ["scatter", "chances"]
+                    own = operator.columns if operator else ["scatter", "chances"]
                     table = "file" if places.file else "table"
                     valid = [*self.defaults, *own, "where", table, *TableOptions.model_fields]
                     raise InputError(unknown(f"key of {item.name}", key, valid))

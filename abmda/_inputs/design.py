@@ -20,23 +20,26 @@ def design(
 
     The readings are 0 and 1 in turn where one is to be drawn, and NaN elsewhere.
     """
-    assert reader.operator is not None and entry.readings is not None
+    assert entry.readings is not None
     keys = reader.selector_keys()
     if len(entry.readings):
-        boxes, numbers, is_empty = entry.boxes, reader.numbers, np.isnan(entry.readings)
+        boxes, numbers = entry.boxes, reader.numbers
+        is_empty = np.isnan(entry.readings[:, None] if entry.parts is None else entry.parts)
     else:
         if reader.numbers:
             raise InputError(
                 f"{entry.source}: there are no rows to take {', '.join(reader.numbers)} from: "
-                f"list the rows, and leave {reader.operator.column} empty"
+                f"list the rows, and leave {', '.join(reader.value_names)} empty"
             )
-        keys = list(selection.keys[:-1]) if reader.sheet is None else keys
+        if reader.sheet is None:
+            keys = [k for k in selection.keys[:-1] if not (entry.split and k == entry.split.axis)]
         within = selection.box(reader.declaration._where, "action" in keys)
         boxes, numbers = _random_cells(entry, within, selection, keys, share, rng), {}
-        is_empty = np.zeros(len(boxes.low), bool)
-    readings = np.where(is_empty & ~is_empty.all(), np.nan, np.arange(len(is_empty)) % 2)
+        is_empty = np.zeros((len(boxes.low), len(reader.value_names)), bool)
+    readings = np.where(is_empty & ~is_empty.all(), np.nan, np.arange(len(is_empty))[:, None] % 2)
     selectors = {key: _written(selection, boxes, key) for key in keys}
-    return pd.DataFrame({**selectors, **numbers, reader.operator.column: readings})
+    values = dict(zip(reader.value_names, readings.T, strict=True))
+    return pd.DataFrame({**selectors, **numbers, **values})
 
 
 def _random_cells(

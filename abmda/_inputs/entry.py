@@ -4,11 +4,12 @@ import os
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from abmda._errors import InputError
+from abmda._errors import InputError, unknown
 from abmda._inputs.arguments import Arguments
 from abmda._inputs.cells import Cells
 from abmda._inputs.chances import check_rows, read_chances
@@ -22,7 +23,7 @@ from abmda._inputs.rows import HOW_TO_COUNT, check_not_line_list, check_not_tota
 from abmda._inputs.selection import Selection
 from abmda._inputs.sheet import Column, Sheet, sheet_of_frame
 from abmda._inputs.text import read_bytes
-from abmda._model.entries import Entry
+from abmda._model.entries import Entry, Split, columns_of_parts
 from abmda._model.operator import Operator, as_operator
 from abmda._model.selectors import Boxes
 from abmda._plugin.catalogue import Catalogue, Item
@@ -50,10 +51,12 @@ class EntryReader:
         item = self._item(catalogue)
         self._name, self._function = item.name, item.function
         self.operator: Operator | None = None
+        written, where = dict(declaration._arguments), declaration._where
         if isinstance(declaration, Observe):
-            self._function = self.operator = as_operator(item.function)
+            with places.at(*path, keys=declaration._arguments):
+                self._function = self.operator = self._settled(as_operator(item.function), written)
+        self.value_names = self.operator.columns if self.operator else ()
         self._scatter: bool = getattr(declaration, "_scatter", False)
-        written, where = declaration._arguments, declaration._where
         with places.at(*path, "where", keys=where):
             selection.box(where)
         chances = partial(read_chances, selection=selection, where=where, scatter=self._scatter)
@@ -67,7 +70,7 @@ class EntryReader:
     @property
     def is_unread(self) -> bool:
         """Is it an operator that has no readings yet, neither in a table nor written out?"""
-        if self.operator is None or self.sheet is not None or self._arguments.reading is not None:
+        if self.operator is None or self.sheet is not None or self._arguments.readings:
             return False
         return self.operator.default is None or not self._arguments.given
 
@@ -96,7 +99,13 @@ class EntryReader:
             if self.sheet is not None:
                 check_not_totals(self.sheet, sheet, self._selection, cells)
             raise
-        readings = self._readings(sheet, cells)
+        readings = None
+        of_parts: dict[str, NDArray[np.float64]] = {}
+        if self.operator:
+            parts = np.column_stack([self._readings(sheet, cells, x) for x in self.value_names])
+            readings = parts[:, 0]
+            if self.operator.has_parts:
+                readings, of_parts = columns_of_parts(self.value_names, parts)
         self.numbers = self._other_numbers(sheet, cells)
         if self.operator and self.sheet is not None and readings is not None:
             ignored = self._layout.ignored(self.sheet)
@@ -120,12 +129,28 @@ class EntryReader:
             boxes=boxes,
             source=sheet.source,
             lines=None if self.sheet is None else sheet.lines[rows],
-            columns=columns,
+            columns={**columns, **of_parts},
             readings=readings,
             scatter=self._scatter,
             chances=chances,
             place=place,
+            split=self._split(),
         )
+
+    def _settled(self, operator: Operator, written: dict[str, Any]) -> Operator:
+        axes = self._selection.axes
+        if operator.settle:
+            operator = replace(operator, **operator.settle(axes, written))
+        if operator.by is not None and operator.by not in axes.names:
+            raise InputError(f"{self._name} sums by an {unknown('axis', operator.by, axes.names)}")
+        for name in set(operator.columns if operator.has_parts else ()) & {*self._selection.keys}:
+            raise InputError(f"{name!r} selects what is counted, so it cannot hold a reading too")
+        return operator
+
+    def _split(self) -> Split | None:
+        if self.operator is None or (axis := self.operator.by) is None:
+            return None
+        return Split(axis, self._selection.keys.index(axis), tuple(self._selection.labels[axis]))
 
     def _item(self, catalogue: Catalogue) -> Item:
         name = self.declaration._name
@@ -141,7 +166,7 @@ class EntryReader:
         return Item(kind, name_of(name), name, "")
 
     def _make_layout(self) -> Layout:
-        value = self.operator.column if self.operator else None
+        value = self.value_names[0] if len(self.value_names) == 1 else None
         if (
             not self.operator
             and self._options.wide
@@ -152,7 +177,11 @@ class EntryReader:
             self._selection,
             self._options,
             value=value,
-            numbers=[*self._arguments.defaults, *sorted(self._arguments.names_in_formulas())],
+            numbers=[
+                *self.value_names,
+                *self._arguments.defaults,
+                *sorted(self._arguments.names_in_formulas()),
+            ],
             given=list(self.declaration._where),
             takes_any=self._arguments.has_functions(),
         )
@@ -171,16 +200,15 @@ class EntryReader:
 
     def _without_unusable_rows(self, sheet: Sheet, cells: Cells) -> Sheet:
         """Drop the rows that have no reading, and no selector or not all their covariates."""
-        value = self.operator.column if self.operator else None
-        readings = next((column for column in sheet.columns if column.header == value), None)
-        if readings is None:
+        values = self.value_names
+        if not (readings := [column for column in sheet.columns if column.header in values]):
             return sheet
-        unobserved = readings.where(cells.is_missing)
+        unobserved = np.all([column.where(cells.is_missing) for column in readings], axis=0)
         no_selector, incomplete = np.ones_like(unobserved), np.zeros_like(unobserved)
         for column in sheet.columns if unobserved.any() else ():
             if column.header in self._selection.keys:
                 no_selector &= column.where(cells.is_missing)
-            elif column.header != value and self._arguments.fallback(column.header) is None:
+            elif column.header not in values and self._arguments.fallback(column.header) is None:
                 incomplete |= column.where(cells.is_missing)
         has_selector = any(column.header in self._selection.keys for column in sheet.columns)
         unusable = unobserved & (incomplete | (no_selector & has_selector))
@@ -205,27 +233,27 @@ class EntryReader:
                 )
         return boxes
 
-    def _readings(self, sheet: Sheet, cells: Cells) -> NDArray[np.float64] | None:
-        if (operator := self.operator) is None:
-            return None
+    def _readings(self, sheet: Sheet, cells: Cells, name: str) -> NDArray[np.float64]:
+        operator = self.operator
+        assert operator is not None
         for column in sheet.columns:
-            if column.header == operator.column:
-                if self._arguments.reading is not None:
-                    place = self._places.of(*self._path, operator.column)
-                    raise InputError(f"{place}: {operator.column} is also a column of the table")
+            if column.header == name:
+                if name in self._arguments.readings:
+                    place = self._places.of(*self._path, name)
+                    raise InputError(f"{place}: {name} is also a column of the table")
                 return _numbers(sheet, column, cells, operator.reading)
-        reading = operator.default if self._arguments.reading is None else self._arguments.reading
+        reading = self._arguments.readings.get(name, operator.default)
         if reading is None and (len(sheet.lines) or sheet.columns):
             raise InputError(
-                f"{sheet.header()}: there is no column {operator.column!r}, in which "
+                f"{sheet.header()}: there is no column {name!r}, in which "
                 f"{self._name} expects its readings. {HOW_TO_COUNT}"
             )
         return np.full(len(sheet.lines), reading, np.float64)
 
     def _other_numbers(self, sheet: Sheet, cells: Cells) -> dict[str, NDArray[np.float64]]:
-        value, found = self.operator.column if self.operator else None, {}
+        found = {}
         for column in sheet.columns:
-            if (name := column.header) in self._selection.keys or name == value:
+            if (name := column.header) in self._selection.keys or name in self.value_names:
                 continue
             kind = "argument" if name in self._arguments.defaults else "covariate"
             is_count = name == "count" and self.operator is None

@@ -71,7 +71,12 @@ def check_not_line_list(
     sheet: Sheet, ignored: Sequence[Column], operator: Operator, boxes: Boxes, readings: Floats
 ) -> None:
     """Refuse a table with a row for each case, whose rows would pass for repeated readings."""
-    if len(readings) < 2 or readings[0] == 0 or (readings != readings[0]).any():
+    if (
+        operator.has_parts
+        or len(readings) < 2
+        or readings[0] == 0
+        or (readings != readings[0]).any()
+    ):
         return
     _, first, selector, repeats = np.unique(
         np.column_stack(boxes), axis=0, return_index=True, return_inverse=True, return_counts=True

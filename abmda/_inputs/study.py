@@ -157,10 +157,11 @@ class Study:
         return study
 
     def _with_tables(self, tables: Sequence[Any]) -> "Study":
-        """This study with a tidy table, whose last column is the readings, for each `Observe`."""
+        """This study with a tidy table, whose last columns are the readings, for each `Observe`."""
         observe = []
-        for each, table in zip(self._settings["observe"], tables, strict=True):
-            arguments = {k: v for k, v in each._arguments.items() if k != table.columns[-1]}
+        for reader, table in zip(self._readers["observe"], tables, strict=True):
+            each = reader.declaration
+            arguments = {k: v for k, v in each._arguments.items() if k not in reader.value_names}
             observe.append(Observe(each._name, table, where=each._where, **arguments))
         return self._changed({"observe": observe}, same_lines=True)
 
@@ -214,8 +215,8 @@ def _check_size(model: Any, steps: Any, places: Places) -> float:
         if not isinstance(getattr(model, "axes", None), Mapping) or not hasattr(model, "actions"):
             raise InputError("the model must set `axes`, a dict of labels, and `actions`, a list")
     with places.at("steps"):
-        if isinstance(steps, bool) or not isinstance(steps, Integral) or int(steps) < 1:
-            raise InputError(f"steps must be a whole number from 1, not {steps!r}")
+        if isinstance(steps, bool) or not isinstance(steps, Integral) or int(steps) < 0:
+            raise InputError(f"steps must be a whole number from 0, not {steps!r}")
     with places.at("steps" if int(steps) > limits.MOST_STEPS else "model"):
         return limits.check_model(model.axes, model.actions, int(steps))
 

@@ -48,9 +48,8 @@ def twin_files(study: Study, reserved: Collection[str]) -> TwinFiles:
 
     written: Sequence[Any] = document.get("observe", [])
     for table, reader, entry in zip(written, readers, entries, strict=True):
-        assert reader.operator is not None
         tables.append(fresh(beside(path, table.get("file", entry.name)).stem, ".csv"))
-        for key in (*TableOptions.model_fields, reader.operator.column):
+        for key in (*TableOptions.model_fields, *reader.value_names):
             table.pop(key, None)
         table["file"] = tables[-1]
     for table in (*document.get("inject", []), document.get("individuals", {})):

@@ -1,21 +1,63 @@
 """A study with its names resolved and its tables read: all that compiling needs."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from inspect import signature
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from abmda._model.axes import Axes
+from abmda._errors import InputError, unknown
+from abmda._model.axes import Axes, Label
 from abmda._model.chances import Chances
 from abmda._model.distributions import Distribution, draw
 from abmda._model.model import Model, Namespace
+from abmda._model.parts import draw_parts
 from abmda._model.selectors import Boxes
 
 Argument = Any
 """A constant, or a function `(row, p)` of a table's row and the parameters, such as a Formula."""
+
+
+_PART, _GAPS = "the reading ", "the parts left empty"  # among an entry's columns
+
+
+class Split(NamedTuple):
+    """The axis by whose labels an operator takes its sums."""
+
+    axis: str
+    dimension: int  # of a box
+    labels: tuple[Label, ...]
+
+    def selected(self, boxes: Boxes) -> NDArray[np.bool_]:
+        """[row, label]: is the label within the row's selector?"""
+        low, high = (each[:, self.dimension, None] for each in (boxes.low, boxes.high))
+        positions = np.arange(len(self.labels))
+        return (low <= positions) & (positions <= high)
+
+    def boxes(self, boxes: Boxes) -> Boxes:
+        """A box for each row and label that is `selected`."""
+        row, label = np.nonzero(self.selected(boxes))
+        parts = boxes.take(row)
+        parts.low[:, self.dimension] = parts.high[:, self.dimension] = label
+        return parts
+
+
+class _Sums(dict[Label, Any]):
+    def __missing__(self, label: Any) -> Any:
+        raise InputError(unknown("label", label, self))
+
+
+def columns_of_parts(
+    names: Sequence[str], parts: NDArray[np.float64]
+) -> tuple[NDArray[np.float64], dict[str, NDArray[np.float64]]]:
+    """An entry's `readings` and further `columns`, from `parts` [row, part]. NaN is empty."""
+    is_empty, filled = np.isnan(parts), np.nan_to_num(parts)
+    columns = {_PART + name: filled[:, k] for k, name in enumerate(names)}
+    totals = np.where(is_empty.all(axis=1), np.nan, filled.sum(axis=1))
+    return totals, columns | {_GAPS: is_empty @ 2.0 ** np.arange(len(names))}
 
 
 @dataclass(frozen=True)
@@ -31,10 +73,58 @@ class Entry:
     # A column named as an argument of `function` gives that argument row by row, and has no NaN.
     # The others are covariates. Each row also offers `t`: the first time that it selects.
     columns: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
-    readings: NDArray[np.float64] | None = None  # of an operator; NaN means not observed
+    # Of an operator; NaN means not observed. A reading of several parts has their total here, and
+    # the parts themselves among the columns.
+    readings: NDArray[np.float64] | None = None
     scatter: bool = False  # of an injection: one count a row, placed at random over its selector
     place: str = ""  # where the entry itself is written, such as `run.toml, line 12`
     chances: Chances | None = None  # of an injection: one count for all labels of their axis
+    split: Split | None = None  # of an operator: its n is then a sum for each label
+
+    @property
+    def part_names(self) -> tuple[str, ...]:
+        """The columns of a reading that has several parts, and otherwise none."""
+        column = getattr(self.function, "column", None)
+        return column if isinstance(column, tuple) and self.readings is not None else ()
+
+    @cached_property
+    def parts(self) -> NDArray[np.float64] | None:
+        """[row, part], with NaN where one was not recorded."""
+        if not self.part_names:
+            return None
+        parts = np.column_stack([self.columns[_PART + name] for name in self.part_names])
+        is_empty = self.columns[_GAPS].astype(np.int64)[:, None] >> np.arange(parts.shape[1]) & 1
+        return np.where(is_empty, np.nan, parts)
+
+    def parts_in(self, row: Namespace) -> list[Any]:
+        """A row's parts, with None for those left empty. Tracing forks once for each pattern."""
+        gaps = next(each for each in self._patterns if row[_GAPS] <= each)
+        parts = [row[_PART + name] for name in self.part_names]
+        return [None if gaps >> k & 1 else each for k, each in enumerate(parts)]
+
+    @cached_property
+    def _patterns(self) -> list[int]:
+        assert self.readings is not None
+        return np.unique(self.columns[_GAPS][~np.isnan(self.readings)]).astype(int).tolist() or [0]
+
+    def cells(self, row: int) -> Namespace:
+        """The `row` that the arguments' functions are given."""
+        values = {name: float(column[row]) for name, column in self.columns.items()}
+        return Namespace("column", values | {"t": int(self.boxes.low[row, 0])})
+
+    def shown(self, row: int) -> str:
+        """A row's reading, for a message."""
+        assert self.readings is not None
+        if self.parts is None:
+            return f"{self.readings[row]:.15g}"
+        return f"({', '.join(f'{x:.15g}'.replace('nan', 'empty') for x in self.parts[row])})"
+
+    def with_readings(self, drawn: NDArray[np.float64]) -> "Entry":
+        """With `drawn` [row, part] for its readings."""
+        if not self.part_names:
+            return replace(self, readings=drawn[:, 0])
+        readings, columns = columns_of_parts(self.part_names, drawn)
+        return replace(self, readings=readings, columns={**self.columns, **columns})
 
     def where(self, row: int) -> str:
         return self.source if self.lines is None else f"{self.source}, line {self.lines[row]}"
@@ -45,6 +135,8 @@ class Entry:
             self.chances.check(row, p)
         given = {k: v(row, p) if callable(v) else v for k, v in self.arguments.items()}
         given |= {name: row[name] for name in by_row}
+        if self.split:
+            n = _Sums(zip(self.split.labels, n, strict=True))
         return self.function(**given) if self.readings is None else self.function(n, **given)
 
     def columns_as_arguments(self) -> list[str]:
@@ -58,15 +150,34 @@ class Entry:
         parameters: Mapping[str, float],
         rng: np.random.Generator,
     ) -> NDArray[np.float64]:
-        """A reading for each of an operator's `rows`, given the count that each selects."""
+        """A reading for each of an operator's `rows`, given the count that each selects.
+
+        With a `split`, `counts` is [row, label]. Of a reading in parts, this is their total.
+        """
+        drawn = self.simulate_parts(rows, counts, parameters, rng)
+        return np.nansum(drawn, axis=1) if self.part_names else drawn[:, 0]
+
+    def simulate_parts(
+        self,
+        rows: Sequence[int] | NDArray[np.integer],
+        counts: NDArray[np.integer],
+        parameters: Mapping[str, float],
+        rng: np.random.Generator,
+    ) -> NDArray[np.float64]:
+        """[row, part], with NaN where the row leaves a part empty. Most readings have one part."""
         p, by_row = Namespace("parameter", parameters), self.columns_as_arguments()
 
-        def reading(row: int, n: int) -> float:
-            values = {name: float(column[row]) for name, column in self.columns.items()}
-            cells = Namespace("column", values | {"t": int(self.boxes.low[row, 0])})
-            return draw(lambda: self.outcome(int(n), cells, p, by_row), rng)
+        def reading(row: int, n: Any) -> Any:
+            cells = self.cells(row)
+            drawn = draw(lambda: self.outcome(n, cells, p, by_row), rng)
+            return draw_parts(drawn, rng) if self.part_names else drawn
 
-        return np.array([reading(row, n) for row, n in zip(rows, counts, strict=True)], float)
+        pairs = zip(rows, np.asarray(counts, np.int64).tolist(), strict=True)
+        found = np.array([reading(row, n) for row, n in pairs], float)
+        found = found.reshape(len(rows), len(self.part_names) or 1)
+        if self.parts is not None:
+            found[np.isnan(self.parts[np.asarray(rows, np.int64)])] = np.nan
+        return found
 
 
 @dataclass(frozen=True)

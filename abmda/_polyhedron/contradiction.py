@@ -133,7 +133,8 @@ def _described(problem: Problem, terms: list[int], is_minimal: bool) -> str:
         places = dict.fromkeys(each.place or each.source for each in problem.injection_entries)
         return f"none is possible whatever is observed. See {'; '.join(places)}"
     entry, row = problem.observations.term_entry, problem.observations.term_row
-    terms = sorted(terms, key=lambda term: (entry[term], row[term]))
+    by_row = {(entry[term], row[term]): term for term in terms}
+    terms = [by_row[key] for key in sorted(by_row)]
     fewer = "though any fewer of them can" if is_minimal else "and perhaps fewer are enough"
     several = f"these {len(terms):,} rows cannot all hold, {fewer}:"
     lines = ["this row cannot hold:" if len(terms) == 1 else several]
@@ -146,7 +147,4 @@ def _described(problem: Problem, terms: list[int], is_minimal: bool) -> str:
 def _reading(problem: Problem, term: int) -> str:
     entry = problem.observation_entries[problem.observations.term_entry[term]]
     row = problem.observations.term_row[term]
-    assert entry.readings is not None
-    return (
-        f"{entry.name} of {describe(problem.axes, entry.boxes, row)} is {entry.readings[row]:.15g}"
-    )
+    return f"{entry.name} of {describe(problem.axes, entry.boxes, row)} is {entry.shown(row)}"

@@ -10,6 +10,7 @@ from abmda._polyhedron.program import Program, Rows, entries, unit_rows
 from abmda._polyhedron.supports import ragged_items
 from abmda._polyhedron.system import System
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Tables, Tape, Trajectory
+from abmda._problem.joint import log_readings
 from abmda._problem.limits import MOST_AGENTS, MOST_SUMMED, too_large_a_sum
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
@@ -63,7 +64,10 @@ class Exact:
             place = problem.where(problem.observations.term_start[factor])
             raise too_large_a_sum(f"{place}: the count")
         injections = self._factor_cuts(problem.injections, system.injected, arrived)
-        observations = self._factor_cuts(problem.observations, system.observed, seen)
+        observations = [
+            *self._factor_cuts(problem.observations, system.observed, seen),
+            *self._joint_cuts(system.observed, seen),
+        ]
         return [
             *self._event_cuts(system, trajectory),
             *(cut._replace(term=NO_TERM) for cut in injections),
@@ -80,6 +84,18 @@ class Exact:
             high = possible[possible > n].min(initial=near[-1] + 1) - 1
             general = not self.problem.kinds.reads_parameters[kinds[term]]
             yield Cut((variables[factor[term]],), (low,), (high,), general, term)
+
+    def _joint_cuts(self, variables: Ints, counts: Ints) -> Iterator[Cut]:
+        joint = self.problem.joint
+        logs = log_readings(self.problem.tape, joint, self.tables, counts)
+        for reading in np.flatnonzero(logs == -np.inf).tolist():
+            inputs = joint.input_factor[joint.input_start[reading] : joint.input_start[reading + 1]]
+            factors, general = inputs[inputs >= 0], not joint.reads_parameters[reading]
+            # The likelihood was taken at the nearest sums within the bounds.
+            bounds = self.problem.observations.low, self.problem.observations.high
+            n = tuple(counts[factors].clip(*(each[factors] for each in bounds)))
+            if n == tuple(counts[factors]):
+                yield Cut(tuple(variables[factors]), n, n, general, int(joint.term[reading]))
 
     def _event_cuts(self, system: System, trajectory: Trajectory) -> Iterator[Cut]:
         problem, dynamics = self.problem, self.problem.dynamics

@@ -16,6 +16,7 @@ from abmda._model.direct import DirectWorld
 from abmda._model.model import Namespace
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
+from abmda._problem.readings import rows_by_entry
 from abmda._problem.signs import are_valid
 from abmda._problem.sums import owners
 from abmda._problem.tape import run_program
@@ -108,12 +109,14 @@ class Authority:
     def along(self, theta: Floats, trajectory: Trajectory) -> list[str]:
         """Like `at_visit`, and a few observations are compared too."""
         problem, factors = self._problem, self._problem.observations
-        totals = problem.totals(factors.sums, trajectory) if self._terms else np.zeros(0)
+        totals = problem.totals(factors.sums, trajectory) if self._terms else np.zeros(0, int)
         for entry, check in self._terms.items():
             terms = np.flatnonzero(factors.term_entry == entry)
-            terms = terms[np.argsort(factors.term_row[terms])]
-            rows = self._rng.permutation(len(terms))[:_WORK_OF_A_VISIT]
-            check.at(totals[owners(factors.term_start)[terms[rows]]], rows, theta)
+            counts = totals[owners(factors.term_start)[terms]]
+            for found in rows_by_entry(problem, terms, counts[None]):
+                counts = found.counts[0, np.argsort(factors.term_row[found.terms])]
+                rows = self._rng.permutation(len(counts))[:_WORK_OF_A_VISIT]
+                check.at(counts[rows], rows, theta)
         return self.at_visit(theta, problem.occupancy(trajectory))
 
     def _at_branches(self, thetas: Floats, domains: list[Domain]) -> None:

@@ -100,6 +100,7 @@ def _assemble(
         observation_entries=tuple(specification.observations),
         exactly=exactly,
         poisson=poisson,
+        joint_programs=factors.joint_programs,
     )
     thetas = trial_thetas(problem, parameters)
     entries = enumerate(specification.observations)

@@ -8,6 +8,7 @@ from scipy.special import gammaln, xlogy
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Factors, Tables, Trajectory
 from abmda._problem.chances import equal_sites, site_factors
+from abmda._problem.joint import log_readings
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 from abmda._problem.tables import run_term, theta_is_valid, timestep_probabilities
@@ -65,7 +66,9 @@ def log_forecast(problem: Problem, trajectory: Trajectory, theta: Floats) -> flo
 
 def log_likelihood(problem: Problem, trajectory: Trajectory, theta: Floats) -> float:
     counts = problem.totals(problem.observations.sums, trajectory)
-    return _log_factors(problem, problem.observations, problem.tables(theta), counts)
+    tables = problem.tables(theta)
+    joint = log_readings(problem.tape, problem.joint, tables, counts).sum()
+    return _log_factors(problem, problem.observations, tables, counts) + float(joint)
 
 
 def _log_factors(problem: Problem, factors: Factors, tables: Tables, counts: Ints) -> float:

@@ -13,10 +13,12 @@ from abmda._model.chances import Landing
 from abmda._model.distributions import Poisson, log_prob
 from abmda._model.entries import Entry
 from abmda._model.model import Namespace
+from abmda._model.parts import log_prob_of_parts
 from abmda._model.selectors import Boxes, join
 from abmda._problem.arrays import UNBOUNDED, Factors, Kinds, Sums
 from abmda._problem.assembler import Assembler
 from abmda._problem.chances import NO_CHANCES, checks_of, first_labels, landings, spread
+from abmda._problem.joint import JointProgram
 from abmda._problem.parameters import Check, Parameters
 from abmda._problem.sums import owners, starts, sums_of
 from abmda._support.expression import Node, variable
@@ -48,6 +50,7 @@ class FactorCompiler:
         self._blocks: list[_Block] = []
         self.programs: list[tuple[Entry, Sequence[Path]]] = []
         self.of_chances: list[Check] = []
+        self.joint_programs: dict[int, JointProgram] = {}
 
     def injections(self, entries: Sequence[Entry]) -> Factors:
         members, sizes, terms, member_kinds = [], [], [], []
@@ -82,9 +85,14 @@ class FactorCompiler:
         parts, terms = [], []
         for index, entry in enumerate(entries):
             assert entry.readings is not None
-            rows = np.flatnonzero(~np.isnan(entry.readings))
-            parts.append(entry.boxes.take(rows))
-            kinds = self._kinds_of(entry, rows, entry.boxes.low[rows, 0])
+            rows: Ints = np.flatnonzero(~np.isnan(entry.readings))
+            selectors = entry.boxes.take(rows)
+            if entry.split:
+                kinds, rows = self._joint_kinds(index, entry, rows)
+                selectors = entry.split.boxes(selectors)
+            else:
+                kinds = self._kinds_of(entry, rows, entry.boxes.low[rows, 0])
+            parts.append(selectors)
             terms.append((kinds, np.full(len(rows), index), rows))
         boxes: Boxes = join(self._axes, parts)
         first, factor = distinct_rows(np.column_stack(boxes))
@@ -134,49 +142,83 @@ class FactorCompiler:
 
     def _kinds_of(self, entry: Entry, rows: Ints, times: Ints) -> Ints:
         """Trace the entry once, and return the kind of each of these rows."""
+        block, kind = self._block_of(entry, rows, times)
+        return self._add(block._replace(bounds=block.bounds[0])) + kind
+
+    def _joint_kinds(self, index: int, entry: Entry, rows: Ints) -> tuple[Ints, Ints]:
+        """For each label of each row: a kind that only bounds its sum, and the row."""
+        assert entry.split is not None
+        block, kind = self._block_of(entry, rows, entry.boxes.low[rows, 0])
+        data = np.zeros((len(entry.boxes.low), block.data.shape[1]))
+        data[rows] = block.data[kind]
+        self.joint_programs[index] = JointProgram(block.program, data, block.reads_parameters)
+        row, label = np.nonzero(entry.split.selected(entry.boxes.take(rows)))
+        bounds = block.bounds[label, :, kind[row]].clip(-1, UNBOUNDED)
+        first, which = distinct_rows(bounds)
+
+        def within(n: Any, low: Any, high: Any) -> float:
+            return 0.0 if low <= n <= high else -np.inf
+
+        paths = trace_term(within, [Domain()] * 2, lambda _: Domain(), "abmda").paths
+        program = self._assembler.add_term(paths)
+        return self._add(_Block(program, bounds[first], bounds[first].T, False)) + which, rows[row]
+
+    def _add(self, block: _Block) -> int:
+        """Returns the number of its first kind."""
+        self._blocks.append(block)
+        return sum(len(each.data) for each in self._blocks[:-1])
+
+    def _block_of(self, entry: Entry, rows: Ints, times: Ints) -> tuple[_Block, Ints]:
+        """The entry's distinct rows, with bounds [sum, side, kind], and which each row is."""
+        sums = _sums_read(entry)
         readings = [] if entry.readings is None else [entry.readings[rows]]
         named = {name: column[rows] for name, column in entry.columns.items()} | {"t": times}
         columns = np.array([*readings, *named.values()], np.float64)
         paths = self._trace(entry, list(named), columns)
-        read = variables(paths, Op.INPUT)
+        read = {i + 1 - sums for i in variables(paths, Op.INPUT)}
         columns[[i for i in range(len(columns)) if i + 1 not in read]] = 0
         first, kind = distinct_rows(columns.T)
         # Bounds may rest on a column that the program does not need, as when it is constant.
         whole = np.array([*readings, *named.values()], np.float64)[:, first]
-        data = {variable(Op.INPUT, i + 1): column for i, column in enumerate(whole)}
-        bounds = count_bounds(paths, data, len(first))
-        _check_rows(entry, rows[first], paths, data, bounds)
-        known = sum(len(block.data) for block in self._blocks)
+        data = {variable(Op.INPUT, i + sums): column for i, column in enumerate(whole)}
+        bounds = np.array([count_bounds(paths, data, len(first), k) for k in range(sums)])
+        _check_rows(entry, rows[first], paths, data, bounds[0])
         program = self._assembler.add_term(paths)
         free = bool(variables(paths, Op.PARAMETER))
-        self._blocks.append(_Block(program, columns.T[first, : max([0, *read])], bounds, free))
         if len(rows):
             self.programs.append((entry, paths))
-        return known + kind
+        return _Block(program, columns.T[first, : max([0, *read])], bounds, free), kind
 
     def _trace(self, entry: Entry, names: list[str], columns: Floats) -> Sequence[Path]:
         parameters, by_row, read = self._parameters, entry.columns_as_arguments(), set()
+        sums = _sums_read(entry)
 
-        def score(p: Namespace, n: Any, *values: Any) -> Any:
+        def score(p: Namespace, *inputs: Any) -> Any:
+            n, values = inputs[:sums] if entry.split else inputs[0], inputs[sums:]
             row = Namespace("column", dict(zip(names, values[-len(names) :], strict=True)))
             try:
+                parts = entry.parts_in(row) if entry.part_names else None
                 outcome = entry.outcome(n, row, p, by_row)
             finally:
                 read.update(row._read)
+            if parts:
+                return log_prob_of_parts(outcome, parts)
             return score_of(outcome, n if entry.readings is None else values[0])
 
-        def plain_score(theta: list[float], n: int, *values: float) -> Any:
-            return score(parameters.plain(theta), n, *values[:-1], int(values[-1]))
+        def plain_score(theta: list[float], *inputs: float) -> Any:
+            return score(parameters.plain(theta), *inputs[:-1], int(inputs[-1]))
 
         def attempt(literal: bool) -> Sequence[Path]:
             subject, own = f"{entry.place or entry.source}: {entry.name}", _own_code(entry)
             domains, traced = list(map(domain_of, columns)), partial(score, parameters.namespace)
             watch = Watch(own) if own else None
-            term = trace_term(traced, domains, parameters.domain, subject, watch, literal)
+            term = trace_term(traced, domains, parameters.domain, subject, watch, literal, sums)
             if own:
                 listed = ["the reading"] * (entry.readings is not None) + names + parameters.names
                 subject += f" ({source_of(getattr(own[0], 'function', own[0]))})"
-                check = TermCheck(*term, plain_score, subject, listed, columns.T.copy(), own)
+                counts = [f"n[{each!r}]" for each in entry.split.labels] if entry.split else ["n"]
+                rows = columns.T.copy()
+                check = TermCheck(*term, plain_score, subject, listed, rows, own, counts)
                 check.at_set_up(parameters.domains, parameters.likely)
                 self.checks[id(entry)] = check
             return term.paths
@@ -190,6 +232,10 @@ class FactorCompiler:
                     "list it in `ignore`"
                 )
         return paths
+
+
+def _sums_read(entry: Entry) -> int:
+    return len(entry.split.labels) if entry.split else 1
 
 
 def _own_code(entry: Entry) -> list[Any]:

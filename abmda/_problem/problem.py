@@ -5,14 +5,14 @@ Up to a constant, the density of a trajectory and θ is the product of
 - θ's prior, where θ keeps the timestep's probabilities valid;
 - for each injection factor, P(n) and the multinomial chance of its n agents' sites;
 - for each cell before the last time, the multinomial chance of its agents' actions;
-- each observation factor;
+- each observation factor, and each reading that joins several of them (`joint.py`);
 
 and zero unless the trajectory is continuous and, if asked, Fermionic.
 """
 
 import hashlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -23,6 +23,7 @@ from abmda._model.axes import Axes
 from abmda._model.distributions import Distribution
 from abmda._model.entries import Entry
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Sums, Tables, Tape, Trajectory
+from abmda._problem.joint import Joint, JointProgram, joint_of
 from abmda._problem.sums import count_occupancy, totals
 from abmda._problem.tables import new_tables
 from abmda._support.inequality import Inequality
@@ -66,6 +67,7 @@ class Problem:
     exactly: int  # the program of `n == data[0]`, for kinds made after compiling
     poisson: int  # the program of `n ~ Poisson(data[0])`, likewise
     authority: PlainPython | None = None  # None in any other process
+    joint_programs: Mapping[int, JointProgram] = field(default_factory=dict)  # by entry
 
     @property
     def states(self) -> int:
@@ -84,8 +86,19 @@ class Problem:
         """The cell of each entry of `Trajectory.injected`."""
         return self.injections.sums.member
 
+    @cached_property
+    def joint(self) -> Joint:
+        return self.joint_among(self.observations)
+
+    def joint_among(self, observations: Factors) -> Joint:
+        return joint_of(self.axes, self.observation_entries, self.joint_programs, observations)
+
     def tables(self, theta: Floats) -> Tables:
-        return new_tables(self.tape, self.dynamics, self.kinds, theta)
+        tables = new_tables(self.tape, self.dynamics, self.kinds, theta)
+        if not self.joint_programs:
+            return tables
+        columns = max(each.data.shape[1] for each in self.joint_programs.values())
+        return tables._replace(inputs=np.zeros(len(tables.inputs) + max(self.axes.shape) + columns))
 
     def named(self, theta: Floats) -> dict[str, float]:
         """Every parameter's value, fixed or free."""
@@ -114,7 +127,7 @@ class Problem:
         priors = [(each.name, each.prior.describe()) for each in self.parameters]
         names = (self.axes.labels, self.axes.actions, self.statistic_names, priors)
         digest = hashlib.sha256(repr((names, self.steps, self.fermionic)).encode())
-        factors = (self.injections, self.observations)
+        factors = (self.injections, self.observations, *self.joint_programs.values())
         for array in _arrays((self.tape, self.dynamics, self.kinds, *factors, self.statistics)):
             digest.update(repr(array.shape).encode() + array.tobytes())
         return digest.hexdigest()

@@ -20,7 +20,9 @@ from abmda._jit import Floats, Ints
 from abmda._model import distributions as laws
 from abmda._model.entries import Entry
 from abmda._model.model import Namespace, draw_source
+from abmda._model.parts import law_of_part
 from abmda._problem.problem import Problem
+from abmda._problem.readings import rows_by_entry
 
 DRAWS = 4  # whose residuals are worked out, where there is a choice
 _MOST_RESIDUAL = 4.0  # so that one wild reading does not pass for a fault of them all
@@ -58,18 +60,18 @@ def residuals_of(
 ) -> Residuals:
     """Of observation `terms`, given a few joint draws of their counts [draw, term] and θ."""
     observations = problem.observations
-    owner = observations.term_entry[terms]
-    entries = np.unique(owner[owner >= 0])
+    groups = list(rows_by_entry(problem, terms, counts))
+    entries = np.array([each.entry for each in groups], np.int32)
     sums = np.zeros((len(Residuals._fields) - 1, len(entries), len(counts)))
     sums[Residuals._fields.index("tail") - 1] = 1.0
-    for i, index in enumerate(entries):
-        entry, mine = problem.observation_entries[index], owner == index
-        rows, kinds = observations.term_row[terms[mine]], observations.term_kind[terms[mine]]
+    for i, (index, mine, selected) in enumerate(groups):
+        entry, rows = problem.observation_entries[index], observations.term_row[mine]
+        kinds = rows if entry.split else observations.term_kind[mine]
         for draw, each in enumerate(theta):
             # An operator that scores but cannot simulate must not cost the run. The report says so.
             with suppress(Exception):
                 p = Namespace("parameter", problem.named(each))
-                sums[:, i, draw] = _sums(entry, rows, kinds, counts[draw, mine], p, rng)
+                sums[:, i, draw] = _sums(entry, rows, kinds, selected[draw], p, rng)
     return Residuals(entries, *sums)
 
 
@@ -78,17 +80,23 @@ def _sums(
 ) -> tuple[float, ...]:
     assert entry.readings is not None
     # Rows of one kind have one reading and the same arguments.
-    keys = (kinds.astype(np.int64) << 32) + counts
+    keys = kinds if entry.split else (kinds.astype(np.int64) << 32) + counts
+    readings, part = entry.readings[rows], np.zeros(len(rows), np.int64)
+    if entry.parts is not None:  # a row's parts are not independent, so one stands for it
+        parts = entry.parts[rows]
+        part = (rng.random(parts.shape) - np.isnan(parts)).argmax(axis=1)
+        readings = parts[np.arange(len(rows)), part]
+        keys = np.unique(keys, return_inverse=True)[1] * parts.shape[1] + part
     _, first, alike = np.unique(keys, return_index=True, return_inverse=True)
     by_row = entry.columns_as_arguments()
 
-    def operator(row: int, n: int) -> Callable[[], Any]:
-        values = {name: float(column[row]) for name, column in entry.columns.items()}
-        cells = Namespace("column", values | {"t": int(entry.boxes.low[row, 0])})
+    def operator(row: int, n: Any, k: int) -> Callable[[], Any]:
+        cells = entry.cells(row)
+        if entry.part_names:
+            return lambda: law_of_part(entry.outcome(n, cells, p, by_row), k)
         return lambda: entry.outcome(n, cells, p, by_row)
 
-    operators = list(map(operator, rows[first].tolist(), counts[first].tolist()))
-    readings = entry.readings[rows]
+    operators = list(map(operator, *(each[first].tolist() for each in (rows, counts, part))))
     places = _places(operators, readings[first].tolist(), np.bincount(alike), rng)
     below, above, centre = places[alike].T
     is_known = ~np.isnan(below + above)

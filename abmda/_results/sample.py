@@ -8,6 +8,7 @@ import numpy as np
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Sums, Trajectory
 from abmda._problem.problem import Problem
+from abmda._problem.readings import rows_by_entry, whole_rows
 from abmda._problem.sums import owners, starts, totals
 from abmda._results.bands import Series, bands
 from abmda._results.residuals import Residuals, residuals_of
@@ -43,18 +44,20 @@ def choose_terms(problem: Problem, terms: Ints, most: int = _MOST_ROWS) -> Ints:
     for left, group in zip(range(len(groups), 0, -1), groups, strict=True):
         chosen.append(rng.choice(group, min(len(group), max(most // left, 1)), replace=False))
         most -= len(chosen[-1])
-    return np.sort(np.concatenate(chosen))
+    return whole_rows(problem, np.sort(np.concatenate(chosen)))
 
 
 def predict(
     problem: Problem, terms: Ints, counts: Ints, theta: Floats, rng: np.random.Generator
 ) -> Predictions:
     """Readings for observation `terms`, given joint draws of their counts [draw, term] and θ."""
+    groups = list(rows_by_entry(problem, terms, counts))
+    terms = np.concatenate([terms[:0], *(each.terms for each in groups)])
     entry, row = problem.observations.term_entry[terms], problem.observations.term_row[terms]
     t, observed = np.zeros(len(terms), np.int64), np.zeros(len(terms))
     predicted = np.full((len(terms), REPLICATES), np.nan)
     draws = np.arange(REPLICATES) * len(counts) // REPLICATES
-    for index in np.unique(entry):
+    for index, _, sums in groups:
         source, mine = problem.observation_entries[index], entry == index
         assert source.readings is not None
         t[mine], observed[mine] = source.boxes.high[row[mine], 0], source.readings[row[mine]]
@@ -62,7 +65,7 @@ def predict(
         with suppress(Exception):
             for replicate, draw in enumerate(draws):
                 parameters = problem.named(theta[draw])
-                readings = source.simulate(row[mine], counts[draw, mine], parameters, rng)
+                readings = source.simulate(row[mine], sums[draw], parameters, rng)
                 predicted[mine, replicate] = readings
     return Predictions(entry, t, observed, predicted)
 

@@ -15,6 +15,7 @@ import numpy as np
 from abmda._jit import Floats, Ints, allocating_kernel, kernel
 from abmda._model.distributions import SciPyPrior
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Sums, Tables, Tape, Trajectory
+from abmda._problem.joint import Joint, log_reading
 from abmda._problem.priors import priors_of
 from abmda._problem.problem import Problem
 from abmda._problem.simulation import Fault, inject, injects_too_many, run_steps
@@ -49,6 +50,7 @@ class _Model(NamedTuple):
     injections: Factors
     observations: Factors
     statistics: Sums
+    joint: Joint
     fermionic: bool
     work: int  # of any simulation
 
@@ -62,7 +64,7 @@ class Simulator:
         by_step += 5 * len(dynamics.slot_feature) + 20 * len(problem.tape.weights.slot)
         work = 2000 + problem.steps * by_step + 2 * len(observations.sums.member)
         work += _TERM_WORK * (len(observations.term_kind) + len(problem.sites))
-        factors = (problem.injections, observations, problem.statistics)
+        factors = (problem.injections, observations, problem.statistics, problem.joint)
         arrays = (problem.tape, dynamics, problem.kinds, *factors)
         self._model = _Model(*arrays, bool(problem.fermionic), int(work))
         is_scipy = (isinstance(each.prior, SciPyPrior) for each in problem.parameters)
@@ -204,10 +206,21 @@ def _log_likelihood(model: _Model, tables: Tables, events: Ints, occupancy: Ints
     """Of the observations that are complete by time t."""
     observations, total = model.observations, 0.0
     sums, (_, states, actions) = observations.sums, events.shape
-    for factor, n in enumerate(totals(sums, occupancy, events)):
+    counts, joint = totals(sums, occupancy, events), model.joint
+    for factor, n in enumerate(counts):
         end = t * states * actions if sums.of_events[factor] else (t + 1) * states
         if sums.member[sums.member_start[factor + 1] - 1] < end:
             total += log_factor(model.tape, model.kinds, tables, observations, factor, n)
+            if len(joint.program):
+                for i in range(joint.reader_start[factor], joint.reader_start[factor + 1]):
+                    reading = joint.reader[i] + 0  # as 64 bits
+                    term = joint.term[reading]
+                    if (
+                        observations.term_start[factor]
+                        <= term
+                        < observations.term_start[factor + 1]
+                    ):
+                        total += log_reading(model.tape, joint, tables, reading, counts)
             if total == -math.inf:
                 break
     return total

@@ -28,7 +28,7 @@ _POOL, _LEAST, _MOST = 96, 24, 60
 
 
 class TermCheck:
-    """A point is n, a row's columns, θ and the draws."""
+    """A point is the sums, a row's columns, θ and the draws."""
 
     def __init__(
         self,
@@ -39,11 +39,12 @@ class TermCheck:
         names: Sequence[str],
         rows: Floats,
         roots: Sequence[Any] = (),
+        sums: Sequence[str] = ("n",),
     ) -> None:
-        """`score(theta, n, *row)` is a log probability. `names` are those of the columns and θ."""
+        """`score(theta, *sums, *row)` is a log probability. `names` are of the columns and θ."""
         self._paths, self._asked, self._score = paths, asked, score
         self._subject, self._names, self._rows, self._roots = subject, names, rows, roots
-        self._draws = draws_in(paths)
+        self._draws, self._sums = draws_in(paths), sums
 
     def at_set_up(
         self, domains: Sequence[Domain], thetas: Floats, columns: Sequence[Domain] = ()
@@ -55,12 +56,13 @@ class TermCheck:
         extremes = [*rows.argmin(axis=0), *rows.argmax(axis=0)]
         shuffled = rng.permutation(len(rows))
         rows = rows[np.resize([*shuffled[:_LEAST], *extremes, *shuffled], max(_POOL, len(rows)))]
-        counts = wide_counts(rng, len(rows), 1)
+        sums = len(self._sums)
+        counts = wide_counts(rng, len(rows), sums)
         counts[: _LEAST // 2, 0] = range(_LEAST // 2)
         counts[1::3] += np.nan_to_num(rows[1::3, :1]).round().clip(0, 1e4)  # near the reading
-        pool = self._points(counts[:, 0], rows, thetas, rng)
-        movable: list[Any] = [COUNT, *[None] * rows.shape[1], *domains]
-        movable[1 : 1 + len(columns)] = columns
+        pool = self._points(counts, rows, thetas, rng)
+        movable: list[Any] = [*[COUNT] * sums, *[None] * rows.shape[1], *domains]
+        movable[sums : sums + len(columns)] = columns
         space = Space(pool, [*movable, *[Domain(0, 1)] * self._draws], self._values)
         points = witnesses(self._paths, self._asked, space, _LEAST, _MOST)
         counters, repeats = (
@@ -81,10 +83,10 @@ class TermCheck:
         return np.column_stack([counts, rows, theta, rng.random((len(rows), self._draws))])
 
     def _values(self, points: Floats) -> Values:
-        inputs = 1 + self._rows.shape[1]
+        inputs = len(self._sums) + self._rows.shape[1]
         sizes = {
             Op.INPUT: inputs,
-            Op.PARAMETER: 1 + len(self._names) - inputs,
+            Op.PARAMETER: len(self._names) - self._rows.shape[1],
             Op.DRAW: self._draws,
         }
         nodes = (variable(op, k) for op, size in sizes.items() for k in range(size))
@@ -98,16 +100,17 @@ class TermCheck:
                     self._compare_one(point, traced)
 
     def _compare_one(self, point: Floats, traced: Floats) -> None:
-        (n, *named), draws = point[: 1 + len(self._names)].tolist(), point[1 + len(self._names) :]
+        sums, end = len(self._sums), len(self._sums) + len(self._names)
+        n, named, draws = list(map(int, point[:sums])), point[sums:end].tolist(), point[end:]
         row, theta = named[: self._rows.shape[1]], named[self._rows.shape[1] :]
 
         def subject() -> str:
-            pairs = [("n", n), *zip(self._names, named, strict=True)]
+            pairs = [*zip(self._sums, n, strict=True), *zip(self._names, named, strict=True)]
             pairs += [("random()", draw) for draw in draws]
             return f"{self._subject}, where " + ", ".join(f"{k} = {x:.6g}" for k, x in pairs)
 
         def call() -> Floats:
-            return call_plainly(lambda: [self._score(theta, int(n), *row)], draws, subject)
+            return call_plainly(lambda: [self._score(theta, *n, *row)], draws, subject)
 
         plain = call()
         a, b = (-math.inf if math.isnan(each[0]) else each[0] for each in (plain, traced))

@@ -18,7 +18,6 @@ from abmda._support.sandbox import either_way, traced
 from abmda._support.symbol import Symbol, node_of
 from abmda._support.term_check import TermCheck
 
-N = variable(Op.INPUT, 0)
 Column = NDArray[np.float64]
 
 
@@ -34,9 +33,10 @@ def trace_term(
     subject: str,
     watch: Watch | None = None,
     literal: bool = False,
+    sums: int = 1,
 ) -> TracedTerm:
-    """The paths of `score(n, *columns)`, which gives a log probability."""
-    domains = [COUNT, *columns]
+    """The paths of `score(n, *columns)`, which gives a log probability. n may be several."""
+    domains = [*[COUNT] * sums, *columns]
     root = Region(lambda node: domains[node.value] if node.op == Op.INPUT else domain(node))
 
     def call() -> Outputs:
@@ -79,28 +79,32 @@ def rows_on(path: Path, data: Mapping[Node, Column], rows: int) -> NDArray[np.bo
     return able
 
 
-def count_bounds(paths: Sequence[Path], data: Mapping[Node, Column], rows: int) -> NDArray[Any]:
-    """For each row, the least and greatest n that can have non-zero probability."""
+def count_bounds(
+    paths: Sequence[Path], data: Mapping[Node, Column], rows: int, which: int = 0
+) -> NDArray[Any]:
+    """For each row, the least and greatest value of one sum that can have non-zero probability."""
     least, most = np.full(rows, math.inf), np.full(rows, -math.inf)
     for path in paths:
         if not path.fault and path.outputs[0][1] is not NEVER:
-            low, high = _path_bounds(path, data, rows)
+            low, high = _path_bounds(path, data, rows, variable(Op.INPUT, which))
             able = rows_on(path, data, rows) & (low <= high)
             least[able] = np.minimum(least, low)[able]
             most[able] = np.maximum(most, high)[able]
     return np.array([least, most])
 
 
-def _path_bounds(path: Path, data: Mapping[Node, Column], rows: int) -> tuple[Column, Column]:
+def _path_bounds(
+    path: Path, data: Mapping[Node, Column], rows: int, n: Node
+) -> tuple[Column, Column]:
     low, high = np.zeros(rows), np.full(rows, math.inf)
     known = [atom for atom in path.region.atoms if atom.variables <= data.keys()]
-    halves = hull([path.region], [N, *known])
+    halves = hull([path.region], [n, *known])
     if halves is None:
         return high, low
     for half in halves:
-        slope = half.weights.get(N, 0)
+        slope = half.weights.get(n, 0)
         if slope:
-            others = [(atom, w / abs(slope)) for atom, w in half.weights.items() if atom is not N]
+            others = [(atom, w / abs(slope)) for atom, w in half.weights.items() if atom is not n]
             rest = half.offset / abs(slope) + sum(w * evaluate(atom, data) for atom, w in others)
             # |n| may reach `rest`, unless the bound is strict and `rest` is exactly whole.
             reach = np.floor(rest + 1e-9) - (half.strict & (rest == np.floor(rest)))
@@ -109,7 +113,7 @@ def _path_bounds(path: Path, data: Mapping[Node, Column], rows: int) -> tuple[Co
             else:
                 high = np.fmin(high, reach)
     for less, holds in path.forks:
-        at_zero = with_zero(less, frozenset([N]))
+        at_zero = with_zero(less, frozenset([n]))
         if at_zero.variables <= data.keys():
             low = np.fmax(low, evaluate(at_zero, data) != holds)
     return low, high

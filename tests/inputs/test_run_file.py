@@ -38,7 +38,7 @@ def test_a_run_file_reads_the_same_however_it_was_saved(tmp_path, content):
     [
         ("steps", "step", "line 1: unknown key 'step': did you mean 'steps'"),
         ("= 6", '= "6"', "line 1: steps must be a whole number"),
-        ("= 6", "= 0", "line 1: steps must be a whole number from 1"),
+        ("= 6", "= -1", "line 1: steps must be a whole number from 0"),
         ("= 6", "= 6\nformat = 2", "line 2: format = 2.*upgrade"),
         ("= 6", "= 6\nfermionic = True", "line 2: this is not valid TOML.*lower case"),
         ("= 6", '= 6\nplugins = ["gone.py"]', "line 2: .*gone.py does not exist"),

@@ -13,9 +13,11 @@ from abmda._jit import Floats
 from abmda._plugin.check.subject import CheckError, Simulated, Subject, blaming
 from abmda._polyhedron.exact import Exact
 from abmda._problem.arrays import Trajectory
+from abmda._problem.joint import log_readings
 from abmda._problem.problem import Problem
+from abmda._problem.readings import draw_readings
 from abmda._problem.simulation import Fault
-from abmda._problem.sums import owners, sums_of
+from abmda._problem.sums import owners
 from abmda._samplers.choose import choose_sampler
 from abmda._samplers.interface import Walker
 
@@ -73,12 +75,9 @@ def _observed(subject: Subject, truth: Simulated) -> Problem:
     """The study with the same rows, and readings drawn from the truth."""
     problem, entries = subject.problem, []
     for entry in problem.observation_entries:
-        assert entry.readings is not None
-        rows, readings = np.flatnonzero(~np.isnan(entry.readings)), entry.readings.copy()
-        counts = problem.totals(sums_of(problem.axes, entry.boxes.take(rows)), truth.trajectory)
         with blaming(f"{entry.place or entry.source}: {entry.name}"):
-            readings[rows] = entry.simulate(rows, counts, problem.named(truth.theta), subject.rng)
-        entries.append(replace(entry, readings=readings))
+            drawn = draw_readings(problem, entry, truth.trajectory, truth.theta, subject.rng)
+        entries.append(entry.with_readings(drawn))
     twin = subject.compiler.compile(replace(subject.specification, observations=entries))
     for term in np.flatnonzero(_log_terms(twin, truth.trajectory, truth.theta) == -np.inf)[:1]:
         raise CheckError(
@@ -124,5 +123,7 @@ def _watched(problem: Problem, trajectory: Trajectory, theta: Floats) -> Floats:
 
 def _log_terms(problem: Problem, trajectory: Trajectory, theta: Floats) -> Floats:
     observations = problem.observations
-    counts = problem.totals(observations.sums, trajectory)[owners(observations.term_start)]
-    return Exact(problem, theta).log_terms(observations.term_kind, counts)
+    counts, exact = problem.totals(observations.sums, trajectory), Exact(problem, theta)
+    logs = exact.log_terms(observations.term_kind, counts[owners(observations.term_start)])
+    logs[problem.joint.term] += log_readings(problem.tape, problem.joint, exact.tables, counts)
+    return logs

@@ -7,6 +7,7 @@ the bounds derived for it, since that is what a sampler uses.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from abmda._model.entries import Entry
 from abmda._model.model import Namespace
 from abmda._plugin.check.subject import CheckError, Subject, blaming, surprising
 from abmda._polyhedron.exact import Exact
-from abmda._problem.sums import sums_of
+from abmda._problem.joint import log_readings
+from abmda._problem.readings import selected
+from abmda._problem.sums import owners
 
 _DRAWS = 2000
 _CASES = 8  # of each entry: a row, a θ and a count
@@ -47,22 +50,33 @@ def _check_operator(subject: Subject, entry: Entry) -> int:
     rows = np.flatnonzero(~np.isnan(entry.readings))
     for case, row in enumerate(rng.choice(rows, _CASES) if len(rows) else []):
         simulated = subject.simulations[case % len(subject.simulations)]
-        selected = problem.totals(
-            sums_of(problem.axes, entry.boxes.take(np.array([row]))), simulated.trajectory
+        n, theta = (
+            selected(problem, entry, np.array([row]), simulated.trajectory)[0],
+            simulated.theta,
         )
-        n, theta = (0, 1, 2, 5)[case] if case < 4 else int(selected[0]), simulated.theta
-        what = f"{entry.where(row)}: {entry.name} with n = {n}{subject.describe_theta(theta)}"
+        if case < 4:
+            n = (0, 1, 2, 5)[case]
+            if entry.split:
+                inside = entry.split.selected(entry.boxes.take(np.array([row])))[0]
+                n = inside * (n + rng.integers(0, case + 1, len(inside)))
+        shown = dict(zip(entry.split.labels, n.tolist(), strict=True)) if entry.split else n
+        what = f"{entry.where(row)}: {entry.name} with n = {shown}{subject.describe_theta(theta)}"
         with blaming(what):
             try:
-                draws = entry.simulate(
-                    [row] * _DRAWS, np.full(_DRAWS, n), problem.named(theta), rng
+                draws = entry.simulate_parts(
+                    [row] * _DRAWS, np.array([n] * _DRAWS), problem.named(theta), rng
                 )
             except (InvalidArgumentError, ArithmeticError):
                 if case < 4 or problem.parameters:
                     continue  # that n may be out of the model's reach, or that θ ruled out
                 raise
-            _check_readings(what, entry, draws)
-            _compare(what, draws, partial(_score_readings, subject, entry, row, n, theta))
+            score = partial(_score_readings, subject, entry, row, n, theta)
+            if entry.parts is None:
+                _check_readings(what, entry, draws[:, 0])
+                _compare(what, draws[:, 0], score)
+            else:
+                _check_readings(what, entry, draws[:, ~np.isnan(entry.parts[row])].ravel())
+                _compare_parts(what, entry, draws, score)
         done += 1
     return done
 
@@ -79,17 +93,42 @@ def _check_readings(what: str, entry: Entry, draws: Floats) -> None:
 
 
 def _score_readings(
-    subject: Subject, entry: Entry, row: int, n: int, theta: Floats, readings: Floats
+    subject: Subject, entry: Entry, row: int, n: Any, theta: Floats, readings: Floats
 ) -> Floats:
     """Compile the study with one more table, which repeats the row with each of the readings."""
     rows, given = np.full(len(readings), row), subject.specification
     boxes = entry.boxes.take(rows)
     columns = {name: column[rows] for name, column in entry.columns.items()}
-    probe = replace(entry, boxes=boxes, lines=None, columns=columns, readings=readings)
+    probe = replace(entry, boxes=boxes, lines=None, columns=columns)
+    probe = probe.with_readings(readings.reshape(len(readings), -1))
     problem = subject.compiler.compile(replace(given, observations=[*given.observations, probe]))
     terms = problem.observations.term_entry == len(given.observations)
-    kinds = problem.observations.term_kind[terms][np.argsort(problem.observations.term_row[terms])]
-    return Exact(problem, theta).log_terms(kinds, np.full(len(kinds), n))
+    exact, factors, joint = Exact(problem, theta), problem.observations, problem.joint.unbounded()
+    counts, mine = np.full(len(factors.low), np.max(n)), terms[joint.term]
+    if entry.split:
+        inputs = joint.input_factor[joint.input_start[mine.argmax()] :][: len(n)]
+        counts[inputs[inputs >= 0]] = n[inputs >= 0]
+    logs = exact.log_terms(factors.term_kind, counts[owners(factors.term_start)])
+    logs[joint.term] += log_readings(problem.tape, joint, exact.tables, counts)
+    return np.bincount(factors.term_row[terms], logs[terms]).astype(float)
+
+
+def _compare_parts(what: str, entry: Entry, draws: Floats, score: Score) -> None:
+    """Hold the share of each tuple in half the draws against its score; the others choose them."""
+    choosing, counted = np.split(np.nan_to_num(draws), 2)
+    values, first = np.unique(choosing, axis=0, return_index=True)
+    mass = np.exp(score(draws[first]))
+    share = (counted == values[:, None]).all(axis=2).mean(axis=1)
+    wrong = mass == 0
+    if getattr(entry.function, "reading", "count") != "real":
+        share, mass = np.append(share, share.sum()), np.append(mass, mass.sum())
+        wrong = np.append(wrong, mass[-1] > 1.02) | surprising(share, mass, len(counted))
+    for i in np.flatnonzero(wrong)[:1]:
+        drawn = tuple(draws[first[i]].tolist()) if i < len(first) else "its likeliest readings"
+        raise CheckError(
+            f"{what} draws {drawn} with frequency {share[i]:.3g}, but scores that as "
+            f"{mass[i]:.3g}. The code that draws and the code that scores must agree"
+        )
 
 
 def _check_injection(subject: Subject, index: int, entry: Entry) -> int:

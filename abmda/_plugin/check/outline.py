@@ -12,6 +12,7 @@ from abmda._model.entries import Entry
 from abmda._polyhedron.reachability import reach
 from abmda._problem.arrays import UNBOUNDED, Factors
 from abmda._problem.problem import Problem
+from abmda._problem.readings import reading_terms
 from abmda._results.text import counted, listed
 from abmda._support.inequality import Inequality
 
@@ -27,7 +28,7 @@ def outline(problem: Problem) -> Iterator[str]:
     yield f"  {counted(problem.steps, 'step')}" + ", Fermionic" * problem.fermionic
     yield f"  {counted(problem.states, 'state')} ({shape}), {counted(problem.actions, 'action')}"
     yield f"  {counted(events.size, 'event')}, {np.count_nonzero(events):,} within reach"
-    yield f"  {counted(len(problem.observations.term_kind), 'observation')}"
+    yield f"  {counted(len(reading_terms(problem)), 'observation')}"
     yield f"  {counted(len(problem.parameters), 'free parameter')}"
     yield ""
     yield "Supports of the actions"
@@ -132,7 +133,9 @@ def _factors(problem: Problem, factors: Factors, entries: Sequence[Entry]) -> It
             allowed = f"n >= {low}" if high == UNBOUNDED else f"{low} <= n <= {high}"
             allowed = "no n" if low > high else f"n == {low}" if low == high else allowed
             if entry.readings is not None:
-                allowed = f"{entry.readings[factors.term_row[term]]:.6g} allows {allowed}"
+                allowed = f"{entry.shown(factors.term_row[term])} allows {allowed}"
+            if entry.split:
+                allowed += f" of one {entry.split.axis}"
             examples.append(allowed)
         if examples:
             yield f"  {entry.name} ({entry.source}): {listed(examples, _MOST_KINDS)}"

@@ -62,7 +62,9 @@ class Subject:
     @cached_property
     def simulations(self) -> list[Simulated]:
         events = self.problem.steps * self.problem.states * self.problem.actions
-        return [self.simulate() for _ in range(min(max(_SIMULATED_EVENTS // events, 3), 150))]
+        return [
+            self.simulate() for _ in range(min(max(_SIMULATED_EVENTS // max(events, 1), 3), 150))
+        ]
 
     def parameters(self, theta: Floats) -> Namespace:
         return Namespace("parameter", self.problem.named(theta))

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from abmda._jit import Floats, Ints, kernel
 from abmda._problem.arrays import Dynamics, Kinds, Sums, Tables, Tape
 from abmda._problem.chances import member_kinds
+from abmda._problem.joint import log_readings
 from abmda._problem.problem import Problem
 from abmda._problem.simulation import draw_theta
 from abmda._problem.sums import owners
@@ -92,7 +93,8 @@ class RowSignatures(NamedTuple):
     def of(cls, problem: Problem, probe: Floats) -> Self:
         """One for each of the problem's observation terms."""
         written = mixed(*selectors_and_readings(problem))
-        return cls(written, _terms(problem, probe)[problem.observations.term_kind])
+        computed = _terms(problem, probe)[problem.observations.term_kind]
+        return cls(written, computed + _joint_terms(problem, probe))
 
     def keys_beside(self, other: "RowSignatures") -> tuple[Keys, Keys]:
         """Keys for both, which are equal for the same row. Rows that repeat each other differ."""
@@ -132,6 +134,22 @@ def selectors_and_readings(problem: Problem) -> tuple[Keys, Keys]:
         mine = factors.term_entry == index
         readings[mine] = entry.readings[factors.term_row[mine]] + 0.0  # -0.0 is 0.0
     return selector_keys(factors.sums)[owners(factors.term_start)], readings.view(np.uint64)
+
+
+def _joint_terms(problem: Problem, probe: Floats) -> Floats:
+    """For each term: its row's joint likelihood, if it has one, at a few sums."""
+    factors, joint = problem.observations, problem.joint
+    found, total = np.zeros(len(factors.term_kind)), np.zeros(len(joint.program))
+    if not len(total):
+        return found
+    label = np.arange(len(joint.input_factor)) - joint.input_start[owners(joint.input_start)]
+    apart = joint.unbounded()._replace(input_factor=np.arange(len(label), dtype=np.int32))
+    for i, more in enumerate(COUNTS):
+        counts = more + (label + i) % 3
+        logs = log_readings(problem.tape, apart, problem.tables(probe), counts)
+        total += np.arctan(logs / 10) / (i + 1)
+    found[joint.term] = total
+    return found
 
 
 def term_values(problem: Problem, probe: Floats, slack: int) -> tuple[Ints, Floats]:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from abmda._problem.tables import action_row, log_term
+from abmda._samplers.basis.joint import joint_reading, weigh_joint_readings
 from abmda._samplers.basis.network import OUT
 from abmda._samplers.basis.walk import Walk
 from abmda._samplers.invalid import REAL_CHANCE
@@ -131,6 +132,9 @@ def weigh_edit(walk: Walk) -> None:
                     weight = dynamics.membership_weight[j]
                     add(walk, first + dynamics.membership_feature[j], change * weight)
 
+    if len(network.joint.program):
+        weigh_joint_readings(walk, edited)
+
     for i in range(edited, edit.touches):
         count = edit.touched[i]
         t, feature = divmod(count - len(network.low), features)
@@ -225,4 +229,6 @@ def correct_all(walk: Walk) -> int:
         if walk.occupancy[cell] > 0:
             _correct(walk, cell)
             barred += walk.barred[cell]
+    for reading in range(len(walk.network.joint.program)):
+        barred += joint_reading(walk, reading, 0)[1]
     return barred

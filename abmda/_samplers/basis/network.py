@@ -17,6 +17,7 @@ from abmda._polyhedron.constraints import Columns, Polyhedron, Row, build_polyhe
 from abmda._polyhedron.supports import ragged_items
 from abmda._problem.arrays import UNBOUNDED
 from abmda._problem.chances import member_kinds
+from abmda._problem.joint import Joint
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
 
@@ -46,6 +47,7 @@ class Network(NamedTuple):
     term_kind: Ints
     is_plain: Flags  # [count]: it may go from 0 to 1, and has no terms
     reads_itself: Flags  # [state]: its timestep counts the agent that takes it
+    joint: Joint  # with counts in place of factors
 
 
 class Moves(NamedTuple):
@@ -101,6 +103,7 @@ def build_network(problem: Problem) -> tuple[Columns, Network, Moves]:
         term_kind=_int32(term_kind),
         is_plain=(np.diff(term_start) == 0) & (high > 0),
         reads_itself=_reads_itself(problem),
+        joint=problem.joint.renumbered(observed, size),
     )
 
     free, offset, by_column = sparse_basis(matrix, low, high)

@@ -95,9 +95,15 @@ def refusal(cause: str) -> InputError:
     return InputError(f"the forward-backward sampler cannot do this problem: {cause}")
 
 
+def check_one_sum_each(problem: Problem) -> None:
+    for term in problem.joint.term[:1]:
+        raise refusal(f"a reading depends on several sums ({problem.where(term)})")
+
+
 def _check_form(problem: Problem) -> None:
     sums = problem.observations.sums
     first, last = sums.member[sums.member_start[:-1]], sums.member[sums.member_start[1:] - 1]
+    check_one_sum_each(problem)
     if problem.fermionic:
         raise refusal("it is Fermionic")
     if sums.of_events.any() or (first // problem.states != last // problem.states).any():

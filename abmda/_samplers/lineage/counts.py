@@ -7,6 +7,7 @@ but the acting agent's own π, which growth accounts for.
 import math
 
 from abmda._samplers.lineage.cells import close_crowd, has_bit, open_crowd
+from abmda._samplers.lineage.joint import joint_reading, weigh_joint_readings
 from abmda._samplers.lineage.records import NONE, Forest, Records
 from abmda._samplers.lineage.weights import (
     log_preference,
@@ -83,7 +84,12 @@ def _count_factor(f: Forest, factor: int, change: int, weigh: bool) -> None:
         log_ratio, violations = one_more(f, factor, record.n - (change < 0), record.pins)
         f.now.log_ratio += change * log_ratio
         f.now.violations += change * violations
-    record.n += change
+    if weigh and f.layout.joint_count:
+        weigh_joint_readings(f, factor, -1)
+        record.n += change
+        weigh_joint_readings(f, factor, 1)
+    else:
+        record.n += change
 
 
 @routine
@@ -131,4 +137,6 @@ def count_violations(f: Forest) -> int:
             total += f.injected[f.sites[site].injection]
     for factor in range(layout.factor_count):
         total += nearest_allowed(f, factor, f.factors[factor].n)[1]
+    for reading in range(layout.joint_count):
+        total += joint_reading(f, reading)[1]
     return total

@@ -101,6 +101,8 @@ def lay_out(problem: Problem, moves: int) -> Blank:
         cell_sites=np.argsort(sites["cell"], kind="stable").astype(np.int32),
         tape=problem.tape,
         kinds=problem.kinds,
+        joint_count=len(problem.joint.program),
+        joint=problem.joint.renumbered(np.arange(len(factors)), len(factors)),
     )
     return Blank(layout, factors, sites, groups)
 

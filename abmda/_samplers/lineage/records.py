@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from abmda._problem.arrays import Kinds, Tables, Tape
+from abmda._problem.joint import Joint
 
 NONE, ROOT, ORPHAN = -1, -2, -3
 # A bit for each move. Tests switch each off, to show what it is for.
@@ -146,6 +147,8 @@ class Layout(NamedTuple):
     cell_sites: Records
     tape: Tape
     kinds: Kinds
+    joint_count: int  # of the readings that depend on several factors
+    joint: Joint
 
 
 class Forest(NamedTuple):

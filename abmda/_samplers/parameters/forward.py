@@ -7,6 +7,7 @@ import numpy as np
 from abmda._errors import InputError
 from abmda._jit import Floats, Ints, kernel
 from abmda._problem.arrays import Factors, Kinds, Tables, Tape, Trajectory
+from abmda._problem.joint import log_readings
 from abmda._problem.problem import Problem
 from abmda._problem.simulation import draw_injections, run_forward
 from abmda._problem.sums import totals
@@ -42,7 +43,9 @@ def log_likelihood(
 ) -> float:
     """At the tables' θ. A count outside its bounds loses `price` for each agent that it is out."""
     sums = totals(problem.observations.sums, occupancy, trajectory.events)
-    return _score(problem.tape, problem.kinds, tables, problem.observations, sums, price)
+    joint = log_readings(problem.tape, problem.joint, tables, sums)
+    total = float(np.where(joint > -np.inf, joint, -price).sum())
+    return total + _score(problem.tape, problem.kinds, tables, problem.observations, sums, price)
 
 
 @kernel

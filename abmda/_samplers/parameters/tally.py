@@ -9,7 +9,7 @@ from abmda._jit import Flags, Floats, Ints, inline_kernel, kernel
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Tape, Trajectory
 from abmda._problem.chances import site_factors
 from abmda._problem.problem import Problem
-from abmda._problem.sums import owners, starts
+from abmda._problem.sums import owners, starts, totals
 from abmda._problem.tables import column_of, count_features, run_timestep
 from abmda._problem.tape import run_program
 
@@ -20,7 +20,7 @@ class Tally(NamedTuple):
     """How often each program was run on each input. A row means the same in any window of time.
 
     A timestep's inputs are its capped features, and it has a count for each action. A term's
-    inputs are n and its kind's data, and its count is in the first column.
+    inputs are its sums and its data, and its count is in the first column.
     """
 
     program: Ints  # int32 [row]
@@ -77,6 +77,7 @@ class Tallier:
         self._injections = self._wanted(problem.injections)
         self._chances = self._wanted(site_factors(problem.injections))
         self._observations = self._wanted(problem.observations)
+        self._joint = np.flatnonzero(problem.joint.reads_parameters | everything)
         self._features = np.zeros(problem.features, np.int32)
         # Where in the tally each table row, and each kind's first few n, was last put.
         self._event_place = np.zeros(dynamics.first_row[-1], np.int32)
@@ -92,7 +93,21 @@ class Tallier:
         while (rows := self._fill(trajectory, occupancy, first, end)) < 0:
             self._reserve(4 * len(self._keys))
         program, inputs, counts = self._tally
-        return Tally(program[:rows].copy(), inputs[:rows].copy(), counts[:rows].copy())
+        tally = Tally(program[:rows].copy(), inputs[:rows].copy(), counts[:rows].copy())
+        if len(self._joint):
+            return add_tallies(tally, self._joint_tally(trajectory, occupancy, first, end))
+        return tally
+
+    def _joint_tally(self, trajectory: Trajectory, occupancy: Ints, first: int, end: int) -> Tally:
+        problem, sums = self._problem, self._problem.observations.sums
+        factor = owners(problem.observations.term_start)[problem.joint.term[self._joint]]
+        size = problem.states * np.where(sums.of_events[factor], problem.actions, 1)
+        due = sums.member[sums.member_start[factor + 1] - 1] // size
+        readings = self._joint[(first <= due) & (due < end)]
+        inputs = problem.joint.inputs(totals(sums, occupancy, trajectory.events), readings)
+        counts = np.zeros((len(readings), problem.actions))
+        counts[:, 0] = 1
+        return Tally(problem.joint.program[readings], inputs, counts)
 
     def _fill(self, trajectory: Trajectory, occupancy: Ints, first: int, end: int) -> int:
         events, injected = trajectory

@@ -9,9 +9,10 @@ from scipy import sparse
 from abmda._errors import InputError
 from abmda._jit import Floats, Ints, allocating_kernel, inline_kernel, kernel
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Sums, Tables, Tape
+from abmda._problem.joint import log_readings
 from abmda._problem.problem import Problem
 from abmda._problem.simulation import Fault, fault_error, inject, step
-from abmda._problem.sums import starts
+from abmda._problem.sums import owners, starts
 from abmda._problem.tables import log_factor, new_tables, set_theta
 from abmda._problem.trajectories import Path, between
 from abmda._sequential.windows.timeline import Timeline, matrices
@@ -105,6 +106,11 @@ def log_likelihoods(problem: Problem, observations: Factors, counts: Ints, theta
     tables, found = _tables(problem, kinds, theta[0]), np.zeros(counts.shape)
     counts = np.ascontiguousarray(counts, np.int64)
     _score(problem.tape, problem.dynamics, kinds, tables, observations, theta, counts, found)
+    if len((joint := problem.joint_among(observations)).program):
+        tables, factor = problem.tables(theta[0]), owners(observations.term_start)[joint.term]
+        for member, each in enumerate(found):
+            tables.theta[:] = theta[member]
+            np.add.at(each, factor, log_readings(problem.tape, joint, tables, counts[member]))
     return found
 
 

@@ -7,6 +7,7 @@ from abmda._errors import InputError
 from abmda._jit import Flags, Ints
 from abmda._problem.arrays import Factors, Kinds, Sums
 from abmda._problem.problem import Problem
+from abmda._problem.readings import whole_rows
 from abmda._problem.sums import owners, starts
 from abmda._problem.trajectories import spans
 
@@ -31,7 +32,9 @@ class Timeline:
         # For each term: the first time that it selects, and the last, when it can be assimilated.
         self.begins, self.due = (each[self.factor] for each in spans(problem, observations.sums))
         terms = np.argsort(self.due, kind="stable")
-        self._terms = terms if left_out is None else terms[~left_out[terms]]
+        if left_out is not None:
+            terms = terms[~np.isin(terms, whole_rows(problem, np.flatnonzero(left_out)))]
+        self._terms = terms
         self._term_due = self.due[self._terms]
         self._spanning = self._terms[self.begins[self._terms] < self._term_due]
 

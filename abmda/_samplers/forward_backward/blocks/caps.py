@@ -6,6 +6,7 @@ from abmda._problem.problem import Problem
 from abmda._samplers.forward_backward.blocks.partition import Partition, known_agents
 from abmda._samplers.forward_backward.blocks.structure import Structure
 from abmda._samplers.forward_backward.blocks.trellis import TooLargeError, unroll
+from abmda._samplers.forward_backward.components import check_one_sum_each
 
 _MOST_AGENTS = 60
 _MARGIN = 3  # a first cap, over what is known to be there
@@ -15,6 +16,7 @@ class Structures:
     """A problem's structure under each cap that a chain has needed. Each raises TooLargeError."""
 
     def __init__(self, problem: Problem, parts: Partition) -> None:
+        check_one_sum_each(problem)
         self.problem, self._parts = problem, parts
         self._made: dict[int, Structure | TooLargeError] = {}
         self.first = self.under(known_agents(problem, parts) + _MARGIN)

@@ -1,0 +1,164 @@
+"""Readings of several parts and of several sums, against enumeration of four agents' states."""
+
+import itertools
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import abmda
+import abmda.testing
+from abmda._samplers.choose import choose_sampler
+from tests.harness import _until
+from tests.inputs.helpers import Still
+from tests.sequential.cases import streamed
+
+AGENTS, STEPS, TURN, CROSS = 4, 2, 0.25, 0.3
+SLIPS = np.linspace(0.05, 0.45, 41)[1::2]  # the midpoints of a grid over the prior
+
+
+class Chameleons(abmda.Model):
+    axes = {"side": ("left", "right"), "hue": ("red", "blue")}
+    actions = ("stay", "turn", "cross")
+
+    def timestep(self, agent, world, p):
+        return {"stay": 1 - TURN - CROSS, "turn": TURN, "cross": CROSS}
+
+    def effect(self, agent, action):
+        if action == "turn":
+            return [agent.replace(hue="red" if agent.hue == "blue" else "blue")]
+        if action == "cross":
+            return [agent.replace(side="left" if agent.side == "right" else "right")]
+        return [agent]
+
+
+@abmda.operator(column="lead", reading="real", by="hue")
+def lead(n):
+    """Certain, and no bound on either sum alone says so."""
+    return n["red"] - n["blue"]
+
+
+def study(slip=None):
+    sightings = pd.DataFrame({"t": [0, 2], "side": ["left", "*"], "red": [5, 1], "blue": [0, 9]})
+    tests = {"where": {"t": 1}, "by": "hue", "positive": "red", "tested": 6, "positives": 2}
+    passes = pd.DataFrame({"t": [1, 2], "side": "right", "a": [1, 0], "b": [1, None]})
+    return abmda.Study(
+        Chameleons(),
+        STEPS,
+        parameters={"slip": abmda.Uniform(0.05, 0.45) if slip is None else slip},
+        inject=[abmda.Inject("fixed", where={"t": 0}, count=AGENTS, scatter=True)],
+        observe=[
+            abmda.Observe("confused-count", sightings, by="hue", confusion="slip", rate=2),
+            abmda.Observe("tested-sample", **tests),
+            abmda.Observe("removal-count", passes, passes=["a", "b"], p=0.6),
+            abmda.Observe(lead, where={"t": 1, "side": "left"}, lead=-1),
+        ],
+    )
+
+
+@cache
+def exact(slips=tuple(SLIPS), rate=2):
+    """The mean and the variance of the occupancy [t, state], and the mean of the slip."""
+    flip, same = np.array([[0, 1], [1, 0]]), np.eye(2)
+    one = (1 - TURN - CROSS) * np.eye(4) + TURN * np.kron(same, flip) + CROSS * np.kron(flip, same)
+    step = np.kron(np.kron(one, one), np.kron(one, one))
+    n = np.array([np.bincount(x, minlength=4) for x in itertools.product(range(4), repeat=AGENTS)])
+    red, blue, right = n[:, 0] + n[:, 2], n[:, 1] + n[:, 3], n[:, 2] + n[:, 3]
+
+    def sighted(a, b, slip, as_a, as_b):
+        means = rate * (a * (1 - slip) + b * slip), rate * (b * (1 - slip) + a * slip)
+        return stats.poisson.pmf(as_a, means[0]) * stats.poisson.pmf(as_b, means[1])
+
+    middle = stats.binom.pmf(2, 6, red / AGENTS) * (n[:, 0] - n[:, 1] == -1)
+    middle *= stats.binom.pmf(1, right, 0.6) * stats.binom.pmf(1, (right - 1).clip(0), 0.6)
+    weights = []
+    for slip in slips:
+        first = sighted(n[:, 0], n[:, 1], slip, 5, 0)
+        last = sighted(red, blue, slip, 1, 9) * stats.binom.pmf(0, right, 0.6)
+        before, after = first @ step * middle, step @ last
+        weights.append([first * (step @ (middle * after)), before * after, before @ step * last])
+    posterior = np.sum(weights, axis=0) / np.sum(weights, axis=(0, 2))[:, None]
+    by_slip = np.array(weights)[:, 0].sum(axis=1)
+    mean = posterior @ n
+    return mean, posterior @ n**2 - mean**2, by_slip @ slips / by_slip.sum()
+
+
+def worst_z(draws, mean):
+    batches = draws.reshape(40, -1, *draws.shape[1:]).mean(axis=1)
+    return (abs(draws.mean(axis=0) - mean) / (batches.std(axis=0, ddof=1) / 40**0.5 + 1e-3)).max()
+
+
+@pytest.mark.parametrize("name", ["lineage", "basis"])
+def test_a_walker_matches_enumeration_and_no_other_target(name):
+    problem = study(0.2)._compile()
+    walker = choose_sampler(problem, name).sampler.walker(np.zeros(0), np.random.default_rng(0))
+    _until(walker.find_start)
+    draws = []
+    for sweep in range(4200):
+        _until(walker.advance)
+        if sweep < 200 and sweep % 20 == 19:
+            walker.tune()
+        draws.append(walker.occupancy().copy())
+    assert worst_z(np.array(draws[200:]), exact((0.2,))[0]) < 4.5
+    assert worst_z(np.array(draws[200:]), exact((0.4,))[0]) > 4.5
+
+
+def test_a_run_learns_a_parameter_that_only_a_joint_reading_has(tmp_path):
+    result = abmda.run(study(), seed=1, cores=1, chains=2, draws=1000, quiet=True, out=tmp_path)
+    slips = result.posterior["slip"].values.ravel()
+    assert worst_z(slips, exact()[2]) < 4.5 < worst_z(slips, SLIPS.mean())
+    assert "outside their predictions" not in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("method", "particles"), [("particle", 20_000), ("importance", 20_000), ("resample-move", 200)]
+)
+def test_a_filter_matches_enumeration(method, particles):
+    history = streamed(study(0.2)._specification(), method=method, particles=particles).history
+    found = history.by_time("filtered", STEPS + 1, STEPS)[-1, 0]
+    ess = min(history.measures(STEPS)["effective particles"])
+    mean, variance, _ = exact((0.2,))
+    assert (abs(found - mean[-1]) < 4.5 * np.sqrt(variance[-1] / ess)).all()
+
+
+def test_forward_backward_refuses_several_sums_and_auto_knows():
+    sites = abmda.Study(
+        Still(site=range(60), hue=("red", "blue")),
+        1,
+        inject=[abmda.Inject("bernoulli", where={"t": 0}, p=0.5)],
+        observe=[abmda.Observe(lead, {"t": 1, "site": range(60), "lead": 0})],
+    )._compile()
+    with pytest.raises(abmda.InputError, match=r"depends on several sums .*row 0"):
+        choose_sampler(sites, "forward-backward")
+    assert choose_sampler(sites).sampler.name != "forward-backward"
+
+
+@pytest.mark.parametrize("sampler", ["auto", "lineage", "basis"])
+def test_a_study_of_one_time(sampler, tmp_path):
+    caught = pd.DataFrame({"site": ["a", "b"], "first": [3, 0], "second": [1, 0]})
+    once = abmda.Study(
+        Still(site=("a", "b")),
+        0,
+        inject=[abmda.Inject("poisson", rate=5)],
+        observe=[abmda.Observe("removal-count", caught, passes=["first", "second"], p=0.4)],
+        statistics={"everyone": {}},
+    )
+    options = {"seed": 1, "cores": 1, "chains": 2, "draws": 1000, "quiet": True, "out": tmp_path}
+    draws = abmda.run(once, sampler=sampler, **options).posterior["everyone"].values.ravel()
+    assert worst_z(draws, 4 + 2 * 5 * 0.6**2) < 4.5
+
+
+def test_the_checks_pass_and_a_twin_keeps_its_gaps():
+    abmda.testing.check_distributions(study())
+    abmda.testing.check_calibration(study(), runs=20)
+    twin = abmda.simulate(study(), seed=1)
+    assert twin.tables[2]["b"].isna().tolist() == [False, True]
+    assert "6 observations" in repr(twin.study)
+
+
+def test_a_row_that_cannot_hold_is_named_once():
+    impossible = abmda.Observe("tested-sample", by="hue", positive="red", tested=2, positives=3)
+    with pytest.raises(abmda.AbmdaError, match="this row cannot hold"):
+        abmda.run(study().replace(parameters={}, observe=[impossible]), cores=1, quiet=True)
