@@ -1,32 +1,45 @@
 """A named tuple of arrays that Python hands to kernels as one pointer.
 
 numba takes some 40 µs to unpack a tuple of a hundred arrays at each call, and seconds to compile
-the unpacking for each kernel. A pinned tuple is unpacked once, and arrives as a reference.
+the unpacking for each kernel. A pinned tuple is laid out once in numba's form, and arrives as a
+reference.
 """
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from numba import typeof, types
-from numba.extending import NativeValue, intrinsic, unbox
+from numba import typeof
+from numba.extending import NativeValue, unbox
 
-from abmda._jit import Ints, kernel
 from abmda._samplers.reference import Reference
+
+_references: dict[Hashable, Reference] = {}  # since `typeof` takes milliseconds
 
 
 class Pinned:
     """It keeps the arrays alive. They may change, but only in place."""
 
     def __init__(self, arrays: tuple[Any, ...]) -> None:
-        self._arrays, self._numba_type_ = arrays, Reference(typeof(arrays))
-        self._memory = np.zeros(_words(arrays), np.int64)
-        _copy(arrays, self._memory)
+        words: list[int] = []
+        if (form := _lay_out(arrays, words)) not in _references:
+            _references[form] = Reference(typeof(arrays))
+        self._arrays, self._numba_type_ = arrays, _references[form]
+        self._memory = np.array(words, np.int64)
         self.address = self._memory.ctypes.data
 
 
-def _words(item: Any) -> int:
-    """Enough for numba's form of it: an array has five words, and two for each dimension."""
-    return sum(map(_words, item)) if isinstance(item, tuple) else 5 + 2 * np.ndim(item)
+def _lay_out(item: Any, words: list[int]) -> Hashable:
+    """Append numba's form of it. Returns all that its type depends on."""
+    if isinstance(item, tuple):
+        return type(item), *(_lay_out(each, words) for each in item)
+    if isinstance(item, np.ndarray):  # the first two words are for counting references
+        words += [0, 0, item.size, item.itemsize, item.ctypes.data, *item.shape, *item.strides]
+        return item.dtype, item.ndim, item.flags.num
+    number = np.array(item)
+    assert number.itemsize == 8, "only numbers of a whole word can be pinned"
+    words.append(int(number.view(np.int64)))
+    return number.dtype
 
 
 @unbox(Reference)
@@ -35,17 +48,3 @@ def _unbox(reference: Reference, pinned: Any, context: Any) -> NativeValue:
     pointer = context.pyapi.long_as_voidptr(address)
     context.pyapi.decref(address)
     return NativeValue(context.builder.bitcast(pointer, context.context.get_value_type(reference)))
-
-
-@intrinsic
-def _store(_: Any, arrays: Any, address: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[0], builder.inttoptr(arguments[1], arguments[0].type.as_pointer()))
-        return context.get_dummy_value()
-
-    return types.none(arrays, address), lower
-
-
-@kernel
-def _copy(arrays: Any, memory: Ints) -> None:
-    _store(arrays, memory.ctypes.data)  # type: ignore[call-arg]
