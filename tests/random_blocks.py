@@ -1,22 +1,12 @@
 """Small random problems whose agents keep to blocks that read each other."""
 
 import math
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from abmda import Model
-from abmda._problem.compile import compile_problem
-from tests.oracles import TooLargeError, enumerate_posterior
-from tests.random_models import (
-    OPERATORS,
-    Case,
-    TableModel,
-    specify,
-    up_to_two,
-    with_simulated_readings,
-)
+from tests.random_models import OPERATORS, TableModel, first_lively_case, specify, up_to_two
 
 BLOCKS, WIDTH = 3, 2  # the states of a block are neighbours on the one axis
 
@@ -71,18 +61,9 @@ def _specification(rng, fermionic):
 def random_blocks(seed, fermionic=False):
     """Zeros among the chances, births, and readings of every sort, within blocks and across."""
     rng = np.random.default_rng([seed, fermionic, 1])
-    while True:
-        specification = _specification(rng, fermionic)
-        try:
-            unobserved = replace(specification, observations=[])
-            if fermionic and enumerate_posterior(unobserved, most_work=3000).evidence < 0.05:
-                continue
-            specification = with_simulated_readings(specification, rng)
-            exact = enumerate_posterior(specification, most_work=3000)
-        except TooLargeError:
-            continue
-        if (exact.variance > 0.05).sum() >= 20:
-            return Case(specification, compile_problem(specification), exact)
+    return first_lively_case(
+        lambda: _specification(rng, fermionic), rng, 3000, 20, 0.05 * fermionic
+    )
 
 
 class Spread(Model):

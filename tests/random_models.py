@@ -118,17 +118,23 @@ def up_to_two(p):
 def random_case(seed, fermionic=False):
     """A random model, injections and observations of every sort, with the exact posterior."""
     rng = np.random.default_rng([seed, fermionic])
+    return first_lively_case(lambda: _random_specification(rng, fermionic), rng, 4000, 12, 0.05)
+
+
+def first_lively_case(new_specification, rng, most_work, least_varying, least_evidence):
+    """The first that can be enumerated, and whose simulated readings leave enough in doubt."""
     while True:
-        specification = _random_specification(rng, fermionic)
+        specification = new_specification()
         try:
-            unobserved = replace(specification, observations=[])
-            if enumerate_posterior(unobserved, most_work=4000).evidence < 0.05:
-                continue
+            if least_evidence:
+                unobserved = replace(specification, observations=[])
+                if enumerate_posterior(unobserved, most_work=most_work).evidence < least_evidence:
+                    continue
             specification = with_simulated_readings(specification, rng)
-            exact = enumerate_posterior(specification, most_work=4000)
+            exact = enumerate_posterior(specification, most_work=most_work)
         except TooLargeError:
             continue
-        if (exact.variance > 0.05).sum() >= 12:
+        if (exact.variance > 0.05).sum() >= least_varying:
             return Case(specification, compile_problem(specification), exact)
 
 

@@ -13,11 +13,14 @@ from scipy import sparse
 from abmda import ImpossibleError, InputError, Uniform
 from abmda._problem.compile import compile_problem
 from abmda._problem.density import log_density, log_prior
+from abmda._problem.ragged import mixed
 from abmda._samplers.chain import Chain
 from abmda._samplers.choose import choose_sampler
+from abmda._samplers.forward_backward.blocks import ragged
 from abmda._samplers.forward_backward.blocks.ragged import distinct
 from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
 from abmda._samplers.parameters.elliptical import Slices
+from abmda._samplers.parameters.tally import Tallier, log_tally
 from tests.oracles import enumerate_posterior
 from tests.random_blocks import HAZARDS, Spread, random_blocks, spread
 from tests.random_models import TableModel, specify
@@ -32,6 +35,15 @@ def test_rows_are_distinct_just_when_they_differ(table):
 
 def test_a_key_and_a_column_that_trade_numbers_are_distinct():
     assert len(distinct(np.arange(2), sparse.csr_array([[0, 1], [1, 0]]))[0]) == 2
+
+
+def test_rows_whose_hashes_clash_are_still_distinct(monkeypatch):
+    def clashing_at_first(salt, *columns):
+        return mixed(salt, *columns) * np.uint64(salt.any() or not columns)
+
+    monkeypatch.setattr(ragged, "mixed", clashing_at_first)
+    assert distinct(np.array([5, 7, 5]))[1].tolist() == [0, 1, 0]
+    assert distinct(sparse.csr_array([[0, 1], [1, 0], [0, 1]]))[1].tolist() == [0, 1, 0]
 
 
 def started(problem, theta=(), seed=0):
@@ -62,6 +74,44 @@ def test_it_stays_so_as_each_parameter_moves(hazard):
         right = log_density(problem, walker.trajectory(), theta) - log_prior(problem, theta)
         assert walker._blocks.log_held() == pytest.approx(right)
     assert walker._blocks.arrays.at.has_form.all() == (hazard not in ("logistic", "threshold"))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_running_tally_is_the_trajectorys(seed):
+    problem = random_blocks(seed).problem
+    walker, tallier = started(problem), Tallier(problem, everything=True)
+    blocks, theta = walker._blocks, np.zeros(0)
+    for _ in range(10 * blocks.structure.is_tabled):
+        walker.advance()
+        blocks.structure.tallier._matters[:] = True
+        right = tallier.count(walker.trajectory(), walker.occupancy())
+        assert log_tally(problem, blocks.tally(), theta) == pytest.approx(
+            log_tally(problem, right, theta)
+        )
+
+
+def test_near_scans_are_chosen_for_an_outbreak_and_not_for_an_endemic_infection():
+    class Row(Spread):
+        axes = {"i": range(200), "health": ("S", "I")}
+
+        def timestep(self, agent, world, p):
+            if agent.health == "I":
+                return {"I": 0.7, "S": 0.3}
+            beside = [i for i in (agent.i - 1, agent.i + 1) if 0 <= i < 200]
+            escape = (1 - self.hazard) * 0.6 ** world.count(i=beside, health="I")
+            return {"S": escape, "I": 1 - escape}
+
+    def period(background):
+        start = [("fixed", {"t": 0, "health": "S"}, {"count": 1})]
+        seen = [("exact-count", {"t": 19, "i": i, "health": "I"}, 1) for i in range(20, 200, 40)]
+        walker = started(compile_problem(specify(Row(background), 20, start, seen)))
+        for _ in range(30):
+            walker.advance()
+        walker.tune()
+        return walker._schedule.period
+
+    assert period(1e-5) > 1
+    assert period(0.1) == 1
 
 
 def test_independent_blocks_give_the_evidence():

@@ -6,10 +6,10 @@ import pytest
 from abmda import Uniform
 from abmda._problem.compile import compile_problem
 from abmda._samplers.chain import Chain
-from abmda._samplers.forward_backward.blocks import histories
+from abmda._samplers.forward_backward.blocks import histories, schedule, walker
 from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
 from tests.harness import assert_matches, misses, walk
-from tests.random_blocks import HAZARDS, random_blocks, spread
+from tests.random_blocks import HAZARDS, Spread, random_blocks, spread
 from tests.random_models import TableModel, case_of, random_case, specify
 from tests.samplers.posteriors import draws_of, integrate
 
@@ -39,6 +39,51 @@ def test_it_fails_if_the_chances_of_other_blocks_are_left_out(hazard):
     sampler = BlockSampler(case.problem)
     sampler.structures.first.layout.links.doubt_span[:] = 0  # so every gain is 1
     assert any("±" in each for each in misses(walk(sampler, case.problem, SWEEPS), case.exact))
+
+
+def with_near_scans(monkeypatch):
+    """Small problems would have none. Here a whole scan comes in one sweep of three."""
+    monkeypatch.setattr(walker, "_LEAST_WORK", 0)
+    monkeypatch.setattr(schedule.Schedule, "tune", lambda self: setattr(self, "period", 3))
+
+
+@pytest.mark.parametrize("seed", range(0, 24, 2))
+def test_near_scans_on_random_blocks(seed, monkeypatch):
+    with_near_scans(monkeypatch)
+    assert_matches(BlockSampler, random_blocks(seed), sweeps=3 * SWEEPS)
+
+
+def late_outbreak(hazard):
+    """Nobody is ill at first, so a near scan often holds the start of a history."""
+    start = [("fixed", {"t": 0, "health": "S"}, {"count": 1})]
+    seen = [
+        ("binomial-count", {"t": 5, "i": i, "health": "I"}, i % 2, {"p": 0.7}) for i in range(3)
+    ]
+    return case_of(specify(Spread(HAZARDS[hazard]), 5, start, seen))
+
+
+@pytest.mark.parametrize("hazard", ["exponential", "power"])
+def test_near_scans_that_hold_the_start_of_a_history(hazard, monkeypatch):
+    with_near_scans(monkeypatch)
+    assert_matches(BlockSampler, late_outbreak(hazard), sweeps=5 * SWEEPS)
+
+
+def test_it_fails_if_a_blocks_own_history_decides_whether_it_is_redrawn(monkeypatch):
+    with_near_scans(monkeypatch)
+    case, scan = late_outbreak("exponential"), histories.Blocks.scan
+
+    def seeing_its_own_events(blocks, order, *given, is_near=False, **options):
+        now, found = blocks.arrays.now, None
+        if not is_near:
+            return scan(blocks, order, *given, **options)
+        for block in order:
+            if now.has_acts[block].any():
+                found = scan(blocks, order[[block]], *given, is_near=True, **options)
+        return found or histories.Scanned(0, -1, -1)
+
+    monkeypatch.setattr(histories.Blocks, "scan", seeing_its_own_events)
+    draws = walk(BlockSampler(case.problem), case.problem, SWEEPS)
+    assert any("±" in each for each in misses(draws, case.exact))
 
 
 def exact_totals():

@@ -22,6 +22,7 @@ derived from the Problem, in this order:
 | `running`, `histories` | What one chain keeps up to date: each reader's inputs and actions |
 | `weights`, `escape` | At one θ: each weight, and which chances are exponential in the inputs |
 | `gains`, `gibbs` | The third factor above, and the step itself |
+| `schedule` | Which blocks and times a sweep redraws |
 | `trades` | Moves of several blocks, for constraints that pin each block given the rest |
 | `search` | A start |
 | `score`, `tally`, `theta` | The density of θ, with the histories held or summed out |

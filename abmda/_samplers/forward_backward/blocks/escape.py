@@ -14,7 +14,7 @@ from abmda._jit import Floats
 from abmda._problem.special import betainc
 from abmda._problem.tables import run_timestep
 from abmda._problem.tape import calculate
-from abmda._samplers.forward_backward.blocks.running import Reference
+from abmda._samplers.forward_backward.blocks.running import Index, Reference
 from abmda._samplers.reference import inline_routine, routine, value
 from abmda._support.instructions import ROUNDING, SUM_TOLERANCE, Op
 
@@ -41,6 +41,22 @@ def chances_row(gibbs: Reference, reader: int, t: int) -> int:
     if not is_valid:
         gibbs.scratch.invalid[0] = t
     return row
+
+
+@inline_routine
+def row_at_count(gibbs: Reference, reader: Index, t: Index, which: Index, count: float) -> Index:
+    """Likewise, and sooner, for a law of one input that has a table."""
+    reading, law = gibbs.reading, np.uint64(which)
+    row = np.uint64(reading.first_row[law] + min(int(count), reading.cap[law, 0]))
+    if not gibbs.at.known[row]:
+        _learn_row(gibbs, reader, t, count)
+    return row
+
+
+@routine
+def _learn_row(gibbs: Reference, reader: int, t: int, count: float) -> None:
+    gibbs.scratch.inputs[0] = count
+    chances_row(gibbs, reader, t)
 
 
 @inline_routine

@@ -1,23 +1,24 @@
 """How well each of a block's signals explains the actions that the other blocks took.
 
 Leave this out, and every diagnostic is perfect and the answer is wrong. Under a dense kernel it is
-also nearly all the work, so it has three ways, from the quickest:
+also nearly all the work, so it has four ways, from the quickest:
 
 1. those who took a linear action add to the log gain, at all times at once;
 2. the others of a law in escape form need a few multiplications;
-3. any other law is looked up in its table, or run.
+3. those of a law of one count need two rows of its table;
+4. any other law is looked up in its table, or run.
 """
 
 import math
 
 import numpy as np
 
-from abmda._samplers.forward_backward.blocks.escape import chances_row, exponentials
+from abmda._samplers.forward_backward.blocks.escape import chances_row, exponentials, row_at_count
 from abmda._samplers.forward_backward.blocks.links import WORD
 from abmda._samplers.forward_backward.blocks.running import (
-    ABSENT,
+    Index,
     Reference,
-    count_act,
+    count_own_acts,
     lowest_bit,
     padded,
 )
@@ -27,48 +28,79 @@ _SMALL = 1e-50  # a running product below this is kept as a logarithm
 FAINTEST = -300.0  # of a log weight beside the greatest, so that what is possible stays so
 _NEAR = 4.0  # log gains within this of 0 need no rescaling
 _LANES = 4  # a loop of a multiple of this many steps has none left over
-_LOW = 1e-4  # and nor do gains within this factor of 1
+_LOW, _HIGH = 1e-4, 1e6  # nor do gains between these
 _UNROUNDED = 1e-9  # a chance found by subtraction is sound if it is above this
 
 
 @inline_routine
-def weigh_signals(gibbs: Reference, block: int, softness: float) -> None:
-    """Fill `gain`: for each signal and time, the chance of the other blocks' actions then."""
+def weigh_signals(gibbs: Reference, block: int, since: int, softness: float) -> None:
+    """Fill `gain` from a time on: for each signal, the chance of the other blocks' actions."""
     links, gain, log_gain = gibbs.links, gibbs.scratch.gain, gibbs.scratch.log_gain
     in_doubt, (first, end) = links.in_doubt[block], links.doubt_span[block]
     signals = links.signal_start[block + 1] - links.signal_start[block]
-    silent, eagerness = padded(gibbs), gibbs.scratch.eagerness[0]
+    silent, eagerness, first = padded(gibbs), gibbs.scratch.eagerness[0], max(first, since)
     size = signals * silent
     for i in range(size):
         gain[i], log_gain[i] = 1.0 if i < silent else eagerness, 0.0
-    if not end:
+    if end <= first:
         return
-    withdrawn = _withdraw(gibbs, block, first, end) if gibbs.varying.reads_itself[block] else 0
+    reads_itself = gibbs.varying.reads_itself[block]
+    if reads_itself:  # a block's own actions are in its edges, so they must not be in its gains too
+        count_own_acts(gibbs, block, -1)
     effects, each = links.effect_start[block], signals * len(gibbs.scratch.inputs)
-    has_others = gibbs.now.has_others
+    has_others, lanes = gibbs.now.has_others, (first & -_LANES, -(-end & -_LANES))
     for reader in links.reader[links.start[block] : links.start[block + 1]]:
-        _weigh_escapes(gibbs, reader, effects, signals, first & -_LANES, -(-end & -_LANES))
-        for word in range(len(in_doubt)):
-            times = in_doubt[word] & has_others[reader, word]
-            if times and not softness:
-                times = _weigh_in_form(gibbs, block, reader, effects, word * WORD, times)
+        _weigh_escapes(gibbs, block, reader, effects, signals, lanes)
+        for word in range(np.uint64(first) // np.uint64(WORD), np.uint64(len(in_doubt))):
+            origin = np.int64(word) * WORD
+            times = in_doubt[word] & has_others[reader, word] & -1 << max(first - origin, 0)
+            if times and not softness and len(gibbs.scratch.inputs) == 1:
+                steady = gibbs.reading.steady_law[reader]
+                if steady < 0 or gibbs.reading.first_row[np.uint32(steady)] >= 0:
+                    times = _weigh_in_table(gibbs, block, reader, effects, origin, times)
+                elif gibbs.at.has_form[np.uint32(steady)]:
+                    times = _weigh_in_form(gibbs, block, reader, effects, origin, times)
             while times:
-                t, times = word * WORD + lowest_bit(times), times & times - 1
+                t, times = origin + lowest_bit(times), times & times - 1
                 _weigh_others(gibbs, block, reader, t, effects, softness)
         effects += each
-    _put_back(gibbs, withdrawn)
+    if reads_itself:
+        count_own_acts(gibbs, block, 1)
 
     far = 0
     for i in range(size):
-        far += (abs(log_gain[i]) > _NEAR) | (gain[i] < _LOW) & (gain[i] > 0) | (gain[i] > 1 / _LOW)
+        far += (abs(log_gain[i]) > _NEAR) | (gain[i] < _LOW) & (gain[i] > 0) | (gain[i] > _HIGH)
     for i in range(silent):  # signal 0 has a log gain only where its gain would have underflowed
         far += log_gain[i] != 0
     if far:
-        _rescale_gains(gibbs, block)
+        _rescale_gains(gibbs, block, first)
         return
-    gain, log_gain = gain[silent:], log_gain[silent:]
-    for i in range(size - silent):
-        gain[i] *= _exp_near_zero(log_gain[i])
+    for signal in range(1, signals):
+        row = signal * silent
+        for i in range(np.uint64(row + lanes[0]), np.uint64(row + lanes[1])):
+            gain[i] *= _exp_near_zero(log_gain[i])
+
+
+@inline_routine
+def first_event(gibbs: Reference, block: int) -> int:
+    """The first time at which another block that reads this one took an action that is not linear.
+
+    That is the first infection among its neighbours, say. If there is none, it is -1.
+    """
+    links, has_others, found = gibbs.links, gibbs.now.has_others, -1
+    reads_itself = gibbs.varying.reads_itself[block]
+    if reads_itself:
+        count_own_acts(gibbs, block, -1)
+    for word in range(has_others.shape[1]):
+        times = 0
+        for reader in links.reader[links.start[block] : links.start[block + 1]]:
+            times |= has_others[reader, word]
+        if times:
+            found = word * WORD + lowest_bit(times)
+            break
+    if reads_itself:
+        count_own_acts(gibbs, block, 1)
+    return found
 
 
 @inline_routine
@@ -87,12 +119,12 @@ def _tail(y: float) -> float:
 
 
 @routine
-def _rescale_gains(gibbs: Reference, block: int) -> None:
+def _rescale_gains(gibbs: Reference, block: int, first: int) -> None:
     """Fold in the log gains, and make the greatest gain of each time 1."""
     links, gain, log_gain = gibbs.links, gibbs.scratch.gain, gibbs.scratch.log_gain
     can_send = links.can_send[links.signal_start[block] : links.signal_start[block + 1]]
     times = padded(gibbs)
-    for t in range(links.doubt_span[block, 0], links.doubt_span[block, 1]):
+    for t in range(first, links.doubt_span[block, 1]):
         most = -math.inf
         for signal in range(len(can_send)):
             if can_send[signal, t] and gain[signal * times + t] > 0:
@@ -108,46 +140,28 @@ def _rescale_gains(gibbs: Reference, block: int) -> None:
 
 
 @inline_routine
-def _withdraw(gibbs: Reference, block: int, first: int, end: int) -> int:
-    """A block's own actions are in its edges, so they must not be in its gains too."""
-    edges, deed, start = gibbs.now.edge[block], gibbs.graph.deed, gibbs.graph.acts.start
-    acts, count = gibbs.scratch.withdrawn, np.uint64(0)
-    for t in range(np.uint64(first), np.uint64(end if edges[0] != ABSENT else first)):
-        own = deed[np.uint32(edges[t + np.uint64(1)])]
-        act, after = start[own], start[own + np.uint32(1)]
-        acts[count, 0], acts[count, 1] = act, t  # written whether or not it counts: no branch
-        count += np.uint64(after > act)
-        for more in range(act + np.uint32(1), after):
-            acts[count, 0], acts[count, 1], count = more, t, count + np.uint64(1)
-    for i in range(count):
-        count_act(gibbs, acts[i, 0], acts[i, 1], -1)
-    return int(count)
-
-
-@inline_routine
-def _put_back(gibbs: Reference, count: int) -> None:
-    acts = gibbs.scratch.withdrawn
-    for i in range(count):
-        count_act(gibbs, acts[i, 0], acts[i, 1], 1)
-
-
-@inline_routine
 def _weigh_escapes(
-    gibbs: Reference, which: int, effects: int, signals: int, first: int, end: int
+    gibbs: Reference, block: int, which: int, effects: int, signals: int, span: tuple[int, int]
 ) -> None:
-    """Each who took a linear action adds slope @ effect to a signal's log gain."""
-    reader, log_gain = np.uint32(which), gibbs.scratch.log_gain
+    """Each other who took a linear action adds slope @ effect to a signal's log gain."""
+    reader, log_gain, escaper = np.uint32(which), gibbs.scratch.log_gain, gibbs.now.escaper[block]
     escaped, steady = gibbs.now.escaped[reader], gibbs.reading.steady_law[reader]
+    first, end, itself = np.uint64(span[0]), np.uint64(span[1]), np.int32(which)
     for signal in range(1, signals):
         logs, own = log_gain[signal * padded(gibbs) :], effects + signal * len(gibbs.scratch.inputs)
-        if steady >= 0:
-            change = _slope_times(gibbs, steady, own)
-            for t in range(np.uint64(first), np.uint64(end)):
-                logs[t] += change * escaped[t]
+        if steady < 0:
+            for t in range(first, end):
+                count = escaped[t] - (escaper[t] == itself)
+                if count:
+                    logs[t] += _slope_times(gibbs, gibbs.reading.law[reader, t], own) * count
             continue
-        for t in range(np.uint64(first), np.uint64(end)):
-            if escaped[t]:
-                logs[t] += _slope_times(gibbs, gibbs.reading.law[reader, t], own) * escaped[t]
+        change = _slope_times(gibbs, steady, own)
+        if gibbs.varying.reads_itself[block]:
+            for t in range(first, end):
+                logs[t] += change * (escaped[t] - (escaper[t] == itself))
+        else:
+            for t in range(first, end):
+                logs[t] += change * escaped[t]
 
 
 @inline_routine
@@ -161,17 +175,16 @@ def _slope_times(gibbs: Reference, law: int, effects: int) -> float:
 
 @inline_routine
 def _weigh_in_form(
-    gibbs: Reference, block: int, which: int, effects: int, first: int, times: int
+    gibbs: Reference, block: int, which: int, effects: int, first: Index, times: int
 ) -> int:
     """Like `_weigh_others`, for a set of times from `first`. Returns those that it leaves to that.
 
-    It leaves a law with a table, several agents at once, and whatever rounding would spoil.
+    It is for a steady law of one input in escape form. It leaves several agents at once, and
+    whatever rounding would spoil.
     """
     now, at, scratch, reader = gibbs.now, gibbs.at, gibbs.scratch, np.uint32(which)
-    steady, width, length = gibbs.reading.steady_law[reader], len(scratch.inputs), padded(gibbs)
-    if steady < 0 or width > 1 or gibbs.reading.first_row[steady] >= 0 or not at.has_form[steady]:
-        return times
-    law, link_rise, gain = np.uint32(steady), scratch.link_rise, scratch.gain
+    law, length = np.uint32(gibbs.reading.steady_law[reader]), padded(gibbs)
+    link_rise = scratch.link_rise
     signals, slope = (
         gibbs.links.signal_start[block + 1] - gibbs.links.signal_start[block],
         at.slope[law, 0],
@@ -186,9 +199,7 @@ def _weigh_in_form(
         t, times = np.uint64(first + lowest_bit(times)), times ^ bit
         if math.isnan(rises[t]):
             rises[t] = exponentials(slope * now.inputs[reader, t])[1]
-        rise, action = rises[t], np.uint32(0)
-        while not now.actions[reader, t, action] or at.is_linear[law, action]:
-            action += np.uint32(1)
+        rise, action = rises[t], _other_action(gibbs, reader, t, law)
         if sent[t]:  # without the block
             has_rest = now.sources[reader, t] > (at.effect[effects + sent[t]] != 0)
             rise = (rise - link_rise[sent[t]]) / (1 + link_rise[sent[t]]) * has_rest
@@ -198,12 +209,63 @@ def _weigh_in_form(
             continue
         change = at.scale[law, action] * (1 + rise) / chance
         for signal in range(1, signals):
-            place = np.uint64(signal * length) + t
-            gain[place] *= max(1 + change * link_rise[signal], 0.0)
-            if not _SMALL < gain[place] < 1 / _SMALL and gain[place] > 0:
-                scratch.log_gain[place] += math.log(gain[place])
-                gain[place] = 1.0
+            factor = max(1 + change * link_rise[signal], 0.0)
+            _multiply_gain(gibbs, np.uint64(signal * length) + t, factor)
     return left
+
+
+@inline_routine
+def _weigh_in_table(
+    gibbs: Reference, block: int, which: int, effects: int, first: Index, times: int
+) -> int:
+    """Likewise for laws of one count that have tables."""
+    now, at, reading, links, reader = (
+        gibbs.now,
+        gibbs.at,
+        gibbs.reading,
+        gibbs.links,
+        np.uint32(which),
+    )
+    can_send = links.can_send[links.signal_start[block] : links.signal_start[block + 1]]
+    left, sent, effect = 0, now.signal[block], at.effect[effects:]
+    while times:
+        bit = times & -times
+        t, times = np.uint64(first + lowest_bit(times)), times ^ bit
+        law = np.uint32(reading.law[reader, t])
+        if now.others[reader, t] > 1 or reading.first_row[law] < 0 or not can_send[0, t]:
+            left |= bit
+            continue
+        action, rest = _other_action(gibbs, reader, t, law), now.inputs[reader, t] - effect[sent[t]]
+        chance = at.chances[row_at_count(gibbs, reader, t, law, rest), action]
+        if not chance > _SMALL:
+            left |= bit
+            continue
+        for signal in range(np.uint64(1), np.uint64(len(can_send))):
+            if can_send[signal, t]:
+                row = row_at_count(gibbs, reader, t, law, rest + effect[signal])
+                place = signal * np.uint64(padded(gibbs)) + t
+                _multiply_gain(gibbs, place, at.chances[row, action] / chance)
+    return left
+
+
+@inline_routine
+def _other_action(gibbs: Reference, reader: Index, t: Index, law: Index) -> Index:
+    """The first that any of the reader's agents took and that is not linear."""
+    taken = gibbs.now.actions[np.uint64(reader), np.uint64(t)]
+    is_linear, action = gibbs.at.is_linear[np.uint64(law)], np.uint64(0)
+    while not taken[action] or is_linear[action]:
+        action += np.uint64(1)
+    return action
+
+
+@inline_routine
+def _multiply_gain(gibbs: Reference, where: Index, factor: float) -> None:
+    place = np.uint64(where)
+    gain = gibbs.scratch.gain[place] * factor
+    if not _SMALL < gain < 1 / _SMALL and gain > 0:
+        gibbs.scratch.log_gain[place] += math.log(gain)
+        gain = 1.0
+    gibbs.scratch.gain[place] = gain
 
 
 @routine

@@ -15,7 +15,6 @@ from abmda._samplers.forward_backward.blocks import gibbs, loading, score, trade
 from abmda._samplers.forward_backward.blocks.ragged import matrix
 from abmda._samplers.forward_backward.blocks.running import new_gibbs, place
 from abmda._samplers.forward_backward.blocks.structure import Structure
-from abmda._samplers.forward_backward.blocks.weights import Formulas
 from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.pinned import Pinned
 
@@ -35,10 +34,9 @@ class Blocks:
         self.arrays = new_gibbs(problem, layout, theta, stream)
         self.paths = self.arrays.now.edge
         self._pinned = Pinned(self.arrays)
-        self._partners = Pinned(trades.new_partners(layout, structure.movable))
-        self.changes = np.zeros(len(self.paths), np.int64)  # of each block, in scans
+        self._partners = Pinned(trades.with_own_scratch(structure.partners))
         self._by_block = np.zeros(len(self.paths))  # from the last `log_summed`, before shifts
-        self._formulas = Formulas(problem.tape)
+        self._formulas, self._values = structure.formulas, structure.formulas.new_values()
         self._softness, self._is_new, self._has_drifted = 0.0, True, False
         self._has_weights = self._is_valid = True  # are they all finite? Is this θ allowed?
         self._log_readers: dict[float, float] = {}  # by softness, until it changes
@@ -46,13 +44,23 @@ class Blocks:
         self._occupancy = np.zeros((problem.steps + 1, problem.states), np.int32)
         self._is_shown = True
 
-    def scan(self, order: Ints, softness: float = 0.0, eagerness: float = 1.0) -> Scanned:
-        """Redraw these blocks in turn."""
+    def scan(
+        self,
+        order: Ints,
+        softness: float = 0.0,
+        eagerness: float = 1.0,
+        *,
+        is_near: bool = False,
+        mirrors: bool = False,
+        counts: Ints | None = None,
+    ) -> Scanned:
+        """Redraw these blocks in turn, as `gibbs.scan` does."""
+        counts = np.zeros(3, np.int64) if counts is None else counts
         if not self._refresh(softness):
             return Scanned(len(order), -1, -1)
         self._note_change()
         self.arrays.scratch.eagerness[0] = eagerness
-        found = gibbs.scan(self._pinned, order, softness, self.changes)
+        found = gibbs.scan(self._pinned, order, softness, is_near, mirrors, counts)
         self.arrays.scratch.eagerness[0] = 1.0
         return Scanned(*found)
 
@@ -141,7 +149,7 @@ class Blocks:
         if is_new or moved & structure.read_by_checks:
             self._is_valid = theta_is_valid(arrays.tape, arrays.tables, self.theta)
         if weights := is_new or bool(moved & structure.read_by_weights):
-            is_new |= self._formulas.fill(self.theta, moved, at.weight[1:], at.signs)
+            is_new |= self._formulas.fill(self.theta, moved, self._values, at.weight[1:], at.signs)
             self._has_weights = math.isfinite(at.weight.sum())
         if laws := is_new or bool(moved & structure.read_by_laws):
             at.is_stale[:] = is_new or structure.law_reads[list(moved)].any(axis=0)

@@ -11,8 +11,9 @@ import numpy as np
 from abmda._jit import Flags, Ints
 from abmda._problem.arrays import UNBOUNDED, Tape
 from abmda._problem.problem import Problem
+from abmda._problem.ragged import spread
 from abmda._problem.sums import owners
-from abmda._samplers.forward_backward.blocks.ragged import distinct, entries, matrix, spread
+from abmda._samplers.forward_backward.blocks.ragged import distinct, entries, matrix
 from abmda._support.instructions import Op
 
 

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from abmda._jit import Flags, Floats, Ints
 from abmda._problem.problem import Problem
+from abmda._problem.ragged import spread
 from abmda._problem.sums import owners, starts
 from abmda._samplers.forward_backward.blocks.laws import Laws, Readers, laws_of, readers_of
 from abmda._samplers.forward_backward.blocks.links import Links, links_of
@@ -26,7 +27,6 @@ from abmda._samplers.forward_backward.blocks.ragged import (
     grouped,
     indices,
     matrix,
-    spread,
 )
 from abmda._samplers.forward_backward.blocks.trellis import Trellis
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from abmda._jit import Flags, Ints
 from abmda._problem.problem import Problem
+from abmda._problem.ragged import spread
 from abmda._problem.sums import owners, starts
 from abmda._samplers.forward_backward.blocks.laws import Readers
 from abmda._samplers.forward_backward.blocks.ragged import (
@@ -19,7 +20,6 @@ from abmda._samplers.forward_backward.blocks.ragged import (
     grouped,
     indices,
     matrix,
-    spread,
 )
 from abmda._samplers.forward_backward.blocks.trellis import TooLargeError, Trellis
 

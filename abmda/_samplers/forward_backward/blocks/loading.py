@@ -1,5 +1,7 @@
 """Between a trajectory and the blocks' paths through their trellises."""
 
+import numpy as np
+
 from abmda._jit import Ints, allocating_kernel, kernel
 from abmda._problem.arrays import Trajectory
 from abmda._samplers.forward_backward.blocks.layout import Graph, Lists
@@ -50,20 +52,25 @@ def show(
     """Bring the trajectory and the occupancy, which are those of `shown`, up to date."""
     (result_start, result), size = results, occupancy.shape[1] * trajectory.events.shape[2]
     events, start = trajectory.events.reshape(len(trajectory.events), size), content.start
+    items, numbers, one = content.item, content.number, np.uint32(1)
     for block in range(len(paths)):
-        for t in range(paths.shape[1]):
-            if paths[block, t] == shown[block, t]:
+        path, former = paths[block], shown[block]
+        for t in range(len(path)):
+            if path[t] == former[t]:
                 continue
-            for edge, sign in ((shown[block, t], -1), (paths[block, t], 1)):
+            for edge, sign in ((former[t], -1), (path[t], 1)):
                 if edge == ABSENT:
                     continue
-                for i in range(start[deed[edge]], start[deed[edge] + 1]):
-                    item, count = content.item[i], sign * content.number[i]
+                own = deed[np.uint32(edge)]
+                for i in range(start[own], start[own + one]):
+                    item, count = items[i], sign * numbers[i]
                     if item >= size:
                         trajectory.injected[item - size] += count
                         occupancy[t, sites[item - size] % occupancy.shape[1]] += count
                         continue
-                    events[t - 1, item] += count
-                    for j in range(result_start[item], result_start[item + 1]):
-                        occupancy[t, result[j]] += count
-            shown[block, t] = paths[block, t]
+                    events[np.uint64(t - 1), item] += count
+                    for j in range(
+                        np.uint64(result_start[item]), np.uint64(result_start[item + one])
+                    ):
+                        occupancy[t, np.uint64(result[j])] += count
+            former[t] = path[t]

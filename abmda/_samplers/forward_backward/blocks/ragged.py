@@ -1,25 +1,21 @@
 """Operations on ragged lists and sparse rows, for building the sampler's arrays with no loops."""
 
+from itertools import count
+from typing import TypeAlias
+
 import numpy as np
 from scipy import sparse
 
 from abmda._jit import Ints
+from abmda._problem.ragged import mixed
 from abmda._problem.sums import owners, starts
 
-_ODD = np.uint64(0xD1342543DE82EF95)
+_Key: TypeAlias = np.ndarray | sparse.csr_array
 
 
-def spread(start: Ints, chosen: Ints) -> tuple[Ints, Ints]:
-    """For each item of the chosen lists: its list's place in `chosen`, and its own index."""
-    first = start[chosen]
-    found = starts(start[chosen + 1] - first)
-    owner = owners(found)
-    return owner, np.arange(found[-1]) + (first - found[:-1])[owner]
-
-
-def grouped(owner: Ints, count: int) -> tuple[Ints, Ints]:
-    """The `start` of `count` lists, and the order that sorts these items into them."""
-    return starts(np.bincount(owner, minlength=count)), np.argsort(owner, kind="stable")
+def grouped(owner: Ints, lists: int) -> tuple[Ints, Ints]:
+    """The `start` of so many lists, and the order that sorts these items into them."""
+    return starts(np.bincount(owner, minlength=lists)), np.argsort(owner, kind="stable")
 
 
 def matrix(row: Ints, column: Ints, value: Ints | int, shape: tuple[int, int]) -> sparse.csr_array:
@@ -33,30 +29,36 @@ def entries(rows: sparse.csr_array) -> tuple[Ints, Ints, Ints]:
     return owners(rows.indptr), rows.indices.astype(np.int64), rows.data
 
 
-def distinct(*keys: np.ndarray | sparse.csr_array) -> tuple[Ints, Ints]:
+def distinct(*keys: _Key) -> tuple[Ints, Ints]:
     """The first of each distinct row of these columns and matrices, and each row's place in those.
 
-    Rows are told apart by 64 bits of hash, and keep the order of their first appearance.
+    Rows keep the order of their first appearance. They are grouped by a hash, which is drawn
+    again if it has joined two that differ.
     """
-    hashed = np.zeros(keys[0].shape[0], np.uint64)
-    for key in keys:
-        if isinstance(key, sparse.csr_array):
-            running = np.zeros(key.nnz + 1, np.uint64)
-            np.cumsum(_mixed(key.indices) * key.data.astype(np.uint64), out=running[1:])
-            key = np.diff(running[key.indptr])
-        hashed *= _ODD  # or else two keys could trade places
-        hashed = _mixed(hashed + _mixed(key.view(np.uint64) if key.dtype == float else key))
-    _, first, place = np.unique(hashed, return_index=True, return_inverse=True)
+    keys = tuple(key.view(np.uint64) if key.dtype == float else key for key in keys)
+    for salt in count():
+        hashed = mixed(np.full(keys[0].shape[0], salt), *(_column(key, salt) for key in keys))
+        _, first, place = np.unique(hashed, return_index=True, return_inverse=True)
+        twin = first[place]
+        if len(first) == len(place) or all(_is_like_twin(key, twin) for key in keys):
+            break
     order = np.argsort(first)
     return first[order], np.argsort(order)[place]
 
 
-def _mixed(values: np.ndarray) -> np.ndarray:
-    """SplitMix64."""
-    key = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    key = (key ^ key >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    key = (key ^ key >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return key ^ key >> np.uint64(31)
+def _column(key: _Key, salt: int) -> np.ndarray:
+    if not isinstance(key, sparse.csr_array):
+        return key
+    running = np.zeros(key.nnz + 1, np.uint64)
+    weights = mixed(key.indices + np.int64(salt << 40))
+    np.cumsum(weights * key.data.astype(np.uint64), out=running[1:])
+    return np.diff(running[key.indptr])
+
+
+def _is_like_twin(key: _Key, twin: Ints) -> bool:
+    if isinstance(key, sparse.csr_array):
+        return not (key.nnz and (key[twin] != key).nnz)
+    return bool((key[twin] == key).all())
 
 
 def indices(values: np.ndarray) -> Ints:

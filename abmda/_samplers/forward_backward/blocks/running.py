@@ -22,6 +22,7 @@ from abmda._samplers.reference import inline_routine, routine
 
 ABSENT = -1  # the edges of a block that has no history yet
 Reference = Any  # to a `Gibbs`
+Index = Any  # an integer, signed or not
 lowest_bit: Any = trailing_zeros
 
 
@@ -35,9 +36,13 @@ class Histories(NamedTuple):
     sources: Ints  # likewise: how many effects are not 0. Without any, rounding leaves no residue
     rise: Floats  # [reader, T]: `expm1(slope @ inputs)`, or NaN until it is next needed
     actions: Ints  # [reader, T, A]: how many of its agents took each
+    acted: Ints  # [law, A]: likewise, over all readers and times
     escaped: Floats  # [reader, T]: how many took one whose log chance is linear in the inputs
     others: Ints  # [reader, T]: and how many did not
     has_others: Ints  # int64 [reader, word]: the set of times at which any did not
+    # These two are kept only for the blocks that read themselves.
+    escaper: Ints  # [block, T]: the reader, if all that the block did is one linear action, or -1
+    has_acts: Ints  # int64 [block, word]: the set of times at which it did more, or otherwise
 
 
 class AtTheta(NamedTuple):
@@ -71,7 +76,6 @@ class Scratch(NamedTuple):
     drawn: Ints  # [T + 1]
     changed: Ints  # the times at which its signal has changed
     former: Ints  # [T + 1]: and what it was
-    withdrawn: Ints  # [act, 2]: its number and its time
     sums: Floats  # [T, reader * inputs + input]
     link_rise: Floats  # [signal]: `expm1(slope @ effect)` on one reader
     inputs: Floats
@@ -112,9 +116,12 @@ def new_gibbs(problem: Problem, layout: Layout, theta: Floats, stream: Ints) -> 
         sources=np.zeros((readers * inputs, steps), np.int32),
         rise=np.zeros((readers, steps)),
         actions=np.zeros((readers, steps, actions), np.int32),
+        acted=np.zeros((laws, actions), np.int64),
         escaped=np.zeros((readers, row_length(steps))),
         others=np.zeros((readers, steps), np.int32),
         has_others=np.zeros((readers, links.in_doubt.shape[1]), np.int64),
+        escaper=np.full((blocks, row_length(steps)), -1, np.int32),
+        has_acts=np.zeros_like(links.in_doubt),
     )
     at = AtTheta(
         weight=np.ones(1 + len(problem.tape.weights.data)),
@@ -144,7 +151,6 @@ def new_gibbs(problem: Problem, layout: Layout, theta: Floats, stream: Ints) -> 
         drawn=np.zeros(steps + 1, np.int32),
         changed=np.zeros(steps + 1, np.uint32),
         former=np.zeros(steps + 1, np.uint32),
-        withdrawn=np.zeros((steps * np.diff(graph.acts.start).max() + 1, 2), np.uint32),
         sums=np.zeros((steps, readers * inputs)),
         link_rise=np.zeros(signals),
         inputs=np.zeros(inputs),
@@ -166,26 +172,57 @@ def padded(gibbs: Reference) -> int:
 
 
 @inline_routine
-def count_act(gibbs: Reference, act: int, t: int, sign: int) -> None:
-    """Add an act at t to its reader's, or take it away."""
-    acts, i = gibbs.graph.acts, np.uint32(act)
-    reader, action, count = acts.item[i], gibbs.graph.action[i], sign * acts.number[i]
-    gibbs.now.actions[reader, np.uint32(t), action] += count
-    _sort_acts(gibbs, reader, t, action, count)
+def _count_acts(gibbs: Reference, which: int, time: Index, sign: int) -> None:
+    """Add the acts of a deed at that time to their readers', or take them away."""
+    now, acts, deed, t = gibbs.now, gibbs.graph.acts, np.uint64(which), np.uint64(time)
+    for i in range(acts.start[deed], acts.start[deed + np.uint64(1)]):
+        reader, action, count = acts.item[i], gibbs.graph.action[i], sign * acts.number[i]
+        now.actions[reader, t, action] += count
+        now.acted[np.uint32(gibbs.reading.law[reader, t]), action] += count
+        _sort_acts(gibbs, reader, t, action, count)
+
+
+@routine
+def count_own_acts(gibbs: Reference, block: int, sign: int) -> None:
+    """Likewise for all a block's acts at its times in `has_acts`."""
+    edges, deed = gibbs.now.edge[block], gibbs.graph.deed
+    for word, times in enumerate(gibbs.now.has_acts[block]):
+        while times:
+            t, times = word * WORD + lowest_bit(times), times & times - 1
+            _count_acts(gibbs, deed[np.uint32(edges[np.uint64(t + 1)])], t, sign)
 
 
 @inline_routine
-def _sort_acts(gibbs: Reference, which: int, t: int, action: int, count: int) -> None:
+def _sort_acts(gibbs: Reference, which: int, t: Index, action: int, count: int) -> None:
     now, reader, time = gibbs.now, np.uint32(which), np.uint32(t)
     if gibbs.at.is_linear[np.uint32(gibbs.reading.law[reader, time]), np.uint32(action)]:
         now.escaped[reader, time] += count
-        return
-    now.others[reader, time] += count
-    word, bit = time // np.uint32(WORD), 1 << int(time % np.uint32(WORD))
-    if now.others[reader, time]:
-        now.has_others[reader, word] |= bit
     else:
-        now.has_others[reader, word] &= ~bit
+        now.others[reader, time] += count
+        _set_member(now.has_others, reader, time, now.others[reader, time] != 0)
+
+
+@inline_routine
+def _sort_own_acts(gibbs: Reference, which: int, time: Index) -> None:
+    now, graph, block, t = gibbs.now, gibbs.graph, np.uint64(which), np.uint64(time)
+    edge, escaper, has_acts = now.edge[block, t + np.uint64(1)], -1, False
+    if edge != ABSENT:
+        deed = graph.deed[np.uint32(edge)]
+        act, end = graph.acts.start[deed], graph.acts.start[deed + np.uint32(1)]
+        has_acts = end > act
+        if end == act + np.uint32(1) and graph.acts.number[act] == 1:
+            reader = graph.acts.item[act]
+            if gibbs.at.is_linear[np.uint32(gibbs.reading.law[reader, t]), graph.action[act]]:
+                escaper, has_acts = int(reader), False
+    now.escaper[block, t] = escaper
+    _set_member(now.has_acts, block, t, has_acts)
+
+
+@inline_routine
+def _set_member(sets: Ints, which: Index, t: Index, is_member: bool) -> None:
+    row, word = np.uint64(which), np.uint64(t) // np.uint64(WORD)
+    place = int(np.uint64(t) % np.uint64(WORD))
+    sets[row, word] = sets[row, word] & ~(1 << place) | int(is_member) << place
 
 
 @routine
@@ -201,46 +238,55 @@ def sort_all_acts(gibbs: Reference) -> None:
             for action in range(actions):
                 if now.actions[reader, t, action]:
                     _sort_acts(gibbs, reader, t, action, now.actions[reader, t, action])
+    for block, reads_itself in enumerate(gibbs.varying.reads_itself):
+        for t in range(steps * reads_itself):
+            _sort_own_acts(gibbs, block, t)
 
 
 @routine
-def take(gibbs: Reference, block: int, path: Ints) -> bool:
-    """Give a block this history, or make it absent. True if that changed anything."""
+def take(gibbs: Reference, block: int, path: Ints, since: int) -> int:
+    """Give a block this history from a time on, or make it absent.
+
+    Returns the first time at which that changed anything, or -1.
+    """
     now, graph, changed = gibbs.now, gibbs.graph, gibbs.scratch.changed
     edges, signals, steps = now.edge[block], now.signal[block], now.edge.shape[1] - 1
     node_signal = gibbs.links.node_signal[graph.level_start[block * (steps + 2)] :]
-    moved, count = False, 0
-    for t in range(steps + 1):
-        old, new = edges[t], path[t]
+    earliest: Index = -1
+    count, reads_itself = np.uint64(0), gibbs.varying.reads_itself[block]
+    for t in range(np.uint64(since), np.uint64(steps + 1)):
+        old, new, before = edges[t], path[t], np.int64(t) - 1
         if old == new:
             continue
-        moved, edges[t] = True, new
+        earliest, edges[t] = before + 1 if earliest < 0 else earliest, new
         if old != ABSENT:
-            _count_deed(gibbs, old, t - 1, -1)
+            _count_deed(gibbs, old, before, -1)
         if new != ABSENT:
-            _count_deed(gibbs, new, t - 1, 1)
-        signal = np.uint32(0) if new == ABSENT else node_signal[graph.target[new]]
+            _count_deed(gibbs, new, before, 1)
+        if reads_itself and t:
+            _sort_own_acts(gibbs, block, before)
+        signal = np.uint32(0) if new == ABSENT else node_signal[graph.target[np.uint32(new)]]
         if signal != signals[t]:
-            changed[count], count = t, count + 1
+            changed[count], count = t, count + np.uint64(1)
             gibbs.scratch.former[t], signals[t] = signals[t], signal
     if count:
         _resend(gibbs, block, count)
-    return moved
+    return earliest
 
 
 @inline_routine
-def _count_deed(gibbs: Reference, edge: int, t: int, sign: int) -> None:
-    now, closes, deed = gibbs.now, gibbs.graph.closes, gibbs.graph.deed[edge]
-    for act in range(gibbs.graph.acts.start[deed], gibbs.graph.acts.start[deed + 1]):
-        count_act(gibbs, act, t, sign)
+def _count_deed(gibbs: Reference, which: int, t: Index, sign: int) -> None:
+    now, closes, edge = gibbs.now, gibbs.graph.closes, np.uint64(which)
+    deed = gibbs.graph.deed[edge]
+    _count_acts(gibbs, deed, t, sign)
     now.uses[gibbs.graph.private[edge]] += sign
-    for i in range(closes.start[deed], closes.start[deed + 1]):
+    for i in range(closes.start[deed], closes.start[deed + np.uint32(1)]):
         now.stake[closes.item[i]] += sign * closes.number[i]
         now.total[gibbs.varying.stake_factor[closes.item[i]]] += sign * closes.number[i]
 
 
 @inline_routine
-def _resend(gibbs: Reference, block: int, count: int) -> None:
+def _resend(gibbs: Reference, block: int, count: Index) -> None:
     """Bring the readers' inputs up to date with the signals at the first `count` changed times."""
     links, scratch, signals = gibbs.links, gibbs.scratch, gibbs.now.signal[block]
     values, sources, width = gibbs.now.inputs, gibbs.now.sources, np.uint64(len(scratch.inputs))
@@ -314,4 +360,4 @@ def _sum_effects(gibbs: Reference, counting: bool) -> None:
 def place(gibbs: Reference, paths: Ints) -> None:
     """Give every block its row of `paths`."""
     for block in range(len(paths)):
-        take(gibbs, block, paths[block])
+        take(gibbs, block, paths[block], 0)

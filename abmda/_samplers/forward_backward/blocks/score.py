@@ -29,8 +29,10 @@ def refresh(gibbs: Reference, inputs: bool, laws: bool, terms: bool, floor: floa
         _refresh_readings(gibbs)
     rise = gibbs.now.rise
     for reader in range(len(rise) if inputs or laws else 0):
-        for t in range(rise.shape[1]):
-            rise[reader, t] = np.nan
+        law = gibbs.reading.steady_law[reader]
+        if law >= 0 and gibbs.reading.first_row[law] < 0:  # no other reader has a use for it
+            for t in range(rise.shape[1]):
+                rise[reader, t] = np.nan
     at, items = gibbs.at, gibbs.private.items
     for product in range(len(at.private) if laws or terms else 0):
         total = gibbs.private.log_ways[product]

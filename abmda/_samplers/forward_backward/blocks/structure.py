@@ -16,6 +16,7 @@ from abmda._samplers.forward_backward.blocks.layout import lay_out
 from abmda._samplers.forward_backward.blocks.partition import Partition
 from abmda._samplers.forward_backward.blocks.ragged import matrix
 from abmda._samplers.forward_backward.blocks.tally import BlockTallier
+from abmda._samplers.forward_backward.blocks.trades import Partners, partners_of
 from abmda._samplers.forward_backward.blocks.trellis import Trellis
 from abmda._samplers.forward_backward.blocks.weights import Formulas
 from abmda._support.instructions import Op
@@ -47,7 +48,8 @@ class Structure:
         reading = np.diff(links.start) * np.diff(links.signal_start) * (doubts > 0) * (10 + doubts)
         self.work = int((10 * self.edges + reading + 400)[self.movable].sum())
 
-        by_formula = Formulas(problem.tape).parameters
+        self.formulas = Formulas(problem.tape)
+        by_formula = self.formulas.parameters
         by_law = _parameters(layout.laws.tape, np.arange(len(layout.laws.program)))
         by_kind = _parameters(problem.tape, problem.kinds.program)
         self.read_by_weights = frozenset().union(*by_formula.values())
@@ -77,6 +79,10 @@ class Structure:
     @cached_property
     def tallier(self) -> BlockTallier:
         return BlockTallier(self.problem, self.layout)
+
+    @cached_property
+    def partners(self) -> Partners:
+        return partners_of(self.layout, self.movable)
 
     def variants(self, occupancy: Ints, block: int, t: int) -> Iterator[Ints]:
         """One time's `occupancy` [S], with the block's at each of its first few nodes in turn."""

@@ -4,12 +4,14 @@ import numpy as np
 
 from abmda._jit import Floats, Ints, kernel
 from abmda._problem.problem import Problem
+from abmda._problem.ragged import spread
 from abmda._problem.sums import owners
 from abmda._samplers.forward_backward.blocks.layout import Layout
-from abmda._samplers.forward_backward.blocks.ragged import distinct, spread
+from abmda._samplers.forward_backward.blocks.ragged import distinct
 from abmda._samplers.forward_backward.blocks.running import Reference
 from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.pinned import Pinned
+from abmda._samplers.reference import inline_routine
 
 
 class BlockTallier:
@@ -63,17 +65,16 @@ def _count(
     counts: Floats,
 ) -> None:
     now, reading, products = gibbs.now, gibbs.reading, gibbs.private.items
-    (readers, steps, actions), (laws, width) = now.actions.shape, reading.cap.shape
-    for reader in range(readers):
-        for t in range(steps):
-            if now.escaped[reader, t] or now.others[reader, t]:
-                law = np.uint32(reading.law[reader, t])
-                row = reading.first_row[law]
-                for k in range(width):
-                    n = int(now.inputs[np.uint64(reader * width + k), t])
-                    row += min(n, reading.cap[law, k]) * reading.stride[law, k]
-                for action in range(actions):
-                    counts[np.uint64(row), action] += now.actions[reader, t, action]
+    (laws, actions), width = now.acted.shape, reading.cap.shape[1]
+    for law, row in enumerate(reading.first_row):  # as if every input were 0, which most are
+        for action in range(actions if row >= 0 else 0):
+            counts[row, action] = now.acted[law, action]
+    for reader in range(len(now.actions)):
+        for k in range(width):
+            sources = now.sources[reader * width + k]
+            for t in range(len(sources)):
+                if sources[t]:
+                    _move_to_row(gibbs, reader, t, k, counts)
     for product, uses in enumerate(now.uses):
         for i in range(products.start[product], products.start[product + 1]):
             items[products.item[i]] += uses * products.number[i]
@@ -84,3 +85,23 @@ def _count(
     for i, factor in enumerate(shared):
         row = len(counts) - len(shared) + i
         inputs[row, 0], counts[row, 0] = now.total[factor], 1
+
+
+@inline_routine
+def _move_to_row(gibbs: Reference, which: int, time: int, seen: int, counts: Floats) -> None:
+    """A reader's actions at one time, if input `seen` is its first that is not 0."""
+    now, reading, reader, t = gibbs.now, gibbs.reading, np.uint64(which), np.uint64(time)
+    if not (now.escaped[reader, t] or now.others[reader, t]):
+        return
+    law, width, offset = np.uint32(reading.law[reader, t]), reading.cap.shape[1], 0
+    for k in range(width):
+        n = int(now.inputs[np.uint64(which * width + k), t])
+        if n and k < seen:
+            return
+        offset += min(n, reading.cap[law, k]) * reading.stride[law, k]
+    first = reading.first_row[law]
+    for action in range(counts.shape[1]):
+        count = now.actions[reader, t, action]
+        if count:
+            counts[np.uint64(first), action] -= count
+            counts[np.uint64(first + offset), action] += count

@@ -34,7 +34,7 @@ class Partners(NamedTuple):
     before: Ints  # [step, T + 1]
 
 
-def new_partners(layout: Layout, movable: Ints) -> Partners:
+def partners_of(layout: Layout, movable: Ints) -> Partners:
     varying, blocks = layout.varying, len(layout.is_cut)
     readers, steps = layout.reading.law.shape
     pairs = np.unique(
@@ -51,6 +51,10 @@ def new_partners(layout: Layout, movable: Ints) -> Partners:
         np.zeros(_LONGEST, np.int64),
         np.zeros((_LONGEST, steps + 1), np.int32),
     )
+
+
+def with_own_scratch(partners: Partners) -> Partners:
+    return Partners(*partners[:-3], *(np.zeros_like(each) for each in partners[-3:]))
 
 
 @kernel
@@ -76,7 +80,7 @@ def trade(gibbs: Reference, partners: Reference, tries: int) -> int:
         if math.log(uniform(stream)) < ratio and _redraw(gibbs, second, 0.0, 0.0):
             accepted += 1
         else:
-            take(gibbs, first, before)
+            take(gibbs, first, before, 0)
     return accepted
 
 
@@ -131,7 +135,7 @@ def detour(gibbs: Reference, partners: Reference, tries: int) -> int:
         for i in range(count if strayed else 0):
             feasible = feasible and fits(gibbs, chosen[i])
         for i in range(-1 if feasible else count - 1, -1, -1):
-            take(gibbs, chosen[i], before[i])
+            take(gibbs, chosen[i], before[i], 0)
         crossed += strayed and feasible
     return crossed
 
@@ -159,7 +163,7 @@ def _neighbour(gibbs: Reference, partners: Reference, block: int) -> int:
 def _redraw(gibbs: Reference, block: int, softness: float, slack: float) -> bool:
     is_possible = log_sum(gibbs, block, softness, slack) > -math.inf
     if is_possible:
-        draw(gibbs, block)
+        draw(gibbs, block, 0, False)
     return is_possible
 
 

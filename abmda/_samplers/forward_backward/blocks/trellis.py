@@ -18,15 +18,10 @@ from scipy.special import gammaln
 
 from abmda._jit import Flags, Floats, Ints
 from abmda._problem.problem import Problem
+from abmda._problem.ragged import spread
 from abmda._problem.sums import owners, starts
 from abmda._samplers.forward_backward.blocks.partition import Partition
-from abmda._samplers.forward_backward.blocks.ragged import (
-    distinct,
-    entries,
-    grouped,
-    matrix,
-    spread,
-)
+from abmda._samplers.forward_backward.blocks.ragged import distinct, entries, grouped, matrix
 
 _MOST_IN_A_LAYER = 30_000  # edges of one block
 _MOST_EDGES = 30_000_000

@@ -9,8 +9,9 @@ from abmda._errors import ImpossibleError, SearchError
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
 from abmda._samplers.forward_backward.blocks.caps import Structures
-from abmda._samplers.forward_backward.blocks.histories import Blocks
+from abmda._samplers.forward_backward.blocks.histories import Blocks, Scanned
 from abmda._samplers.forward_backward.blocks.running import ABSENT
+from abmda._samplers.forward_backward.blocks.schedule import Schedule
 from abmda._samplers.forward_backward.blocks.search import SCANS, target_at
 from abmda._samplers.forward_backward.blocks.theta import BlockThetaMoves
 from abmda._samplers.forward_backward.blocks.trellis import TooLargeError
@@ -18,12 +19,11 @@ from abmda._samplers.interface import Gaussian, State, ThetaMoves
 from abmda._samplers.invalid import InvalidProbabilities
 from abmda._samplers.parameters.alternation import Alternation
 from abmda._samplers.parameters.tally import Tally
+from abmda._samplers.states import nested, part
 from abmda._samplers.stream import new_stream
 
 _LEAST_WORK = 100_000  # of a sweep, which would otherwise be lost in Python's overhead
 _DETOURS = 0.005, 0.25  # for each block in a scan: if they have not been needed, and if they have
-_RESTS, _QUIET = 4, 0.03  # a block that changes in under this share of scans is in one of so many
-_FEWEST_SCANS = 50  # to judge that by
 
 
 class BlockWalker:
@@ -37,9 +37,9 @@ class BlockWalker:
         self._invalid = InvalidProbabilities(self._problem)
         self.work_done = 0
         self._searched = 0  # scans of the search for a start
-        self._sweeps = self._crossed = self._stalled = 0  # since the last tuning
+        self._crossed = self._stalled = 0  # since the last tuning
         self._needs_detours = self._is_cut_short = False
-        self._is_quiet = np.zeros(len(self._blocks.paths), bool)
+        self._schedule = Schedule(len(structures.first.movable) * (self._problem.steps + 1))
 
     def find_start(self) -> bool:
         blocks, structure = self._blocks, self._blocks.structure
@@ -79,18 +79,12 @@ class BlockWalker:
             if self._widen():
                 return False
             self._is_cut_short = True
-        order, self._sweeps = self._order(), self._sweeps + 1
-        stalled, block, t = blocks.scan(order)
-        self._stalled += stalled
-        scans = len(order) / max(len(structure.movable), 1)
-        self.work_done += int(scans * self._scan_work())
-        if block >= 0 and not self._invalid.message:
-            for occupancy in structure.variants(self.occupancy()[t], block, t):
-                self._invalid.look(occupancy[None], blocks.theta, t)
-        if len(order) and not structure.is_independent:
-            if structure.has_bounded_sums:
-                blocks.trade(len(order))
-            self._crossed += blocks.detour(math.ceil(len(order) * _DETOURS[self._needs_detours]))
+        is_whole, near_scans = self._schedule.next_sweep()
+        if is_whole:
+            self._scan_whole()
+        for _ in range(near_scans):
+            self._note(blocks.scan(structure.movable, is_near=True, mirrors=True))
+            self.work_done += structure.work // self._schedule.period
         return True
 
     def set_theta(self, theta: Floats) -> None:
@@ -109,14 +103,11 @@ class BlockWalker:
 
     def tune(self) -> None:
         blocks = self._blocks
-        if self._sweeps >= _FEWEST_SCANS and not blocks.structure.is_independent:
-            scans = self._sweeps / np.where(self._is_quiet, _RESTS, 1)
-            self._is_quiet = blocks.changes < _QUIET * scans
-            self._is_quiet &= blocks.structure.work > _LEAST_WORK
+        if blocks.structure.work > _LEAST_WORK and not blocks.structure.is_independent:
+            self._schedule.tune()
         # A rare crossing may not have shown yet, and a small problem has the time to try.
         self._needs_detours = self._crossed > 0 or 4 * blocks.structure.work < _LEAST_WORK
-        self._sweeps = self._crossed = self._stalled = 0
-        blocks.changes.fill(0)
+        self._crossed = self._stalled = 0
         self._is_cut_short = False
         self._invalid.clear()
 
@@ -156,48 +147,48 @@ class BlockWalker:
 
     def state(self) -> State:
         blocks = self._blocks
-        counters = (
-            blocks.structure.cap,
-            self._searched,
-            self._sweeps,
-            self._crossed,
-            self._stalled,
-        )
+        counters = (blocks.structure.cap, self._searched, self._crossed, self._stalled)
         return {
             "theta": blocks.theta.copy(),
             "stream": self._stream.copy(),
             "paths": blocks.paths.copy(),
-            "changes": blocks.changes.copy(),
-            "is_quiet": self._is_quiet.copy(),
             "counters": np.array(counters),
             "flags": np.array([self._needs_detours, self._is_cut_short]),
+            **nested("schedule", self._schedule.state()),
             **self._invalid.state(),
         }
 
     def restore(self, state: State) -> None:
-        cap, self._searched, self._sweeps, self._crossed, self._stalled = state["counters"].tolist()
+        cap, self._searched, self._crossed, self._stalled = state["counters"].tolist()
         self._needs_detours, self._is_cut_short = state["flags"].tolist()
-        self._stream[:], self._is_quiet = state["stream"], np.array(state["is_quiet"])
+        self._stream[:] = state["stream"]
+        self._schedule.restore(part("schedule", state))
         self._invalid.restore(state)
         self.set_theta(state["theta"])
         if cap != self._blocks.structure.cap:
             self._blocks = Blocks(self._structures.under(cap), self._blocks.theta, self._stream)
         self._blocks.place(np.array(state["paths"]))
-        self._blocks.changes[:] = state["changes"]
 
-    def _scan_work(self) -> int:
-        structure = self._blocks.structure
-        return structure.work * (1 + 3 * structure.has_bounded_sums + 3 * self._needs_detours)
-
-    def _order(self) -> Ints:
-        structure = self._blocks.structure
-        movable = structure.movable
-        work = self._scan_work()
+    def _scan_whole(self) -> None:
+        """Several times over if that is quick, and then the moves of several blocks."""
+        blocks, structure = self._blocks, self._blocks.structure
+        order = structure.movable
+        work = structure.work * (1 + 3 * structure.has_bounded_sums + 3 * self._needs_detours)
         if 0 < work < _LEAST_WORK and not structure.is_independent:
-            return np.tile(movable, _LEAST_WORK // work)
-        if not self._is_quiet.any():
-            return movable
-        return movable[~self._is_quiet[movable] | ((movable + self._sweeps) % _RESTS == 0)]
+            order, work = np.tile(order, _LEAST_WORK // work), _LEAST_WORK // work * work
+        self._note(blocks.scan(order, counts=self._schedule.counts))
+        self.work_done += work
+        if len(order) and not structure.is_independent:
+            if structure.has_bounded_sums:
+                blocks.trade(len(order))
+            self._crossed += blocks.detour(math.ceil(len(order) * _DETOURS[self._needs_detours]))
+
+    def _note(self, scanned: Scanned) -> None:
+        stalled, block, t = scanned
+        self._stalled += stalled
+        if block >= 0 and not self._invalid.message:
+            for occupancy in self._blocks.structure.variants(self.occupancy()[t], block, t):
+                self._invalid.look(occupancy[None], self._blocks.theta, t)
 
     def _widen(self) -> bool:
         with suppress(TooLargeError):

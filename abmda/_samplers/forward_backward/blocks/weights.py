@@ -21,7 +21,7 @@ class _Formula:
     def __init__(self, tape: Tape, entry: int, rows: slice) -> None:
         self.entry, self.rows = entry, rows
         self._steps: list[_Step] = []
-        self._values: list[Any] = []
+        self.given: list[Any] = []  # the value of each constant and column of data, or None
         holder: dict[int, int] = {}  # the step whose value each register holds
         for op, target, first, second in tape.code[entry:].tolist():
             if op == Op.ADD_OUTPUT:
@@ -41,11 +41,10 @@ class _Formula:
                 step = _Step(Op(op), operands, read)
             holder[target] = len(self._steps)
             self._steps.append(step)
-            self._values.append(given)
+            self.given.append(given)
         self.parameters = self._steps[self._result].parameters
 
-    def weights(self, theta: Floats, moved: frozenset[int]) -> Any:
-        values = self._values
+    def weights(self, theta: Floats, moved: frozenset[int], values: list[Any]) -> Any:
         for i, (op, operands, parameters) in enumerate(self._steps):
             if values[i] is None or parameters & moved:
                 if op == Op.PARAMETER:
@@ -56,6 +55,8 @@ class _Formula:
 
 
 class Formulas:
+    """All chains share them. Each has its own `values`, of every step at its last θ."""
+
     def __init__(self, tape: Tape) -> None:
         weights = tape.weights
         formula = weights.formula[owners(weights.start)]
@@ -65,13 +66,23 @@ class Formulas:
             self._formulas.append(_Formula(tape, entry, slice(data.min(), data.max() + 1)))
         self.parameters = {each.entry: each.parameters for each in self._formulas}
 
-    def fill(self, theta: Floats, moved: frozenset[int], weights: Floats, signs: Flags) -> bool:
+    def new_values(self) -> list[list[Any]]:
+        return [each.given.copy() for each in self._formulas]
+
+    def fill(
+        self,
+        theta: Floats,
+        moved: frozenset[int],
+        values: list[list[Any]],
+        weights: Floats,
+        signs: Flags,
+    ) -> bool:
         """`moved` holds the parameters that differ from the last call's. True if a sign is new."""
         changed = False
         with np.errstate(all="ignore"):
-            for each in self._formulas:
+            for each, steps in zip(self._formulas, values, strict=True):
                 own = weights[each.rows]
-                own[:] = each.weights(theta, moved)
+                own[:] = each.weights(theta, moved, steps)
                 found = [own.min() < 0, own.max() > 0]
                 changed |= found != signs[each.entry].tolist()
                 signs[each.entry] = found
