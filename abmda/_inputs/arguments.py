@@ -20,7 +20,7 @@ from abmda._model.formula import Formula
 from abmda._model.operator import Operator
 from abmda._plugin.catalogue import Item
 
-Columns = Mapping[str, NDArray[np.float64]]
+Columns = Mapping[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,7 @@ class Arguments:
             raise InputError(f"{places.of(*path)}: {item.name} must be written in Python") from None
         named = [a for a in accepted if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]
         numeric = [each.name for each in named if each.annotation in (int, float)]
+        self.numeric = numeric
         self.defaults = {each.name: each.default for each in named}
         self.given: dict[str, Any] = {}
         self.readings: dict[str, float] = {}
@@ -72,10 +73,16 @@ class Arguments:
                     own = operator.columns if operator else ["scatter", "chances"]
                     table = "file" if places.file else "table"
                     valid = [*self.defaults, *own, "where", table, *TableOptions.model_fields]
+                    valid += ["line_list", "visits"]
                     raise InputError(unknown(f"key of {item.name}", key, valid))
 
     def names_in_formulas(self) -> set[str]:
         return {n for each in self._written() if isinstance(each, Formula) for n in each.names}
+
+    def words_in_formulas(self, name: str) -> set[str]:
+        """Those with which they compare a name."""
+        formulas = (each for each in self._written() if isinstance(each, Formula))
+        return {word for each in formulas for word in each.words.get(name, ())}
 
     def has_functions(self) -> bool:
         """Is one a Python function, which may read any column?"""
@@ -105,8 +112,9 @@ class Arguments:
                     f"{self._places.of(*self._path, name)}: {name} is given by both this formula "
                     "and a column. Give the column another name with `columns`"
                 )
-            empty, fallback = np.isnan(column), self.fallback(name)
-            if callable(fallback):
+            is_text, fallback = column.dtype.kind == "U", self.fallback(name)
+            empty = np.zeros(len(column), bool) if is_text else np.isnan(column)
+            if callable(fallback) and not is_text:
                 arguments[name] = _ColumnOr(name, fallback)
                 columns[f"{name} cell"] = np.where(empty, 0.0, column)
                 columns[f"{name} given"] = (~empty).astype(np.float64)

@@ -12,10 +12,9 @@ import numpy as np
 from abmda._errors import InputError
 from abmda._inputs.limits import check_count
 from abmda._inputs.text import fold
+from abmda._model.row import FLAGS
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "."}
-_FLAGS = dict.fromkeys(["true", "t", "yes", "y", "present"], 1.0)
-_FLAGS |= dict.fromkeys(["false", "f", "no", "n", "absent"], 0.0)
 _UNAMBIGUOUS = re.compile(r"-?\d{1,20}(\.(\d\d?|\d{4,20}))?")
 _INFINITY = re.compile(r"[+-]?inf(inity)?")
 
@@ -97,7 +96,7 @@ class Cells:
             return math.nan
         number = self.number(cell, whole=kind in ("count", "flag"))
         if number is None and kind not in ("count", "real"):
-            number = _FLAGS.get(fold(cell))
+            number = FLAGS.get(fold(cell))
         if number is None:
             if str(cell).startswith("="):
                 raise InputError(f"{name} is the formula {cell!r}, with no saved value")

@@ -1,20 +1,30 @@
 """The individuals' own covariates, for the formulas of an injection or an observation."""
 
 from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 
 from abmda._errors import InputError
+from abmda._inputs.words import check_spelling
 from abmda._jit import Floats, Ints
 from abmda._model.axes import Axes
-from abmda._model.roster import rosters
+from abmda._model.roster import Roster, rosters
 from abmda._model.selectors import Boxes
 
 
 def with_covariates(
-    axes: Axes, boxes: Boxes, names: Collection[str], where: Callable[[int], str], may_split: bool
+    axes: Axes,
+    boxes: Boxes,
+    names: Collection[str],
+    where: Callable[[int], str],
+    may_split: bool,
+    words: Callable[[str], Collection[str]],
 ) -> tuple[Ints, Boxes, dict[str, Floats]]:
-    """Boxes of one individual each, the row that each came from, and those of `names` they have."""
+    """Boxes of one individual each, the row that each came from, and those of `names` they have.
+
+    `words` gives those that a name is compared with.
+    """
     rows = np.arange(len(boxes.low))
     found: dict[str, Floats] = {}
     for axis, roster in rosters(axes.labels).items():
@@ -32,5 +42,14 @@ def with_covariates(
         boxes.low[:, i] += np.arange(len(owner)) - (sizes.cumsum() - sizes)[owner]
         boxes.high[:, i] = boxes.low[:, i]
         found = {name: column[owner] for name, column in found.items()}
-        found |= {name: roster.covariate(name)[boxes.low[:, i]] for name in used}
+        found |= {name: _covariate(roster, name, words)[boxes.low[:, i]] for name in used}
     return rows, boxes, found
+
+
+def _covariate(roster: Roster, name: str, words: Callable[[str], Collection[str]]) -> Any:
+    if not words(name):
+        return roster.covariate(name)
+    if isinstance(found := roster.words[name], str):
+        raise InputError(found)
+    check_spelling(name, words(name), set(found.tolist()), roster.source)
+    return found

@@ -1,9 +1,11 @@
 """The calendar that ties each t to a moment."""
 
+import copy
 import re
 from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 from typing import Any
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 from dateutil.relativedelta import relativedelta
@@ -15,12 +17,28 @@ from abmda._inputs.text import fold
 
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
+HOW_TO_FLOOR = ". To let each date fall into the step that holds it, write floor = true in [dates]"
+_SLACK = (
+    0.01  # seconds: a spreadsheet keeps times as fractions of a day, so they may be a little off
+)
 
 
 class Calendar:
-    """t = 0 is `origin`, and each t is one `step` later."""
+    """t = 0 is `origin`, and each t is one `step` later.
 
-    def __init__(self, origin: Any, step: Any, format: str | None = None) -> None:
+    Moments are compared on one clock. That is the `zone`'s own if steps are whole days, so that a
+    day may have 23 hours, and otherwise UTC. With `floor`, a date is the step that holds it.
+    """
+
+    def __init__(
+        self,
+        origin: Any,
+        step: Any,
+        format: str | None = None,
+        zone: str | None = None,
+        floor: bool = False,
+    ) -> None:
+        self.floors, self._zone = floor, None if zone is None else _zone(zone)
         self._format = Format(format) if format else None
         self._seconds, self._months = _step(step)
         if re.fullmatch(r"[1-9]\d{3}", str(origin)):
@@ -30,7 +48,8 @@ class Calendar:
         else:
             raise InputError(f"origin = {origin!r} is not a date such as 2024-03-01, or a year")
         self._has_zone = start.tzinfo is not None
-        self._origin = _naive(start)
+        self._is_local = self._zone is not None and self._seconds % _SECONDS["day"] == 0
+        self._origin = self._on_clock(start)
 
     def reader(self, cells: Iterable[Any] = ()) -> DateReader:
         return DateReader(self._format, cells)
@@ -44,10 +63,12 @@ class Calendar:
             raise InputError(f"t = {t} falls outside the years 1 to 9999") from None
 
     def dates(self, steps: int) -> NDArray[np.datetime64]:
-        """The moments of t = 0..steps; in UTC if the origin has a time zone."""
+        """The moments of t = 0..steps; on the calendar's clock."""
         return np.array([self.at(t) for t in range(steps + 1)], "datetime64[s]")
 
     def text(self, t: int) -> str:
+        if self._zone and not self._is_local:
+            return self.at(t).replace(tzinfo=UTC).astimezone(self._zone).isoformat(" ")
         return self.at(t).isoformat(" ").removesuffix(" 00:00:00")
 
     def time_of_year(self, year: int) -> int | None:
@@ -59,16 +80,35 @@ class Calendar:
 
     def time(self, moment: datetime, cell: Any) -> int:
         """The t of a moment, which `cell` gives."""
-        if (moment.tzinfo is not None) != self._has_zone:
-            raise InputError(f"of {cell} and the origin, only one has a time zone: give both one")
-        t = self._nearest(_naive(moment))
-        if not self._is_at(t, moment):
-            raise InputError(f"{cell} falls between two steps: the nearest is {self.text(t)}")
+        t = self._step_of(moment, cell)
+        if not (self.floors or self._is_at(t, self._on_clock(moment))):
+            nearest = self.text(self._nearest(self._on_clock(moment)))
+            raise InputError(
+                f"{cell} falls between two steps: the nearest is {nearest}{HOW_TO_FLOOR}"
+            )
         return t
+
+    def holding(self, period: Period, cell: Any) -> tuple[int, int]:
+        """The first and last step that a period touches."""
+        first = self._step_of(period.start, cell)
+        if period.unit == "moment":
+            return first, first
+        return first, self._floor(self._on_clock(period.end) - timedelta(seconds=0.5))
+
+    def strict(self) -> "Calendar":
+        """This calendar, but a date must fall on a step."""
+        other = copy.copy(self)
+        other.floors = False
+        return other
+
+    def closed_by(self, day: Period, cell: Any) -> int | None:
+        """The step that ends with this day, unless it is shorter than a day."""
+        t = self._step_of(day.start, cell)
+        return t if self._is_at(t + 1, self._on_clock(day.end)) else None
 
     def times(self, period: Period, cell: Any, of_events: bool) -> tuple[int, int]:
         """The first and last t within a period. A day may also name the step that it begins."""
-        first, end = self.time(period.start, cell), _naive(period.end)
+        first, end = self.time(period.start, cell), self._on_clock(period.end)
         is_day, is_short = period.unit in ("moment", "day"), end <= self.at(first + 1)
         if (is_day and is_short) if of_events else (is_day or is_short):
             return first, first
@@ -81,6 +121,35 @@ class Calendar:
             )
         return first, after - 1
 
+    def _step_of(self, moment: datetime, cell: Any) -> int:
+        if self._zone is None and (moment.tzinfo is not None) != self._has_zone:
+            raise InputError(
+                f"of {cell} and the origin, only one has a time zone: give both one, or name the "
+                'zone in [dates], as in zone = "Europe/London"'
+            )
+        t = self._floor(self._on_clock(moment))
+        is_wall_time = self._zone and not (self._is_local or moment.tzinfo)
+        if is_wall_time and t != self._floor(self._on_clock(moment.replace(fold=1))):
+            raise InputError(
+                f"the clocks of {self._zone} changed, and showed {cell} twice or never: add its "
+                f"offset, as in {moment.replace(tzinfo=self._zone).isoformat(' ')}"
+            )
+        return t
+
+    def _on_clock(self, moment: datetime) -> datetime:
+        if self._zone and not (self._is_local or moment.tzinfo):
+            moment = moment.replace(tzinfo=self._zone)
+        if moment.tzinfo is None:
+            return moment
+        try:
+            return moment.astimezone(self._zone if self._is_local else UTC).replace(tzinfo=None)
+        except OverflowError:
+            raise InputError(f"{moment} falls outside the years 1 to 9999") from None
+
+    def _floor(self, moment: datetime) -> int:
+        t = self._nearest(moment)
+        return t - ((self.at(t) - moment).total_seconds() > _SLACK)
+
     def _nearest(self, moment: datetime) -> int:
         origin = self._origin
         if self._months:
@@ -89,15 +158,13 @@ class Calendar:
         return round((moment - origin).total_seconds() / self._seconds)
 
     def _is_at(self, t: int, moment: datetime) -> bool:
-        # A spreadsheet keeps times as fractions of a day, so they may be a little off.
-        return abs((self.at(t) - _naive(moment)).total_seconds()) <= 0.01
+        return abs((self.at(t) - moment).total_seconds()) <= _SLACK
 
 
-def _naive(moment: datetime) -> datetime:
-    try:
-        return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
-    except OverflowError:
-        raise InputError(f"{moment} falls outside the years 1 to 9999") from None
+def _zone(name: str) -> ZoneInfo:
+    if name not in (known := available_timezones()):
+        raise InputError(f"zone = {name!r}: {unknown('time zone', name, sorted(known))}")
+    return ZoneInfo(name)
 
 
 def _step(step: Any) -> tuple[int, int]:

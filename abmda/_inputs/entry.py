@@ -1,6 +1,7 @@
 """From a declaration and its table to an Entry."""
 
 import os
+import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,20 +13,25 @@ from numpy.typing import NDArray
 from abmda._errors import InputError, unknown
 from abmda._inputs.arguments import Arguments
 from abmda._inputs.cells import Cells
+from abmda._inputs.censored import reading_of
 from abmda._inputs.chances import check_rows, read_chances
 from abmda._inputs.covariates import with_covariates
 from abmda._inputs.declarations import Declaration, Observe, name_of
 from abmda._inputs.files import read_sheet
 from abmda._inputs.layout import Layout, TableOptions
 from abmda._inputs.limits import MOST_TABLE_BYTES
+from abmda._inputs.line_list import LineList, LineListOptions
 from abmda._inputs.places import Key, Places
-from abmda._inputs.rows import HOW_TO_COUNT, check_not_line_list, check_not_totals
+from abmda._inputs.rows import HOW_TO_COUNT, check_not_line_list, check_not_merged, check_not_totals
 from abmda._inputs.selection import Selection
 from abmda._inputs.sheet import Column, Sheet, sheet_of_frame
 from abmda._inputs.text import read_bytes
+from abmda._inputs.words import check_spelling, holds_words, words_of
+from abmda._jit import Floats
+from abmda._model.censoring import RANGE, column_of_ranges
 from abmda._model.entries import Entry, Split, columns_of_parts
 from abmda._model.operator import Operator, as_operator
-from abmda._model.selectors import Boxes
+from abmda._model.selectors import Boxes, describe
 from abmda._plugin.catalogue import Catalogue, Item
 
 
@@ -33,6 +39,12 @@ class _FrameEntry(Entry):
     def where(self, row: int) -> str:
         assert self.lines is not None
         return f"{self.source}, row {self.lines[row]}"
+
+
+class _CountedEntry(Entry):
+    def where(self, row: int) -> str:
+        assert self.axes is not None
+        return f"{self.source}, the rows of {describe(self.axes, self.boxes, row)}"
 
 
 class EntryReader:
@@ -60,12 +72,18 @@ class EntryReader:
         with places.at(*path, "where", keys=where):
             selection.box(where)
         chances = partial(read_chances, selection=selection, where=where, scatter=self._scatter)
+        own = _own_arguments(item)  # where one has the name of an option, the function's wins
+        shape = {
+            k: written.pop(k) for k in ("line_list", "visits") if k in written and k not in own
+        }
+        self.table_keys = (*self.value_names, *shape)  # which a tidy table has no need of
         self._arguments = Arguments(item, self.operator, written, places, path, chances)
         self._options = places.read(TableOptions, declaration._options, *path)
-        with places.at(*path, keys=declaration._options):
-            self._layout = self._make_layout()
+        self.line_list = self._line_list(shape.get("line_list", False))
+        with places.at(*path, keys=declaration._options | shape):
+            self._layout = self._make_layout(shape.get("visits"))
         self.sheet = self._read_sheet()
-        self.numbers: dict[str, NDArray[np.float64]] = {}  # arguments and covariates, as written
+        self.numbers: dict[str, NDArray[Any]] = {}  # arguments and covariates, as written
 
     @property
     def is_unread(self) -> bool:
@@ -77,6 +95,7 @@ class EntryReader:
     def selector_keys(self) -> list[str]:
         """The selector keys that the table has a column for."""
         headers = [c.header for c in self._layout.arrange(self.sheet).columns] if self.sheet else []
+        headers += ["t"] * bool(self.line_list and self.sheet)
         return [key for key in self._selection.keys if key in headers]
 
     def entry(self) -> Entry:
@@ -92,6 +111,8 @@ class EntryReader:
             decimal=self._options.decimal,
             missing=self._options.missing,
         )
+        if is_counted := bool(self.line_list and self.sheet):
+            sheet, cells = self._counted(sheet, cells), Cells()
         sheet = self._without_unusable_rows(sheet, cells)
         try:
             boxes = self._boxes(sheet, cells)
@@ -100,16 +121,16 @@ class EntryReader:
                 check_not_totals(self.sheet, sheet, self._selection, cells)
             raise
         readings = None
-        of_parts: dict[str, NDArray[np.float64]] = {}
+        of_readings: dict[str, NDArray[np.float64]] = {}
         if self.operator:
-            parts = np.column_stack([self._readings(sheet, cells, x) for x in self.value_names])
-            readings = parts[:, 0]
-            if self.operator.has_parts:
-                readings, of_parts = columns_of_parts(self.value_names, parts)
+            readings, of_readings = self._readings(sheet, cells)
         self.numbers = self._other_numbers(sheet, cells)
-        if self.operator and self.sheet is not None and readings is not None:
-            ignored = self._layout.ignored(self.sheet)
-            check_not_line_list(sheet, ignored, self.operator, boxes, readings)
+        if self.operator and self.sheet and readings is not None and not is_counted:
+            if "visits" not in self.table_keys:
+                ignored = self._layout.ignored(self.sheet)
+                check_not_line_list(sheet, ignored, self.operator, boxes, readings)
+            if (calendar := self._selection.calendar) and calendar.floors:
+                check_not_merged(sheet, boxes, calendar.reader(_times(sheet)).period)
         if chances := self._arguments.chances:
             check_rows(chances, self._selection, boxes, sheet.where)
         rows, boxes, covariates = with_covariates(
@@ -118,24 +139,52 @@ class EntryReader:
             self._arguments.names_in_formulas() - {*self.numbers, *self._arguments.defaults, "t"},
             (lambda _: place) if self.sheet is None else sheet.where,
             may_split=not (self.operator or self._scatter),
+            words=self._arguments.words_in_formulas,
         )
         numbers = {name: column[rows] for name, column in self.numbers.items()} | covariates
         arguments, columns = self._arguments.bind(numbers, is_complete=not self.is_unread)
         is_frame = self.sheet is not None and sheet.header_line is None
-        return (_FrameEntry if is_frame else Entry)(
+        return (_CountedEntry if is_counted else _FrameEntry if is_frame else Entry)(
             name=self._name,
             function=self._function,
             arguments=arguments,
             boxes=boxes,
             source=sheet.source,
             lines=None if self.sheet is None else sheet.lines[rows],
-            columns={**columns, **of_parts},
+            columns={**columns, **of_readings},
             readings=readings,
             scatter=self._scatter,
             chances=chances,
             place=place,
             split=self._split(),
+            axes=self._selection.axes,
         )
+
+    def _line_list(self, given: Any) -> LineList | None:
+        if given is False:
+            return None
+        path, operator = (*self._path, "line_list"), self.operator
+        options = self._places.read(LineListOptions, {} if given is True else given, *path)
+        with self._places.at(*path):
+            if operator and (operator.has_parts or operator.by or operator.default is not None):
+                raise InputError(
+                    f"a line list gives one count a row, which {self._name} cannot use"
+                )
+            if not operator and "count" not in self._arguments.defaults:
+                raise InputError(f"a line list gives a count, which {self._name} does not take")
+            return LineList(self._selection, options, self.declaration._where)
+
+    def _counted(self, sheet: Sheet, cells: Cells) -> Sheet:
+        assert self.line_list is not None
+        (value,), arguments = self.value_names or ("count",), self._arguments
+        weight = arguments.readings.pop(value, arguments.given.pop(value, 1))
+        if weight != 1:
+            raise InputError(f"{self._places.of(*self._path, value)}: the line list gives {value}")
+        is_flag = self.operator is not None and self.operator.reading == "flag"
+        counted = self.line_list.counted(sheet, cells, value, is_flag=is_flag)
+        for note in () if isinstance(self.declaration._table, Sheet) else self.line_list.notes:
+            warnings.warn(note, RuntimeWarning, stacklevel=5)
+        return counted
 
     def _settled(self, operator: Operator, written: dict[str, Any]) -> Operator:
         axes = self._selection.axes
@@ -165,11 +214,13 @@ class EntryReader:
                 raise InputError(f"an {kind} is a registered name or a function, not {name!r}")
         return Item(kind, name_of(name), name, "")
 
-    def _make_layout(self) -> Layout:
+    def _make_layout(self, visits: Any) -> Layout:
+        if not isinstance(visits, str | None):
+            raise InputError(f'visits = {visits!r} must be a name, such as "y" for y.1 and y.2')
         value = self.value_names[0] if len(self.value_names) == 1 else None
         if (
             not self.operator
-            and self._options.wide
+            and (self._options.wide or visits)
             and len(needed := self._arguments.needed()) == 1
         ):
             value = needed[0]
@@ -184,6 +235,8 @@ class EntryReader:
             ],
             given=list(self.declaration._where),
             takes_any=self._arguments.has_functions(),
+            visits=visits,
+            is_line_list=self.line_list is not None,
         )
 
     def _read_sheet(self) -> Sheet | None:
@@ -233,7 +286,21 @@ class EntryReader:
                 )
         return boxes
 
-    def _readings(self, sheet: Sheet, cells: Cells, name: str) -> NDArray[np.float64]:
+    def _readings(self, sheet: Sheet, cells: Cells) -> tuple[Floats, dict[str, Any]]:
+        """An Entry's readings, and the further columns that they need."""
+        assert self.operator is not None
+        found = np.stack([self._column(sheet, cells, name) for name in self.value_names], axis=1)
+        is_censored = ~np.isnan(found[:, :, 1]).all(axis=1)
+        if not self.operator.has_parts:
+            ranges = {RANGE: column_of_ranges(found[:, 0, 1:])} if is_censored.any() else {}
+            return found[:, 0, 0].copy(), ranges
+        if is_censored.any():
+            place = sheet.where(int(is_censored.argmax()))
+            raise InputError(f"{place}: one part of a reading cannot be a range: leave it empty")
+        return columns_of_parts(self.value_names, found[:, :, 0])
+
+    def _column(self, sheet: Sheet, cells: Cells, name: str) -> Floats:
+        """[row, as from `reading_of`]."""
         operator = self.operator
         assert operator is not None
         for column in sheet.columns:
@@ -241,19 +308,25 @@ class EntryReader:
                 if name in self._arguments.readings:
                     place = self._places.of(*self._path, name)
                     raise InputError(f"{place}: {name} is also a column of the table")
-                return _numbers(sheet, column, cells, operator.reading)
+                found = sheet.parse(column, partial(reading_of, cells, name, operator.reading))
+                return found.astype(np.float64).reshape(-1, 3)
         reading = self._arguments.readings.get(name, operator.default)
         if reading is None and (len(sheet.lines) or sheet.columns):
             raise InputError(
                 f"{sheet.header()}: there is no column {name!r}, in which "
                 f"{self._name} expects its readings. {HOW_TO_COUNT}"
             )
-        return np.full(len(sheet.lines), reading, np.float64)
+        return np.full((len(sheet.lines), 3), np.array([reading, np.nan, np.nan], np.float64))
 
-    def _other_numbers(self, sheet: Sheet, cells: Cells) -> dict[str, NDArray[np.float64]]:
-        found = {}
+    def _other_numbers(self, sheet: Sheet, cells: Cells) -> dict[str, NDArray[Any]]:
+        found: dict[str, NDArray[Any]] = {}
         for column in sheet.columns:
             if (name := column.header) in self._selection.keys or name in self.value_names:
+                continue
+            if self._holds_words(column, cells):
+                found[name] = words_of(sheet, column, any_case=not self._may_read_words(name))
+                compared = self._arguments.words_in_formulas(name)
+                check_spelling(name, compared, set(found[name].tolist()), sheet.header())
                 continue
             kind = "argument" if name in self._arguments.defaults else "covariate"
             is_count = name == "count" and self.operator is None
@@ -262,6 +335,32 @@ class EntryReader:
                 place = sheet.where(int(np.argmax(empty)))
                 raise InputError(f"{place}: {name} is empty, and {self._name} needs it here")
         return found
+
+    def _may_read_words(self, name: str) -> bool:
+        """Can an author's Python be given this column?"""
+        if name in self._arguments.defaults:
+            return name not in self._arguments.numeric and name != "count"
+        return self._arguments.has_functions()
+
+    def _holds_words(self, column: Column, cells: Cells) -> bool:
+        name, arguments = column.header, self._arguments
+        if arguments.words_in_formulas(name):
+            return True
+        in_formula = name in arguments.names_in_formulas()
+        is_for_functions = not in_formula and name not in arguments.defaults
+        may_be = in_formula or self._may_read_words(name)
+        return may_be and holds_words(column, cells, flags_are_words=is_for_functions)
+
+
+def _times(sheet: Sheet) -> list[Any]:
+    return [cell for column in sheet.columns if column.header == "t" for cell in column.values]
+
+
+def _own_arguments(item: Item) -> list[str]:
+    try:
+        return [each.name for each in item.arguments()]
+    except ValueError:  # it is not written in Python, which Arguments explains
+        return []
 
 
 def _numbers(sheet: Sheet, column: Column, cells: Cells, kind: str) -> NDArray[np.float64]:

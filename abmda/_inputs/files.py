@@ -1,4 +1,4 @@
-"""Reading a sheet from delimited text or from an xlsx workbook, whatever the file is called."""
+"""Reading a sheet from delimited text, an xlsx workbook or Parquet, whatever the file is called."""
 
 import csv
 import io
@@ -14,6 +14,7 @@ from typing import Any
 
 from abmda._errors import InputError, unknown
 from abmda._inputs.limits import MOST_TABLE_BYTES
+from abmda._inputs.packed import read_parquet, unpacked
 from abmda._inputs.sheet import (
     HEADER_ROWS,
     Row,
@@ -29,8 +30,7 @@ from abmda._inputs.text import decode, fold
 _SEPARATORS = ",;\t| "
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
-    b"\x1f\x8b": "compressed",
-    b"PAR1": "a Parquet file",
+    b"\x28\xb5\x2f\xfd": "compressed by zstd",
     b"%PDF": "a PDF",
     b"\x89HDF": "an HDF5 or netCDF file",
 }
@@ -40,6 +40,7 @@ def read_sheet(
     source: str, data: bytes, names: Collection[str], labels: Iterable[object], tab: str | None
 ) -> Sheet:
     """`names` are the folded headers to expect. They tell the header's row and the separator."""
+    data = unpacked(source, data)
     for mark, kind in _OTHER_FORMATS.items():
         if data.startswith(mark):
             raise InputError(f"{source} is {kind}: save the table as CSV or xlsx")
@@ -47,6 +48,8 @@ def read_sheet(
         return _read_workbook(source, data, names, tab)
     if tab is not None:
         raise InputError(f"{source} is not an xlsx workbook, so it has no sheet {tab!r}")
+    if data.startswith(b"PAR1") and b"\0" in data:
+        return read_parquet(source, data)
     words = (word for group in (names, labels) for word in group)
     return _read_text(source, decode(data, source, words), names)
 

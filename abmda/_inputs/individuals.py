@@ -23,6 +23,7 @@ from abmda._inputs.limits import MOST_TABLE_BYTES
 from abmda._inputs.places import Places, Shape
 from abmda._inputs.sheet import Column, Sheet, sheet_of_frame
 from abmda._inputs.text import fold, read_bytes, tidy
+from abmda._inputs.words import words_of
 from abmda._jit import Floats, Ints
 from abmda._model.axes import Label
 from abmda._model.model import Agent
@@ -95,6 +96,7 @@ class Individuals:
         self._roster = roster = Roster(_labels(read, names))
         roster.source = read.source
         roster.covariates = {name: _covariate(read, each, cells) for name, each in named.items()}
+        roster.words = {name: _words(read, each) for name, each in named.items()}
         roster.coordinates = _coordinates(read, named, options)
         self.axes = {self.axis: roster}
         # Nothing is left to be worked out later, since a timestep must leave its model unchanged.
@@ -251,6 +253,13 @@ def _covariate(sheet: Sheet, column: Column, cells: Cells) -> Floats | str:
         return f"{sheet.where(int(np.argmax(empty)))}: {column.header} is empty, and is needed"
     values.flags.writeable = False
     return values
+
+
+def _words(sheet: Sheet, column: Column) -> Any:
+    try:
+        return words_of(sheet, column, any_case=True)
+    except InputError as error:
+        return str(error)
 
 
 def _coordinates(

@@ -10,12 +10,13 @@ import numpy as np
 from pydantic import Field
 
 from abmda._errors import InputError, unknown
-from abmda._inputs.cells import Cells
 from abmda._inputs.periods import DateReader
 from abmda._inputs.places import Shape
 from abmda._inputs.selection import Selection
-from abmda._inputs.sheet import Column, Sheet, is_blank
+from abmda._inputs.sheet import Column, Sheet, is_blank, stacked
 from abmda._inputs.text import fold, tidy
+from abmda._inputs.visits import by_visit
+from abmda._model.entries import VISIT
 
 _INDEX = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.\d+|index|level_0|x(\.\d+)?")
 _WORDS_FOR_TIME = {"time", "step", "timestep", "date", "day", "week", "month", "year"}
@@ -43,18 +44,27 @@ class Layout:
         numbers: Collection[str],
         given: Collection[str],
         takes_any: bool,
+        visits: str | None = None,
+        is_line_list: bool = False,
     ) -> None:
         """`value` is the column of readings, and `numbers` those of arguments and covariates.
 
         `given` are the selector keys in `where`. With `takes_any`, every column is a covariate.
+        `visits` is the name that numbered columns of readings share. Of a line list, only the
+        columns that are known are read.
         """
         self._selection, self._options = selection, options
         self._value, self._given, self._takes_any = value, given, takes_any
+        self._visits, self._is_line_list = visits, is_line_list
         self._names = list(dict.fromkeys([*selection.keys, *([value] if value else []), *numbers]))
         if options.wide is not None and options.wide not in selection.keys:
             raise InputError(unknown("key for 'wide'", options.wide, selection.keys))
         if options.wide is not None and value is None:
             raise InputError("a 'wide' table needs one argument that its cells give")
+        if visits is not None and value is None:
+            raise InputError("'visits' is for readings of one part")
+        if is_line_list and (visits or options.wide):
+            raise InputError("a line list has a row for each case, so it has no 'visits' or 'wide'")
         for name in options.columns if not (takes_any or options.wide) else ():
             if name not in self._names:
                 raise InputError(
@@ -71,6 +81,12 @@ class Layout:
 
     def arrange(self, sheet: Sheet) -> Sheet:
         """One row an observation, with abmda's names as headers and no other columns."""
+        wide = self._options.wide
+        if self._visits is not None:
+            number = wide or (VISIT if self._takes_any or VISIT in self._names else None)
+            own = [*self._names, *self._options.ignore, *self._options.columns.values()]
+            sheet = by_visit(sheet, self._visits, str(self._value), number, set(map(fold, own)))
+            wide = None
         named: dict[str, Column] = {}
         others = []
         for column in self._in_use(sheet):
@@ -82,19 +98,19 @@ class Layout:
             else:
                 named[name] = column
         dates = [column for column in others if fold(column.header) == "date"]
-        if dates and self._selection.calendar and "t" not in {*named, self._options.wide}:
+        if dates and self._selection.calendar and "t" not in {*named, wide}:
             named["t"] = dates[0]
             others = [column for column in others if column is not dates[0]]
-        others = [c for c in others if not self._is_index(sheet, c, named)]
-        if self._options.wide is None:
+        others = [c for c in others if not (self._is_line_list or self._is_index(sheet, c, named))]
+        if wide is None:
             for column in others:
                 name = tidy(column.header)
-                if not self._takes_any or name in named or not _has_numbers(column):
+                if not self._takes_any or name in named or not name:
                     raise self._unknown(sheet, column, self._names)
                 named[name] = column
         columns = [replace(column, header=name) for name, column in named.items()]
         tidied = replace(sheet, columns=columns)
-        return tidied if self._options.wide is None else self._melt(tidied, others)
+        return tidied if wide is None else self._melt(tidied, others)
 
     def ignored(self, sheet: Sheet) -> list[Column]:
         names = set(map(fold, self._options.ignore)) - set(map(fold, self._names))
@@ -175,6 +191,8 @@ class Layout:
         hint = " The file is not UTF-8." if "\ufffd" in header else " `columns` can rename it."
         if fold(header) in _WORDS_FOR_TIME:
             hint = f' If it is the time, write columns = {{ t = "{header}" }}.'
+        elif self._value and not self._visits and (stem := re.fullmatch(r"(\w+?)[._]?1", header)):
+            hint = f' If such columns hold repeated readings, write visits = "{stem[1]}".'
         return InputError(
             f"{sheet.header()}: {unknown('column', header, valid)}.{hint} If it is of no use "
             "here, list it in `ignore`"
@@ -198,12 +216,9 @@ class Layout:
                     "no use here, list it in `ignore`"
                 ) from None
         rows = np.repeat(np.arange(len(sheet.lines)), len(wide))
-        offsets = np.cumsum([0, *(len(column.values) for column in wide)], dtype=np.int32)
-        codes = np.stack([column.codes for column in wide], axis=1) + offsets[:-1]
-        values = [value for column in wide for value in column.values]
         spread = np.tile(np.arange(len(wide), dtype=np.int32), len(sheet.lines))
         long = sheet.take(rows)
-        added = [Column(key, headers, spread), Column(self._value, values, codes.ravel())]
+        added = [Column(key, headers, spread), stacked(self._value, wide)]
         return replace(long, columns=[*long.columns, *added])
 
     def _wide_header(self, key: str, header: Any, of_events: bool, dates: DateReader | None) -> Any:
@@ -222,12 +237,3 @@ class Layout:
 def is_padding(column: Column) -> bool:
     header = fold(column.header)
     return (not header or header.startswith("unnamed: ")) and all(map(is_blank, column.values))
-
-
-def _has_numbers(column: Column) -> bool:
-    cells = Cells()
-    filled = [cell for cell in column.values if not cells.is_missing(cell)]
-    return not filled or any(
-        isinstance(cell, bool) or re.fullmatch(r"[-+−\d.,e ]+|true|false", fold(cell))
-        for cell in filled
-    )

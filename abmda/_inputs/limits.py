@@ -97,8 +97,7 @@ def check_arrivals(entry: Entry, axes: Sequence[str], fixed: Mapping[str, float]
     rows = sorted({*map(int, extremes), *range(min(len(boxes.low), _INJECTION_ROWS))})
     p, by_row = Namespace("parameter", fixed), entry.columns_as_arguments()
     for row in rows:
-        values = {name: float(column[row]) for name, column in entry.columns.items()}
-        cells = Namespace("column", values | {"t": int(boxes.low[row, 0])})
+        cells = entry.cells(row)
         try:
             n = float(draw(lambda: entry.outcome(None, cells, p, by_row), rng))  # noqa: B023
         except (OverflowError, ValueError) as error:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, date, datetime, time
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 from dateutil.relativedelta import relativedelta
@@ -32,10 +32,12 @@ _ORDERS = {
     "day-first": ["%d/%m/%Y", "%d-%m-%Y", "%d/%m/%y"],
     "month-first": ["%m/%d/%Y", "%m-%d-%Y", "%m/%d/%y"],
 }
-_CLOCKS = [" %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"]
+_CLOCKS = ("%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p")
 _EITHER_ORDER = re.compile(r"\d\d?[/-]\d\d?[/-]\d\d")
 _ISO_WEEK = re.compile(r"(\d{4})[- ]?W(\d\d?)", re.IGNORECASE)
-_QUARTER = re.compile(r"(?P<year>\d{4})[- ]?Q([1-4])|Q([1-4])[- ](\d{4})", re.IGNORECASE)
+_Q = r"(?:(?:Q|Qtr ?|Quarter )([1-4])|([1-4])Q)"
+_QUARTER = re.compile(rf"(\d{{4}})[-/.:_ ]?{_Q}|{_Q}(?:[-/._ ]|, )?(\d{{4}})", re.IGNORECASE)
+_WITH_CLOCK = re.compile(r"(.*?),? (\d\d?:.*)")
 # The directives that give the year, the month, the day, the hour, the minute and the second.
 _FIELDS = ("YyGcx", "mbBjUWVcx", "djcx", "HIcX", "McX", "ScX")
 _EXAMPLE = datetime(2001, 11, 23, 16, 45, 56, tzinfo=UTC)
@@ -49,7 +51,7 @@ class Period(NamedTuple):
 
 
 def _period(start: datetime, unit: str) -> Period:
-    return Period(start, start + _LENGTHS[unit], unit)
+    return Period(start, start if unit == "moment" else start + _LENGTHS[unit], unit)
 
 
 class Format:
@@ -149,7 +151,7 @@ class DateReader:
         if week := _ISO_WEEK.fullmatch(text):
             return _period(datetime.fromisocalendar(int(week[1]), int(week[2]), 1), "week")
         if quarter := _QUARTER.fullmatch(text):
-            year, number = int(quarter["year"] or quarter[4]), int(quarter[2] or quarter[3])
+            number, year = sorted(map(int, filter(None, quarter.groups())))
             return _period(datetime(year, 3 * number - 2, 1), "quarter")
         # Beside a format, only the forms that cannot go against it are read.
         order = self.format.order if self.format else None
@@ -192,11 +194,20 @@ class DateReader:
 
 
 def _parse(text: str, forms: list[str]) -> Period | None:
-    for clock in _CLOCKS if ":" in text else [""]:
-        for form in forms:
-            with suppress(ValueError):
-                unit = "moment" if clock else "day" if "%d" in form else "month"
-                return _period(datetime.strptime(text, form + clock), unit)
+    day, clock = timed.groups() if (timed := _WITH_CLOCK.fullmatch(text)) else (text, None)
+    if not (found := _first_fit(day, tuple(forms))):
+        return None
+    if clock is None:
+        return _period(found[0], "day" if "%d" in found[1] else "month")
+    at = _first_fit(clock, _CLOCKS)
+    return at and _period(datetime.combine(found[0], at[0].time()), "moment")
+
+
+@lru_cache(1 << 17)  # a long list of moments repeats its days and its clocks
+def _first_fit(text: str, forms: tuple[str, ...]) -> tuple[datetime, str] | None:
+    for form in forms:
+        with suppress(ValueError):
+            return datetime.strptime(text, form), form
     return None
 
 

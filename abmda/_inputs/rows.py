@@ -1,8 +1,9 @@
 """Rows that are not observations, though they look it: totals, and the cases of a line list."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +18,8 @@ from abmda._model.operator import Operator
 from abmda._model.selectors import Boxes
 
 HOW_TO_COUNT = (
-    "If each row is one case, count the rows up first: one row for each selector, with the number "
-    "of cases, and 0 where there were none"
+    "If each row is one case, count the rows up by writing line_list = true, and give `where` the "
+    "period covered as its t"
 )
 _TOTAL = re.compile(r"\W*(\w+ )?(sub-? ?)?(total\w{0,2}|sum|summe|gesamt|overall|all|σ)\b.*")
 _MOST_SUSPECTS = 100
@@ -65,6 +66,23 @@ def _amounts(column: Column, cells: Cells) -> Floats:
         with suppress(InputError):
             numbers[i] = cells.value("", "real", cell)
     return numbers[column.codes]
+
+
+def check_not_merged(sheet: Sheet, boxes: Boxes, dates: Callable[[Any], Any]) -> None:
+    """Refuse counts of events whose different dates fell into one step: they are no repeats."""
+    for column in (each for each in sheet.columns if each.header == "t" and boxes.of_events.any()):
+        moments: dict[Any, int] = {}
+        which = np.array([moments.setdefault(dates(x) or x, len(moments)) for x in column.values])
+        _, first, selector = np.unique(
+            np.column_stack(boxes), return_index=True, return_inverse=True, axis=0
+        )
+        moment = which[column.codes]
+        if (differs := moment != moment[first[selector.ravel()]]).any():
+            raise InputError(
+                f"{sheet.where(int(differs.argmax()))}: an earlier row has another date in the "
+                "same step, so both would pass for counts of the whole step. To add them up, write "
+                "line_list = true"
+            )
 
 
 def check_not_line_list(

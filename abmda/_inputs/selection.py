@@ -1,5 +1,6 @@
 """Selectors as people write them: in any letter case, with `3.0` for 3, and with dates for t."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from typing import Any, Literal
@@ -16,6 +17,7 @@ from abmda._model.axes import Axes, Label
 from abmda._model.selectors import Boxes, label_span, select, time_span
 
 _PLAIN = Cells()
+_LEAST_SERIAL = 10_000  # of the numbers by which a spreadsheet counts days
 _Part = Literal["whole", "first", "last"]  # of a selector: all of it, or one end of its range
 
 
@@ -58,17 +60,17 @@ class Selection:
         if isinstance(cell, range) and cell.step == 1:
             cell = f"{cell.start}..{cell.stop - 1}"
         if isinstance(cell, list | tuple | set | dict | range | bool | np.ndarray) and not (
-            isinstance(cell, bool) and key != "t" and self._label(key, cell, cells) is not None
+            isinstance(cell, bool) and key != "t" and self.label(key, cell, cells) is not None
         ):
             raise InputError(f'{key} = {cell!r} must be one value, a range "a..b" or "*"')
 
         def span_of(end: Any, part: _Part = "whole") -> tuple[int, int]:
             if key == "t":
                 return self._times(end, part, of_events, cells, dates or self.dates([cell]))
-            label = self._label(key, end, cells)
+            label = self.label(key, end, cells)
             return label_span(self.axes, key, end if label is None else label)
 
-        if key != "t" and self._label(key, cell, cells) is not None:
+        if key != "t" and self.label(key, cell, cells) is not None:
             return span_of(cell)
         if cells.is_missing(cell):
             if key == "action":
@@ -83,7 +85,22 @@ class Selection:
             raise InputError(f"{key} = {cell!r} runs backwards")
         return low, high
 
-    def _label(self, key: str, cell: Any, cells: Cells) -> Label | None:
+    def steps_holding(self, cell: Any, cells: Cells, dates: DateReader | None) -> tuple[int, int]:
+        """The first and last step that a time, a date or a period touches, even out of range."""
+        calendar, number = self.calendar, cells.number(cell, whole=True)
+        is_whole = number is not None and number.is_integer()
+        text = str(int(number)) if number and is_whole and not isinstance(cell, str) else cell
+        is_formatted = bool(is_whole and dates and dates.format and dates.format.period(str(text)))
+        if number is not None and math.isfinite(number) and not is_formatted:
+            year = calendar.time_of_year(int(number)) if calendar and is_whole else None
+            if not calendar or number <= max(self.steps, _LEAST_SERIAL):
+                t = math.floor(number) if year is None or number <= self.steps else year
+                return t, t
+        if calendar and dates and (period := dates.period(text)):
+            return calendar.holding(period, cell)
+        return self.span("t", cell, False, cells, dates)  # a range, or else it gives the error
+
+    def label(self, key: str, cell: Any, cells: Cells) -> Label | None:
         if key not in self._spellings:
             self._spellings[key] = Spellings(key, self.labels[key])
         return self._spellings[key].label(cell, cells)
@@ -115,7 +132,7 @@ class Selection:
             cause = "is not a date or a step" if span is None and not whole else "is out of range"
             if span and span[0] <= last and span[1] >= 0:
                 cause = "is partly out of range"
-            is_serial = span is None and whole and 10_000 < whole < 80_000
+            is_serial = span is None and whole and _LEAST_SERIAL < whole < 80_000
             raise InputError(
                 f"t = {str(cell)!r} {cause}: {'actions happen at' if of_events else 'times are'} "
                 f"0..{last}, or {calendar.text(0)}..{calendar.text(last)}"
@@ -129,6 +146,12 @@ def _times_of_date(
 ) -> tuple[int, int] | None:
     if (period := dates.period(cell)) is None:
         return None
+    if (
+        part == "last"
+        and period.unit == "day"
+        and (t := calendar.closed_by(period, cell)) is not None
+    ):
+        return t, t
     if part == "first" or (part == "whole" and not of_events):  # agents are counted at one time
         period = period._replace(end=period.start, unit="moment")
     first, last = calendar.times(period, cell, of_events)

@@ -81,6 +81,13 @@ class Sheet:
         return np.array(parsed)[column.codes]
 
 
+def stacked(header: Any, columns: Sequence[Column]) -> Column:
+    """One column that holds the first row of each, then the second, and so on."""
+    offsets = np.cumsum([0, *(len(column.values) for column in columns)], dtype=np.int32)
+    codes = np.stack([column.codes for column in columns], axis=1) + offsets[:-1]
+    return Column(header, [value for column in columns for value in column.values], codes.ravel())
+
+
 def is_blank(cell: Any) -> bool:
     return isinstance(cell, str) and not tidy(cell)
 
@@ -165,6 +172,8 @@ def sheet_of_frame(source: str, table: Any) -> Sheet:
     import pandas as pd
 
     try:
+        if type(table).__module__.partition(".")[0] in ("polars", "pyarrow"):
+            table = {k: pd.Series(v, dtype=object) for k, v in _plain_columns(table).items()}
         frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
         named = [name for name in frame.index.names if name is not None and name not in frame]
         if named:
@@ -183,6 +192,16 @@ def sheet_of_frame(source: str, table: Any) -> Sheet:
             f"one value in each cell ({error})"
         ) from None
     return Sheet(source, columns, np.arange(len(frame)), None)
+
+
+def _plain_columns(table: Any) -> dict[str, list[Any]]:
+    """Of a polars frame or an Arrow table, which pandas would read as a list of rows."""
+    table = table.collect() if hasattr(table, "collect") else table
+    if hasattr(table, "to_pydict"):
+        return table.to_pydict()
+    if not hasattr(table, "get_columns"):
+        raise TypeError(f"it is a {type(table).__name__}")
+    return {column.name: column.to_list() for column in table.get_columns()}
 
 
 def non_empty(rows: Iterable[Row]) -> Iterator[Row]:

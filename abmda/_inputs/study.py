@@ -41,6 +41,8 @@ class _Dates(Shape):
     origin: Any
     step: Any
     format: str | None = None
+    zone: str | None = None
+    floor: bool = False
 
 
 class Study:
@@ -161,7 +163,7 @@ class Study:
         observe = []
         for reader, table in zip(self._readers["observe"], tables, strict=True):
             each = reader.declaration
-            arguments = {k: v for k, v in each._arguments.items() if k not in reader.value_names}
+            arguments = {k: v for k, v in each._arguments.items() if k not in reader.table_keys}
             observe.append(Observe(each._name, table, where=each._where, **arguments))
         return self._changed({"observe": observe}, same_lines=True)
 
@@ -169,7 +171,14 @@ class Study:
         """Further rows for one of its `Observe`s, read as that entry's own table is."""
         declaration = self._settings["observe"][index]._with_table(table)
         known, places = self._surroundings()
-        return EntryReader(declaration, ("observe", index), self._selection, known, places).entry()
+        reader = EntryReader(declaration, ("observe", index), self._selection, known, places)
+        if reader.line_list:
+            raise InputError(
+                f"{places.of('observe', index)}: a line list already speaks for its whole period, "
+                "so it takes no further table. Give the filter counted rows, under an entry "
+                "without line_list"
+            )
+        return reader.entry()
 
     def _surroundings(self) -> tuple[Catalogue, Places]:
         if self._run_file:

@@ -49,7 +49,7 @@ def twin_files(study: Study, reserved: Collection[str]) -> TwinFiles:
     written: Sequence[Any] = document.get("observe", [])
     for table, reader, entry in zip(written, readers, entries, strict=True):
         tables.append(fresh(beside(path, table.get("file", entry.name)).stem, ".csv"))
-        for key in (*TableOptions.model_fields, *reader.value_names):
+        for key in (*TableOptions.model_fields, *reader.table_keys):
             table.pop(key, None)
         table["file"] = tables[-1]
     for table in (*document.get("inject", []), document.get("individuals", {})):

@@ -11,17 +11,21 @@ from numpy.typing import NDArray
 
 from abmda._errors import InputError, unknown
 from abmda._model.axes import Axes, Label
+from abmda._model.censoring import RANGE
 from abmda._model.chances import Chances
 from abmda._model.distributions import Distribution, draw
 from abmda._model.model import Model, Namespace
 from abmda._model.parts import draw_parts
+from abmda._model.row import SEVERAL, Row
 from abmda._model.selectors import Boxes
 
 Argument = Any
 """A constant, or a function `(row, p)` of a table's row and the parameters, such as a Formula."""
 
 
-_PART, _GAPS = "the reading ", "the parts left empty"  # among an entry's columns
+# Among an entry's columns.
+_PART, _GAPS = "the reading ", "the parts left empty"
+VISIT = "visit"  # abmda may add this column, so it need not be read
 
 
 class Split(NamedTuple):
@@ -71,8 +75,9 @@ class Entry:
     source: str  # the table's file, or the entry's place if it has no table
     lines: NDArray[np.int64] | None = None
     # A column named as an argument of `function` gives that argument row by row, and has no NaN.
-    # The others are covariates. Each row also offers `t`: the first time that it selects.
-    columns: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
+    # The others are covariates. Any may be text. Each row also offers `t`, the first time that it
+    # selects, and its labels.
+    columns: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     # Of an operator; NaN means not observed. A reading of several parts has their total here, and
     # the parts themselves among the columns.
     readings: NDArray[np.float64] | None = None
@@ -80,6 +85,7 @@ class Entry:
     place: str = ""  # where the entry itself is written, such as `run.toml, line 12`
     chances: Chances | None = None  # of an injection: one count for all labels of their axis
     split: Split | None = None  # of an operator: its n is then a sum for each label
+    axes: Axes | None = None  # without them, its rows offer no labels
 
     @property
     def part_names(self) -> tuple[str, ...]:
@@ -107,14 +113,27 @@ class Entry:
         assert self.readings is not None
         return np.unique(self.columns[_GAPS][~np.isnan(self.readings)]).astype(int).tolist() or [0]
 
-    def cells(self, row: int) -> Namespace:
-        """The `row` that the arguments' functions are given."""
-        values = {name: float(column[row]) for name, column in self.columns.items()}
-        return Namespace("column", values | {"t": int(self.boxes.low[row, 0])})
+    def cells(self, row: int, box: Boxes | None = None) -> Row:
+        """The `row` that arguments' functions are given. `box` is one of an injection's cells."""
+        boxes, at = (self.boxes, row) if box is None else (box, 0)
+        values = {name: column[row].item() for name, column in self.columns.items()}
+        values["t"] = int(boxes.low[at, 0])
+        return Row(
+            values, self.axes, lambda key: self.positions(boxes.take(np.array([at])), key)[0]
+        )
+
+    def positions(self, boxes: Boxes, key: str) -> NDArray[np.int64]:
+        """Of the one label that each box selects on an axis, or of its action; or else SEVERAL."""
+        assert self.axes is not None
+        i = 1 + (*self.axes.names, "action").index(key)
+        is_one = (boxes.low[:, i] == boxes.high[:, i]) & (boxes.of_events | (key != "action"))
+        return np.where(is_one, boxes.low[:, i], SEVERAL)
 
     def shown(self, row: int) -> str:
         """A row's reading, for a message."""
         assert self.readings is not None
+        if RANGE in self.columns and (text := self.columns[RANGE][row]):
+            return str(text)
         if self.parts is None:
             return f"{self.readings[row]:.15g}"
         return f"({', '.join(f'{x:.15g}'.replace('nan', 'empty') for x in self.parts[row])})"
@@ -122,7 +141,8 @@ class Entry:
     def with_readings(self, drawn: NDArray[np.float64]) -> "Entry":
         """With `drawn` [row, part] for its readings."""
         if not self.part_names:
-            return replace(self, readings=drawn[:, 0])
+            columns = {k: v for k, v in self.columns.items() if k != RANGE}
+            return replace(self, readings=drawn[:, 0], columns=columns)
         readings, columns = columns_of_parts(self.part_names, drawn)
         return replace(self, readings=readings, columns={**self.columns, **columns})
 

@@ -1,8 +1,11 @@
 """Formulas: arguments written as text, such as `logistic(d0 + d1 * date)`."""
 
 import ast
+import keyword
 import math
 import operator
+import re
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +20,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sin": lambda x: math.sin(x),
     "cos": lambda x: math.cos(x),
     "logistic": lambda x: 0.5 + 0.5 * math.tanh(x / 2),
+    "logit": lambda x: math.log(x) - math.log1p(-x),
+    "floor": lambda x: math.floor(x),
     "abs": abs,
     "min": min,
     "max": max,
@@ -38,18 +43,26 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.NotEq: operator.ne,
 }
 _LONGEST = 1000
+# A name such as lambda is hidden from Python's parser behind a mark.
+_KEYWORDS = set(keyword.kwlist) - {"and", "or", "not", "if", "else", "True", "False", "None"}
+_WORD, _MARK = re.compile(r"""'[^']*'|"[^"]*"|\w+"""), "_reserved_"
 
 
 class Formula:
-    """Arithmetic on parameters, a table's columns and `t`. It is never run as Python."""
+    """Arithmetic on parameters, a table's columns, `t` and labels. It is never run as Python."""
 
     def __init__(self, text: str) -> None:
         self.text = text
         self.names: set[str] = set()
+        self.words: dict[str, set[str]] = defaultdict(set)  # with which it compares each name
         if len(text) > _LONGEST:
             raise InputError(f"a formula may have at most {_LONGEST} characters")
         try:
-            self._tree = ast.parse(text.strip(), mode="eval").body
+            marked = _WORD.sub(lambda x: _MARK * (x[0] in _KEYWORDS) + x[0], text.strip())
+            self._tree = ast.parse(marked, mode="eval").body
+            for node in ast.walk(self._tree):
+                if isinstance(node, ast.Name):
+                    node.id = node.id.removeprefix(_MARK)
             self._check(self._tree)
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise InputError(f"{text!r} is not a number, a name or a formula") from None
@@ -59,9 +72,17 @@ class Formula:
 
     def __call__(self, row: Namespace, p: Namespace) -> Any:
         def value(node: ast.expr) -> Any:
+            if compared := _with_word(node):
+                name, word, is_equal = compared
+                return _is_word(name, word, row, p) == is_equal
             match node:
                 case ast.Name(id=name):
-                    return _look_up(name, row, p)
+                    if isinstance(found := _look_up(name, row, p), str):
+                        raise InputError(
+                            f"{name} is text, so a formula can only compare it, as in "
+                            f"b * ({name} == {str(found)!r})"
+                        )
+                    return found
                 case ast.BinOp():
                     return _OPERATORS[type(node.op)](value(node.left), value(node.right))
                 case ast.UnaryOp():
@@ -76,6 +97,10 @@ class Formula:
 
     def _check(self, node: ast.expr) -> None:
         parts: list[ast.expr] = []
+        if compared := _with_word(node):
+            self.names.add(compared[0])
+            self.words[compared[0]].add(compared[1])
+            return
         match node:
             case ast.Constant(value=int() | float()):
                 pass
@@ -101,9 +126,34 @@ class Formula:
             self._check(part)
 
 
+def _with_word(node: ast.expr) -> tuple[str, str, bool] | None:
+    """Of `habitat == 'wood'`: the name, the word, and whether they are to be equal."""
+    if isinstance(node, ast.Compare) and [type(op) for op in node.ops] in ([ast.Eq], [ast.NotEq]):
+        for name, word in (sides := (node.left, node.comparators[0]), sides[::-1]):
+            if isinstance(name, ast.Name) and isinstance(getattr(word, "value", None), str):
+                return name.id, ast.literal_eval(word), isinstance(node.ops[0], ast.Eq)
+    return None
+
+
+def _is_word(name: str, word: str, row: Namespace, p: Namespace) -> bool:
+    found, labels = _look_up(name, row, p), getattr(row, "_labels", {}).get(name)
+    if labels and name not in p._values:
+        spelt = [str(each) for each in labels]
+        if word in spelt:  # an exact match comes first
+            return str(found) == word
+        if word.casefold() not in map(str.casefold, spelt):
+            raise InputError(unknown(f"{name} label", word, labels))
+    elif not isinstance(found, str):
+        raise InputError(f"{name} is a number, so it cannot be compared with {word!r}")
+    return str(found).casefold() == word.casefold()
+
+
 def _look_up(name: str, row: Namespace, p: Namespace) -> Any:
+    labels = getattr(row, "_labels", {})
+    if name in labels and name not in p._values:
+        return row[name]
     if name in row._values and name in p._values:
         raise InputError(f"{name!r} is both a column and a parameter: rename one")
     if name not in row._values and name not in p._values:
-        raise InputError(unknown("parameter or column", name, [*p._values, *row._values]))
+        raise InputError(unknown("parameter or column", name, [*p._values, *row._values, *labels]))
     return row[name] if name in row._values else p[name]

@@ -14,6 +14,7 @@ class Roster(tuple[Any, ...]):
 
     source: str
     covariates: Mapping[str, NDArray[np.float64] | str]  # a column, or why it holds no numbers
+    words: Mapping[str, NDArray[np.str_] | str]  # likewise, as text
     coordinates: tuple[str, ...]  # among the covariates
 
     def column(self, name: str) -> str:

@@ -16,9 +16,9 @@ from abmda._jit import Flags, Ints
 from abmda._model.axes import Axes
 from abmda._model.chances import MUST_SUM, Landing
 from abmda._model.entries import Entry
-from abmda._model.model import Namespace
 from abmda._model.selectors import Boxes
 from abmda._problem.arrays import UNBOUNDED, Factors, Sums
+from abmda._problem.coded_rows import CodedRows
 from abmda._problem.parameters import Check, Parameters
 from abmda._problem.sums import starts
 from abmda._support.expression import variable
@@ -94,17 +94,22 @@ def spread(
 
 def checks_of(entry: Entry, parameters: Parameters) -> list[Check]:
     """That the chances are valid, if θ alone decides it. θ is then drawn only where they are."""
-    columns = {**entry.columns, "t": np.vstack(entry.boxes[:2])[:, 0].astype(float)}
+    ends, rows = np.vstack(entry.boxes[:2]), np.tile(np.arange(len(entry.boxes.low)), 2)
+    coded = CodedRows(entry, rows, Boxes(ends, ends, entry.boxes.of_events[rows]))
 
     def one(_: Any, *values: Any) -> float:
         assert entry.chances
-        row = Namespace("column", dict(zip(columns, values, strict=True)))
-        entry.chances.check(row, parameters.namespace)
+        entry.chances.check(coded.row(values), parameters.namespace)
         return 1.0
 
-    domain, domains = parameters.domain, list(map(domain_of, columns.values()))
+    domain, domains = parameters.domain, list(map(domain_of, coded.columns))
     trace = partial(trace_term, one, domains, domain, entry.place, None)
-    paths = either_way(trace).paths
+    try:
+        paths = either_way(trace).paths
+    except InputError:
+        if coded.half is None:
+            raise
+        return []  # the rows decide it too
     if not any(path.fault for path in paths) or variables(paths, Op.INPUT):
         return []
     rng, thetas = np.random.default_rng(0), {}

@@ -9,15 +9,17 @@ import numpy as np
 from abmda._errors import InputError, unknown
 from abmda._jit import Floats, Ints
 from abmda._model.axes import Axes
+from abmda._model.censoring import RANGE, log_prob_within
 from abmda._model.chances import Landing
 from abmda._model.distributions import Poisson, log_prob
-from abmda._model.entries import Entry
+from abmda._model.entries import VISIT, Entry
 from abmda._model.model import Namespace
 from abmda._model.parts import log_prob_of_parts
 from abmda._model.selectors import Boxes, join
 from abmda._problem.arrays import UNBOUNDED, Factors, Kinds, Sums
 from abmda._problem.assembler import Assembler
 from abmda._problem.chances import NO_CHANCES, checks_of, first_labels, landings, spread
+from abmda._problem.coded_rows import CodedRows, boxes_of_cells
 from abmda._problem.joint import JointProgram
 from abmda._problem.parameters import Check, Parameters
 from abmda._problem.sums import owners, starts, sums_of
@@ -59,17 +61,16 @@ class FactorCompiler:
                 raise InputError(f"{entry.source}: an injection selects agents, so has no action")
             sums = sums_of(self._axes, first_labels(self._axes, entry))
             rows: Ints
-            times: Ints
             if entry.scatter:
-                rows, times = np.arange(len(sums.of_events)), entry.boxes.low[:, 0]
+                rows, cells = np.arange(len(sums.of_events)), entry.boxes
                 size = np.diff(sums.member_start)
             else:
-                rows, times = owners(sums.member_start), sums.member // self._axes.size
+                rows, cells = owners(sums.member_start), _cells(self._axes, entry, sums)
                 size = np.ones_like(rows)
-            terms.append((self._kinds_of(entry, rows, times), np.full(len(rows), index), rows))
+            terms.append((self._kinds_of(entry, rows, cells), np.full(len(rows), index), rows))
             member, kind = sums.member, np.full(len(sums.member), -1)
             if entry.chances:
-                kinds = np.column_stack([self._kinds_of(e, rows, times) for e in landings(entry)])
+                kinds = np.column_stack([self._kinds_of(e, rows, cells) for e in landings(entry)])
                 possible = self._bounds()[1][kinds] > 0
                 member, kind, size = spread(self._axes, entry, member, rows, kinds, possible)
                 self.of_chances += checks_of(entry, self._parameters)
@@ -91,7 +92,7 @@ class FactorCompiler:
                 kinds, rows = self._joint_kinds(index, entry, rows)
                 selectors = entry.split.boxes(selectors)
             else:
-                kinds = self._kinds_of(entry, rows, entry.boxes.low[rows, 0])
+                kinds = self._kinds_of(entry, rows, selectors)
             parts.append(selectors)
             terms.append((kinds, np.full(len(rows), index), rows))
         boxes: Boxes = join(self._axes, parts)
@@ -140,15 +141,25 @@ class FactorCompiler:
             member_kind=NO_CHANCES,
         )
 
-    def _kinds_of(self, entry: Entry, rows: Ints, times: Ints) -> Ints:
+    def _kinds_of(self, entry: Entry, rows: Ints, boxes: Boxes) -> Ints:
         """Trace the entry once, and return the kind of each of these rows."""
-        block, kind = self._block_of(entry, rows, times)
+        coded = CodedRows(entry, rows, boxes)
+        try:
+            block, kind = self._block_of(entry, rows, coded)
+        except InputError:
+            if coded.half is None:
+                raise
+            kind = np.zeros(len(rows), np.int64)
+            for some in (coded.half, ~coded.half):
+                kind[some] = self._kinds_of(entry, rows[some], boxes.take(some))
+            self.checks.pop(id(entry), None)  # each half was checked, and none knows every row
+            return kind
         return self._add(block._replace(bounds=block.bounds[0])) + kind
 
     def _joint_kinds(self, index: int, entry: Entry, rows: Ints) -> tuple[Ints, Ints]:
         """For each label of each row: a kind that only bounds its sum, and the row."""
         assert entry.split is not None
-        block, kind = self._block_of(entry, rows, entry.boxes.low[rows, 0])
+        block, kind = self._block_of(entry, rows, CodedRows(entry, rows, entry.boxes.take(rows)))
         data = np.zeros((len(entry.boxes.low), block.data.shape[1]))
         data[rows] = block.data[kind]
         self.joint_programs[index] = JointProgram(block.program, data, block.reads_parameters)
@@ -168,18 +179,17 @@ class FactorCompiler:
         self._blocks.append(block)
         return sum(len(each.data) for each in self._blocks[:-1])
 
-    def _block_of(self, entry: Entry, rows: Ints, times: Ints) -> tuple[_Block, Ints]:
+    def _block_of(self, entry: Entry, rows: Ints, coded: CodedRows) -> tuple[_Block, Ints]:
         """The entry's distinct rows, with bounds [sum, side, kind], and which each row is."""
         sums = _sums_read(entry)
         readings = [] if entry.readings is None else [entry.readings[rows]]
-        named = {name: column[rows] for name, column in entry.columns.items()} | {"t": times}
-        columns = np.array([*readings, *named.values()], np.float64)
-        paths = self._trace(entry, list(named), columns)
+        columns = np.array([*readings, *coded.columns], np.float64)
+        paths = self._trace(entry, coded, columns)
         read = {i + 1 - sums for i in variables(paths, Op.INPUT)}
         columns[[i for i in range(len(columns)) if i + 1 not in read]] = 0
         first, kind = distinct_rows(columns.T)
         # Bounds may rest on a column that the program does not need, as when it is constant.
-        whole = np.array([*readings, *named.values()], np.float64)[:, first]
+        whole = np.array([*readings, *coded.columns], np.float64)[:, first]
         data = {variable(Op.INPUT, i + sums): column for i, column in enumerate(whole)}
         bounds = np.array([count_bounds(paths, data, len(first), k) for k in range(sums)])
         _check_rows(entry, rows[first], paths, data, bounds[0])
@@ -189,13 +199,14 @@ class FactorCompiler:
             self.programs.append((entry, paths))
         return _Block(program, columns.T[first, : max([0, *read])], bounds, free), kind
 
-    def _trace(self, entry: Entry, names: list[str], columns: Floats) -> Sequence[Path]:
+    def _trace(self, entry: Entry, coded: CodedRows, columns: Floats) -> Sequence[Path]:
         parameters, by_row, read = self._parameters, entry.columns_as_arguments(), set()
-        sums = _sums_read(entry)
+        sums, names = _sums_read(entry), coded.names
+        time = names.index("t") - len(names)
 
         def score(p: Namespace, *inputs: Any) -> Any:
             n, values = inputs[:sums] if entry.split else inputs[0], inputs[sums:]
-            row = Namespace("column", dict(zip(names, values[-len(names) :], strict=True)))
+            row = coded.row(values[-len(names) :])
             try:
                 parts = entry.parts_in(row) if entry.part_names else None
                 outcome = entry.outcome(n, row, p, by_row)
@@ -203,10 +214,15 @@ class FactorCompiler:
                 read.update(row._read)
             if parts:
                 return log_prob_of_parts(outcome, parts)
+            if RANGE in entry.columns and (text := str(row[RANGE])):
+                is_whole = getattr(entry.function, "reading", "count") != "real"
+                return log_prob_within(outcome, text, is_whole)
             return score_of(outcome, n if entry.readings is None else values[0])
 
         def plain_score(theta: list[float], *inputs: float) -> Any:
-            return score(parameters.plain(theta), *inputs[:-1], int(inputs[-1]))
+            given = list(inputs)
+            given[time] = int(given[time])
+            return score(parameters.plain(theta), *given)
 
         def attempt(literal: bool) -> Sequence[Path]:
             subject, own = f"{entry.place or entry.source}: {entry.name}", _own_code(entry)
@@ -225,13 +241,23 @@ class FactorCompiler:
 
         paths = either_way(attempt)
         for name in () if entry.function is Landing else entry.columns:
-            if name not in read:
+            if name not in {*read, RANGE, VISIT}:
                 known = ["t", *self._axes.names, "action", *read]
                 raise InputError(
                     f"{entry.source}: {unknown('column', name, known)}. If it is of no use here, "
                     "list it in `ignore`"
                 )
         return paths
+
+
+def _cells(axes: Axes, entry: Entry, sums: Sums) -> Boxes:
+    """What each of an injection's terms selects: a cell, but for the axis that chances choose."""
+    cells = boxes_of_cells(axes, sums.member)
+    if not entry.chances:
+        return cells
+    i, high = 1 + axes.names.index(entry.chances.axis), cells.high.copy()
+    high[:, i] = entry.boxes.high[owners(sums.member_start), i]
+    return cells._replace(high=high)
 
 
 def _sums_read(entry: Entry) -> int:

@@ -18,6 +18,7 @@ from scipy import special
 
 from abmda._jit import Floats, Ints
 from abmda._model import distributions as laws
+from abmda._model.censoring import RANGE, ends
 from abmda._model.entries import Entry
 from abmda._model.model import Namespace, draw_source
 from abmda._model.parts import law_of_part
@@ -97,7 +98,15 @@ def _sums(
         return lambda: entry.outcome(n, cells, p, by_row)
 
     operators = list(map(operator, *(each[first].tolist() for each in (rows, counts, part))))
-    places = _places(operators, readings[first].tolist(), np.bincount(alike), rng)
+    repeats = np.bincount(alike)
+    places = _places(operators, readings[first].tolist(), repeats, rng)
+    texts = entry.columns[RANGE][rows[first]] if RANGE in entry.columns else ()
+    for i in np.flatnonzero(np.char.str_len(np.array(texts, str))):  # a whole range is one tie
+        for side, end in enumerate(ends(texts[i])):
+            if math.isfinite(end):
+                places[i, side] = _places([operators[i]], [end], repeats[[i]], rng)[0, side]
+            else:
+                places[i, side] *= 0  # a certain reading still has no residual
     below, above, centre = places[alike].T
     is_known = ~np.isnan(below + above)
     tie = np.maximum(1 - below - above, 0)

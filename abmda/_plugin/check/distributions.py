@@ -14,9 +14,9 @@ import numpy as np
 from abmda._jit import Floats
 from abmda._model.distributions import InvalidArgumentError, draw
 from abmda._model.entries import Entry
-from abmda._model.model import Namespace
 from abmda._plugin.check.subject import CheckError, Subject, blaming, surprising
 from abmda._polyhedron.exact import Exact
+from abmda._problem.coded_rows import boxes_of_cells
 from abmda._problem.joint import log_readings
 from abmda._problem.readings import selected
 from abmda._problem.sums import owners
@@ -137,9 +137,8 @@ def _check_injection(subject: Subject, index: int, entry: Entry) -> int:
     terms = terms[np.unique(injections.term_kind[terms], return_index=True)[1]][:_CASES]
     for case, term in enumerate(terms):
         row, theta = injections.term_row[term], subject.simulations[case % 3].theta
-        t = int(problem.sites[injections.sums.member_start[term]]) // problem.states
-        cells = {name: float(column[row]) for name, column in entry.columns.items()} | {"t": t}
-        arguments = Namespace("column", cells), subject.parameters(theta)
+        cell = boxes_of_cells(problem.axes, problem.sites[injections.sums.member_start[[term]]])
+        arguments = entry.cells(row, cell), subject.parameters(theta)
         outcome = partial(entry.outcome, None, *arguments, entry.columns_as_arguments())
 
         def score(counts: Floats, term: int = term, theta: Floats = theta) -> Floats:
