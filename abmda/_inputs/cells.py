@@ -72,6 +72,8 @@ class Cells:
             return self._plain(cell)
         if self._decimal != "," and _UNAMBIGUOUS.fullmatch(cell):  # only for speed
             return float(cell)
+        if ":" in cell:  # likewise: a long list of times
+            return None
         text = fold(cell)
         found = _readings(text)
         if self._decimal:

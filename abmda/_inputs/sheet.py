@@ -89,7 +89,7 @@ def stacked(header: Any, columns: Sequence[Column]) -> Column:
 
 
 def is_blank(cell: Any) -> bool:
-    return isinstance(cell, str) and not tidy(cell)
+    return isinstance(cell, str) and not cell[:1].isalnum() and not tidy(cell)
 
 
 def find_header(rows: Sequence[Row], names: Collection[str]) -> tuple[tuple[int, int], int]:
