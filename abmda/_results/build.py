@@ -16,6 +16,7 @@ from abmda._model.axes import Axes
 from abmda._model.roster import rosters
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Parameter, Problem
+from abmda._problem.readings import reading_terms
 from abmda._results.bands import Series
 from abmda._results.diagnostics import Diagnosis, diagnose
 from abmda._results.groups import (
@@ -158,7 +159,7 @@ def _trajectories(problem: Problem, trajectories: Sequence[Trajectory], dates: D
 
 
 def _describe(problem: Problem) -> dict[str, Any]:
-    entry = problem.observations.term_entry
+    entry = problem.observations.term_entry[reading_terms(problem)]
     rows = np.bincount(entry[entry >= 0], minlength=len(problem.observation_entries))
     return {
         "steps": problem.steps,

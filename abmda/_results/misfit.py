@@ -55,7 +55,8 @@ def _of_one(entry: Entry, residuals: Residuals, readings: float) -> Iterator[str
         worst = np.unravel_index(residuals.tail.argmin(), residuals.tail.shape)
         row, reading = int(residuals.row[worst]), residuals.reading[worst]
         # A filter's table may have been rewritten since.
-        is_there = entry.readings is not None and reading in entry.readings[row : row + 1]
+        written = entry.readings if entry.parts is None else entry.parts
+        is_there = written is not None and reading in written[row : row + 1]
         place = entry.where(row).removeprefix(entry.source).removeprefix(", ") if is_there else ""
         yield (
             f"{place or 'one'} has {number(reading)} where about "

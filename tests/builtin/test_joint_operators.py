@@ -8,7 +8,7 @@ from scipy import stats
 
 import abmda
 import abmda.testing
-from abmda._model.parts import Multinomial
+
 from abmda._problem.density import log_likelihood
 from tests.inputs.helpers import Still
 
@@ -80,10 +80,10 @@ def test_a_table_of_tuples_sums_over_an_empty_part():
 
 class Lopsided(abmda.Distribution):
     def log_prob(self, value):
-        return Multinomial(3, [0.5, 0.3]).log_prob(value)
+        return abmda.Multinomial(3, [0.5, 0.3]).log_prob(value)
 
     def sample(self, rng):
-        return Multinomial(3, [0.3, 0.5]).sample(rng)
+        return abmda.Multinomial(3, [0.3, 0.5]).sample(rng)
 
 
 def test_the_check_finds_a_law_that_draws_what_it_does_not_score():
@@ -95,13 +95,13 @@ def test_the_check_finds_a_law_that_draws_what_it_does_not_score():
     ("name", "keys", "message"),
     [
         (pair(abmda.Poisson), {"x": 1, "y": 1}, "not a Poisson"),
-        (pair(lambda n: Multinomial(n, [0.1] * 3)), {"x": 1, "y": 1}, "3 parts"),
-        (pair(lambda n: Multinomial(n, [0.6] * 2)), {"x": 1, "y": 1}, "more than 1"),
+        (pair(lambda n: abmda.Multinomial(n, [0.1] * 3)), {"x": 1, "y": 1}, "3 parts"),
+        (pair(lambda n: abmda.Multinomial(n, [0.6] * 2)), {"x": 1, "y": 1}, "more than 1"),
         (pair(lambda n: Lopsided()), {"table": [{"x": 1, "y": None}]}, "cannot sum over"),
         (pair(lambda n: (n, n)), {"table": [{"x": 1}]}, "no column 'y'"),
         (pair(lambda n: (n["d"], 0), by="kind"), {"x": 1, "y": 1}, "unknown label 'd'"),
         (pair(lambda n: (0, 0), by="kin"), {"x": 1, "y": 1}, "did you mean 'kind'"),
-        (lambda n: Multinomial(n, [0.5]), {"count": 1}, "name their columns"),
+        (lambda n: abmda.Multinomial(n, [0.5]), {"count": 1}, "name their columns"),
         ("removal-count", {"passes": 3, "p": 0.5}, "must list the columns"),
         ("confused-count", {"confusion": 0.1}, 'by = "kind"'),
         ("confused-count", {"by": "kind", "confusoin": 0.1}, "did you mean 'confusion'"),
