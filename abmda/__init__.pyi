@@ -1,8 +1,11 @@
 # The one list of the public names. Editors and type checkers read it, and so does __init__.py.
 
+from abmda._api.compare import compare as compare
 from abmda._api.filter import Filter as Filter
 from abmda._api.forecast import Forecast as Forecast
 from abmda._api.forecast import forecast as forecast
+from abmda._api.prior import PriorPredictive as PriorPredictive
+from abmda._api.prior import prior_predictive as prior_predictive
 from abmda._api.run import run as run
 from abmda._api.run import run_many as run_many
 from abmda._api.simulate import Simulation as Simulation

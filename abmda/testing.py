@@ -61,6 +61,7 @@ CHECKS = (
     check_distributions,
     check_calibration,
 )
+"""All the checks, to parametrise a test with."""
 
 
 def _run(check: Callable[[Subject], str], study: _Given, seed: int) -> None:

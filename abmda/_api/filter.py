@@ -97,7 +97,8 @@ class Filter:
         """The posterior at `t`, and the filtered occupancy at the end of each window so far."""
         if self._stream is None or self.t is None:
             raise InputError("the filter has assimilated nothing yet: call update first")
-        result = result_of(self._stream, self.t, "finished", origin_of(self._study, 0.0))
+        origin = origin_of(self._study, 0.0)._replace(from_python=True)
+        result = result_of(self._stream, self.t, "finished", origin)
         result._study = self._study
         return result
 

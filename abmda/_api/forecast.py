@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
+from itertools import chain, count
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,13 +16,15 @@ from abmda._inputs.limits import check_model
 from abmda._inputs.study import Study
 from abmda._problem.compile import compile_problem
 from abmda._problem.problem import Problem
-from abmda._results.files import write_netcdf
+from abmda._results import charts
+from abmda._results.files import as_folder, write_netcdf
 from abmda._results.groups import bands_group, field_group, over_states
 from abmda._results.result import Result
 from abmda._results.tables import write_csv, write_fields
 from abmda._results.text import listed
 from abmda._running.settings import whole
 from abmda._sequential.forecast import outlook, prolonged
+from abmda._sequential.future_readings import FutureReadings, NoForecastError
 from abmda._sequential.methods.interface import Draws
 from abmda._sequential.windows.timeline import Timeline
 
@@ -48,8 +50,15 @@ class Forecast:
 
     @property
     def series(self) -> xr.Dataset:
-        """`mean` and the quantiles over (t, series): totals of agents, and the statistics."""
+        """`mean` and the quantiles over (t, series): totals of agents, the statistics, and
+        the readings. What counts events stands at the end of their step."""
         return self._groups["series"]
+
+    @property
+    def readings(self) -> xr.Dataset | None:
+        """What will be reported, over (t, series): `mean` and the quantiles, after what was
+        `observed`. Each stands at the last time that it selects, as in its table."""
+        return self._groups.get("readings")
 
     @property
     def notes(self) -> list[str]:
@@ -61,20 +70,28 @@ class Forecast:
         return self.series.to_dataframe()
 
     def plot(self) -> "Figure":
-        """A fan chart of each series, after its posterior where there is one."""
-        from abmda._results.plots import fan_chart
+        """A fan chart of each series: readings after those observed, agents after their past."""
+        from abmda._results.plots import with_intervals
 
-        return fan_chart(self.series, self._past)
+        if self.readings is None:
+            return with_intervals(charts.fans(self.series, self._past))
+        hidden = self.series.drop_sel(series=self.readings["series"].values)
+        return with_intervals(charts.reading_fans(self.readings) + charts.fans(hidden, self._past))
 
     def save(self, folder: File) -> None:
-        """Write forecast.nc, .csv and .png, and forecast-occupancy.csv, over any earlier ones."""
+        """Write forecast.nc, .csv and .png, and forecast-occupancy.csv and -readings.csv."""
         from abmda._results.plots import write_png
 
-        folder = Path(folder)
+        folder = as_folder(folder)
         write_netcdf(folder / "forecast.nc", self._groups, self._about)
         write_csv(folder / "forecast.csv", self.summary().reset_index())
         fields = {str(name): each for name, each in self.occupancy.data_vars.items()}
         write_fields(folder / "forecast-occupancy.csv", fields)
+        if self.readings is None:
+            (folder / "forecast-readings.csv").unlink(missing_ok=True)  # an older forecast's
+        else:
+            table = self.readings.to_dataframe().dropna(how="all", subset=["mean", "observed"])
+            write_csv(folder / "forecast-readings.csv", table.reset_index())
         write_png(folder / "forecast.png", self.plot())
 
     def __repr__(self) -> str:
@@ -95,7 +112,8 @@ def forecast(
 
     Each simulation starts from a joint draw of the last occupancy and θ. `study` defaults to the
     result's own. Its injections apply as written and, with `arrivals`, those whose range of times
-    ends at its last time go on past it. `seed` defaults to the result's.
+    ends at its last time go on past it. Each `Observe` goes on reading its selectors. `seed`
+    defaults to the result's.
     """
     steps = whole("steps", 0 if steps is None else steps, 1, 10**6) or 0
     simulations = whole("simulations", simulations, 20, 10**6) or SIMULATIONS
@@ -131,15 +149,49 @@ def forecast(
 
     rng = np.random.default_rng([seed, now, 1])
     draws = _draws(problem, groups["end_state"], simulations, rng)
-    names, series, fields = outlook(Timeline(problem), draws, now, end, rng)
-    dates = study._dates(end)
+    readings = _future_readings(problem, now, end, simulations, notes)
+    names, series, fields = outlook(Timeline(problem), draws, now, end, readings, rng)
+    reported, dates = (
+        _distinct([x for each in readings for x in each.names], names),
+        study._dates(end),
+    )
+    series = np.hstack([series, *(each.by_arrival[now + 1 :] for each in readings)])
     found = {
         "occupancy": field_group(problem.axes, fields, dates, now + 1),
-        "series": bands_group(names, series, dates, now + 1),
+        "series": bands_group([*names, *reported], series, dates, now + 1),
     }
+    if readings:
+        observed = ("t", "series"), np.hstack([each.observed for each in readings])
+        by_time = np.hstack([each.by_time for each in readings])
+        found["readings"] = bands_group(reported, by_time, dates).assign(observed=observed)
     facts = {"from": now, "steps": steps, "simulations": simulations, "seed": seed}
     facts |= {"notes": notes, "warnings": doubts}
     return Forecast(found, facts, groups["over_time"].dropna("t"))
+
+
+def _future_readings(
+    problem: Problem, now: int, end: int, simulations: int, notes: list[str]
+) -> list[FutureReadings]:
+    found = []
+    for entry in problem.observation_entries:
+        try:
+            found.append(future := FutureReadings(problem, entry, now, end))
+        except NoForecastError as why:
+            notes.append(f"The readings of {entry.source} are not forecast: {why}.")
+            continue
+        if future.carries_covariates:
+            notes.append(f"The columns of {entry.source} keep their latest values.")
+        if future.most_simulations < simulations:
+            notes.append(f"{entry.source} is read in {future.most_simulations:,} simulations only.")
+    return found
+
+
+def _distinct(names: list[str], taken: list[str]) -> list[str]:
+    found = dict.fromkeys(taken)
+    for name in names:
+        tries = chain([name], (f"{name} ({number})" for number in count(2)))
+        found[next(each for each in tries if each not in found)] = None
+    return list(found)[len(set(taken)) :]
 
 
 def _study_of(result: Result, doubts: list[str]) -> Study:
@@ -160,7 +212,7 @@ def _changed_parameters(problem: Problem, about: Mapping[str, Any]) -> list[str]
     return [name for name, value in problem.fixed_parameters.items() if before.get(name) != value]
 
 
-def _draws(problem: Problem, ends: xr.Dataset, count: int, rng: np.random.Generator) -> Draws:
+def _draws(problem: Problem, ends: xr.Dataset, size: int, rng: np.random.Generator) -> Draws:
     occupancy, known = ends["occupancy"], ends["parameter"].values.tolist()
     expected = over_states(problem.axes, [], np.zeros(problem.states))
     same = occupancy.dims[1:] == expected.dims and all(
@@ -171,7 +223,7 @@ def _draws(problem: Problem, ends: xr.Dataset, count: int, rng: np.random.Genera
     if missing := [each.name for each in problem.parameters if each.name not in known]:
         raise InputError(f"the posterior has no draws of {listed(missing)}: give it a number")
     theta = ends["theta"].values[:, [known.index(each.name) for each in problem.parameters]]
-    chosen = np.resize(rng.permutation(len(theta)), count)
+    chosen = np.resize(rng.permutation(len(theta)), size)
     last = sparse.csr_array(occupancy.values.reshape(len(theta), -1))
-    statistics = np.zeros((count, len(problem.statistic_names)), np.int64)
+    statistics = np.zeros((size, len(problem.statistic_names)), np.int64)
     return Draws(np.ascontiguousarray(theta[chosen]), last[chosen], statistics)

@@ -13,6 +13,7 @@ from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 from abmda._errors import AbmdaError, InputError
+from abmda._results.advice import in_python
 from abmda._running.settings import DEFAULT_CHAINS, Limits, Settings, new_seed
 from abmda._running.signals import Interrupted
 from abmda._running.workers import Workers, open_workers
@@ -71,8 +72,13 @@ def run(
             resume=resume,
             overwrite=overwrite,
             quiet=quiet,
+            from_python=True,
         )
+    except AbmdaError as error:
+        _reword(error)
+        raise
     except Interrupted as stop:
+        _reword(stop)
         if stop.number == signal.SIGTERM:
             raise SystemExit(stop.exit_code) from None
         if stop.result is None:
@@ -142,6 +148,7 @@ def run_until_signal(
     resume: bool,
     overwrite: bool,
     quiet: bool,
+    from_python: bool = False,
 ) -> "Result":
     """`run`, but it leaves its caller to warn, and to deal with Interrupted."""
     began = monotonic()
@@ -160,7 +167,8 @@ def run_until_signal(
             set_up = SetUp(began, limits.seconds)
             with set_up.stage("reading the study"):
                 study = as_study(study)
-            request = _request(study, settings, limits, functions, set_up)
+            caller = {"from_python": from_python, "has_checkpoint": out is not None}
+            request = _request(study, settings, limits, functions, set_up, caller)
             try:
                 result = carry_out(request, workers, folder, progress)
             except Interrupted as stop:
@@ -191,7 +199,12 @@ def as_study(study: Any) -> "Study":
 
 
 def _request(
-    study: "Study", settings: Settings, limits: Limits, functions: Functions | None, set_up: "SetUp"
+    study: "Study",
+    settings: Settings,
+    limits: Limits,
+    functions: Functions | None,
+    set_up: "SetUp",
+    caller: Mapping[str, bool],
 ) -> "Request":
     from abmda._inputs.limits import memory
     from abmda._running.whole_run import Request
@@ -206,10 +219,10 @@ def _request(
                 f"{count:,} {name} need about {needed / 1e9:,.1f} GB, but this machine has "
                 f"{memory() / 1e9:,.1f} GB. Ask for fewer"
             )
-    origin = {}
+    origin: dict[str, Any] = dict(caller)
     if study._run_file:
         path = os.path.abspath(study._run_file.path)
-        origin = {"run_file": path, "run_file_text": study._text or ""}
+        origin |= {"run_file": path, "run_file_text": study._text or ""}
     functions = {} if functions is None else functions
     return Request(problem, settings, limits, set_up, functions, study._dates(), origin)
 
@@ -222,7 +235,16 @@ def _run_one(
     from abmda._running.whole_run import carry_out
 
     try:
-        request = _request(*task, *shared, SetUp(monotonic(), shared[0].seconds))
+        caller = {"from_python": True, "has_checkpoint": False}
+        request = _request(*task, *shared, SetUp(monotonic(), shared[0].seconds), caller)
         return carry_out(request, Workers(), None, Progress(quiet=True))
     except AbmdaError as error:
+        _reword(error)
         return error
+
+
+def _reword(error: BaseException) -> None:
+    """Put keywords in place of the flags in its advice."""
+    error.args = tuple(in_python(each) if isinstance(each, str) else each for each in error.args)
+    if hasattr(error, "__notes__"):
+        error.__notes__ = list(map(in_python, error.__notes__))

@@ -18,7 +18,18 @@ from abmda._errors import AbmdaError
 from abmda._running.display.terminal import complain
 from abmda._running.signals import Interrupted, listening
 
-_COMMANDS = ("run", "filter", "forecast", "simulate", "check", "report", "plugins", "new-plugin")
+_COMMANDS = (
+    "prior",
+    "run",
+    "filter",
+    "compare",
+    "forecast",
+    "simulate",
+    "check",
+    "report",
+    "plugins",
+    "new-plugin",
+)
 
 
 def _print_version(is_asked: bool) -> None:

@@ -7,6 +7,7 @@ import pluggy
 
 hookspec = pluggy.HookspecMarker("abmda")
 hookimpl = pluggy.HookimplMarker("abmda")
+"""Marks a plugin's function as one of its hooks, such as `register_models`."""
 
 Register = Callable[[str, Callable[..., Any]], None]
 

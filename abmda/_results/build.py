@@ -17,7 +17,9 @@ from abmda._model.roster import rosters
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Parameter, Problem
 from abmda._problem.readings import reading_terms
+from abmda._results.advice import in_python
 from abmda._results.bands import Series
+from abmda._results.checking.loo import leave_one_out
 from abmda._results.diagnostics import Diagnosis, diagnose
 from abmda._results.groups import (
     Dates,
@@ -52,6 +54,7 @@ def build_result(
     occupancy: Moments | None = None,
     filtered: Moments | None = None,
     sample: Sample | None = None,
+    standard: Mapping[str, xr.Dataset] | None = None,
     trajectories: Sequence[Trajectory] = (),
     windows: Mapping[str, Sequence[float] | np.ndarray] | None = None,
     particle_ess: Mapping[str, float] | None = None,
@@ -60,10 +63,11 @@ def build_result(
     """Label everything, and diagnose the draws.
 
     `draws` has [chain, draw] for each statistic and free parameter, and whatever else was watched.
+    `standard` holds ArviZ's other groups.
     A filter gives its particles as one chain, with each variable's `particle_ess`, and
     in `windows` a column `t` and any other measures of each window, named as the report shows them.
     """
-    axes, groups = problem.axes, {"posterior": draws_group(draws)}
+    axes, groups = problem.axes, {"posterior": draws_group(draws), **(standard or {})}
     for name, moments in {"occupancy": occupancy, "filtered": filtered}.items():
         if moments is not None:
             groups[name] = field_group(axes, moments._asdict(), dates)
@@ -84,13 +88,21 @@ def build_result(
             ess = (particle_ess or {}).get(name, math.nan)
             variables[name] = Diagnosis(each.mean, each.sd, ess, math.nan)
     unfit = misfits(problem, sample.residuals) if sample and sample.residuals else []
+    warnings = [*unfit, *record.warnings]
     about = {
         **asdict(record),
-        "warnings": [*unfit, *record.warnings],
+        "warnings": list(map(in_python, warnings)) if record.from_python else warnings,
         "variables": {name: each._asdict() for name, each in variables.items()},
         "problem": _describe(problem),
         "versions": _versions(),
     }
+    if "log_likelihood" in groups:
+        loo = leave_one_out(groups["log_likelihood"])
+        about["loo"] = loo.describe()
+        if loo.doubts:  # for those who read the file with ArviZ
+            groups["log_likelihood"].attrs["warning"] = (
+                f"Do not trust LOO: {'; and '.join(loo.doubts)}."
+            )
     return Result(groups, about)
 
 

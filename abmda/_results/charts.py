@@ -51,6 +51,7 @@ class Chart:
     y_label: str = ""
     whole_x: bool = True  # ticks only at whole numbers
     x_names: Mapping[int, str] = field(default_factory=dict)  # shown in place of those numbers
+    dates: Mapping[int, str] = field(default_factory=dict)  # of each t, if x is t
 
 
 def histogram(title: str, draws: Numbers, prior: tuple[Numbers, Numbers] | None = None) -> Chart:
@@ -79,9 +80,30 @@ def histogram(title: str, draws: Numbers, prior: tuple[Numbers, Numbers] | None 
 def trace(title: str, draws: Numbers) -> Chart:
     shown = _spread(draws.shape[1])
     chains = zip(draws[:MOST_CHAINS], COLOURS, strict=False)
-    return Chart(
-        title, [Mark("line", shown, c[shown], None, hue, 0.6) for c, hue in chains], "draw"
-    )
+    marks = [Mark("line", shown, chain[shown], None, hue, 0.6) for chain, hue in chains]
+    return Chart(title, marks, "draw", "value")
+
+
+def pairs(variables: Mapping[str, Numbers], most: int) -> list[Chart]:
+    """Scatter plots of the pairs of variables whose ranks are the most correlated."""
+    moving = {k: each.ravel() for k, each in variables.items() if each.size and np.ptp(each) > 0}
+    if len(moving) < 2:
+        return []
+    names, values = list(moving), np.array(list(moving.values()))
+    values = values[:, _spread(values.shape[1], 2000)]
+    first, second = np.triu_indices(len(names), 1)
+    correlation = np.atleast_2d(np.corrcoef(values.argsort(axis=1).argsort(axis=1)))[first, second]
+    shown = _spread(values.shape[1], 400)
+    return [
+        Chart(
+            f"Rank correlation {correlation[i]:.2f}",
+            [Mark("dots", values[first[i], shown], values[second[i], shown], opacity=0.3)],
+            names[first[i]],
+            names[second[i]],
+            whole_x=False,
+        )
+        for i in np.argsort(-abs(correlation), kind="stable")[:most]
+    ]
 
 
 def autocorrelations(title: str, variables: Mapping[str, Numbers]) -> Chart:
@@ -98,19 +120,31 @@ def autocorrelations(title: str, variables: Mapping[str, Numbers]) -> Chart:
     return Chart(title, marks, "lag in draws", "autocorrelation")
 
 
-def fans(group: xr.Dataset, past: xr.Dataset | None = None) -> list[Chart]:
+def fans(group: xr.Dataset, past: xr.Dataset | None = None, centre: str = "mean") -> list[Chart]:
     """A chart for each series of a group of bands. With a `past`, the group is a forecast."""
     dates = time_names(group) | ({} if past is None else time_names(past))
     before = {} if past is None else _rows_by_series(past)
     charts = []
     for name, rows in _rows_by_series(group).items():
         if past is None:
-            marks = _fan(rows, BLUE, "")
+            marks = _fan(rows, BLUE, "", centre)
         else:
             known = before.get(name, rows[:0])
             marks = _fan(known, BLUE, "posterior") if len(known) else []
             marks += _fan(np.vstack([known[-1:], rows]), ORANGE, "forecast")
-        charts.append(Chart(name, marks, "" if dates else "t", x_names=dates))
+        charts.append(Chart(name, marks, "t", "agents", dates=dates))
+    return charts
+
+
+def reading_fans(group: xr.Dataset) -> list[Chart]:
+    """A forecast of each series of readings, after those that were `observed`."""
+    charts, dates = [], time_names(group)
+    for name, rows in _rows_by_series(group).items():
+        observed = group["observed"].sel(series=name).values
+        marks = [Mark("dots", group["t"].values, observed, colour=BLACK, label="observed")]
+        charts.append(
+            Chart(name, [*_fan(rows, ORANGE, "forecast"), *marks], "t", "reading", dates=dates)
+        )
     return charts
 
 
@@ -122,18 +156,20 @@ def _rows_by_series(group: xr.Dataset) -> dict[str, NDArray[np.float64]]:
     return {name: rows[np.isfinite(rows).all(axis=1)] for name, rows in named}
 
 
-def _fan(rows: NDArray[np.float64], colour: str, label: str) -> list[Mark]:
-    t, mean, q05, q25, _, q75, q95 = rows[_spread(len(rows))].T
+def _fan(rows: NDArray[np.float64], colour: str, label: str, centre: str = "mean") -> list[Mark]:
+    t, mean, q05, q25, median, q75, q95 = rows[_spread(len(rows))].T
+    middle = mean if centre == "mean" else median
     is_line = len(t) > 1
     return [
         Mark("band" if is_line else "whiskers", t, q05, q95, colour, 0.2),
         Mark("band" if is_line else "whiskers", t, q25, q75, colour, 0.3),
-        Mark("line" if is_line else "dots", t, mean, colour=colour, label=label),
+        Mark("line" if is_line else "dots", t, middle, colour=colour, label=label),
     ]
 
 
 def predicted_against_observed(observed: Numbers, predicted: Numbers) -> Chart:
-    mean, low, *_, high = bands(predicted.T).T
+    some = np.random.default_rng(0).permutation(len(observed))[:_MOST_POINTS]
+    observed, (mean, low, *_, high) = observed[some], bands(predicted[some].T).T
     ends = np.array([min(observed.min(), low.min()), max(observed.max(), high.max())])
     # Rows with one reading stand side by side, in the order of their predictions.
     distinct, which, repeats = np.unique(observed, return_inverse=True, return_counts=True)
@@ -150,19 +186,15 @@ def predicted_against_observed(observed: Numbers, predicted: Numbers) -> Chart:
 
 
 def predicted_over_time(
-    t: NDArray[np.integer], observed: Numbers, predicted: Numbers, dates: Mapping[int, str]
+    title: str, t: Numbers, observed: Numbers, predicted: Numbers, dates: Mapping[int, str]
 ) -> Chart:
-    times, which, rows = np.unique(t, return_inverse=True, return_counts=True)
-    means = np.array([np.bincount(which, each) / rows for each in (observed, *predicted.T)])
-    mean, low, *_, high = bands(means[1:]).T
-    is_line = len(times) >= 8
-    marks = [
-        Mark("band" if is_line else "whiskers", times, low, high, BLUE, 0.25 if is_line else 0.6),
-        Mark("line" if is_line else "dots", times, mean),
-        Mark("dots", times, means[0], colour=BLACK),
-    ]
-    y_label = "reading" if rows.max() == 1 else "mean reading"
-    return Chart("Over time", marks, "" if dates else "t", y_label, x_names=dates)
+    """The mean of each time's rows. `predicted` is [row, draw]."""
+    order = np.argsort(t, kind="stable")
+    times, first, rows = np.unique(t[order], return_index=True, return_counts=True)
+    means = np.add.reduceat(np.column_stack([observed, predicted])[order], first) / rows[:, None]
+    marks = _fan(np.column_stack([times, bands(means[:, 1:].T)]), BLUE, "predicted", "q50")
+    marks.append(Mark("dots", times, means[:, 0], colour=BLACK, label="observed"))
+    return Chart(title, marks, "t", "reading" if rows.max() == 1 else "mean reading", dates=dates)
 
 
 def measure_of_windows(name: str, t: Numbers, values: Numbers, dates: Mapping[int, str]) -> Chart:
@@ -170,9 +202,9 @@ def measure_of_windows(name: str, t: Numbers, values: Numbers, dates: Mapping[in
         Mark("dashes", t[[0, -1]], np.zeros(2), colour=GREY),
         Mark("line" if len(t) > 1 else "dots", t, values),
     ]
-    return Chart(name, marks, "" if dates else "t", x_names=dates)
+    return Chart(name, marks, "t", dates=dates)
 
 
-def _spread(count: int) -> NDArray[np.int64]:
+def _spread(count: int, most: int = _MOST_POINTS) -> NDArray[np.int64]:
     """Evenly spread positions below `count`, the first and last among them."""
-    return np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(np.int64)
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)

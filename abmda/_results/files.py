@@ -5,18 +5,22 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import numpy as np
 import xarray as xr
 
 from abmda._errors import InputError, RunError
+from abmda._results.netcdf import netcdf_bytes
 
 FORMAT = 1
-_COMPRESS_FROM = 10_000  # values
+
+
+def as_folder(folder: object) -> Path:
+    if not isinstance(folder, str | os.PathLike):
+        raise InputError(f"expected the path of a folder, not {type(folder).__name__}")
+    return Path(folder)
 
 
 def write_file(path: Path, content: bytes | memoryview | str | Iterator[str]) -> None:
@@ -53,19 +57,7 @@ def _plain(value: Any) -> Any:
 
 def write_netcdf(path: Path, groups: Mapping[str, xr.Dataset], about: Mapping[str, Any]) -> None:
     """Groups one level deep, with the format and `about` as attributes of the root."""
-    buffer = BytesIO()  # HDF5 can crash when the disk fills under it
-    with h5netcdf.File(buffer, "w") as file:
-        file.attrs.update({"format": FORMAT, "abmda": to_json(about)})
-        for name, group in groups.items():
-            encoding = {
-                key: {"zlib": True, "complevel": 1, "shuffle": True}
-                for key, array in group.data_vars.items()
-                if array.size >= _COMPRESS_FROM and array.dtype.kind == "i"
-            }
-            # `to_netcdf` would spend most of a second importing dask.distributed.
-            store = xr.backends.H5NetCDFStore(file.create_group(name))
-            group.dump_to_store(store, encoding=encoding)
-    write_file(path, buffer.getbuffer())
+    write_file(path, netcdf_bytes(groups, {"format": FORMAT, "abmda": to_json(about)}))
 
 
 def read_netcdf(path: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:

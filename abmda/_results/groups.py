@@ -28,6 +28,12 @@ def draws_group(draws: Mapping[str, NDArray[Any]]) -> xr.Dataset:
     return group.assign_coords({name: np.arange(size) for name, size in group.sizes.items()})
 
 
+def under_true_names(group: xr.Dataset) -> xr.Dataset:
+    """A group of draws, with the names that netCDF could not take."""
+    names = {stored: group[stored].attrs["long_name"] for stored in group.data_vars}
+    return group.rename({k: name for k, name in names.items() if name not in DRAW_DIMENSIONS})
+
+
 def field_group(
     axes: Axes, fields: Mapping[str, NDArray[Any]], dates: Dates = None, first: int = 0
 ) -> xr.Dataset:

@@ -18,9 +18,14 @@ _LEVEL = 1e-4
 _MOST_VARIANCE, _MOST_BIAS = 1.2, 0.25
 _ADVICE = (
     "The model does not fit them, so its intervals are not to be trusted. Check the table, the "
-    "fixed parameters and the priors, or use an operator with more noise, such as "
-    "negative-binomial-count."
+    "fixed parameters and the priors"
 )
+_NOISIER = {
+    "binomial-count": ", or use an operator with more noise, such as negative-binomial-count",
+    "poisson-count": ", or use an operator with more noise, such as negative-binomial-count",
+    "negative-binomial-count": ", or allow more noise by a prior on its dispersion",
+    "gaussian": ", or allow more noise by a prior on its sd",
+}
 
 
 def misfits(problem: Problem, residuals: Residuals) -> list[str]:
@@ -33,7 +38,7 @@ def misfits(problem: Problem, residuals: Residuals) -> list[str]:
         if findings:
             warnings.append(
                 f"{entry.source}: readings lie outside their predictions under {entry.name}: "
-                f"{'; '.join(findings)}. {_ADVICE}"
+                f"{'; '.join(findings)}. {_ADVICE}{_NOISIER.get(entry.name, '')}."
             )
     return warnings
 

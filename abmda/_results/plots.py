@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgb
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import FuncNorm, LinearSegmentedColormap, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -21,6 +22,7 @@ from abmda._results.charts import BLACK, BLUE, COLOURS, Chart, Mark
 from abmda._results.files import write_file
 from abmda._results.layers import grid_of, layers_of
 from abmda._results.text import printable
+from abmda._results.ticks import date_ticks
 
 _MOST_PANELS = 24
 
@@ -45,10 +47,15 @@ def autocorrelation(draws: Mapping[str, np.ndarray]) -> Figure:
 
 def fan_chart(bands: xr.Dataset, past: xr.Dataset | None = None) -> Figure:
     """The mean of each series, within its 50% and 90% intervals."""
-    fans = charts.fans(bands, past)
+    return with_intervals(charts.fans(bands, past))
+
+
+def with_intervals(
+    fans: Sequence[Chart], title: str = "Means with 50% and 90% intervals"
+) -> Figure:
     figure = _panels(fans[:_MOST_PANELS])
     some = f" (the first {_MOST_PANELS} of {len(fans)})" if len(fans) > _MOST_PANELS else ""
-    figure.suptitle(f"Means with 50% and 90% intervals{some}", fontsize="medium")
+    figure.suptitle(title + some, fontsize="medium")
     return figure
 
 
@@ -66,6 +73,7 @@ def end_state(last: xr.Dataset, truth: xr.DataArray | pd.DataFrame | None) -> Fi
     axes = figure.subplots()
     names, layers = layers_of(mean, grid[::-1])
     axes.imshow(_mix(layers), origin="lower", interpolation="nearest")
+    _add_scale(figure, axes, layers)
     if true is not None:
         _draw_agents(axes, layers_of(true, grid[::-1])[1])
         title += ", and the true agents as dots"
@@ -86,6 +94,17 @@ def _mix(layers: np.ndarray) -> np.ndarray:
     # Squared weights let the deepest layer lead, so that two together do not turn grey.
     weights = depth**2 / np.maximum((depth**2).sum(axis=0), 1e-300)
     return 1 - 0.9 * np.tensordot(weights * depth, inks, axes=(0, 0))
+
+
+def _add_scale(figure: Figure, axes: Axes, layers: np.ndarray) -> None:
+    """In grey, for the depth of any layer's colour in `_mix`."""
+    unit = layers.mean() or 1
+    ways = (lambda mean: np.log1p(mean / unit), lambda depth: unit * np.expm1(depth))
+    norm = FuncNorm(ways, 0, layers.max() or 1)
+    greys = LinearSegmentedColormap.from_list("", ["white", "0.1"])
+    ticks = [float(f"{x:.1g}") for x in norm.inverse(np.linspace(0, 0.9, 5))]
+    label = "mean agents in a square, by depth of colour"
+    figure.colorbar(ScalarMappable(norm, greys), ax=axes, ticks=ticks, shrink=0.6, label=label)
 
 
 def _draw_agents(axes: Axes, layers: np.ndarray) -> None:
@@ -160,7 +179,11 @@ def _draw(axes: Axes, chart: Chart, has_legend: bool) -> None:
                 keys[line] = _plain(mark.label)
     axes.set(title=_plain(chart.title), xlabel=chart.x_label, ylabel=chart.y_label)
     axes.spines[["top", "right"]].set_visible(False)
-    if chart.whole_x:
+    if chart.dates:
+        ticks, label = date_ticks(chart.dates, *axes.get_xlim(), 42)
+        axes.set_xticks(list(ticks), list(ticks.values()))
+        axes.set_xlabel(label)
+    elif chart.whole_x:
         longest = max(map(len, chart.x_names.values()), default=4)
         _name_ticks(axes.xaxis, chart.x_names, int(np.clip(32 // longest, 2, 8)))
     if keys and has_legend:

@@ -25,3 +25,5 @@ class Record:
     collapse: str = ""  # of a filter: when and why
     run_file: str = ""  # its absolute path, if the study came from one
     run_file_text: str = ""
+    from_python: bool = False  # so that advice names keywords, and not flags
+    has_checkpoint: bool = True

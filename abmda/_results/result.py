@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from abmda._errors import InputError
-from abmda._results.files import FORMAT, read_netcdf, to_json, write_file, write_netcdf
-from abmda._results.groups import DRAW_DIMENSIONS
+from abmda._results.files import FORMAT, as_folder, read_netcdf, to_json, write_file, write_netcdf
+from abmda._results.groups import under_true_names
 from abmda._results.report.page import render
 from abmda._results.tables import write_csv, write_fields
 
@@ -35,11 +35,11 @@ class Result:
     @classmethod
     def load(cls, folder: str | PathLike[str]) -> Self:
         """Read what `save` or a command wrote to `folder`."""
-        return cls(*read_netcdf(Path(folder) / "posterior.nc"))
+        return cls(*read_netcdf(as_folder(folder) / "posterior.nc"))
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write posterior.nc, summary.json, the CSV tables and report.html to `folder`."""
-        folder = Path(folder)
+        folder = as_folder(folder)
         if not overwrite and (there := [name for name in FILES if (folder / name).exists()]):
             raise InputError(
                 f"{folder}: it already holds {there[0]}. Choose another, or pass overwrite=True"
@@ -55,14 +55,13 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
+        """What else you must know, such as readings that do not fit."""
         return list(self._about["warnings"])
 
     @property
     def posterior(self) -> xr.Dataset:
         """Each statistic and free parameter, over (chain, draw)."""
-        group = self._groups["posterior"]
-        names = {stored: group[stored].attrs["long_name"] for stored in group.data_vars}
-        return group.rename({k: name for k, name in names.items() if name not in DRAW_DIMENSIONS})
+        return under_true_names(self._groups["posterior"])
 
     @property
     def occupancy(self) -> xr.Dataset | None:

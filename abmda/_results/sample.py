@@ -77,7 +77,7 @@ class Sketcher:
         self._problem, self._series = problem, Series(problem.axes)
         observations = problem.observations
         self._terms = choose_terms(problem, np.arange(len(observations.term_kind)))
-        self._sums = _some_sums(observations.sums, owners(observations.term_start)[self._terms])
+        self._sums = some_sums(observations.sums, owners(observations.term_start)[self._terms])
         times = problem.steps + 1
         parts = (len(problem.parameters), problem.states, times * len(self._series.names))
         self._cuts = np.cumsum(parts)
@@ -97,7 +97,12 @@ class Sketcher:
         return np.concatenate([theta, counts], dtype=float)
 
     def sample(
-        self, sketches: Floats, rng: np.random.Generator, observed: Floats | None = None
+        self,
+        sketches: Floats,
+        rng: np.random.Generator,
+        observed: Floats | None = None,
+        *,
+        predicts: bool = True,
     ) -> Sample | None:
         """`sketches` is [draw, width], and `observed` is [draw, observed_width]."""
         if not len(sketches):
@@ -107,7 +112,9 @@ class Sketcher:
             theta,
             last.astype(np.int32),
             bands(over_time.reshape(len(sketches), self._problem.steps + 1, -1)),
-            predict(self._problem, self._terms, counts.astype(np.int64), theta, rng),
+            predict(self._problem, self._terms, counts.astype(np.int64), theta, rng)
+            if predicts
+            else None,
             None if observed is None else self._residuals(observed, rng),
         )
 
@@ -118,7 +125,7 @@ class Sketcher:
         return residuals_of(self._problem, np.arange(len(factor)), by_term, theta, rng)
 
 
-def _some_sums(sums: Sums, chosen: Ints) -> Sums:
+def some_sums(sums: Sums, chosen: Ints) -> Sums:
     first = sums.member_start[chosen]
     start = starts(sums.member_start[chosen + 1] - first)
     places = np.arange(start[-1]) + (first - start[:-1])[owners(start)]

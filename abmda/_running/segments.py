@@ -15,6 +15,7 @@ import numpy as np
 from abmda._jit import Floats
 from abmda._problem.problem import Problem
 from abmda._problem.trajectories import flattened, from_nonzeros, nonzeros
+from abmda._results.checking.recorder import Recorder
 from abmda._results.sample import Sketcher
 from abmda._running.compiling import CompileClock
 from abmda._running.convergence.variables import Functions, Variables
@@ -42,11 +43,16 @@ class Job:
     def sketcher(self) -> Sketcher:
         return Sketcher(self.problem)
 
-    def strides(self, draws: int) -> tuple[int, int]:
-        """Of `draws` a chain, which are kept as sketches, and which as whole trajectories."""
+    @cached_property
+    def recorder(self) -> Recorder:
+        return Recorder(self.problem, self.sampler)
+
+    def strides(self, draws: int) -> tuple[int, int, int]:
+        """Of `draws` a chain, which are kept as sketches, as whole trajectories and as records."""
         return (
             stride_for(draws, self.sketcher.most // self.chains),
             stride_for(draws, 2 * -(-self.trajectories // self.chains)),
+            stride_for(draws, self.recorder.most // self.chains),
         )
 
 
@@ -125,7 +131,7 @@ def sample(job: Job, segment: Segment, chain: Chain, outcome: SegmentResult) -> 
     variables = Variables(job.problem, job.functions, segment.cells)
     outcome.values = np.zeros((len(segment.draws), len(variables.names)))
     outcome.summaries = summaries = Summaries.empty(job.problem)
-    sketch_stride, whole_stride = job.strides(segment.draws.stop)
+    sketch_stride, whole_stride, record_stride = job.strides(segment.draws.stop)
     for draw, row in _drawn(
         chain, zip(segment.draws, outcome.values, strict=True), segment.most_seconds
     ):
@@ -137,6 +143,8 @@ def sample(job: Job, segment: Segment, chain: Chain, outcome: SegmentResult) -> 
             summaries.sketches.put(segment.chain, draw, sketch)
         if job.trajectories and draw % whole_stride == 0:
             summaries.trajectories.put(segment.chain, draw, flattened(chain.trajectory()))
+        if draw % record_stride == 0:
+            summaries.records.put(segment.chain, draw, job.recorder.record(chain))
     if segment.draws:
         summaries.latest.put(
             segment.chain, 0, job.sketcher.observed(chain.trajectory(), chain.theta)

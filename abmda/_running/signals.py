@@ -2,9 +2,15 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
+
+from abmda._errors import RunError
+
+# For a task on a cluster, which no signal reaches: has whoever waited for it given up?
+is_abandoned: ContextVar[Callable[[], bool]] = ContextVar("is_abandoned", default=lambda: False)
 
 
 class Interrupted(KeyboardInterrupt):
@@ -26,6 +32,8 @@ class Signals:
         """Raise a signal that was held back, or whose exception some library swallowed."""
         if self.heard:
             raise self.heard
+        if is_abandoned.get()():
+            raise RunError("the task was abandoned")
 
     @contextmanager
     def held(self) -> Iterator[None]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, field, replace
 from time import monotonic
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,12 @@ from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.trajectories import flat_size, unflattened
 from abmda._results.build import Moments, build_result
+from abmda._results.checking.standard import standard_groups
 from abmda._results.groups import Dates
 from abmda._results.record import Record
 from abmda._results.residuals import DRAWS
 from abmda._results.result import Result
+from abmda._results.sample import REPLICATES
 from abmda._running.convergence.stopping import Convergence
 from abmda._running.convergence.variables import Functions, check_functions
 from abmda._running.display.progress import Progress
@@ -46,7 +49,7 @@ class Request:
     set_up: SetUp
     functions: Functions = field(default_factory=dict)
     dates: Dates = None
-    origin: Mapping[str, str] = field(default_factory=dict)  # Record's fields for the run file
+    origin: Mapping[str, Any] = field(default_factory=dict)  # Record's, on the run file and caller
 
 
 def carry_out(
@@ -171,12 +174,17 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
     )
     sketches = now.summaries.sketches.dense(job.sketcher.width, job.sketcher.most, float)
     latest = now.summaries.latest.dense(job.sketcher.observed_width, DRAWS, float)
+    rng = np.random.default_rng(job.seed)
+    records = now.summaries.records.by_chain(job.recorder.width, job.chains)
+    # A run that goes on from an earlier release's checkpoint may have few records, or none.
+    predicts = len(now.summaries.records.rows) < min(REPLICATES, len(sketches))
     return build_result(
         problem,
         record,
         draws=draws,
         occupancy=Moments(*now.summaries.moments(count * job.chains)),
-        sample=job.sketcher.sample(sketches, np.random.default_rng(job.seed), latest),
+        sample=job.sketcher.sample(sketches, rng, latest, predicts=predicts),
+        standard=standard_groups(job.recorder, *records, rng),
         trajectories=_trajectories(job, now.summaries),
         dates=request.dates,
     )

@@ -1,6 +1,6 @@
 """Running the model forward from draws of its posterior."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from abmda._jit import Floats
 from abmda._model.entries import Specification
 from abmda._model.selectors import Boxes
 from abmda._results.bands import BANDS, Series, bands
+from abmda._sequential.future_readings import FutureReadings
 from abmda._sequential.methods.interface import Draws, moments_of
 from abmda._sequential.windows.ensemble import advance
 from abmda._sequential.windows.timeline import Timeline
@@ -69,8 +70,14 @@ def prolonged(
 
 
 def outlook(
-    timeline: Timeline, draws: Draws, now: int, end: int, rng: np.random.Generator
+    timeline: Timeline,
+    draws: Draws,
+    now: int,
+    end: int,
+    readings: Sequence[FutureReadings],
+    rng: np.random.Generator,
 ) -> Outlook:
+    """Each of `readings` is shown every step."""
     problem, totals = timeline.problem, Series(timeline.problem.axes)
     names = list(totals.names)
     for name in problem.statistic_names:
@@ -78,12 +85,16 @@ def outlook(
     series = np.zeros((end - now, len(names), len(BANDS)))
     fields = np.zeros((end - now, problem.states, 1 + len(BANDS)), np.float32)
     width, height = (max(_DENSE_NUMBERS // n, 1) for n in draws.occupancy.shape)
-    before = draws.statistics
-    for t, (_, occupancy, statistics) in run_on(timeline, draws, now, end, rng):
+    occupancy, (for_readings,) = draws.occupancy, rng.spawn(1)
+    for t in range(now + 1, end + 1):
+        step = advance(timeline, t, occupancy, draws.theta, rng, strict=True)
+        occupancy = step.occupancy
+        for each in readings:
+            each.note(step, draws.theta, for_readings)
         rows = range(0, occupancy.shape[0], height)
         summed = np.vstack([totals.totals(occupancy[i : i + height].toarray()) for i in rows])
-        series[t - now - 1] = bands(np.hstack([summed, statistics - before]))
-        field, before = fields[t - now - 1], statistics
+        series[t - now - 1] = bands(np.hstack([summed, step.totals(problem, problem.statistics)]))
+        field = fields[t - now - 1]
         field[:, 0] = moments_of(occupancy).sd[0]
         for i in range(0, problem.states, width):
             field[i : i + width, 1:] = bands(occupancy[:, i : i + width].toarray())

@@ -26,6 +26,7 @@ class Origin(NamedTuple):
     dates: Dates
     run_file: str
     run_file_text: str
+    from_python: bool = False
 
 
 def result_of(stream: Stream, last: int, stopped: str, origin: Origin) -> Result:
@@ -84,6 +85,7 @@ def result_of(stream: Stream, last: int, stopped: str, origin: Origin) -> Result
         collapse=stream.collapse,
         run_file=origin.run_file,
         run_file_text=origin.run_file_text,
+        from_python=origin.from_python,
     )
     over_time = history.by_time("over_time", now + 1, now).astype(float)
     return build_result(

@@ -8,7 +8,6 @@ from scipy import stats
 
 import abmda
 import abmda.testing
-
 from abmda._problem.density import log_likelihood
 from tests.inputs.helpers import Still
 

@@ -79,14 +79,14 @@ def test_it_opens_with_the_verdict_and_has_every_part(browser, show):
     show(on_a_grid().result({"run_file": "cats/run.toml", "run_file_text": "steps = 5"}))
     sections = [each.get_attribute("id") for each in find(browser, "section")]
     assert sections == [
-        *("verdict", "summary", "parameters", "variables"),
-        *("predictions", "over-time", "map", "record"),
+        *("verdict", "predictions", "over-time", "map", "summary", "parameters", "pairs"),
+        *("statistics", "record", "variables"),
     ]
     assert text(browser, "h1") == "Converged"
     assert "Beta(alpha=8, beta=2)" in text(browser, "#parameters")
     assert "matched exactly" in text(browser, "#predictions")
     assert all(each in text(browser, "#record") for each in (str(2**70), "numba", "steps = 5"))
-    assert len(find(browser, "#variables svg")) == 12 and not find(browser, "[src], a[href]")
+    assert len(find(browser, "#variables svg")) == 8 and not find(browser, "[src], a[href]")
 
 
 def test_every_mark_lies_within_its_chart(browser, show):

@@ -48,3 +48,29 @@ def test_a_short_run_is_told_how_long_to_go_on():
 def test_a_filter_says_what_is_approximate_or_went_wrong(record, tone, phrase):
     found, text = verdict(["fine"], command="filter", **record)
     assert found == tone and phrase in text
+
+
+@pytest.mark.parametrize("converged", [True, False])
+def test_a_script_is_advised_in_keywords_and_to_resume_only_if_it_can(converged):
+    names = ["fine"] if converged else DRAWS
+    record = {"converged": converged, "stopped": "draws", "from_python": True}
+    _, with_folder = verdict(names, **record)
+    _, without = verdict(names, **record, has_checkpoint=False)
+    assert "--" not in with_folder + without and "below" not in without
+    assert "resume=True" in with_folder and "resume" not in without
+
+
+def test_a_scripts_warnings_name_keywords_and_leave_files_alone():
+    warning = "a--out.csv, --out/b.csv: use --sampler basis, more --chains, or --ess 80."
+    result = on_a_grid().result({"warnings": [warning], "from_python": True})
+    expected = 'a--out.csv, --out/b.csv: use sampler="basis", more `chains`, or ess=80.'
+    assert result.warnings == [expected]
+
+
+@pytest.mark.parametrize("drift", [0, 3])
+def test_one_chain_is_not_said_to_agree_or_disagree_with_others(drift):
+    draws = {"x": (NOISE.ravel() + np.linspace(0, drift, NOISE.size))[None]}
+    record = {"converged": not drift, "settings": {"chains": 1}}
+    found = judge(on_a_grid().result(record, draws=draws)._about, NOISE.size)
+    text = " ".join(found.findings).lower()
+    assert "halves" in text and "chains" not in text

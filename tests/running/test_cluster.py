@@ -1,6 +1,7 @@
 """A real dask scheduler and worker processes, on loopback."""
 
 import random
+import signal
 import socket
 import threading
 import time
@@ -46,6 +47,24 @@ def test_an_error_on_a_worker_keeps_its_exit_code_and_the_client_stays_open(clie
     with pytest.raises(abmda.ImpossibleError):
         run(study(observe=[three_cats]), cores=None, scheduler=client)
     assert client.status == "running"
+
+
+def test_an_interrupted_batch_frees_the_workers(client, tmp_path):
+    def begun(trajectory):
+        (tmp_path / str(psutil.Process().pid)).touch()
+        return trajectory["events"].values.sum()
+
+    def interrupt():
+        wait_until(lambda: any(tmp_path.iterdir()))
+        signal.raise_signal(signal.SIGINT)
+
+    threading.Thread(target=interrupt, daemon=True).start()
+    options = {"draws": 10**9, "statistics": {"x": begun}, "scheduler": client, "quiet": True}
+    with pytest.raises(KeyboardInterrupt):
+        abmda.run_many([study()] * 3, **options)
+    wait_until(
+        lambda: not any(client.run(lambda dask_worker: len(dask_worker.active_threads)).values())
+    )
 
 
 def test_killing_every_worker_in_mid_run_changes_no_draw(client, out):

@@ -4,7 +4,7 @@ import hashlib
 import os
 from base64 import b64encode
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import xarray as xr
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from abmda._results import charts
+from abmda._results.checking.fits import fits
 from abmda._results.groups import time_names
 from abmda._results.report import individuals, maps, svg
 from abmda._results.report.verdict import diagnoses, judge, shortfall
@@ -21,6 +22,7 @@ from abmda._results.text import counted, listed, number, printable
 
 _HERE = Path(__file__).parent
 _MOST_CHARTS = 30  # variables, series or entries in one section
+_MOST_PAIRS = 6
 
 
 def render(
@@ -36,11 +38,11 @@ def render(
     dates = {} if field is None else time_names(field)
     is_filter = about["command"] == "filter"
     causes = {k: "" if is_filter else shortfall(about, k, v) for k, v in diagnoses(about).items()}
-    parameters = list(_parameters(about, groups, draws))
-    others = [name for name in draws if not (is_filter and name in about["problem"]["priors"])]
-    others = [name for name in others if length and name not in about["constant"]]
+    moving = [name for name in draws if length and name not in about["constant"]]
     # Those in trouble come first if there are too many to show.
-    shown = set(sorted(others, key=lambda name: not causes[name])[:_MOST_CHARTS])
+    kept = set(sorted(moving, key=lambda name: not causes[name])[:_MOST_CHARTS])
+    shown = [name for name in moving if name in kept]
+    priors = about["problem"]["priors"]
     each = None if field is None else individuals.pack(field, groups.get("individuals"))
     scripts = ("common.js", "individuals.js" if each else "map.js")
     script = "".join((_HERE / name).read_text("utf-8") for name in scripts)
@@ -54,11 +56,14 @@ def render(
         verdict=judge(about, length),
         table=summary.to_dict("index"),
         causes=causes,
-        parameters=parameters,
-        variables={n: _of_variable(n, draws[n], is_filter) for n in others if n in shown},
-        variables_left_out=len(others) - len(shown),
+        parameters=list(_parameters(about, groups, draws, kept)),
+        pairs=charts.pairs({name: draws[name] for name in moving if name in priors}, _MOST_PAIRS),
+        statistics=[charts.histogram(name, draws[name]) for name in shown if name not in priors],
+        traces={} if is_filter else {name: _traces(name, draws[name]) for name in shown},
+        variables_left_out=len(moving) - len(shown),
+        loo=about.get("loo"),
         windows=list(_windows(groups, dates)),
-        predictions=list(_predictions(about, groups, dates))[:_MOST_CHARTS],
+        predictions=list(_predictions(about, groups, dates)),
         **_over_time(groups),
         individuals=each,
         map=None if field is None or each else maps.pack(field),
@@ -84,26 +89,24 @@ def _environment() -> Environment:
 
 
 def _parameters(
-    about: Mapping[str, Any], groups: Mapping[str, xr.Dataset], draws: Mapping[str, np.ndarray]
+    about: Mapping[str, Any],
+    groups: Mapping[str, xr.Dataset],
+    draws: Mapping[str, np.ndarray],
+    shown: Container[str],
 ) -> Iterator[tuple[charts.Chart, str]]:
     if "prior_density" in groups:
         curves = groups["prior_density"]
         priors = {
             name: prior for name, prior in about["problem"]["priors"].items() if name in draws
         }
-        for name, *curve in zip(priors, curves["value"], curves["density"], strict=True):
-            prior = curve[0].values, curve[1].values
-            yield charts.histogram(name, draws[name], prior), priors[name]
+        values, densities = curves["value"].values, curves["density"].values
+        for name, value, density in zip(priors, values, densities, strict=True):
+            if name in shown:
+                yield charts.histogram(name, draws[name], (value, density)), priors[name]
 
 
-def _of_variable(name: str, draws: np.ndarray, is_filter: bool) -> list[charts.Chart]:
-    if is_filter:
-        return [charts.histogram(name, draws)]
-    return [
-        charts.histogram("Distribution", draws),
-        charts.trace("Trace", draws),
-        charts.autocorrelations("Autocorrelation", {name: draws}),
-    ]
+def _traces(name: str, draws: np.ndarray) -> list[charts.Chart]:
+    return [charts.trace("Trace", draws), charts.autocorrelations("Autocorrelation", {name: draws})]
 
 
 def _windows(groups: Mapping[str, xr.Dataset], dates: Mapping[int, str]) -> Iterator[charts.Chart]:
@@ -115,29 +118,20 @@ def _windows(groups: Mapping[str, xr.Dataset], dates: Mapping[int, str]) -> Iter
 def _predictions(
     about: Mapping[str, Any], groups: Mapping[str, xr.Dataset], dates: Mapping[int, str]
 ) -> Iterator[dict[str, Any]]:
-    if "predicted" not in groups:
-        return
-    entry, t, observed, predicted = (
-        groups["predicted"][name].values for name in ("entry", "t", "observed", "predicted")
-    )
     folder = os.path.join(os.path.dirname(about["run_file"]), "")
-    for index, source in enumerate(about["problem"]["observations"]):
+    for fit in fits(groups)[:_MOST_CHARTS]:
+        source, (_, t, seen, drawn) = about["problem"]["observations"][fit.entry], fit
         source = source | {"source": source["source"].removeprefix(folder)}
-        rows = entry == index
-        if not rows.any():
-            continue
-        seen, drawn = observed[rows], predicted[rows]
-        if not np.isfinite(drawn).all():
+        if not drawn.size:
             yield source | {"shown": 0}
             continue
-        low, high = np.quantile(drawn, [0.05, 0.95], axis=1, method="inverted_cdf")
         yield source | {
-            "shown": int(rows.sum()),
+            "shown": len(seen),
             "is_exact": bool((drawn == seen[:, None]).all()),
-            "inside": int(((low <= seen) & (seen <= high)).sum()),
+            "inside": fit.inside(),
             "charts": [
+                charts.predicted_over_time("Over time", t, seen, drawn, dates),
                 charts.predicted_against_observed(seen, drawn),
-                charts.predicted_over_time(t[rows], seen, drawn, dates),
             ],
         }
 

@@ -11,6 +11,8 @@ from markupsafe import Markup
 from numpy.typing import NDArray
 
 from abmda._results.charts import Chart, Mark
+from abmda._results.text import printable
+from abmda._results.ticks import date_ticks
 
 _WIDTH, _HEIGHT = 340, 200
 _LEFT, _RIGHT, _TOP, _BOTTOM = 54, 328, 8, 164  # of the frame
@@ -62,16 +64,20 @@ def _y_axis(chart: Chart, up: _Scale) -> list[Markup]:
     ticks = up.ticks(6, whole=False)
     parts = [tick.format(_LEFT, up(np.array(y)), _RIGHT, _LEFT - 5, ticks[y]) for y in ticks]
     label = Markup('<text transform="translate(10 {})rotate(-90)">{}</text>')
-    return [*parts, label.format((_TOP + _BOTTOM) // 2, chart.y_label)]
+    return [*parts, label.format((_TOP + _BOTTOM) // 2, printable(chart.y_label))]
 
 
 def _x_axis(chart: Chart, across: _Scale) -> list[Markup]:
-    for most in range(9, 1, -1):
-        ticks = across.ticks(most, chart.whole_x)
-        if chart.x_names:
-            ticks = {x: chart.x_names.get(round(x), "") for x in ticks}
-        if len(ticks) * (max(map(len, ticks.values()), default=0) + 2) * _LETTER < _RIGHT - _LEFT:
-            break
+    letters, x_label = (_RIGHT - _LEFT) / _LETTER, chart.x_label
+    if chart.dates:
+        ticks, x_label = date_ticks(chart.dates, across.low, across.high, letters)
+    else:
+        for most in range(9, 1, -1):
+            ticks = across.ticks(most, chart.whole_x)
+            if chart.x_names:
+                ticks = {x: chart.x_names.get(round(x), "") for x in ticks}
+            if len(ticks) * (max(map(len, ticks.values()), default=0) + 2) < letters:
+                break
     parts = [Markup('<path class="axis" d="M{} {}H{}"/>').format(_LEFT, _BOTTOM, _RIGHT)]
     tick = Markup('<path class="axis" d="M{:.1f} {}v4"/><text x="{:.1f}" y="{}">{}</text>')
     for value, text in ticks.items():
@@ -79,7 +85,7 @@ def _x_axis(chart: Chart, across: _Scale) -> list[Markup]:
         inside = min(x, _WIDTH - len(text) * _LETTER / 2)
         parts.append(tick.format(x, _BOTTOM, inside, _BOTTOM + 16, text))
     label = Markup('<text x="{}" y="{}">{}</text>')
-    return [*parts, label.format((_LEFT + _RIGHT) // 2, _HEIGHT - 4, chart.x_label)]
+    return [*parts, label.format((_LEFT + _RIGHT) // 2, _HEIGHT - 4, printable(x_label))]
 
 
 def _path(mark: Mark, across: _Scale, up: _Scale) -> Markup:
@@ -88,7 +94,8 @@ def _path(mark: Mark, across: _Scale, up: _Scale) -> Markup:
         return Markup()
     x, y, top = ((_FINE * each).round().astype(int) for each in (across(x), up(y), up(top)))
     if mark.kind in ("dots", "whiskers"):
-        steps = "".join(f"M{a} {b}v{c - b}" for a, b, c in zip(x, y, top, strict=True))
+        ends = zip(x.tolist(), y.tolist(), top.tolist(), strict=True)
+        steps = "".join(f"M{a} {b}v{c - b}" for a, b, c in ends)
     else:
         if mark.kind == "band":
             x, y = np.append(x, x[::-1]), np.append(y, top[::-1])

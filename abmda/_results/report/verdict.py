@@ -4,11 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
+from abmda._results.advice import in_python
 from abmda._results.diagnostics import Diagnosis
 from abmda._results.text import counted, listed
 
 _FAR_APART = 1.1  # an R̂ from which more of the same draws may not be enough
-_RESUME = "Run the same command again with --resume"
+_EXACT = ("exact-count", "interval")
 _ENDINGS = {
     "seconds": "The run reached its limit of time",
     "draws": "The run reached its limit of draws",
@@ -42,32 +43,55 @@ def shortfall(about: Mapping[str, Any], name: str, diagnosis: Diagnosis) -> str:
     if math.isnan(diagnosis.ess):
         return "cannot be judged"
     if diagnosis.frozen:
-        return "some chains never moved"
+        return "stood still for long" if _is_lone(about) else "some chains never moved"
     is_few = diagnosis.ess < about["target_ess"] and diagnosis.r_hat <= _FAR_APART
-    return "too few effective draws" if is_few else "chains disagree"
+    if is_few:
+        return "too few effective draws"
+    return "the chain's halves disagree" if _is_lone(about) else "chains disagree"
 
 
 def judge(about: Mapping[str, Any], draws: int) -> Verdict:
     """`draws` is the length of a chain."""
-    if about["command"] == "filter":
-        return _of_filter(about)
     watched = {k: each for k, each in diagnoses(about).items() if k not in about["constant"]}
-    return _converged(about, watched) if about["converged"] else _short(about, watched, draws)
+    if about["command"] == "filter":
+        verdict = _of_filter(about)
+    else:
+        verdict = (
+            _converged(about, watched) if about["converged"] else _short(about, watched, draws)
+        )
+    if about.get("from_python"):
+        return verdict._replace(advice=list(map(in_python, verdict.advice)))
+    return verdict
+
+
+def _is_lone(about: Mapping[str, Any]) -> bool:
+    return about["settings"].get("chains") == 1
+
+
+def _can_resume(about: Mapping[str, Any]) -> bool:
+    return about.get("has_checkpoint", True)
+
+
+def _has_exact_readings(about: Mapping[str, Any]) -> bool:
+    return any(each["operator"] in _EXACT for each in about["problem"]["observations"])
 
 
 def _converged(about: Mapping[str, Any], watched: Mapping[str, Diagnosis]) -> Verdict:
     if watched:
         least = min(each.ess for each in watched.values())
         most = max(each.r_hat for each in watched.values())
+        agreeing = "the chain's two halves" if _is_lone(about) else "the chains"
         finding = (
             f"Every variable has at least {least:,.0f} effective draws (the target was "
-            f"{about['target_ess']:,.0f}), and the chains agree: R̂ is at most {most:.3f}."
+            f"{about['target_ess']:,.0f}), and {agreeing} agree: R̂ is at most {most:.3f}."
         )
         advice = (
             f"The results are ready to use. The Monte Carlo error of a mean is about "
-            f"{least**-0.5:.1%} of its sd, or less. To halve it, run again with --resume --ess "
-            f"{_roughly(4 * least)}."
+            f"{least**-0.5:.1%} of its sd, or less. To halve it, run again with "
+            f"{'--resume and ' * _can_resume(about)}--ess {_roughly(4 * least)}."
         )
+        if _is_lone(about):
+            advice += " One chain cannot show that it has missed a mode: --chains 4 is safer."
     else:
         finding, advice = "The constraints fix every variable.", "The results are ready to use."
     if about["warnings"]:
@@ -77,47 +101,54 @@ def _converged(about: Mapping[str, Any], watched: Mapping[str, Diagnosis]) -> Ve
 
 def _short(about: Mapping[str, Any], watched: Mapping[str, Diagnosis], draws: int) -> Verdict:
     ending = _ENDINGS.get(about["stopped"], "The run ended")
-    findings = [f"{ending} after {counted(draws, 'draw')} a chain."]
+    each_chain = "" if _is_lone(about) else " a chain"
+    findings = [f"{ending} after {counted(draws, 'draw')}{each_chain}."]
     failing: dict[str, list[str]] = {}
     for name, each in watched.items():
         if cause := shortfall(about, name, each):
             failing.setdefault(cause, []).append(name)
     findings += [f"{cause.capitalize()}: {listed(names)}." for cause, names in failing.items()]
     is_limit = about["stopped"] in ("seconds", "draws")
-    advice = [_RESUME + (f", and raise or drop --{about['stopped']}." if is_limit else ".")]
+    again = "Run it again" + " with --resume" * _can_resume(about)
+    advice = [again + (f", and raise or drop --{about['stopped']}." if is_limit else ".")]
+    if about["stopped"] == "stuck" and not _can_resume(about):
+        advice = ["Run it again with --draws or --seconds, to make it go on for longer."]
     least = min((each.ess for each in watched.values() if each.ess > 0), default=math.inf)
     if least < about["target_ess"]:
         more = about["target_ess"] / least * draws
         advice[0] += (
             f" The slowest variable has {least:,.0f} of {about['target_ess']:,.0f} effective "
-            f"draws, so expect to need {_roughly(more):,} draws a chain or more."
+            f"draws, so expect to need {_roughly(more):,} draws{each_chain} or more."
         )
     if not failing and about["warnings"]:  # the chains agree, but have all missed a region
         advice = ["Deal with the warnings."]
     if "never moved" in failing:
         advice.append(
             "A variable that never moved may be all but fixed by the observations, or the sampler "
-            "may be stuck. If the other --sampler finds the same value, leave it out."
+            "may be stuck. If another --sampler finds the same value, leave it out."
         )
     if any(e.frozen or (e.ess > 0 and not e.r_hat <= _FAR_APART) for e in watched.values()):
-        advice.append(
-            "If the traces below stay apart in a longer run, try the other --sampler, narrower "
-            "priors, or a noisy operator in place of exact counts."
-        )
+        ways = ["another --sampler", *["narrower priors"] * bool(about["problem"]["priors"])]
+        ways += ["a noisy operator in place of exact counts"] * _has_exact_readings(about)
+        advice.append(f"If R̂ stays high in a longer run, try {', or '.join(ways)}.")
     return Verdict("bad", "Not converged: do not rely on these results", findings, advice)
 
 
 def _of_filter(about: Mapping[str, Any]) -> Verdict:
     findings = list(about["approximations"])
     if about["collapse"]:
-        advice = "Use more --particles, or a noisy operator in place of exact counts."
+        advice = "Use more --particles"
+        advice += (
+            ", or a noisy operator in place of exact counts" * _has_exact_readings(about) + "."
+        )
         if about["sampler"] != "resample-move":
             advice += " --method resample-move survives observations that no forecast fits."
         findings = [_sentence(about["collapse"]), "There are no numbers from that time on."]
         return Verdict("bad", "The filter collapsed", findings, [advice])
     if about["stopped"] == "interrupted":
         findings.insert(0, "There are no numbers past the last window that it finished.")
-        return Verdict("wary", "The filter was interrupted", findings, [f"{_RESUME}."])
+        advice = "Run the same command again with --resume."
+        return Verdict("wary", "The filter was interrupted", findings, [advice])
     check = "run again with another --seed and more --particles, and compare."
     if not about["converged"]:
         headline = "The filter reached the end, but do not rely on it"

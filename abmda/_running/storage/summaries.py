@@ -44,6 +44,11 @@ class Thinned:
             result[i, places] = values
         return result
 
+    def by_chain(self, width: int, chains: int) -> tuple[Ints, Floats]:
+        """The draws' numbers, which all chains share, and the rows as [chain, draw, width]."""
+        draws = np.array([draw for chain, draw in self.rows if chain == 0], np.int64)
+        return draws, self.dense(width, len(self.rows), float).reshape(chains, len(draws), width)
+
     def arrays(self) -> Arrays:
         rows = self.rows.values()
         return {
@@ -66,6 +71,7 @@ class Summaries:
     sketches: Thinned = field(default_factory=Thinned)
     trajectories: Thinned = field(default_factory=Thinned)
     latest: Thinned = field(default_factory=Thinned)  # `Sketcher.observed`, a row for each chain
+    records: Thinned = field(default_factory=Thinned)  # `Recorder.record`
 
     @classmethod
     def empty(cls, problem: Problem) -> Self:
@@ -74,12 +80,13 @@ class Summaries:
     def count(self, occupancy: Ints) -> None:
         _add_powers(np.ascontiguousarray(occupancy, np.int32), self.sums)
 
-    def joined(self, other: "Summaries", strides: tuple[int, int]) -> "Summaries":
+    def joined(self, other: "Summaries", strides: tuple[int, int, int]) -> "Summaries":
         return Summaries(
             self.sums + other.sums,
             self.sketches.joined(other.sketches, strides[0]),
             self.trajectories.joined(other.trajectories, strides[1]),
             self.latest.joined(other.latest, 1),
+            self.records.joined(other.records, strides[2]),
         )
 
     def moments(self, draws: int) -> tuple[Floats, Floats]:
@@ -93,11 +100,13 @@ class Summaries:
             **nested("sketches", self.sketches.arrays()),
             **nested("trajectories", self.trajectories.arrays()),
             **nested("latest", self.latest.arrays()),
+            **nested("records", self.records.arrays()),
         }
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
-        parts = {name: part(name, arrays) for name in ("sketches", "trajectories", "latest")}
+        names = ("sketches", "trajectories", "latest", "records")
+        parts = {name: part(name, arrays) for name in names}
         return cls(arrays["sums"], **{k: Thinned.from_arrays(v) for k, v in parts.items() if v})
 
 

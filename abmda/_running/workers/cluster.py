@@ -15,6 +15,7 @@ from time import monotonic
 from typing import Any
 
 from abmda._errors import InputError, RunError
+from abmda._running.signals import is_abandoned
 from abmda._running.workers.messages import TaskRunner, outcome, pack
 from abmda._running.workers.serial import Workers
 
@@ -126,4 +127,13 @@ class Cluster(Workers):
 def _do(release: str, shared: bytes, task: bytes) -> bytes:
     if release != _RELEASE:
         raise RunError(f"a dask worker has abmda {_RELEASE}, and this is abmda {release}")
-    return _RUNNER.do(shared, task)
+    from distributed import get_worker
+
+    # Releasing a future does not stop its task, but the worker marks it.
+    worker = get_worker()
+    record = worker.state.tasks.get(worker.get_current_task())
+    token = is_abandoned.set(lambda: record is not None and record.state == "cancelled")
+    try:
+        return _RUNNER.do(shared, task)
+    finally:
+        is_abandoned.reset(token)

@@ -1,0 +1,1 @@
+"""Checking a model against its readings: predictive draws, likelihoods and leave-one-out."""

@@ -1,0 +1,96 @@
+"""Draws from the prior: θ, a trajectory, and new readings of it."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from abmda._errors import InputError
+from abmda._jit import Floats
+from abmda._problem.problem import Problem
+from abmda._problem.simulation import draw_theta, simulate
+from abmda._problem.sums import totals
+from abmda._results.bands import Series
+from abmda._results.checking.observed import CountDraws, ObservedRows
+from abmda._results.checking.predictive import Predictor
+from abmda._results.groups import draws_group
+
+_FEWEST = 10  # draws, unless they take ten times the work that was allowed
+_TRIES = 20  # for each draw that is wanted
+# About the nanoseconds of a simulation, of each parameter, event and injected agent, and of one
+# that fails.
+_CALL_WORK, _PARAMETER_WORK, _EVENT_WORK, _AGENT_WORK, _FAULT_WORK = 2e5, 1e4, 5, 100, 1e6
+_FREELY = (
+    "Too few simulations were Fermionic, so the model runs freely: the Fermionic assumption is not "
+    "imposed on the prior."
+)
+
+
+class PriorDraws(NamedTuple):
+    groups: dict[str, xr.Dataset]  # `prior` and `prior_predictive`, or none if all draws failed
+    over_time: Floats  # [draw, t, series], as in `Series`
+    notes: list[str]
+
+
+def draw_prior(
+    predictor: Predictor, count: int, rng: np.random.Generator, work: float = math.inf
+) -> PriorDraws:
+    """`count` draws, or those that about `work` nanoseconds allow. No clock is read."""
+    rows, problem, notes = predictor.rows, predictor.rows.problem, []
+    found, faults = _simulations(
+        rows, problem.fermionic, count, rng, work / (1 + problem.fermionic)
+    )
+    if problem.fermionic and len(found) < min(count, _FEWEST if work < math.inf else count):
+        (found, faults), notes = _simulations(rows, False, count, rng, work), [_FREELY]
+    if failed := faults.total():
+        notes.append(
+            f"{failed:,} of {failed + len(found):,} simulations from the prior failed, and are "
+            f"left out. The commonest cause: {faults.most_common(1)[0][0]}."
+        )
+    if not found:
+        return PriorDraws({}, np.zeros((0, 0, 0)), notes)
+    theta, statistics, counts, over_time = map(np.array, zip(*found, strict=True))
+    names = [*problem.statistic_names, *(each.name for each in problem.parameters)]
+    columns = dict(zip(names, [*statistics.T, *theta.T], strict=True))
+    # With no variable of its own, a run watches these.
+    columns = columns or {f"agents_at_{t}": over_time[:, t, 0] for t in (0, problem.steps)}
+    groups = {"prior": draws_group({name: each[None] for name, each in columns.items()})}
+    if len(rows.row):
+        given = CountDraws(np.arange(len(theta)), theta[None], counts[None])
+        groups["prior_predictive"] = predictor.predictive_group(given, rng)
+    noted = {"note": " ".join(notes)} if notes else {}
+    return PriorDraws({k: each.assign_attrs(noted) for k, each in groups.items()}, over_time, notes)
+
+
+def _simulations(
+    rows: ObservedRows, fermionic: bool, count: int, rng: np.random.Generator, allowed: float
+) -> tuple[list[tuple[np.ndarray, ...]], Counter[str]]:
+    """θ is drawn again after each rejection, since the posterior's prior is joint."""
+    problem, series = rows.problem, Series(rows.problem.axes)
+    free: Problem = replace(problem, fermionic=False)
+    each = _CALL_WORK + _PARAMETER_WORK * len(problem.parameters)
+    each += _EVENT_WORK * problem.steps * problem.states * problem.actions
+    found: list[tuple[np.ndarray, ...]] = []
+    faults, work = Counter[str](), 0.0
+    for _ in range(count * _TRIES):
+        is_short = len(found) < _FEWEST and not fermionic
+        if len(found) == count or work > allowed * (10 if is_short else 1):
+            break
+        work += each
+        try:
+            theta = draw_theta(problem, rng)
+            trajectory = simulate(free, theta, rng)
+            occupancy = problem.occupancy(trajectory)
+        except InputError as error:
+            faults[str(error)] += 1
+            work += _FAULT_WORK
+            continue
+        work += _AGENT_WORK * (trajectory.injected.sum() - problem.injections.low.sum())
+        if not (fermionic and trajectory.events.max(initial=0) > 1):
+            statistics = totals(problem.statistics, occupancy, trajectory.events)
+            counts = rows.counts(trajectory, occupancy)
+            found.append((theta, statistics, counts, series.totals(occupancy)))
+    return found, faults

@@ -1,0 +1,128 @@
+"""What each `Observe` will report, if each of its selectors goes on being read as it has been."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from abmda._jit import Floats, Ints
+from abmda._model.entries import Entry
+from abmda._model.selectors import Boxes, describe
+from abmda._problem.problem import Problem
+from abmda._problem.sums import sums_of
+from abmda._results.bands import BANDS, MOST_LABELS, bands
+from abmda._results.checking.predictive import name_of
+from abmda._results.checking.replicates import Replicator
+from abmda._sequential.windows.ensemble import Step
+from abmda._support.shapes import distinct_rows
+
+_MOST_NUMBERS, _MOST_CALLS, _FEWEST_SIMULATIONS = 4_000_000, 200_000, 100
+
+
+class NoForecastError(Exception):
+    """Its message is a clause that says why an entry's readings are not forecast."""
+
+
+class FutureReadings:
+    """One entry's series: the total of its selectors' readings, and each if they are few.
+
+    Each selector is read once at each time, or once in each span if its rows span several times.
+    A new row has the covariates of the selector's latest row that does not begin after it.
+    """
+
+    def __init__(self, problem: Problem, entry: Entry, now: int, end: int) -> None:
+        assert entry.readings is not None
+        if entry.split:
+            raise NoForecastError("each reads several sums")
+        low, high, of_events = entry.boxes
+        is_used = ~np.isnan(entry.readings) | (low[:, 0] + of_events > now)
+        for column in entry.columns.values():
+            is_used &= ~np.isnan(column)
+        if not len(rows := np.flatnonzero(is_used)):
+            raise NoForecastError("it has no rows")
+        first, selector = distinct_rows(np.column_stack([low[:, 1:], high[:, 1:], of_events])[rows])
+        order = np.lexsort((low[rows, 0], selector))
+        groups = np.split(rows[order], np.flatnonzero(np.diff(selector[order])) + 1)
+        plans = [_plan(entry.boxes, each, now, end) for each in groups]
+        source, begins, width = map(np.concatenate, zip(*plans, strict=True))
+        if not len(source):
+            raise NoForecastError("none of its spans of time lies within the forecast")
+        self._selector = np.repeat(np.arange(len(plans)), [len(each[0]) for each in plans])
+        boxes = entry.boxes.take(source)
+        boxes.low[:, 0], boxes.high[:, 0] = begins, begins + width - 1
+        columns = {name: each[source] for name, each in entry.columns.items()}
+        future = replace(
+            entry, boxes=boxes, columns=columns, readings=np.zeros(len(source)), lines=None
+        )
+        self._problem, self._boxes, self._replicator = problem, boxes, Replicator(problem, future)
+        self.carries_covariates = bool(_covariates(entry)) and bool((low[source, 0] < begins).any())
+
+        always = entry.boxes.take(rows[first])
+        always.low[:, 0], always.high[:, 0] = now + 1 - always.of_events, end - always.of_events
+        self._sums = sums_of(problem.axes, always)
+        self._counts: Ints = np.zeros((0, 0), np.int64)  # [simulation, selector], in this span
+        most = (
+            _MOST_NUMBERS // len(first) if self._replicator.is_fast else _MOST_CALLS // len(source)
+        )
+        self.most_simulations = max(most, _FEWEST_SIMULATIONS)
+
+        self.names = [f"reported: {name_of(entry)}"]
+        if 1 < len(first) <= MOST_LABELS:
+            described = (describe(problem.axes, always, i) for i in range(len(first)))
+            self.names += [f"{self.names[0]}, {x.partition(', ')[2] or 'all'}" for x in described]
+        # [t, series, band], by the last time that a reading selects, and by when it is complete.
+        self.by_time, self.by_arrival = np.full((2, end + 1, len(self.names), len(BANDS)), np.nan)
+        self.observed = self._observed(entry, rows, selector, end)
+
+    def note(self, step: Step, theta: Floats, rng: np.random.Generator) -> None:
+        """Add a step's agents and events to the sums, and read those that it completes."""
+        some, (low, high, of_events) = slice(self.most_simulations), self._boxes
+        step = step._replace(moves=step.moves[some], occupancy=step.occupancy[some])
+        added = step.totals(self._problem, self._sums)
+        self._counts = self._counts + added if self._counts.size else added
+        fresh = self._selector[low[:, 0] + of_events == step.t]
+        self._counts[:, fresh] = added[:, fresh]
+        if not len(rows := np.flatnonzero(high[:, 0] + of_events == step.t)):
+            return
+        drawn, selector = np.full(added.shape, np.nan), self._selector[rows]
+        drawn[:, selector] = self._replicator.draw(
+            rows, self._counts[:, selector], theta[some], rng
+        )
+        self.by_arrival[step.t] = found = bands(self._as_series(drawn))
+        times = np.zeros(len(self._sums.of_events), np.int64)
+        times[selector] = high[rows, 0]
+        times = np.append(times.max(), times)[: len(found)]
+        is_read = ~np.isnan(found[:, 0])
+        self.by_time[times[is_read], is_read] = found[is_read]
+
+    def _as_series(self, readings: Floats) -> Floats:
+        """[..., selector] to [..., series]. A total that lacks a reading is NaN."""
+        return np.column_stack([readings.sum(axis=1), readings[:, : len(self.names) - 1]])
+
+    def _observed(self, entry: Entry, rows: Ints, selector: Ints, end: int) -> Floats:
+        """[t, series], with the mean of any repeats."""
+        assert entry.readings is not None
+        t, readings = entry.boxes.high[rows, 0], entry.readings[rows]
+        is_read = ~np.isnan(readings) & (t <= end)
+        total, repeats = np.zeros((2, end + 1, selector.max() + 1))
+        np.add.at(total, (t[is_read], selector[is_read]), readings[is_read])
+        np.add.at(repeats, (t[is_read], selector[is_read]), 1)
+        return self._as_series(total / np.where(repeats, repeats, np.nan))
+
+
+def _plan(boxes: Boxes, rows: Ints, now: int, end: int) -> tuple[Ints, Ints, Ints]:
+    """For one selector's `rows`, in order of time: each new row's source, first time and width."""
+    low, high, of_events = boxes.low[rows, 0], boxes.high[rows, 0], int(boxes.of_events[rows[0]])
+    first, last = now + 1 - of_events, end - of_events
+    width = int(np.sort(high - low)[len(rows) // 2]) + 1
+    if ((low[1:] <= high[:-1]) & (high[1:] != high[:-1])).any() and width > 1:
+        raise NoForecastError("its spans of time overlap")
+    whole = low[high - low + 1 == width]
+    begins = np.arange(first + (whole[-1] - first) % width, last - width + 2, width)
+    source = rows[(np.searchsorted(low, begins, "right") - 1).clip(0)]
+    return source, begins, np.full(len(begins), width)
+
+
+def _covariates(entry: Entry) -> list[str]:
+    """A reading's own parts are among the columns too, with one more for those left empty."""
+    parts = len(entry.part_names)
+    return list(entry.columns)[: len(entry.columns) - parts - bool(parts)]
