@@ -97,7 +97,7 @@ def pairs(variables: Mapping[str, Numbers], most: int) -> list[Chart]:
     return [
         Chart(
             f"Rank correlation {correlation[i]:.2f}",
-            [Mark("dots", values[first[i], shown], values[second[i], shown], opacity=0.3)],
+            [Mark("dots", values[first[i], shown], values[second[i], shown], opacity=0.55)],
             names[first[i]],
             names[second[i]],
             whole_x=False,

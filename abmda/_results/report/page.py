@@ -128,6 +128,7 @@ def _predictions(
         yield source | {
             "shown": len(seen),
             "is_exact": bool((drawn == seen[:, None]).all()),
+            "varies": bool(np.ptp(seen)),
             "inside": fit.inside(),
             "charts": [
                 charts.predicted_over_time("Over time", t, seen, drawn, dates),
