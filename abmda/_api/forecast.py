@@ -17,6 +17,7 @@ from abmda._inputs.study import Study
 from abmda._problem.compile import compile_problem
 from abmda._problem.problem import Problem
 from abmda._results import charts
+from abmda._results.bands import BANDS
 from abmda._results.files import as_folder, write_netcdf
 from abmda._results.groups import bands_group, field_group, over_states
 from abmda._results.result import Result
@@ -91,7 +92,8 @@ class Forecast:
             (folder / "forecast-readings.csv").unlink(missing_ok=True)  # an older forecast's
         else:
             table = self.readings.to_dataframe().dropna(how="all", subset=["mean", "observed"])
-            write_csv(folder / "forecast-readings.csv", table.reset_index())
+            columns = [*["date"] * ("date" in table), "observed", *BANDS]
+            write_csv(folder / "forecast-readings.csv", table[columns].reset_index())
         write_png(folder / "forecast.png", self.plot())
 
     def __repr__(self) -> str:

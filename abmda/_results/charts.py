@@ -132,7 +132,8 @@ def fans(group: xr.Dataset, past: xr.Dataset | None = None, centre: str = "mean"
             known = before.get(name, rows[:0])
             marks = _fan(known, BLUE, "posterior") if len(known) else []
             marks += _fan(np.vstack([known[-1:], rows]), ORANGE, "forecast")
-        charts.append(Chart(name, marks, "t", "agents", dates=dates))
+        y_label = "agents" if past is None or name in before else "count"  # as of a statistic
+        charts.append(Chart(name, marks, "t", y_label, dates=dates))
     return charts
 
 

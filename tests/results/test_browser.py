@@ -142,7 +142,7 @@ def test_labels_stay_text(browser, show):
 def test_individuals_stand_at_their_coordinates_with_their_chances(browser, show):
     prior = in_a_field()
     show(prior.result())
-    assert [each.text for each in find(browser, ".legend span")] == ["S", "I0..I20"]
+    assert [each.text for each in find(browser, ".legend span")] == ["S 0100%", "I0..I20 0100%"]
     assert text(browser, ".reading") == f"plant = {SCRIPT} at t = 6: S 100%"
     (plane,) = find(browser, "canvas.plane")
     browser.execute_script("arguments[0].scrollIntoView({block: 'center'})", plane)
