@@ -4,6 +4,7 @@ import os
 import warnings
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -248,7 +249,9 @@ class EntryReader:
         with self._places.at(*self._path, "file"):
             data = read_bytes(Path(table), MOST_TABLE_BYTES)
         labels = (label for each in self._selection.labels.values() for label in each)
-        sheet = read_sheet(str(table), data, self._layout.headers(), labels, self._options.sheet)
+        words = map(self._arguments.words_in_formulas, self._arguments.names_in_formulas())
+        known = chain(labels, *words)
+        sheet = read_sheet(str(table), data, self._layout.headers(), known, self._options.sheet)
         return replace(sheet, path=Path(table))
 
     def _without_unusable_rows(self, sheet: Sheet, cells: Cells) -> Sheet:

@@ -41,6 +41,8 @@ def words_of(sheet: Sheet, column: Column, *, any_case: bool) -> NDArray[np.str_
         # "None" is a word too, so only what can be nothing else is empty.
         if fold(text) in ("", "nan", "<na>", "#n/a") or text in ("NA", "N/A"):
             raise InputError(f"{column.header} is empty: fill it in, or list it in `ignore`")
+        if "\ufffd" in text:
+            raise InputError(f"{column.header} = {text!r} cannot be read")
         if len(text) > _LONGEST:
             raise InputError(f"{column.header} is too long: if it is a note, list it in `ignore`")
         if (first := spellings.setdefault(fold(text), text)) != text and not any_case:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from abmda._jit import Floats, Ints
+from abmda._model.censoring import RANGE
 from abmda._model.entries import Entry
 from abmda._model.selectors import Boxes, describe
 from abmda._problem.problem import Problem
@@ -36,7 +37,7 @@ class FutureReadings:
         low, high, of_events = entry.boxes
         is_used = ~np.isnan(entry.readings) | (low[:, 0] + of_events > now)
         for column in entry.columns.values():
-            is_used &= ~np.isnan(column)
+            is_used &= column == column  # it may hold NaN, or text
         if not len(rows := np.flatnonzero(is_used)):
             raise NoForecastError("it has no rows")
         first, selector = distinct_rows(np.column_stack([low[:, 1:], high[:, 1:], of_events])[rows])
@@ -49,7 +50,7 @@ class FutureReadings:
         self._selector = np.repeat(np.arange(len(plans)), [len(each[0]) for each in plans])
         boxes = entry.boxes.take(source)
         boxes.low[:, 0], boxes.high[:, 0] = begins, begins + width - 1
-        columns = {name: each[source] for name, each in entry.columns.items()}
+        columns = {name: each[source] for name, each in entry.columns.items() if name != RANGE}
         future = replace(
             entry, boxes=boxes, columns=columns, readings=np.zeros(len(source)), lines=None
         )
@@ -123,6 +124,6 @@ def _plan(boxes: Boxes, rows: Ints, now: int, end: int) -> tuple[Ints, Ints, Int
 
 
 def _covariates(entry: Entry) -> list[str]:
-    """A reading's own parts are among the columns too, with one more for those left empty."""
-    parts = len(entry.part_names)
-    return list(entry.columns)[: len(entry.columns) - parts - bool(parts)]
+    """A reading's own range or parts are among the columns too, and those left empty."""
+    parts, names = len(entry.part_names), [name for name in entry.columns if name != RANGE]
+    return names[: len(names) - parts - bool(parts)]

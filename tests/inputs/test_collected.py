@@ -114,6 +114,23 @@ def test_words_and_labels_are_covariates(p):
     assert abmda.simulate(study, seed=1).tables[0]["habitat"].tolist() == TABLE["habitat"]
 
 
+def test_a_run_predicts_and_forecasts_with_words_and_ranges():
+    table = TABLE | {"t": 0, "count": ["<2", "0", "1", "2+"]}
+    study = study_of("binomial-count", table, p="0.9 * (habitat != 'field') * (site != 'c') + 0.1")
+    result = abmda.run(study, seed=1, cores=1, chains=2, draws=200, quiet=True)
+    predicted = result.posterior_predictive["binomial_count"].mean(["chain", "draw"]).values
+    assert min(predicted[[0, 3]]) >= 1 > max(predicted[[1, 2]])
+    assert "reported: binomial_count" in str(abmda.forecast(result, 1, study=study, seed=1).summary)
+
+
+def test_a_word_in_a_legacy_code_page_is_read_or_refused(tmp_path):
+    (path := tmp_path / "sites.csv").write_bytes("count,habitat\n1,forêt\n2,pré\n".encode("cp1252"))
+    with pytest.raises(abmda.InputError, match=r"line 2: .*not UTF-8"):
+        study_of("binomial-count", path, p=lambda row, p: row.habitat == "forêt")
+    study = study_of("binomial-count", path, p="0.2 + 0.3 * (habitat == 'forêt')")
+    assert chances(study, 2) == pytest.approx([0.5, 0.04])
+
+
 def test_the_word_no_is_false():
     table = {"count": 1, "site": ["a", "b"], "wet": ["yes", "no"]}
     study = study_of("binomial-count", table, p=lambda row, p: 0.3 if row.wet else 0.6)

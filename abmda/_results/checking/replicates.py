@@ -17,6 +17,7 @@ from abmda._jit import Floats, Ints
 from abmda._model import distributions as laws
 from abmda._model.entries import Entry
 from abmda._model.model import Namespace
+from abmda._problem.coded_rows import CodedRows
 from abmda._problem.problem import Problem
 from abmda._support.expression import ONE, Node, evaluate_all, variable
 from abmda._support.instructions import Op
@@ -42,7 +43,7 @@ _SAMPLERS: dict[type, Callable[..., Any]] = {
 class Replicator:
     def __init__(self, problem: Problem, entry: Entry) -> None:
         self._problem, self._entry = problem, entry
-        self._columns = {**entry.columns, "t": entry.boxes.low[:, 0].astype(float)}
+        self._coded = CodedRows(entry, np.arange(len(entry.boxes.low)), entry.boxes)
         self._paths: list[Path] = []
         if not (entry.split or entry.part_names):
             with suppress(InputError):
@@ -70,7 +71,7 @@ class Replicator:
     def _together(
         self, rows: Ints, counts: Ints, theta: Floats, rng: np.random.Generator
     ) -> Floats:
-        inputs = [counts.astype(float), *(each[rows] for each in self._columns.values())]
+        inputs = [counts.astype(float), *self._coded.columns[:, rows]]
         values = {variable(Op.INPUT, i): each for i, each in enumerate(inputs)}
         values |= {variable(Op.PARAMETER, i): each[:, None] for i, each in enumerate(theta.T)}
         found = np.full(counts.shape, math.nan)
@@ -86,7 +87,7 @@ class Replicator:
 
     def _trace(self) -> list[Path]:
         problem, entry = self._problem, self._entry
-        known = (each[~np.isnan(each)] for each in self._columns.values())
+        known = (each[~np.isnan(each)] for each in self._coded.columns)
         domains = {
             Op.INPUT: [COUNT, *map(domain_of, known)],
             Op.PARAMETER: [Domain(each.low, each.high) for each in problem.parameters],
@@ -96,7 +97,7 @@ class Replicator:
             (n, *cells), theta = (
                 [Symbol(variable(op, i)) for i in range(len(each))] for op, each in domains.items()
             )
-            row = Namespace("column", dict(zip(self._columns, cells, strict=True)))
+            row = self._coded.row(cells)
             free = {each.name: x for each, x in zip(problem.parameters, theta, strict=True)}
             p = Namespace("parameter", {**problem.fixed_parameters, **free})
             law = entry.outcome(n, row, p, entry.columns_as_arguments())
