@@ -51,7 +51,7 @@ class History:
         if not len(terms):
             return
         rng = np.random.default_rng(turn.seed(2))
-        most = max(_PREDICTED * turn.settings.window // problem.steps, 1)
+        most = max(_PREDICTED * turn.settings.window // max(problem.steps, 1), 1)
 
         def given(terms: Ints, size: int) -> tuple[Ints, Ints, Floats]:
             some = draws.take(np.arange(size) * len(draws.theta) // size)

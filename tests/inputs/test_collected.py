@@ -115,12 +115,15 @@ def test_words_and_labels_are_covariates(p):
 
 
 def test_a_run_predicts_and_forecasts_with_words_and_ranges():
-    table = TABLE | {"t": 0, "count": ["<2", "0", "1", "2+"]}
+    table = TABLE | {"t": 0, "count": ["<9", "0", "1", "2+"]}
     study = study_of("binomial-count", table, p="0.9 * (habitat != 'field') * (site != 'c') + 0.1")
-    result = abmda.run(study, seed=1, cores=1, chains=2, draws=200, quiet=True)
-    predicted = result.posterior_predictive["binomial_count"].mean(["chain", "draw"]).values
+    result = abmda.run(study, seed=1, cores=1, quiet=True)
+    predicted = (
+        result._groups["posterior_predictive"]["binomial_count"].mean(["chain", "draw"]).values
+    )
     assert min(predicted[[0, 3]]) >= 1 > max(predicted[[1, 2]])
-    assert "reported: binomial_count" in str(abmda.forecast(result, 1, study=study, seed=1).summary)
+    ahead = abmda.forecast(result, 1, study=study, seed=1).readings
+    assert ahead["mean"].sel(t=2, series="reported: binomial_count") > 2
 
 
 def test_a_word_in_a_legacy_code_page_is_read_or_refused(tmp_path):

@@ -135,16 +135,27 @@ def test_forward_backward_refuses_several_sums_and_auto_knows():
     assert choose_sampler(sites).sampler.name != "forward-backward"
 
 
-@pytest.mark.parametrize("sampler", ["auto", "lineage", "basis"])
-def test_a_study_of_one_time(sampler, tmp_path):
+def study_of_one_time():
     caught = pd.DataFrame({"site": ["a", "b"], "first": [3, 0], "second": [1, 0]})
-    once = abmda.Study(
+    return abmda.Study(
         Still(site=("a", "b")),
         0,
         inject=[abmda.Inject("poisson", rate=5)],
         observe=[abmda.Observe("removal-count", caught, passes=["first", "second"], p=0.4)],
         statistics={"everyone": {}},
     )
+
+
+@pytest.mark.parametrize("method", ["resample-move", "particle"])
+def test_a_filter_of_one_time(method):
+    history = streamed(study_of_one_time()._specification(), method=method, particles=400).history
+    found, ess = history.by_time("filtered", 1, 0)[0, 0], history.measures(0)["effective particles"]
+    assert abs(found - [5.8, 1.8]).max() < 4.5 * (1.8 / min(ess)) ** 0.5
+
+
+@pytest.mark.parametrize("sampler", ["forward-backward", "lineage", "basis"])
+def test_a_run_of_one_time(sampler, tmp_path):
+    once = study_of_one_time()
     options = {"seed": 1, "cores": 1, "chains": 2, "draws": 1000, "quiet": True, "out": tmp_path}
     draws = abmda.run(once, sampler=sampler, **options).posterior["everyone"].values.ravel()
     assert worst_z(draws, 4 + 2 * 5 * 0.6**2) < 4.5

@@ -110,8 +110,6 @@ def _check_form(problem: Problem) -> None:
         raise refusal("an observation counts events, or spans several times")
     if len(problem.sites) > len(problem.injections.low):
         raise refusal("an injection places its agents at random")
-    if not problem.steps:
-        raise refusal("it has no steps")
 
 
 def _label(problem: Problem) -> Ints:
@@ -156,6 +154,11 @@ def _laws(problem: Problem, state: Ints, local: Ints) -> tuple[Laws, Ints]:
     reader = owners(dynamics.slot_start)
     slot = np.arange(len(reader)) - dynamics.slot_start[reader]
     reads[reader, slot] = weights[dynamics.slot_feature]
+
+    if not problem.steps:  # one law of padding alone, so that no array is empty
+        none = np.full((1, width), -1, np.int32)
+        arrays = (none, reads[none], results[none])
+        return Laws(*(each.astype(np.int32) for each in arrays)), np.full(len(state), -1)
 
     wiring = np.hstack([each[state].reshape(len(state), -1) for each in (results, reads)])
     wired = np.unique(wiring, axis=0, return_inverse=True)[1].ravel()

@@ -41,8 +41,8 @@ class Window:
         injections, observations = (
             each._replace(sums=shifted(whole, each.sums, self.origin)) for each in factors
         )
-        # Samplers need a step, so the window of t = 0 alone has one, on which nothing depends.
-        steps = max(end - self.origin, 1)
+        # The window of t = 0 alone has a step if the study has, on which nothing depends.
+        steps = min(max(end - self.origin, 1), whole.steps)
         program = whole.dynamics.program[self.origin : self.origin + steps].copy()
         self._problem = replace(
             whole,
