@@ -4,13 +4,14 @@ import math
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import sparse
 
-from abmda import ImpossibleError, InputError, Uniform
+from abmda import ImpossibleError, Inject, InputError, Observe, Study, Uniform
 from abmda._problem.compile import compile_problem
 from abmda._problem.density import log_density, log_prior
 from abmda._problem.ragged import mixed
@@ -112,6 +113,36 @@ def test_near_scans_are_chosen_for_an_outbreak_and_not_for_an_endemic_infection(
 
     assert period(1e-5) > 1
     assert period(0.1) == 1
+
+
+class Carriage(Spread):
+    axes = {"i": range(60), "health": ("S", "I")}
+
+    def timestep(self, agent, world, p):
+        pen = range(agent.i // 4 * 4, agent.i // 4 * 4 + 4)
+        ill = 1 - (1 - p.rate) * 0.99 ** world.count(i=pen, health="I")
+        ill = 1 - p.cure if agent.health == "I" else ill
+        return {"I": ill, "S": 1 - ill}
+
+
+def test_a_start_leaves_the_account_that_all_are_always_ill():
+    # Each is ill for one spell of ten days in fifty, and is tested on every other day.
+    rows = [(t, i, int(0 <= t - i % 40 < 10)) for i in range(60) for t in range(2, 50, 2)]
+    tests = pd.DataFrame(rows, columns=["t", "i", "count"])
+    problem = Study(
+        Carriage(None),
+        50,
+        parameters=dict.fromkeys(["rate", "cure", "sensitivity"], Uniform(0, 1)),
+        inject=[Inject("fixed", where={"t": 0, "health": "S"}, count=1)],
+        observe=[Observe("binomial-count", tests, where={"health": "I"}, p="sensitivity")],
+    )._compile()
+    for seed in range(3):
+        walker = started(problem, theta := np.array([0.95, 0.001, 0.2]), seed)
+        moves = walker.theta_moves(np.random.default_rng(seed), None, None)
+        while (nearer := moves.approach(theta, widely=True)) is not None:
+            theta = nearer
+        assert theta[0] < 0.1 < 0.7 < theta[2]
+        assert log_density(problem, walker.trajectory(), theta) > -math.inf
 
 
 def test_independent_blocks_give_the_evidence():

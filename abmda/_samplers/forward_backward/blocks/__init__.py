@@ -24,7 +24,7 @@ derived from the Problem, in this order:
 | `gains`, `gibbs` | The third factor above, and the step itself |
 | `schedule` | Which blocks and times a sweep redraws |
 | `trades` | Moves of several blocks, for constraints that pin each block given the rest |
-| `search` | A start |
+| `search`, `approach` | A start, and a θ that suits it |
 | `score`, `tally`, `theta` | The density of θ, with the histories held or summed out |
 | `walker`, `sampler` | A sweep, and what the chain sees of all this |
 """

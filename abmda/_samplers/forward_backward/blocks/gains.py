@@ -33,15 +33,24 @@ _UNROUNDED = 1e-9  # a chance found by subtraction is sound if it is above this
 
 
 @inline_routine
+def clear_gains(gibbs: Reference, block: int) -> int:
+    """Returns how many the block has."""
+    gain, log_gain, start = gibbs.scratch.gain, gibbs.scratch.log_gain, gibbs.links.signal_start
+    silent, eagerness = padded(gibbs), gibbs.scratch.eagerness[0]
+    size = (start[block + 1] - start[block]) * silent
+    for i in range(size):
+        gain[i], log_gain[i] = 1.0 if i < silent else eagerness, 0.0
+    return size
+
+
+@inline_routine
 def weigh_signals(gibbs: Reference, block: int, since: int, softness: float) -> None:
     """Fill `gain` from a time on: for each signal, the chance of the other blocks' actions."""
     links, gain, log_gain = gibbs.links, gibbs.scratch.gain, gibbs.scratch.log_gain
     in_doubt, (first, end) = links.in_doubt[block], links.doubt_span[block]
     signals = links.signal_start[block + 1] - links.signal_start[block]
-    silent, eagerness, first = padded(gibbs), gibbs.scratch.eagerness[0], max(first, since)
-    size = signals * silent
-    for i in range(size):
-        gain[i], log_gain[i] = 1.0 if i < silent else eagerness, 0.0
+    silent, first = padded(gibbs), max(first, since)
+    size = clear_gains(gibbs, block)
     if end <= first:
         return
     reads_itself = gibbs.varying.reads_itself[block]
@@ -49,8 +58,9 @@ def weigh_signals(gibbs: Reference, block: int, since: int, softness: float) -> 
         count_own_acts(gibbs, block, -1)
     effects, each = links.effect_start[block], signals * len(gibbs.scratch.inputs)
     has_others, lanes = gibbs.now.has_others, (first & -_LANES, -(-end & -_LANES))
+    for signal in range(1, signals):
+        _weigh_escapes(gibbs, block, signal, each, lanes)
     for reader in links.reader[links.start[block] : links.start[block + 1]]:
-        _weigh_escapes(gibbs, block, reader, effects, signals, lanes)
         for word in range(np.uint64(first) // np.uint64(WORD), np.uint64(len(in_doubt))):
             origin = np.int64(word) * WORD
             times = in_doubt[word] & has_others[reader, word] & -1 << max(first - origin, 0)
@@ -139,36 +149,49 @@ def _rescale_gains(gibbs: Reference, block: int, first: int) -> None:
             gain[signal * times + t] /= greatest
 
 
-@inline_routine
+@routine
 def _weigh_escapes(
-    gibbs: Reference, block: int, which: int, effects: int, signals: int, span: tuple[int, int]
+    gibbs: Reference, block: int, signal: int, each: int, span: tuple[int, int]
 ) -> None:
     """Each other who took a linear action adds slope @ effect to a signal's log gain."""
-    reader, log_gain, escaper = np.uint32(which), gibbs.scratch.log_gain, gibbs.now.escaper[block]
-    escaped, steady = gibbs.now.escaped[reader], gibbs.reading.steady_law[reader]
-    first, end, itself = np.uint64(span[0]), np.uint64(span[1]), np.int32(which)
-    for signal in range(1, signals):
-        logs, own = log_gain[signal * padded(gibbs) :], effects + signal * len(gibbs.scratch.inputs)
+    links, now, width = gibbs.links, gibbs.now, len(gibbs.scratch.inputs)
+    readers = links.reader[links.start[block] : links.start[block + 1]]
+    is_own, changes = gibbs.varying.is_own_reader[links.start[block] :], gibbs.scratch.link_change
+    logs, escaper = gibbs.scratch.log_gain[signal * padded(gibbs) :], now.escaper[block]
+    first, end, escaped = np.uint64(span[0]), np.uint64(span[1]), now.escaped
+    effects, steady_law = links.effect_start[block] + signal * width, gibbs.reading.steady_law
+    has_rest = False
+    for link, reader in enumerate(readers):
+        own, steady, itself = effects + link * each, steady_law[reader], np.int32(reader)
+        changes[link] = change = _slope_times(gibbs, steady, own) if steady >= 0 else 0.0
         if steady < 0:
             for t in range(first, end):
-                count = escaped[t] - (escaper[t] == itself)
+                count = escaped[reader, t] - (escaper[t] == itself)
                 if count:
                     logs[t] += _slope_times(gibbs, gibbs.reading.law[reader, t], own) * count
-            continue
-        change = _slope_times(gibbs, steady, own)
-        if gibbs.varying.reads_itself[block]:
+        elif is_own[link]:
+            changes[link] = 0.0
             for t in range(first, end):
-                logs[t] += change * (escaped[t] - (escaper[t] == itself))
+                logs[t] += change * (escaped[reader, t] - (escaper[t] == itself))
         else:
-            for t in range(first, end):
-                logs[t] += change * escaped[t]
+            has_rest = True
+    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+    for t in range(first, end if has_rest else first, np.uint64(_LANES)):
+        a = b = c = d = 0.0  # four times at once, in registers
+        for link, reader in enumerate(readers):
+            change, row = changes[link], escaped[reader]
+            a, b = a + change * row[t], b + change * row[t + one]
+            c, d = c + change * row[t + two], d + change * row[t + three]
+        logs[t], logs[t + one] = logs[t] + a, logs[t + one] + b
+        logs[t + two], logs[t + three] = logs[t + two] + c, logs[t + three] + d
 
 
 @inline_routine
 def _slope_times(gibbs: Reference, law: int, effects: int) -> float:
     at, total = gibbs.at, 0.0
     if at.has_form[np.uint32(law)]:
-        for k in range(at.slope.shape[1]):
+        total = at.slope[np.uint32(law), 0] * at.effect[np.uint64(effects)]
+        for k in range(1, at.slope.shape[1]):
             total += at.slope[np.uint32(law), k] * at.effect[np.uint64(effects + k)]
     return total
 

@@ -17,6 +17,7 @@ from abmda._problem.tables import log_term
 from abmda._samplers.forward_backward.blocks.escape import chances_row
 from abmda._samplers.forward_backward.blocks.gains import (
     FAINTEST,
+    clear_gains,
     first_event,
     set_inputs,
     weigh_signals,
@@ -74,6 +75,20 @@ def _log_sum_since(
     gibbs: Reference, block: int, since: int, softness: float, slack: float
 ) -> float:
     weigh_signals(gibbs, block, since, softness)
+    return _log_sum_with_gains(gibbs, block, since, softness, slack)
+
+
+@routine
+def log_sum_alone(gibbs: Reference, block: int) -> float:
+    """Like `log_sum`, but as if no other block read this one."""
+    clear_gains(gibbs, block)
+    return _log_sum_with_gains(gibbs, block, 0, 0.0, 0.0)
+
+
+@routine
+def _log_sum_with_gains(
+    gibbs: Reference, block: int, since: int, softness: float, slack: float
+) -> float:
     count = _weigh_actions(gibbs, block, since, softness)
     shift, count = _weigh_shares(gibbs, block, softness, slack, count)
     _multiply(gibbs, block, count)

@@ -111,7 +111,7 @@ class Blocks:
         return self._log_readers[softness] + score.log_unread(self._pinned, _log(softness))
 
     def log_summed(self) -> float:
-        """log P(observations | θ), for blocks that are independent."""
+        """log P(observations | θ), for blocks that are independent, as in `score.log_summed`."""
         return score.log_summed(self._pinned, self._by_block) if self._refresh(0.0) else -math.inf
 
     def log_summed_by_block(self) -> Floats:

@@ -84,6 +84,7 @@ class Varying(NamedTuple):
     context_signal: Ints
     context_effects: Ints  # where the effects of the block on that reader begin, or -1
     reads_itself: Flags  # [block]
+    is_own_reader: Flags  # [link]: has the reader any of the block's states?
     stake_start: Ints  # [block + 1]
     stake_factor: Ints
     share_start: Ints  # [stake + 1]
@@ -241,7 +242,7 @@ def _varying(
     first, context = distinct(edges.block[acting], edges.time[acting], edges.signal[acting], reader)
     block, time, signal = (each[acting[first]] for each in edges)
     context_start = grouped(block, blocks)[0]
-    effects = _effects_on(links, block, reader[first])
+    link, effects = _effects_on(links, block, reader[first])
     owner = edges.block[acting]
     chance = 1 + (context - context_start[owner]) * actions + action
 
@@ -277,6 +278,7 @@ def _varying(
         context_signal=indices(signal),
         context_effects=effects.astype(np.int32),
         reads_itself=np.bincount(block, effects >= 0, blocks) > 0,
+        is_own_reader=np.bincount(link[effects >= 0], minlength=len(links.reader)) > 0,
         stake_start=stake_start,
         stake_factor=parts.part_factor[stake_part],
         share_start=share_start,
@@ -288,14 +290,14 @@ def _varying(
     return varying, value_of, matrix(closing, stake, total + 1, (shape[0], len(stake_part)))
 
 
-def _effects_on(links: Links, block: Ints, reader: Ints) -> Ints:
-    """Where the effects of each block on each reader begin, or -1 if there is no such link."""
+def _effects_on(links: Links, block: Ints, reader: Ints) -> tuple[Ints, Ints]:
+    """The link of each block to each reader, and where its effects begin, or -1 if it has none."""
     width = int(max(links.reader.max(initial=0), reader.max(initial=0))) + 1
     keys, wanted = owners(links.start) * width + links.reader, block * width + reader
     link = np.searchsorted(keys, wanted)
     each = np.diff(links.effect_start) // np.diff(links.start).clip(1)
     first = links.effect_start[block] + (link - links.start[block]) * each[block]
-    return np.where(np.append(keys, -1)[link] == wanted, first, -1)
+    return link, np.where(np.append(keys, -1)[link] == wanted, first, -1)
 
 
 def _reading(problem: Problem, laws: Laws, readers: Readers, links: Links) -> Reading:

@@ -77,6 +77,7 @@ class Scratch(NamedTuple):
     changed: Ints  # the times at which its signal has changed
     former: Ints  # [T + 1]: and what it was
     sums: Floats  # [T, reader * inputs + input]
+    link_change: Floats  # [link]: `slope @ effect` of one signal
     link_rise: Floats  # [signal]: `expm1(slope @ effect)` on one reader
     inputs: Floats
     form: Floats  # [register, 3 + input]
@@ -152,6 +153,7 @@ def new_gibbs(problem: Problem, layout: Layout, theta: Floats, stream: Ints) -> 
         changed=np.zeros(steps + 1, np.uint32),
         former=np.zeros(steps + 1, np.uint32),
         sums=np.zeros((steps, readers * inputs)),
+        link_change=np.zeros(np.diff(links.start).max()),
         link_rise=np.zeros(signals),
         inputs=np.zeros(inputs),
         form=np.zeros((problem.tape.registers, 3 + inputs)),
@@ -293,15 +295,17 @@ def _resend(gibbs: Reference, block: int, count: Index) -> None:
     each = np.uint64(links.signal_start[block + 1] - links.signal_start[block]) * width
     effect, rise = gibbs.at.effect[links.effect_start[block] :], gibbs.now.rise
     readers = links.reader[links.start[block] : links.start[block + 1]]
-    for t in scratch.changed[:count]:
-        for k in range(width):
-            old, new = scratch.former[t] * width + k, signals[t] * width + k
-            for reader in readers:
-                row, before, after = reader * width + k, effect[old], effect[new]
+    times, former = scratch.changed[:count], scratch.former
+    for k in range(width):
+        own: Index = k
+        for reader in readers:
+            row = reader * width + k
+            for t in times:
+                before, after = effect[own + former[t] * width], effect[own + signals[t] * width]
                 left = sources[row, t] + np.int32(after != 0) - np.int32(before != 0)
                 sources[row, t], rise[reader, t] = left, np.nan
                 values[row, t] = values[row, t] - before + after if left else 0.0
-                old, new = old + each, new + each
+            own += each
 
 
 @routine

@@ -9,7 +9,7 @@ import numpy as np
 
 from abmda._jit import Floats, kernel
 from abmda._samplers.forward_backward.blocks.escape import chances_row, find_form
-from abmda._samplers.forward_backward.blocks.gibbs import log_reading, log_shared, log_sum
+from abmda._samplers.forward_backward.blocks.gibbs import log_reading, log_shared, log_sum_alone
 from abmda._samplers.forward_backward.blocks.running import (
     Reference,
     sort_all_acts,
@@ -92,11 +92,14 @@ def log_unread(gibbs: Reference, floor: float) -> float:
 
 @kernel
 def log_summed(gibbs: Reference, by_block: Floats) -> float:
-    """log P(observations | θ), if no block's history bears on another's."""
+    """log P(observations | θ), if no block's history bears on another's.
+
+    Otherwise it is a pseudo-likelihood, in which each block is summed out with the others held.
+    """
     total = _log_shifts_and_shared(gibbs, -math.inf)
     for block in range(len(gibbs.now.edge)):
         if total > -math.inf:
-            by_block[block] = log_sum(gibbs, block, 0.0, 0.0)
+            by_block[block] = log_sum_alone(gibbs, block)
             total += by_block[block]
     return total
 

@@ -7,12 +7,14 @@ each group of parameters that the histories leave independent of the rest moves 
 import math
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from abmda._jit import Floats, Ints
 from abmda._samplers.forward_backward.blocks.histories import Blocks
 from abmda._samplers.interface import Gaussian, State
+from abmda._samplers.parameters.alternation import Alternation
 from abmda._samplers.parameters.elliptical import Slices
 from abmda._samplers.parameters.scale import Scale, constrain
 from abmda._samplers.parameters.tally import Tally, log_tally
@@ -23,6 +25,19 @@ _ALONE = 0.05  # slices of one parameter alone, for each around the fit
 _LEAPS = 0.3  # proposals of one parameter from its prior, in a move
 _LOOKS = 0.1  # the share of moves in which a θ of zero density is looked into
 
+Approach = Callable[[Floats], Floats | None]
+
+
+class TallyMoves(Alternation):
+    """For blocks that read plain counts. It takes the arguments of an Alternation."""
+
+    def __init__(self, *given: Any, approach: Approach) -> None:
+        super().__init__(*given)
+        self._approach = approach
+
+    def approach(self, theta: Floats, *, widely: bool) -> Floats | None:
+        return self._approach(theta) if widely else None
+
 
 class BlockThetaMoves:
     def __init__(
@@ -31,12 +46,13 @@ class BlockThetaMoves:
         rng: np.random.Generator,
         past: Tally | None = None,
         gaussian: Gaussian | None = None,
+        approach: Approach | None = None,
         softness: float = 0.0,
     ) -> None:
         """`blocks` gives the walker's, which it replaces when its cap widens."""
         structure = blocks().structure
         self._blocks, self._rng, self._problem = blocks, rng, structure.problem
-        self._past, self._softness = past, softness
+        self._past, self._softness, self._approach = past, softness, approach
         self._gaussian = gaussian and (gaussian[0], np.linalg.inv(gaussian[1]))
         self._scale, self._invalid = Scale(self._problem.parameters), InvalidAtTheta(self._problem)
         priors = self._scale.priors  # most parameters stay as they are from one point to the next
@@ -51,7 +67,7 @@ class BlockThetaMoves:
                 self._slices.append(Slices(cheap, rng))
 
     def approach(self, theta: Floats, *, widely: bool) -> Floats | None:
-        return None
+        return self._approach(theta) if widely and self._approach else None
 
     def move(self, theta: Floats, learn: bool) -> tuple[Floats, None]:
         blocks, rng = self._blocks(), self._rng

@@ -2,28 +2,30 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from abmda._errors import ImpossibleError, SearchError
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
+from abmda._samplers.forward_backward.blocks.approach import nearer_theta
 from abmda._samplers.forward_backward.blocks.caps import Structures
 from abmda._samplers.forward_backward.blocks.histories import Blocks, Scanned
 from abmda._samplers.forward_backward.blocks.running import ABSENT
 from abmda._samplers.forward_backward.blocks.schedule import Schedule
 from abmda._samplers.forward_backward.blocks.search import SCANS, target_at
-from abmda._samplers.forward_backward.blocks.theta import BlockThetaMoves
+from abmda._samplers.forward_backward.blocks.theta import BlockThetaMoves, TallyMoves
 from abmda._samplers.forward_backward.blocks.trellis import TooLargeError
 from abmda._samplers.interface import Gaussian, State, ThetaMoves
 from abmda._samplers.invalid import InvalidProbabilities
-from abmda._samplers.parameters.alternation import Alternation
 from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.states import nested, part
 from abmda._samplers.stream import new_stream
 
 _LEAST_WORK = 100_000  # of a sweep, which would otherwise be lost in Python's overhead
 _DETOURS = 0.005, 0.25  # for each block in a scan: if they have not been needed, and if they have
+_MOST_APPROACHES = 12
 
 
 class BlockWalker:
@@ -37,6 +39,7 @@ class BlockWalker:
         self._invalid = InvalidProbabilities(self._problem)
         self.work_done = 0
         self._searched = 0  # scans of the search for a start
+        self._approaches = _MOST_APPROACHES  # that are left
         self._crossed = self._stalled = 0  # since the last tuning
         self._needs_detours = self._is_cut_short = False
         self._schedule = Schedule(len(structures.first.movable) * (self._problem.steps + 1))
@@ -94,12 +97,20 @@ class BlockWalker:
         self, rng: np.random.Generator, past: Tally | None, gaussian: Gaussian | None
     ) -> ThetaMoves:
         """A tally of a few rows is the quickest to score, where there is one."""
-        structure = self._blocks.structure
+        structure, approach = self._blocks.structure, partial(self._approach, rng=rng)
         if structure.is_independent or len(self._problem.tape.weights.formula):
-            self._moves = BlockThetaMoves(lambda: self._blocks, rng, past, gaussian)
+            self._moves = BlockThetaMoves(lambda: self._blocks, rng, past, gaussian, approach)
             return self._moves
         tally = self._blocks.tally if structure.is_tabled else None
-        return Alternation(self._problem, self, rng, past, gaussian, tally)
+        return TallyMoves(self._problem, self, rng, past, gaussian, tally, approach=approach)
+
+    def _approach(self, theta: Floats, rng: np.random.Generator) -> Floats | None:
+        """As in `ThetaMoves`. A small problem's warm-up is quick enough without it."""
+        structure = self._blocks.structure
+        if structure.is_independent or structure.work < _LEAST_WORK or not self._approaches:
+            return None
+        self._approaches -= 1
+        return nearer_theta(self._blocks, theta, rng)
 
     def tune(self) -> None:
         blocks = self._blocks
@@ -153,6 +164,7 @@ class BlockWalker:
             "stream": self._stream.copy(),
             "paths": blocks.paths.copy(),
             "counters": np.array(counters),
+            "approaches": np.array(self._approaches),
             "flags": np.array([self._needs_detours, self._is_cut_short]),
             **nested("schedule", self._schedule.state()),
             **self._invalid.state(),
@@ -161,7 +173,7 @@ class BlockWalker:
     def restore(self, state: State) -> None:
         cap, self._searched, self._crossed, self._stalled = state["counters"].tolist()
         self._needs_detours, self._is_cut_short = state["flags"].tolist()
-        self._stream[:] = state["stream"]
+        self._stream[:], self._approaches = state["stream"], int(state["approaches"])
         self._schedule.restore(part("schedule", state))
         self._invalid.restore(state)
         self.set_theta(state["theta"])
