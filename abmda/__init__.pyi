@@ -20,6 +20,7 @@ from abmda._inputs.run_file import load as load
 from abmda._inputs.study import Inject as Inject
 from abmda._inputs.study import Observe as Observe
 from abmda._inputs.study import Study as Study
+from abmda._model.categorical import Categorical as Categorical
 from abmda._model.distributions import Bernoulli as Bernoulli
 from abmda._model.distributions import Beta as Beta
 from abmda._model.distributions import Binomial as Binomial
@@ -39,6 +40,7 @@ from abmda._model.parts import Multinomial as Multinomial
 from abmda._model.space import Grid as Grid
 from abmda._model.space import Network as Network
 from abmda._model.stage import Stage as Stage
+from abmda._model.traits import Trait as Trait
 from abmda._plugin.catalogue import load_model as load_model
 from abmda._plugin.hooks import hookimpl as hookimpl
 from abmda._results.result import Result as Result

@@ -26,7 +26,7 @@ from abmda._results.text import listed
 from abmda._running.settings import whole
 from abmda._sequential.forecast import outlook, prolonged
 from abmda._sequential.future_readings import FutureReadings, NoForecastError
-from abmda._sequential.methods.interface import Draws
+from abmda._sequential.methods.interface import Draws, each_list
 from abmda._sequential.windows.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -228,4 +228,24 @@ def _draws(problem: Problem, ends: xr.Dataset, size: int, rng: np.random.Generat
     chosen = np.resize(rng.permutation(len(theta)), size)
     last = sparse.csr_array(occupancy.values.reshape(len(theta), -1))
     statistics = np.zeros((size, len(problem.statistic_names)), np.int64)
-    return Draws(np.ascontiguousarray(theta[chosen]), last[chosen], statistics)
+    return Draws(
+        np.ascontiguousarray(theta[chosen]),
+        last[chosen],
+        statistics,
+        _agents(problem, ends, chosen),
+    )
+
+
+def _agents(problem: Problem, ends: xr.Dataset, chosen: np.ndarray) -> np.ndarray | None:
+    stored, traits = ends.get("agents_at_end"), problem.traits
+    if list(problem.axes.traits) != ([] if stored is None else stored.attrs["traits"].split()):
+        raise InputError("the study's model has other traits than the posterior's")
+    if stored is None or traits is None:
+        return None
+    values = stored.values[..., 1:]
+    is_beyond = (values < traits.low - 1e-9) | (values > traits.high + 1e-9)
+    if (is_beyond & np.isfinite(values)).any() or (
+        np.fmod(values, 1)[..., traits.is_whole] > 0
+    ).any():
+        raise InputError("the posterior's traits have values that the study's model never gives")
+    return each_list(each[~np.isnan(each[:, 0])] for each in stored.values)[chosen]

@@ -21,9 +21,12 @@ from abmda._inputs.twin_files import RUN_FILE, twin_files
 from abmda._jit import Floats
 from abmda._model.blame import blame
 from abmda._problem import simulation
+from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.readings import draw_readings
 from abmda._problem.tables import theta_is_valid
+from abmda._problem.traits import agents_of
+from abmda._problem.trajectories import agent_columns, statistics_of
 from abmda._results.files import to_json, write_file
 from abmda._results.tables import write_csv
 
@@ -41,7 +44,7 @@ class Simulation:
     seed: int
     parameters: dict[str, float]
     """The true value of each free parameter."""
-    statistics: dict[str, int]
+    statistics: dict[str, float]
     """The true value of each statistic."""
     occupancy: xr.DataArray = field(repr=False)
     """The true counts of agents, over (t, the model's axes)."""
@@ -49,6 +52,8 @@ class Simulation:
     """The true counts of events, over (t, the model's axes, action)."""
     tables: list[pd.DataFrame] = field(repr=False)
     """The drawn readings, one table for each `Observe`."""
+    agents: pd.DataFrame | None = field(default=None, repr=False)
+    """If the model has traits: a row for each agent at each time, with its values."""
     _planned: Study = field(repr=False)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
@@ -109,7 +114,7 @@ def simulate(
         for name, readings in zip(table.columns[-drawn.shape[1] :], drawn.T, strict=True):
             table[name] = readings if is_real else pd.array(readings, "Int64")
 
-    statistics = problem.totals(problem.statistics, trajectory).tolist()
+    statistics = statistics_of(problem, trajectory, problem.occupancy(trajectory)).tolist()
     return Simulation(
         study=planned._with_tables(tables),
         seed=int(seed),
@@ -118,8 +123,15 @@ def simulate(
         occupancy=_labelled(problem, problem.occupancy(trajectory)),
         events=_labelled(problem, trajectory.events),
         tables=tables,
+        agents=_agents(problem, trajectory),
         _planned=planned,
     )
+
+
+def _agents(problem: Problem, trajectory: Trajectory) -> pd.DataFrame | None:
+    if (agents := agents_of(trajectory)) is None:
+        return None
+    return pd.DataFrame(agent_columns(problem, agents)).rename(columns=lambda x: x[len("agent_") :])
 
 
 def _true_theta(problem: Problem, given: Mapping[str, float], rng: np.random.Generator) -> Floats:

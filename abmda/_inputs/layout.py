@@ -17,6 +17,7 @@ from abmda._inputs.sheet import Column, Sheet, is_blank, stacked
 from abmda._inputs.text import fold, tidy
 from abmda._inputs.visits import by_visit
 from abmda._model.entries import VISIT
+from abmda._model.traits import is_private
 
 _INDEX = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.\d+|index|level_0|x(\.\d+)?")
 _WORDS_FOR_TIME = {"time", "step", "timestep", "date", "day", "week", "month", "year"}
@@ -92,6 +93,7 @@ class Layout:
         for column in self._in_use(sheet):
             name = self._name_of(column.header)
             if name is None:
+                self._refuse_a_trait(sheet, column)
                 others.append(column)
             elif name in named:
                 raise InputError(f"{sheet.header()}: two columns give {name!r}: remove one")
@@ -111,6 +113,12 @@ class Layout:
         columns = [replace(column, header=name) for name, column in named.items()]
         tidied = replace(sheet, columns=columns)
         return tidied if wide is None else self._melt(tidied, others)
+
+    def _refuse_a_trait(self, sheet: Sheet, column: Column) -> None:
+        for trait in self._selection.axes.traits:
+            if fold(trait) == fold(column.header):
+                error = is_private(trait, "no row of a table can select by it or set it")
+                raise InputError(f"{sheet.header()}: {error}. Or list the column in `ignore`")
 
     def ignored(self, sheet: Sheet) -> list[Column]:
         names = set(map(fold, self._options.ignore)) - set(map(fold, self._names))

@@ -37,7 +37,7 @@ def memory() -> int:
     return min(sizes)
 
 
-def check_model(axes: Mapping[str, Sized], actions: Sized, steps: int) -> float:
+def check_model(axes: Mapping[str, object], actions: Sized, steps: int) -> float:
     """The bytes that a model needs over so many steps, if that is within the limits."""
     sizes = {name: _length(labels) for name, labels in axes.items()}
     states = math.prod(sizes.values())
@@ -115,7 +115,7 @@ def check_arrivals(entry: Entry, axes: Sequence[str], fixed: Mapping[str, float]
             )
 
 
-def _length(labels: Sized) -> int:
+def _length(labels: object) -> int:
     if isinstance(labels, range):  # len() overflows
         return max(0, -((labels.start - labels.stop) // labels.step))
     return len(labels) if isinstance(labels, Sized) else 1

@@ -15,6 +15,7 @@ from abmda._inputs.periods import DateReader
 from abmda._inputs.text import tidy
 from abmda._model.axes import Axes, Label
 from abmda._model.selectors import Boxes, label_span, select, time_span
+from abmda._model.traits import is_private
 
 _PLAIN = Cells()
 _LEAST_SERIAL = 10_000  # of the numbers by which a spreadsheet counts days
@@ -35,6 +36,8 @@ class Selection:
         if not isinstance(selector, Mapping):
             raise InputError(f"a selector must be a table such as {{ t = 0 }}, not {selector!r}")
         for key in selector:
+            if key in self.axes.traits:
+                raise is_private(key, "no observation or injection can select by it")
             if key not in self.keys:
                 raise InputError(unknown("selector key", key, self.keys))
         of_events = of_events or "action" in selector
@@ -43,6 +46,21 @@ class Selection:
             i = self.keys.index(key)
             box.low[0, i], box.high[0, i] = self.span(key, value, of_events)
         return box
+
+    def statistic(self, selector: Any) -> tuple[Boxes, str | None]:
+        """Its box, and the trait that it adds up, if any."""
+        summed = [x for x in self.axes.traits if isinstance(selector, Mapping) and x in selector]
+        if not summed:
+            return self.box(selector), None
+        if len(summed) > 1:
+            raise InputError(f"a statistic can add up one trait, not {' and '.join(summed)}")
+        (trait,) = summed
+        if not (isinstance(selector[trait], str) and selector[trait].casefold() == "sum"):
+            raise InputError(
+                f'{trait} is a trait, so a statistic can only add it up, as in {trait} = "sum". '
+                "For anything else, give `abmda.run` a function of the trajectory"
+            )
+        return self.box({key: each for key, each in selector.items() if key != trait}), trait
 
     def dates(self, cells: Iterable[Any]) -> DateReader | None:
         """What reads a column of times, if the study has dates."""

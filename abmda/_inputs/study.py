@@ -81,13 +81,14 @@ class Study:
         self._calendar = _calendar(dates, steps, places)
         self._selection = selection = Selection(axes, int(steps), self._calendar)
 
-        values, boxes = {}, {}
+        values, boxes, trait_sums = {}, {}, dict[str, str]()
         for name, value in _named(parameters, "parameters", places).items():
             with places.at("parameters", name, keys=value):
                 values[name] = _parameter(name, value, known)
         for name, selector in _named(statistics, "statistics", places).items():
             with places.at("statistics", name, keys=selector):
-                boxes[name] = selection.box(selector)
+                boxes[name], summed = selection.statistic(selector)
+                trait_sums |= {name: summed} if summed else {}
 
         self._readers: dict[str, list[EntryReader]] = {}
         self._settings: dict[str, Any] = {
@@ -116,6 +117,7 @@ class Study:
             injections=[reader.entry() for reader in self._readers["inject"]],
             observations=[reader.entry() for reader in self._readers["observe"]],
             statistics=boxes,
+            trait_sums=trait_sums,
             places={key: places.of(key) for key in ("model", "parameters")}
             | {f"parameters.{name}": places.of("parameters", name) for name in values},
         )

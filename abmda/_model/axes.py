@@ -11,18 +11,25 @@ from typing import Any, cast
 
 from abmda._errors import InputError, unknown
 from abmda._model.roster import Roster
+from abmda._model.traits import Trait, is_private
 
 Label = str | int
 _RESERVED = ("t", "action", "replace", "chain", "draw")
 
 
 class Axes:
-    """Named axes and the model's actions. States are numbered in C order over the axes."""
+    """Named axes and the model's actions. States are numbered in C order over the axes.
 
-    def __init__(self, labels: Mapping[str, Iterable[Label]], actions: Iterable[str]) -> None:
+    The traits are kept apart, and are no part of a state.
+    """
+
+    def __init__(self, axes: Mapping[str, Iterable[Label] | Trait], actions: Iterable[str]) -> None:
+        self.traits = {name: each for name, each in axes.items() if isinstance(each, Trait)}
+        labels = {name: each for name, each in axes.items() if not isinstance(each, Trait)}
         if not labels:
-            raise InputError("a model needs at least one axis")
-        for name in labels:
+            hint = ' of labels besides its traits, if only "kind": ["agent"]'
+            raise InputError("a model needs at least one axis" + hint * bool(axes))
+        for name in axes:
             _check_axis_name(name)
         self.labels = {name: _distinct(f"axis {name!r}", each) for name, each in labels.items()}
         self.actions = tuple(map(str, _distinct("actions", actions)))
@@ -35,12 +42,18 @@ class Axes:
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Axes, (self.labels, self.actions)
+        return Axes, (self.labels | self.traits, self.actions)
 
     @cached_property
     def _agent_type(self) -> Any:
-        agent_type = cast(Any, namedtuple("Agent", self.names))
-        names = self.names
+        return self._type_with(self.names)
+
+    @cached_property
+    def _type_with_traits(self) -> Any:
+        return self._type_with((*self.names, *self.traits))
+
+    def _type_with(self, names: tuple[str, ...]) -> Any:
+        agent_type = cast(Any, namedtuple("Agent", names))
 
         def replace(agent: Any, **labels: Label) -> Any:
             changed = agent_type._make(map(labels.pop, names, agent))
@@ -60,6 +73,10 @@ class Axes:
             each[state // self.strides[name] % len(each)] for name, each in self.labels.items()
         )
 
+    def with_traits(self, agent: Any, values: Iterable[Any]) -> Any:
+        """The agent as the model sees it: its labels, and then its traits."""
+        return self._type_with_traits._make((*agent, *values))
+
     def state(self, agent: Iterable[Label]) -> int:
         return sum(
             self.position(name, label) * self.strides[name]
@@ -67,6 +84,8 @@ class Axes:
         )
 
     def position(self, axis: str, label: Label) -> int:
+        if axis in self.traits:
+            raise is_private(axis, "world.count cannot select by it")
         if axis not in self.positions:
             raise InputError(unknown("axis", axis, self.names))
         if label not in self.positions[axis]:
@@ -77,6 +96,9 @@ class Axes:
         """The state in the model's own names, such as `species=cat, side=left`."""
         pairs = zip(self.names, self.agent(state), strict=True)
         return ", ".join(f"{name}={label}" for name, label in pairs)
+
+    def describe_traits(self, values: Iterable[float]) -> str:
+        return ", ".join(f"{name}={x:.6g}" for name, x in zip(self.traits, values, strict=True))
 
 
 def _check_axis_name(name: str) -> None:

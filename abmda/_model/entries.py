@@ -211,5 +211,6 @@ class Specification:
     injections: Sequence[Entry] = ()
     observations: Sequence[Entry] = ()
     statistics: Mapping[str, Boxes] = field(default_factory=dict)
+    trait_sums: Mapping[str, str] = field(default_factory=dict)  # what some statistics add up
     # Where things are written, for messages: keys `model`, `parameters` and `parameters.NAME`.
     places: Mapping[str, str] = field(default_factory=dict)

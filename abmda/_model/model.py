@@ -9,6 +9,7 @@ from typing import Any, Protocol, Self
 
 from abmda._errors import InputError, unknown
 from abmda._model.axes import Label
+from abmda._model.traits import Trait
 
 Place = Mapping[str, Label]
 
@@ -18,8 +19,8 @@ class Agent(Protocol):
 
     def __getattr__(self, axis: str) -> Any: ...
 
-    def replace(self, **labels: Label) -> Self:
-        """The same state but for the given labels."""
+    def replace(self, **labels: Any) -> Self:
+        """The same state but for the given labels and traits."""
 
 
 class World(Protocol):
@@ -41,7 +42,7 @@ class World(Protocol):
 class Model(ABC):
     """An agent-based model whose agents all act at once, given only counts of each other."""
 
-    axes: Mapping[str, Sequence[Label]]
+    axes: Mapping[str, Sequence[Label] | Trait]
     actions: Sequence[str]
     parameters: Mapping[str, float | None] = MappingProxyType({})
     """Each parameter's default, or None where the user must give a value or a prior."""

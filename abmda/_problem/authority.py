@@ -20,6 +20,7 @@ from abmda._problem.readings import rows_by_entry
 from abmda._problem.signs import are_valid
 from abmda._problem.sums import owners
 from abmda._problem.tape import run_program
+from abmda._problem.traits import CELL, Agents, agents_of
 from abmda._support.counts import Features
 from abmda._support.effects import Effects
 from abmda._support.example import Example
@@ -29,6 +30,7 @@ from abmda._support.purity import Counters, Watch
 from abmda._support.region import Domain
 from abmda._support.term_check import TermCheck
 from abmda._support.timestep import TracedModel
+from abmda._support.trait_values import with_numbers
 from abmda._support.witnesses import draws_in, is_rounding, moderated, outputs_at
 
 # Work is counted in calls of a simple timestep.
@@ -60,6 +62,7 @@ class Authority:
         self._members = sparse.csr_array(members, (problem.features, problem.states), float)
         self._draws = {p for kin, programs in traced.kin if draws_in(kin.paths) for p in programs}
         self._examples: dict[tuple[int, int], Example] = {}
+        self._traits = traced.traits.examples if traced.traits else np.zeros((1, 0))
         self._rng, self._work = np.random.default_rng(0), 0.0
 
     def __reduce__(self) -> Any:
@@ -74,6 +77,9 @@ class Authority:
             np.vstack([moderated(np.array(thetas), domains), likely]),
             self._tracer.model,
         )
+        if self._problem.traits:  # from here on, θ is followed by the agent's traits
+            likely = np.hstack([np.resize(likely, (len(self._traits), len(domains))), self._traits])
+            domains += self._tracer.trait_domains
         counters = Counters([model])
         least = _WORK_IF_SUSPECT if Watch([model]).may_make_generators else _WORK_OF_CELLS
         with quietly():
@@ -85,7 +91,9 @@ class Authority:
                     self._at_branches(likely, domains)
         self._examples.clear()
 
-    def at_visit(self, theta: Floats, occupancy: Ints, first_time: int = 0) -> list[str]:
+    def at_visit(
+        self, theta: Floats, occupancy: Ints, first_time: int = 0, agents: Agents | None = None
+    ) -> list[str]:
         """Compare in a few cells of `occupancy` [t, S]. Returns warnings, or raises InputError."""
         first_time = min(first_time, max(self._problem.steps - 1, 0))  # the last has no timestep
         cells = np.flatnonzero(occupancy[: self._problem.steps - first_time])
@@ -93,10 +101,13 @@ class Authority:
         with quietly():
             for cell in self._varied(cells + first_time * self._problem.states, _WORK_OF_A_VISIT):
                 t, state = divmod(cell, self._problem.states)
+                values = agents.values[agents.links[:, CELL] == cell] if agents else self._traits
+                given = np.append(theta, self._rng.choice(values)) if values.size else theta
                 try:
-                    self._compare(t, state, occupancy[t - first_time], theta)
+                    self._compare(t, state, occupancy[t - first_time], given)
                 except NoAnswerError as error:
-                    if not isinstance(error.__cause__, OverflowError):
+                    is_visited = agents or not values.size
+                    if is_visited and not isinstance(error.__cause__, OverflowError):
                         return [
                             "the timestep raises an error at counts that a chain visits, and abmda "
                             f"went on with infinite or unused values. Guard it with `if`: {error}"
@@ -117,7 +128,7 @@ class Authority:
                 counts = found.counts[0, np.argsort(factors.term_row[found.terms])]
                 rows = self._rng.permutation(len(counts))[:_WORK_OF_A_VISIT]
                 check.at(counts[rows], rows, theta)
-        return self.at_visit(theta, problem.occupancy(trajectory))
+        return self.at_visit(theta, problem.occupancy(trajectory), 0, agents_of(trajectory))
 
     def _at_branches(self, thetas: Floats, domains: list[Domain]) -> None:
         """One example of each manner, on both sides of each of its comparisons."""
@@ -164,6 +175,8 @@ class Authority:
         self, t: int, state: int, occupancy: Ints, theta: Floats, draws: Floats | None = None
     ) -> None:
         problem, tracer = self._problem, self._tracer
+        free, traits = np.split(theta, [len(problem.parameters)])
+        agent = with_numbers(problem.axes, tracer.agents[state], traits, tracer.trait_domains)
         program = int(problem.dynamics.program[t, state])
         if draws is None:
             draws = self._rng.random(self._example(t, state).draws if program in self._draws else 0)
@@ -173,15 +186,15 @@ class Authority:
             return self._describe(t, state, occupancy, theta, draws)
 
         def chances() -> list[Any]:
-            p = Namespace("parameter", problem.named(theta))
-            given = tracer.chances(tracer.model.timestep(tracer.agents[state], world, p))
+            p = Namespace("parameter", problem.named(free))
+            given = tracer.chances(tracer.model.timestep(agent, world, p))
             return [given.get(action, 0.0) for action in range(problem.actions)]
 
         def call() -> Floats:
             return np.resize(call_plainly(chances, draws, subject), problem.actions)
 
         self._work += 1
-        plain, taped = call(), self._on_tape(program, state, occupancy, theta)
+        plain, taped = call(), self._on_tape(program, state, occupancy, free, traits)
         self._work += world._asked / _COUNTS_IN_A_CALL
         if len(draws) or not _agree(plain, taped):
             example, states = self._example(t, state), np.flatnonzero(occupancy)
@@ -194,7 +207,8 @@ class Authority:
             mean = example.mean(values, problem.actions)
             if not _agree(mean, taped) and not self._is_excused(example, values, mean, taped):
                 raise kept_state(subject(), self._listed(taped), self._listed(mean))
-        self._compare_effects(state, np.flatnonzero((plain > ROUNDING) & (taped > ROUNDING)))
+        taken = np.flatnonzero((plain > ROUNDING) & (taped > ROUNDING))
+        self._compare_effects(state, taken, traits)
 
     def _is_excused(self, example: Example, values: Any, plain: Floats, traced: Floats) -> bool:
         # Where numpy goes on past 1 / 0 and the tape does not, a chain that gets there says so.
@@ -202,8 +216,12 @@ class Authority:
             return True
         return is_rounding(example.paths, values, traced, plain)
 
-    def _compare_effects(self, state: int, actions: Iterable[Any]) -> None:
+    def _compare_effects(self, state: int, actions: Iterable[Any], traits: Floats) -> None:
         """Straight after the timestep, which may have left something for the effect to read."""
+        if self._traced.traits:
+            for action in actions:
+                self._traced.traits.effects.check(state * self._problem.actions + action, traits)
+            return
         with self._effects.calling():
             for action in actions:
                 choice = state * self._problem.actions + int(action)
@@ -213,9 +231,11 @@ class Authority:
         dynamics = self._problem.dynamics
         return dynamics.slot_feature[dynamics.slot_start[state] : dynamics.slot_start[state + 1]]
 
-    def _on_tape(self, program: int, state: int, occupancy: Ints, theta: Floats) -> Floats:
+    def _on_tape(
+        self, program: int, state: int, occupancy: Ints, theta: Floats, traits: Floats
+    ) -> Floats:
         tape, outputs = self._problem.tape, np.zeros(self._problem.actions)
-        inputs = (self._members @ occupancy)[self._features_of(state)]
+        inputs = np.append((self._members @ occupancy)[self._features_of(state)], traits)
         run_program(tape, program, inputs, np.array(theta), np.zeros(tape.registers), outputs)
         return outputs
 
@@ -226,7 +246,8 @@ class Authority:
         if len(present) > _MOST_LISTED:
             present = present[np.argsort(~np.isin(present, read), kind="stable")]
         agents = [f"{occupancy[s]} with {problem.axes.describe(s)}" for s in present[:_MOST_LISTED]]
-        named = [f"{e.name} = {x:.6g}" for e, x in zip(problem.parameters, theta, strict=True)]
+        names = [*(e.name for e in problem.parameters), *(f"its {x}" for x in problem.axes.traits)]
+        named = [f"{name} = {x:.6g}" for name, x in zip(names, theta, strict=True)]
         given = ", ".join([f"t = {t}", *named, *(f"random() = {x:.6g}" for x in draws)])
         among = "; ".join(agents) + ("; and others" if len(present) > _MOST_LISTED else "")
         subject = self._tracer.subject(self._tracer.model.timestep, state)

@@ -14,6 +14,7 @@ from abmda._problem.parameters import Parameters, validity_checks
 from abmda._problem.problem import Problem
 from abmda._problem.signs import check_signs
 from abmda._problem.sums import sums_of
+from abmda._problem.trait_programs import compile_traits, start_checks, start_densities
 from abmda._problem.trial import trial_thetas, try_out
 from abmda._problem.weights import weights_of
 from abmda._support.sandbox import either_way
@@ -63,13 +64,16 @@ def _assemble(
     }
     for program in traced.programs:
         assembler.add(code[program.family], program.numbers, program.sums)
+    traits = compile_traits(
+        traced, assembler, [*specification.statistics], specification.trait_sums
+    )
     factors = FactorCompiler(axes, assembler, parameters)
     injections = factors.injections(specification.injections)
     observations = factors.observations(specification.observations)
     exactly, poisson = factors.general_programs()
 
     checks = validity_checks(kin for kin, _ in traced.kin)
-    timesteps = [kin.paths for kin, _ in traced.kin]
+    timesteps = [kin.paths for kin, _ in traced.kin] + start_densities(traced)
     unused = parameters.unused([*timesteps, *(paths for _, paths in factors.programs)])
     parameters.narrow(checks, factors.programs)
     for each in parameters.free:
@@ -78,7 +82,7 @@ def _assemble(
             raise InputError(f"{place}: {each.name!r} names both a parameter and a statistic")
 
     check_programs = []
-    for check in (*checks, *factors.of_chances):
+    for check in (*checks, *factors.of_chances, *start_checks(traced)):
         shared = assembler.code(check.paths)
         check_programs += [assembler.add(shared, row) for row in check.numbers]
 
@@ -94,6 +98,7 @@ def _assemble(
         supports=tuple(tuple(each or () for each in row) for row in traced.supports),
         parameters=tuple(parameters.free),
         fixed_parameters=parameters.fixed,
+        traits=traits,
         statistic_names=tuple(specification.statistics),
         statistics=sums_of(axes, join(axes, list(specification.statistics.values()))),
         injection_entries=tuple(specification.injections),

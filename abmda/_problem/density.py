@@ -36,6 +36,7 @@ def log_prior(problem: Problem, theta: Floats) -> float:
 
 def log_forecast(problem: Problem, trajectory: Trajectory, theta: Floats) -> float:
     """The log probability that the model makes the trajectory; -inf if it must be Fermionic."""
+    assert problem.traits is None, "counts alone have no density where agents have traits"
     events, injected = trajectory
     occupancy = problem.occupancy(trajectory)
     if (

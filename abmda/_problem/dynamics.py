@@ -59,7 +59,7 @@ def dynamics_of(model: TracedModel, steps: int) -> Dynamics:
         result=result,
         slot_start=slot_start,
         slot_feature=slot_feature,
-        most_slots=most_slots,
+        most_slots=most_slots + len(model.tracer.axes.traits),  # the inputs end with the traits
         feature_start=feature_start,
         feature_state=feature_state,
         feature_weight=weight,
@@ -104,12 +104,13 @@ def _caps(paths: Sequence[Path], slots: int) -> list[int]:
     while waiting:
         node = waiting.pop()
         if node.op == Op.INPUT:
-            caps[min(node.value, slots - 1)] = UNBOUNDED
+            if node.value >= 0:  # and so not a trait
+                caps[min(node.value, slots - 1)] = UNBOUNDED
             continue
         if node.op in (Op.LESS, Op.EQUAL) and len(node.variables) == 1:
             form = linear(apply(Op.SUBTRACT, *node.args))
             (only,) = node.variables
-            if only.op == Op.INPUT and list(form.weights) == [only]:
+            if only.op == Op.INPUT and only.value >= 0 and list(form.weights) == [only]:
                 tie = -form.offset / form.weights[only]
                 slot = min(only.value, slots - 1)
                 caps[slot] = min(max(caps[slot], math.floor(tie) + 1), UNBOUNDED)

@@ -7,7 +7,8 @@ Up to a constant, the density of a trajectory and θ is the product of
 - for each cell before the last time, the multinomial chance of its agents' actions;
 - each observation factor, and each reading that joins several of them (`joint.py`);
 
-and zero unless the trajectory is continuous and, if asked, Fermionic.
+and zero unless the trajectory is continuous and, if asked, Fermionic. With traits, each agent has
+its own chance of its action, and each injected one the density of its values (`traits.py`).
 """
 
 import hashlib
@@ -26,6 +27,7 @@ from abmda._problem.arrays import Dynamics, Factors, Kinds, Sums, Tables, Tape, 
 from abmda._problem.joint import Joint, JointProgram, joint_of
 from abmda._problem.sums import count_occupancy, totals
 from abmda._problem.tables import new_tables
+from abmda._problem.traits import Traits
 from abmda._support.inequality import Inequality
 
 
@@ -66,6 +68,7 @@ class Problem:
     observation_entries: tuple[Entry, ...]
     exactly: int  # the program of `n == data[0]`, for kinds made after compiling
     poisson: int  # the program of `n ~ Poisson(data[0])`, likewise
+    traits: Traits | None = None
     authority: PlainPython | None = None  # None in any other process
     joint_programs: Mapping[int, JointProgram] = field(default_factory=dict)  # by entry
 
@@ -130,6 +133,10 @@ class Problem:
         factors = (self.injections, self.observations, *self.joint_programs.values())
         for array in _arrays((self.tape, self.dynamics, self.kinds, *factors, self.statistics)):
             digest.update(repr(array.shape).encode() + array.tobytes())
+        if traits := self.traits:
+            for array in _arrays((traits.heredity, traits.law_of, traits.summed)):
+                digest.update(array.tobytes())
+            digest.update(repr((list(self.axes.traits), traits.laws)).encode())
         return digest.hexdigest()
 
 

@@ -22,7 +22,7 @@ def are_valid(probabilities: Floats) -> bool:
 def check_signs(problem: Problem, traced: TracedModel, thetas: Sequence[Floats]) -> None:
     """Refuse a negative weight if, at every θ, one agent with it spoils valid probabilities."""
     signed = [k for k, each in enumerate(traced.sums) if each.weighting.domain.low < 0]
-    if not signed:
+    if not signed or problem.traits:  # with traits, a chain reports it where it happens
         return
     first_cells = zip(*np.unique(problem.dynamics.program, return_index=True), strict=True)
     cell_of = {k: cell for program, cell in first_cells for k in traced.programs[program].sums}

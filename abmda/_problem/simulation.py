@@ -1,13 +1,14 @@
 """The forward simulator: θ, injections and trajectories drawn from the prior."""
 
 import math
-from enum import IntEnum
 
 import numpy as np
 
 from abmda._errors import InputError, SearchError
 from abmda._jit import Floats, Ints, allocating_kernel, kernel
+from abmda._problem.agents import follow_agents, following_error
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Tables, Tape, Trajectory
+from abmda._problem.faults import Fault
 from abmda._problem.limits import (
     MOST_AGENTS,
     MOST_SUMMED,
@@ -19,17 +20,12 @@ from abmda._problem.limits import (
 from abmda._problem.priors import priors_of
 from abmda._problem.problem import Problem
 from abmda._problem.tables import action_row, count_features, log_factor, log_term, theta_is_valid
+from abmda._problem.traits import with_agents
 
 _MOST_INJECTED = 10**7  # at random, in all: drawing n agents takes n steps
 _THETA_TRIES = 2000
 _FERMIONIC_TRIES = 200_000
-
-
-class Fault(IntEnum):
-    NONE = 0
-    INVALID = 1  # the probabilities of `tables.invalid[0]` were not valid
-    NOT_FERMIONIC = 2
-    TOO_MANY = 3
+_MOST_FOLLOWED = 2**18  # agents with traits at all times, in a simulation that is only a guide
 
 
 def check_sizes(problem: Problem) -> None:
@@ -61,9 +57,14 @@ def simulate(problem: Problem, theta: Floats, rng: np.random.Generator) -> Traje
     tables, events = problem.tables(theta), problem.empty_trajectory().events
     for _ in range(_FERMIONIC_TRIES):
         injected = draw_injections(problem, tables, rng)
-        fault, t, _ = run_forward(problem, tables, injected, events, rng, problem.fermionic)
+        trajectory, given = Trajectory(events, injected), (injected, events, rng, problem.fermionic)
+        if problem.traits:
+            fault, t, _, agents = follow_agents(problem, tables, *given)
+            trajectory = with_agents(trajectory, agents)
+        else:
+            fault, t, _ = run_forward(problem, tables, *given)
         if fault == Fault.NONE:
-            return Trajectory(events, injected)
+            return trajectory
         if fault != Fault.NOT_FERMIONIC:
             raise fault_error(problem, tables, fault, t)
     raise SearchError(
@@ -73,6 +74,8 @@ def simulate(problem: Problem, theta: Floats, rng: np.random.Generator) -> Traje
 
 
 def fault_error(problem: Problem, tables: Tables, fault: int, t: int) -> InputError:
+    if problem.traits:
+        return following_error(problem, tables, fault, t)
     if fault == Fault.TOO_MANY:
         return too_many_agents(problem.dynamics, t)
     agent = problem.axes.describe(tables.invalid[0])
@@ -108,6 +111,8 @@ def run_forward(
     fermionic: bool = False,
 ) -> tuple[int, int, Ints]:
     """Fill `events`, for as many steps as it has. Returns a Fault, its time and the occupancy."""
+    if problem.traits:
+        return follow_agents(problem, tables, injected, events, rng, fermionic, _MOST_FOLLOWED)[:3]
     return run_steps(
         problem.tape, problem.dynamics, tables, problem.sites, injected, events, rng, fermionic
     )

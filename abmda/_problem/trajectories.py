@@ -1,14 +1,17 @@
 """The other forms of a trajectory. Runs and filters use these, and never its arrays."""
 
 from bisect import bisect_right
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from abmda._jit import Flags, Ints, allocating_kernel
+from abmda._jit import Flags, Floats, Ints, allocating_kernel
+from abmda._model.axes import Axes
 from abmda._problem.arrays import Sums, Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, totals
+from abmda._problem.trait_sums import with_trait_sums
+from abmda._problem.traits import ACTION, CELL, PARENT, Agents, agents_of, with_agents
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -55,7 +58,7 @@ class Labelled:
     def __init__(self, problem: Problem) -> None:
         import xarray as xr
 
-        axes = problem.axes
+        self._problem, axes = problem, problem.axes
         self._occupancy = np.zeros((problem.steps + 1, problem.states), np.int64)
         self._events = np.zeros((problem.steps, problem.states, problem.actions), np.int64)
         occupancy = self._occupancy.reshape(-1, *axes.shape)
@@ -77,24 +80,63 @@ class Labelled:
     def view(self, trajectory: Trajectory, occupancy: Ints) -> "xr.Dataset":
         """Read-only, and changed by the next call."""
         self._occupancy[:], self._events[:] = occupancy, trajectory.events
+        if agents := agents_of(trajectory):
+            columns, rows = (
+                agent_columns(self._problem, agents),
+                agent_dimension(self._problem.axes),
+            )
+            return self._dataset.assign({name: (rows, each) for name, each in columns.items()})
         return self._dataset
 
 
-def flattened(trajectory: Trajectory) -> Ints:
-    """The events, then the sites in the order of the injections' entries, rows and cells."""
-    return np.concatenate([trajectory.events.ravel(), trajectory.injected])
+def agent_dimension(axes: Axes) -> str:
+    return "agent_row" if "agent" in axes.names else "agent"
+
+
+def agent_columns(problem: Problem, agents: Agents) -> dict[str, np.ndarray]:
+    """A trajectory's agents as users see them, with one row for each agent at each time."""
+    axes, links = problem.axes, agents.links
+    t, *positions = np.unravel_index(links[:, CELL], (problem.steps + 1, *axes.shape))
+    columns = {"t": t, "parent": links[:, PARENT].astype(np.int64)}
+    for (name, labels), position in zip(axes.labels.items(), positions, strict=True):
+        is_mixed = len(set(map(type, labels))) > 1
+        columns[name] = np.array(list(map(str, labels)) if is_mixed else labels)[position]
+    columns["action"] = np.array([*axes.actions, ""])[links[:, ACTION]]
+    columns |= dict(zip(axes.traits, agents.values.T, strict=True))
+    if "parent" in (*axes.names, *axes.traits):  # the author's name wins
+        columns["parent_row"] = links[:, PARENT].astype(np.int64)
+    return {f"agent_{name}": each for name, each in columns.items()}
+
+
+def flattened(trajectory: Trajectory) -> Ints | Floats:
+    """The events, then the sites in the order of the injections' entries, rows and cells.
+
+    Any agents with traits follow, so then its length varies.
+    """
+    counts, agents = [trajectory.events.ravel(), trajectory.injected], agents_of(trajectory)
+    return np.concatenate([*counts, agents.packed()] if agents else counts)
 
 
 def nonzeros(trajectory: Trajectory) -> Ints:
-    """[2, n]: the places in `flattened` that are not zero, and their counts."""
+    """[2, n]: the places in `flattened` that are not zero, and their counts.
+
+    Any agents follow whole, at the place -1, as the bits of their numbers.
+    """
     events, injected = trajectory.events.ravel(), trajectory.injected
     taken, used = np.flatnonzero(events), np.flatnonzero(injected)
-    return np.hstack([[taken, events[taken]], [len(events) + used, injected[used]]])
+    parts: list[Any] = [[taken, events[taken]], [len(events) + used, injected[used]]]
+    if agents := agents_of(trajectory):
+        bits = agents.packed().view(np.int64)
+        parts.append([np.full(len(bits), -1), bits])
+    return np.hstack(parts)
 
 
 def from_nonzeros(problem: Problem, places_and_counts: Ints) -> Trajectory:
     row = np.zeros(flat_size(problem), np.int32)
-    row[places_and_counts[0]] = places_and_counts[1]
+    places, counts = places_and_counts
+    row[places[places >= 0]] = counts[places >= 0]
+    if (places < 0).any():
+        return unflattened(problem, np.append(row, counts[places < 0].view(np.float64)))
     return unflattened(problem, row)
 
 
@@ -102,13 +144,24 @@ def flat_size(problem: Problem) -> int:
     return problem.steps * problem.states * problem.actions + len(problem.sites)
 
 
-def unflattened(problem: Problem, row: Ints) -> Trajectory:
-    events, injected = np.split(row, [len(row) - len(problem.sites)])
-    return Trajectory(events.reshape(problem.steps, problem.states, problem.actions), injected)
+def unflattened(problem: Problem, row: Ints | Floats) -> Trajectory:
+    size = flat_size(problem)
+    events, injected = np.split(np.asarray(row[:size], np.int32), [size - len(problem.sites)])
+    counts = Trajectory(events.reshape(problem.steps, problem.states, problem.actions), injected)
+    if problem.traits and len(row) > size:
+        return with_agents(
+            counts, Agents.unpacked(np.asarray(row[size:], float), problem.traits.size)
+        )
+    return counts
 
 
-def sums_at(sums: Sums, trajectory: Trajectory, occupancy: Ints) -> Ints:
-    return totals(sums, occupancy, trajectory.events)
+def statistics_of(problem: Problem, trajectory: Trajectory, occupancy: Ints) -> Ints | Floats:
+    counts = totals(problem.statistics, occupancy, trajectory.events)
+    if problem.traits is None or problem.traits.summed.max(initial=-1) < 0:
+        return counts
+    agents = agents_of(trajectory)
+    assert agents, "a feasible trajectory lists its agents"
+    return with_trait_sums(problem, counts, problem.statistics, agents)
 
 
 def times_of(problem: Problem, members: Ints, of_events: Flags) -> Ints:

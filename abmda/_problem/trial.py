@@ -19,6 +19,8 @@ from abmda._problem.simulation import (
     run_forward,
 )
 from abmda._problem.tables import run_term, timestep_probabilities
+from abmda._problem.trait_programs import agent_probabilities, describe_agent
+from abmda._problem.trait_sums import undefined_trait
 
 _STEPS = 20
 _THETAS = 20
@@ -80,7 +82,13 @@ def _timestep_fault(problem: Problem, theta: Floats, rng: np.random.Generator, w
     if fault != Fault.INVALID:
         return ""
     state = int(tables.invalid[0])
-    found = timestep_probabilities(problem.tape, problem.dynamics, t, state, occupancy[t], theta)
+    if problem.traits:
+        if not np.isfinite(values := tables.inputs[-problem.traits.size :]).all():
+            return str(undefined_trait(problem, int(np.isfinite(values).argmin())))
+        found = agent_probabilities(problem, t * problem.states + state, tables.inputs, theta)
+    else:
+        arrays = problem.tape, problem.dynamics
+        found = timestep_probabilities(*arrays, t, state, occupancy[t], theta)
     listed = ", ".join(f"{a} {p:.6g}" for a, p in zip(problem.axes.actions, found, strict=True))
     if np.isnan(found).any():
         cause = "a probability is undefined, as after a division by a count of zero"
@@ -88,5 +96,5 @@ def _timestep_fault(problem: Problem, theta: Floats, rng: np.random.Generator, w
         cause = f"a probability is negative ({listed}). Bound it, as in min(1, ...)"
     else:
         cause = f"the probabilities sum to {found.sum():.10g}, not 1 ({listed})"
-    agent = problem.axes.describe(state)
+    agent = describe_agent(problem, state, tables.inputs)
     return f"in the timestep at {where}, for an agent with {agent} at t = {t}: {cause}"

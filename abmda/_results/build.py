@@ -17,6 +17,8 @@ from abmda._model.roster import rosters
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Parameter, Problem
 from abmda._problem.readings import reading_terms
+from abmda._problem.traits import agents_of, padded
+from abmda._problem.trajectories import agent_columns, agent_dimension
 from abmda._results.advice import in_python
 from abmda._results.bands import Series
 from abmda._results.checking.loo import leave_one_out
@@ -148,6 +150,11 @@ def _sample_groups(problem: Problem, sample: Sample, dates: Dates) -> dict[str, 
             },
             {"parameter": coordinate([each.name for each in problem.parameters])},
         )
+        if sample.agents is not None:
+            dimensions = ("sample", agent_dimension(axes), "state_and_traits")
+            groups["end_state"]["agents_at_end"] = xr.Variable(
+                dimensions, sample.agents, {"traits": " ".join(axes.traits)}
+            )
     if sample.predictions is not None and len(sample.predictions.entry):
         columns = sample.predictions._asdict()
         groups["predicted"] = xr.Dataset(
@@ -167,6 +174,10 @@ def _trajectories(problem: Problem, trajectories: Sequence[Trajectory], dates: D
         },
         {"step": np.arange(problem.steps), "action": coordinate(axes.actions)},
     )
+    tables = [agent_columns(problem, x) for x in map(agents_of, trajectories) if x]
+    for name, first in tables[0].items() if tables else ():
+        filler = {"f": np.nan, "i": -1}.get(first.dtype.kind, "")
+        group[name] = ("sample", agent_dimension(axes)), padded([x[name] for x in tables], filler)
     return with_times(group, dates)
 
 
@@ -177,6 +188,7 @@ def _describe(problem: Problem) -> dict[str, Any]:
         "steps": problem.steps,
         "fermionic": problem.fermionic,
         "axes": dict(zip(problem.axes.names, problem.axes.shape, strict=True)),
+        **({"traits": list(problem.axes.traits)} if problem.traits else {}),
         "fixed_parameters": dict(problem.fixed_parameters),
         "priors": {each.name: each.prior.describe() for each in problem.parameters},
         "observations": [

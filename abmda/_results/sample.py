@@ -10,6 +10,7 @@ from abmda._problem.arrays import Sums, Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.readings import rows_by_entry, whole_rows
 from abmda._problem.sums import owners, starts, totals
+from abmda._problem.traits import agents_of, padded
 from abmda._results.bands import Series, bands
 from abmda._results.residuals import Residuals, residuals_of
 
@@ -33,6 +34,7 @@ class Sample(NamedTuple):
     over_time: Floats  # [t, series, band]: `bands` of `Series(axes).totals`, from t = 0 on
     predictions: Predictions | None = None
     residuals: Residuals | None = None
+    agents: Floats | None = None  # with traits, those of `last`: `Agents.at`, padded with NaN
 
 
 def choose_terms(problem: Problem, terms: Ints, most: int = _MOST_ROWS) -> Ints:
@@ -84,12 +86,15 @@ class Sketcher:
         self.width = sum(parts) + len(self._terms)
         self.observed_width = len(problem.parameters) + len(observations.low)
         # How many sketches are worth keeping, over all chains and evenly spread along them.
-        self.most = min(max(_MOST_NUMBERS // self.width, 200), 2000)
+        self.most = min(max(_MOST_NUMBERS // self.width, 200), 500 if problem.traits else 2000)
 
     def sketch(self, trajectory: Trajectory, occupancy: Ints, theta: Floats) -> Floats:
         counts = totals(self._sums, occupancy, trajectory.events)
         over_time = self._series.totals(occupancy).ravel()
-        return np.concatenate([theta, occupancy[-1], over_time, counts], dtype=float)
+        parts = [theta, occupancy[-1], over_time, counts]
+        if agents := agents_of(trajectory):  # these follow `width`, and are as many as they are
+            parts.append(agents.at(self._problem.steps, self._problem.states).ravel())
+        return np.concatenate(parts, dtype=float)
 
     def observed(self, trajectory: Trajectory, theta: Floats) -> Floats:
         """θ, and every sum that was observed. A few of these rows are enough for residuals."""
@@ -107,7 +112,7 @@ class Sketcher:
         """`sketches` is [draw, width], and `observed` is [draw, observed_width]."""
         if not len(sketches):
             return None
-        theta, last, over_time, counts = np.split(sketches, self._cuts, axis=1)
+        theta, last, over_time, counts = np.split(sketches[:, : self.width], self._cuts, axis=1)
         return Sample(
             theta,
             last.astype(np.int32),
@@ -116,6 +121,16 @@ class Sketcher:
             if predicts
             else None,
             None if observed is None else self._residuals(observed, rng),
+            self._agents(sketches[:, self.width :], last.sum(axis=1).astype(int)),
+        )
+
+    def _agents(self, tails: Floats, counts: Ints) -> Floats | None:
+        if self._problem.traits is None:
+            return None
+        width = 1 + self._problem.traits.size
+        tails = np.pad(tails, ((0, 0), (0, max(counts.max() * width - tails.shape[1], 0))))
+        return padded(
+            [x[: n * width].reshape(n, width) for x, n in zip(tails, counts, strict=True)]
         )
 
     def _residuals(self, observed: Floats, rng: np.random.Generator) -> Residuals:

@@ -11,6 +11,7 @@ import numpy as np
 from abmda._errors import InputError, RunError
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
+from abmda._problem.trait_sums import is_real
 from abmda._problem.trajectories import flat_size, unflattened
 from abmda._results.build import Moments, build_result
 from abmda._results.checking.standard import standard_groups
@@ -154,7 +155,8 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
     job, now, problem = rounds.job, rounds.now, request.problem
     names, count = rounds.judge.variables.names, now.extent.draws
     draws = {name: rounds.judge.file.column(names.index(name), count) for name in verdict.diagnoses}
-    for name in set(draws) - {*job.functions, *(each.name for each in problem.parameters)}:
+    real = [name for i, name in enumerate(problem.statistic_names) if is_real(problem, i)]
+    for name in set(draws) - {*job.functions, *real, *(each.name for each in problem.parameters)}:
         if not name.startswith("log_density") or name in problem.statistic_names:
             draws[name] = draws[name].astype(np.int64)
     missed = missed_region(problem, now.states)
@@ -172,7 +174,8 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
         warnings=each_once(text for each in warnings for text in each),
         **request.origin,
     )
-    sketches = now.summaries.sketches.dense(job.sketcher.width, job.sketcher.most, float)
+    width = now.summaries.sketches.width(job.sketcher.width)
+    sketches = now.summaries.sketches.dense(width, job.sketcher.most, float)
     latest = now.summaries.latest.dense(job.sketcher.observed_width, DRAWS, float)
     rng = np.random.default_rng(job.seed)
     records = now.summaries.records.by_chain(job.recorder.width, job.chains)
@@ -191,5 +194,9 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
 
 
 def _trajectories(job: Job, summaries: Summaries) -> list[Trajectory]:
-    rows = summaries.trajectories.dense(flat_size(job.problem), job.trajectories, np.int32)
+    kept, width = summaries.trajectories, flat_size(job.problem)
+    if job.problem.traits:
+        rows = kept.dense(kept.width(width + 1), job.trajectories, float)
+    else:
+        rows = kept.dense(width, job.trajectories, np.int32)
     return [unflattened(job.problem, row) for row in rows]

@@ -20,19 +20,22 @@ from abmda._problem.arrays import Sums, Trajectory
 from abmda._problem.chances import equal_sites
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, totals
-from abmda._problem.trajectories import is_whole
+from abmda._problem.trait_programs import without_traits
+from abmda._problem.trajectories import from_nonzeros, is_whole, nonzeros, statistics_of
 from abmda._samplers.interface import Gaussian, Sampler, State, ThetaMoves, Walker
 from abmda._samplers.invalid import each_once
 from abmda._samplers.parameters.scale import Scale
 from abmda._samplers.parameters.tally import Tallier, Tally, log_tally
-from abmda._samplers.simulator import Simulator
+from abmda._samplers.parameters.with_traits import TraitTallier
+from abmda._samplers.simulator import Simulator, watched_in
 from abmda._samplers.start import draw_start
 from abmda._samplers.states import generator_state, nested, part, restore_generator
 from abmda._samplers.survey import Survey
-from abmda._samplers.warm_up import WarmUp, watched
+from abmda._samplers.warm_up import WarmUp
 from abmda._samplers.whole import WholeMoves
 
 _FIRST_THETAS = 4  # a start that one θ forbids, another may allow
+_BEGINNINGS, _QUICKLY_SOLVED = 12, 5000  # with traits: searches, and cells
 _RETUNING = (3, 2, 3)  # draws' worth of sweeps before each tuning
 
 
@@ -157,8 +160,8 @@ class Chain:
     def totals(self, sums: Sums) -> Ints:
         return totals(sums, self.occupancy(), self.trajectory().events)
 
-    def statistics(self) -> Ints:
-        return self.totals(self.problem.statistics)
+    def statistics(self) -> Ints | Floats:
+        return statistics_of(self.problem, self.trajectory(), self.occupancy())
 
     def log_density(self) -> float:
         """Equal to `density.log_density`, and much faster."""
@@ -203,7 +206,7 @@ class Chain:
             **nested("whole", self._whole.state()),
         }
         if self._any_fit:
-            state |= nested("fit", {"theta": self._any_fit[0], **self._any_fit[1]._asdict()})
+            state |= nested("fit", {"theta": self._any_fit[0], "path": nonzeros(self._any_fit[1])})
         if self._walker:
             state |= nested("walker", {k: np.array(v) for k, v in self._walker.state().items()})
             state |= nested("moves", self._moves.state() if self._moves else {})
@@ -218,7 +221,7 @@ class Chain:
         self._survey.restore(part("survey", state))
         self._whole.restore(part("whole", state))
         fit = {name: np.array(array) for name, array in part("fit", state).items()}
-        self._any_fit = (fit.pop("theta"), Trajectory(**fit)) if fit else None
+        self._any_fit = (fit["theta"], from_nonzeros(self.problem, fit["path"])) if fit else None
         self._walker = None
         if walker_state := part("walker", state):
             self._make_walker().restore(walker_state)
@@ -228,8 +231,8 @@ class Chain:
         restore_generator(self._rng, state["rng"])
 
     @cached_property
-    def _full_tallier(self) -> Tallier:
-        return Tallier(self.problem, everything=True)
+    def _full_tallier(self) -> Tallier | TraitTallier:
+        return (TraitTallier if self.problem.traits else Tallier)(self.problem, everything=True)
 
     @cached_property
     def _simulator(self) -> Simulator:
@@ -255,6 +258,9 @@ class Chain:
                 raise SearchError(str(error)) from None
             raise
         except SearchError as error:
+            if self._would_rather_begin_again():
+                self._walker = None
+                return
             if not self._solver_tried and (self._take_any_fit() or self._solve()):
                 return
             # Another θ would take the solver as long again.
@@ -262,6 +268,12 @@ class Chain:
             if not may_retry or self._is_placed or self._thetas_tried >= _FIRST_THETAS:
                 raise SearchError(self._solver_failure or str(error)) from None
             self._walker = None
+
+    def _would_rather_begin_again(self) -> bool:
+        """The solver knows nothing of traits, so on a large problem it is the last resort."""
+        cells = (self.problem.steps + 1) * self.problem.states
+        is_in_vain = bool(self.problem.traits) and cells > _QUICKLY_SOLVED and not self._any_fit
+        return is_in_vain and not self._is_placed and self._thetas_tried < _BEGINNINGS
 
     def _begin(self) -> None:
         self._thetas_tried, self._solver_tried = self._thetas_tried + 1, False
@@ -318,8 +330,9 @@ class Chain:
         self._solver_tried = True
         seconds, explain = min(SECONDS, self.solver_seconds), not self._is_placed
         try:
+            counts = without_traits(self.problem)  # the walker's search mends what traits forbid
             self.walker.load(
-                find_start(self.problem, self.theta, self._rng, seconds=seconds, explain=explain)
+                find_start(counts, self.theta, self._rng, seconds=seconds, explain=explain)
             )
         except (ImpossibleError, SearchError) as error:
             if isinstance(error, ImpossibleError) and not self._is_placed:
@@ -360,7 +373,7 @@ class Chain:
         return self._simulator.log_likelihood(self.theta, self.trajectory(), self.occupancy())
 
     def _watched(self) -> Floats:
-        numbers = watched(self.problem.statistics, self.occupancy(), self.trajectory().events)
+        numbers = watched_in(self.problem, self.trajectory(), self.occupancy())
         return (
             np.concatenate([self._scale.to_free(self.theta), numbers]) if self._moves else numbers
         )

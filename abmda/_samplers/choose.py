@@ -68,6 +68,13 @@ def choose_sampler(
     """
     if name not in SAMPLERS:
         raise InputError(unknown("sampler", name, SAMPLERS))
+    if problem.traits and name not in ("auto", "lineage"):
+        raise InputError(
+            f"the {name} sampler works on counts, so it cannot take a model with traits "
+            f"({', '.join(problem.axes.traits)}): use the lineage sampler, which `auto` chooses"
+        )
+    if problem.traits and name == "auto":
+        return Choice(_make(problem, "lineage"), "the agents have traits, which it alone carries")
     if name != "auto":
         return Choice(_make(problem, name), "it was asked for")
     components = _components(problem)

@@ -14,6 +14,7 @@ import numpy as np
 
 from abmda._jit import Floats, Ints, allocating_kernel, kernel
 from abmda._model.distributions import SciPyPrior
+from abmda._problem.agents import follow_agents
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Sums, Tables, Tape, Trajectory
 from abmda._problem.joint import Joint, log_reading
 from abmda._problem.priors import priors_of
@@ -21,13 +22,16 @@ from abmda._problem.problem import Problem
 from abmda._problem.simulation import Fault, inject, injects_too_many, run_steps
 from abmda._problem.sums import totals
 from abmda._problem.tables import log_factor, set_theta, theta_is_valid
+from abmda._problem.traits import with_agents
+from abmda._problem.trajectories import statistics_of
 from abmda._samplers.invalid import REAL_CHANCE
-from abmda._samplers.warm_up import watch, watched_count
+from abmda._samplers.warm_up import WATCHED, watch, watched, watched_count
 
 KEEP, REFUSE = math.nan, math.inf  # in a proposal of θ: leave this parameter; reject the proposal
 _DRAWING_TRIES = 5
 _DRAW_WORK, _SCIPY_WORK = 6000, 80_000  # of one parameter
 _CELL_WORK, _TERM_WORK, _AGENT_WORK = 100, 20, 20  # an occupied cell; a term; a random arrival
+_FOLLOWING_WORK, _ROW_WORK = 150_000, 400  # of a simulation with traits, and of each of its agents
 
 
 class Simulations(NamedTuple):
@@ -55,6 +59,15 @@ class _Model(NamedTuple):
     work: int  # of any simulation
 
 
+def watched_in(problem: Problem, trajectory: Trajectory, occupancy: Ints) -> Floats:
+    """As `warm_up.watched`, whose statistics only count."""
+    numbers = watched(problem.statistics, occupancy, trajectory.events)
+    if problem.traits:
+        statistics = numbers[len(WATCHED) :]
+        statistics[:] = statistics_of(problem, trajectory, occupancy)[: len(statistics)]
+    return numbers
+
+
 class Simulator:
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self.problem, self._rng, self._priors = problem, rng, priors_of(problem)
@@ -64,6 +77,7 @@ class Simulator:
         by_step += 5 * len(dynamics.slot_feature) + 20 * len(problem.tape.weights.slot)
         work = 2000 + problem.steps * by_step + 2 * len(observations.sums.member)
         work += _TERM_WORK * (len(observations.term_kind) + len(problem.sites))
+        work += _FOLLOWING_WORK * bool(problem.traits)
         factors = (problem.injections, observations, problem.statistics, problem.joint)
         arrays = (problem.tape, dynamics, problem.kinds, *factors)
         self._model = _Model(*arrays, bool(problem.fermionic), int(work))
@@ -99,24 +113,57 @@ class Simulator:
         theta, thetas = np.array(theta, np.float64), proposals.copy()
         logs = np.full(len(thetas), -np.inf)
         summaries = np.zeros((len(thetas), watched_count(self.problem.statistics)))
-        kept = self.problem.empty_trajectory()
-        done, accepted, here, chance, work, invalid = _run(
-            self._model,
-            self._tables,
-            thetas,
-            theta,
-            here,
-            most_work,
-            logs,
-            summaries,
-            kept,
-            self._rng,
-        )
+        given = thetas, theta, here, most_work, logs, summaries
+        if self.problem.traits:
+            done, kept, here, chance, work = self._run_with_traits(*given)
+            invalid: Ints = np.zeros((0, self.problem.states), np.int32)  # left to the walker
+        else:
+            kept = self.problem.empty_trajectory()
+            done, accepted, here, chance, work, invalid = _run(
+                self._model, self._tables, *given, kept, self._rng
+            )
+            kept = kept if accepted else None
         work += int(np.isfinite(proposals[:done]).sum()) * self._drawing_work // max(len(theta), 1)
-        last = (theta, kept) if accepted else None
+        last = (theta, kept) if kept else None
         return Simulations(
             thetas[:done], logs[:done], summaries[:done], last, here, invalid, chance, work
         )
+
+    def _run_with_traits(
+        self,
+        thetas: Floats,
+        theta: Floats,
+        here: float,
+        most_work: int,
+        logs: Floats,
+        summaries: Floats,
+    ) -> tuple[int, Trajectory | None, float, float, int]:
+        """As `_run`. It is not a kernel, since the laws of the traits are Python."""
+        problem, tables, rng = self.problem, self._tables, self._rng
+        kept, chance, work = None, 0.0, 0
+        for i, proposed in enumerate(thetas):
+            if work >= most_work:
+                return i, kept, here, chance, work
+            work += self._model.work
+            proposed[:] = np.where(np.isnan(proposed), theta, proposed)
+            if REFUSE in proposed or not theta_is_valid(problem.tape, tables, proposed):
+                continue
+            set_theta(problem.dynamics, problem.kinds, tables, proposed)
+            events, injected = counts = problem.empty_trajectory()
+            arrays = problem.tape, problem.kinds, tables, problem.injections
+            if injects_too_many(*arrays) or inject(*arrays, injected, rng) >= 0:
+                continue
+            given = injected, events, rng, problem.fermionic
+            fault, _, occupancy, agents = follow_agents(problem, tables, *given)
+            work += _ROW_WORK * len(agents.links)
+            if fault or (there := self.log_likelihood(proposed, counts, occupancy)) == -math.inf:
+                continue
+            trajectory = with_agents(counts, agents)
+            logs[i], summaries[i] = there, watched_in(problem, trajectory, occupancy)
+            chance += math.exp(min(there - here, 0.0))
+            if there - here > -rng.exponential():
+                kept, here, theta[:] = trajectory, there, proposed
+        return len(thetas), kept, here, chance, work
 
 
 @allocating_kernel

@@ -91,7 +91,11 @@ def _only_trajectory(problem: Problem, theta: Floats) -> Trajectory | None:
     """Propagation takes a while on a large problem, so there much must be counted exactly."""
     observations, cells = problem.observations, (problem.steps + 1) * problem.states
     seen = np.diff(observations.sums.member_start)[observations.low == observations.high].sum()
-    if not seen or (cells * problem.actions > _FEW_EVENTS and seen < _MUCH_SEEN * cells):
+    if (
+        problem.traits
+        or not seen
+        or (cells * problem.actions > _FEW_EVENTS and seen < _MUCH_SEEN * cells)
+    ):
         return None
     from abmda._polyhedron.start import only_trajectory
 

@@ -12,7 +12,7 @@ from abmda._model.selectors import Boxes
 from abmda._results.bands import BANDS, Series, bands
 from abmda._sequential.future_readings import FutureReadings
 from abmda._sequential.methods.interface import Draws, moments_of
-from abmda._sequential.windows.ensemble import advance
+from abmda._sequential.windows.stepping import step_to
 from abmda._sequential.windows.timeline import Timeline
 
 _DENSE_NUMBERS = 4_000_000  # sorted at once, for the intervals of occupancy
@@ -28,11 +28,8 @@ def run_on(
     timeline: Timeline, draws: Draws, now: int, end: int, rng: np.random.Generator
 ) -> Iterator[tuple[int, Draws]]:
     """The draws at each later time up to `end`."""
-    problem = timeline.problem
     for t in range(now + 1, end + 1):
-        step = advance(timeline, t, draws.occupancy, draws.theta, rng, strict=True)
-        statistics = draws.statistics + step.totals(problem, problem.statistics)
-        draws = Draws(draws.theta, step.occupancy, statistics)
+        _, draws = step_to(timeline, t, draws, rng, strict=True)
         yield t, draws
 
 
@@ -85,15 +82,16 @@ def outlook(
     series = np.zeros((end - now, len(names), len(BANDS)))
     fields = np.zeros((end - now, problem.states, 1 + len(BANDS)), np.float32)
     width, height = (max(_DENSE_NUMBERS // n, 1) for n in draws.occupancy.shape)
-    occupancy, (for_readings,) = draws.occupancy, rng.spawn(1)
+    (for_readings,) = rng.spawn(1)
     for t in range(now + 1, end + 1):
-        step = advance(timeline, t, occupancy, draws.theta, rng, strict=True)
+        afresh = draws._replace(statistics=np.zeros_like(draws.statistics))
+        step, draws = step_to(timeline, t, afresh, rng, strict=True)
         occupancy = step.occupancy
         for each in readings:
             each.note(step, draws.theta, for_readings)
         rows = range(0, occupancy.shape[0], height)
         summed = np.vstack([totals.totals(occupancy[i : i + height].toarray()) for i in rows])
-        series[t - now - 1] = bands(np.hstack([summed, step.totals(problem, problem.statistics)]))
+        series[t - now - 1] = bands(np.hstack([summed, draws.statistics]))
         field = fields[t - now - 1]
         field[:, 0] = moments_of(occupancy).sd[0]
         for i in range(0, problem.states, width):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from abmda._problem.traits import padded
 from abmda._problem.trajectories import spans
 from abmda._results.build import Moments, build_result
 from abmda._results.groups import Dates
@@ -52,10 +53,12 @@ def result_of(stream: Stream, last: int, stopped: str, origin: Origin) -> Result
     theta = np.zeros((0, len(problem.parameters)))
     statistics: np.ndarray = np.zeros((0, len(problem.statistic_names)), np.int64)
     ends, every = np.zeros((0, problem.states), np.int32), 1
+    listed_ends = None
     if position.draws and not stream.collapse:
-        theta, occupancy, statistics = position.draws
+        theta, occupancy, statistics, agents = position.draws
         every = -(-len(theta) // _END_STATES)
         ends = occupancy[::every].toarray()
+        listed_ends = None if agents is None else padded(list(agents[::every]))
     first, final = spans(problem, problem.statistics)
     draws = {name: statistics[None, :, i] for i, name in enumerate(problem.statistic_names)}
     if unfinished := [name for name, whole in zip(draws, final <= now, strict=True) if not whole]:
@@ -95,7 +98,12 @@ def result_of(stream: Stream, last: int, stopped: str, origin: Origin) -> Result
         occupancy=None if is_baseline else moments("smoothed"),
         filtered=moments("filtered"),
         sample=Sample(
-            theta[::every], ends, over_time, history.predictions(now), history.residuals(now)
+            theta[::every],
+            ends,
+            over_time,
+            history.predictions(now),
+            history.residuals(now),
+            listed_ends,
         ),
         windows=history.measures(now),
         particle_ess=ess,

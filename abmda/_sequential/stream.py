@@ -68,6 +68,12 @@ def read_saved(path: Path) -> tuple[Stored, FilterSettings]:
 
 class Stream:
     def __init__(self, problem: Problem, settings: FilterSettings) -> None:
+        if problem.traits and _METHODS[settings.method] is not Bootstrap:
+            raise InputError(
+                f"the method {settings.method} keeps only counts between windows, so cannot take "
+                f"a model with traits ({', '.join(problem.axes.traits)}): use the method particle, "
+                "or sample all times at once with abmda run"
+            )
         self.settings, self.history, self.collapse = settings, History(problem), ""
         self.position = Position(_METHODS[settings.method](), np.zeros(0, np.int64))
         self._probe = probe_theta(problem)

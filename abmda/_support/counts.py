@@ -11,7 +11,8 @@ import numpy as np
 from abmda._errors import InputError
 from abmda._jit import Ints
 from abmda._model.axes import Axes
-from abmda._support.symbol import Traced
+from abmda._support.symbol import Symbol, Traced
+from abmda._support.trait_values import traits_read
 
 Selection = tuple[tuple[str, Any], ...]  # axes, each with a label or a tuple of them
 
@@ -45,6 +46,11 @@ def _hashable(item: tuple[str, Any]) -> tuple[str, Any]:
     if isinstance(labels, str | int | Integral):
         return item
     if isinstance(labels, Traced):
+        if isinstance(labels, Symbol) and traits_read(labels.node):
+            raise InputError(
+                f"world.count is given a trait for {axis}, which must be a label. If the trait is "
+                f"a bounded whole number, write {axis}=int(...); otherwise branch with `if`"
+            )
         raise InputError(f"{axis} must be a label, not a count or a parameter: branch with `if`")
     return (axis, tuple(labels)) if isinstance(labels, Iterable) else item
 

@@ -9,11 +9,11 @@ import numpy as np
 from abmda._errors import InputError
 from abmda._jit import Flags
 from abmda._model.blame import blame
-from abmda._model.model import draw_source
+from abmda._model.model import Model, draw_source
 from abmda._support.purity import Counters, Watch
 from abmda._support.tracer import Tracer
 
-_ADVICE = (
+ADVICE = (
     "An effect may not be random, nor read what an earlier call left: make each outcome an action "
     "of its own, and choose between them in the timestep"
 )
@@ -21,8 +21,18 @@ _REPEATS = 100  # at least, and a tenth of all calls
 _REPEATS_IF_SUSPECT = 5000
 
 
-def _no_draws() -> NoReturn:
-    raise InputError(f"it calls abmda.random(). {_ADVICE}")
+def no_draws() -> NoReturn:
+    raise InputError(f"it calls abmda.random(). {ADVICE}")
+
+
+def listed_results(model: Model, agent: Any, action: str) -> Iterator[Any]:
+    results: Any = model.effect(agent, action)
+    if results is None or isinstance(results, type(agent)):
+        raise InputError(f"for {action!r} it must return a list of agents, such as [agent]")
+    for result in results:
+        if not isinstance(result, tuple) or len(result) != len(agent):
+            raise InputError(f"for {action!r} it gave {result!r}: use agent.replace(...)")
+        yield result
 
 
 class Effects:
@@ -34,7 +44,7 @@ class Effects:
     def table(self, taken: Flags) -> list[list[int]]:
         """[state * A + action]: the states that are left behind, if it is `taken` [S, A]."""
         model, choices = self._tracer.model, np.flatnonzero(taken)
-        watch, counters = Watch([model], _ADVICE), Counters([model])
+        watch, counters = Watch([model], ADVICE), Counters([model])
         results: list[list[int]] = [[]] * taken.size
 
         def tabulate() -> None:
@@ -62,11 +72,11 @@ class Effects:
                 self._tracer.axes.describe,
             )
             first, second = ("; ".join(map(describe, each)) for each in (known, found))
-            raise InputError(f"for {action!r} it gave [{first}], and later [{second}]. {_ADVICE}")
+            raise InputError(f"for {action!r} it gave [{first}], and later [{second}]. {ADVICE}")
 
     @contextmanager
     def calling(self) -> Iterator[None]:
-        token, tracer = draw_source.set(_no_draws), self._tracer
+        token, tracer = draw_source.set(no_draws), self._tracer
         try:
             yield
         except Exception as error:
@@ -78,13 +88,8 @@ class Effects:
     def _results(self, choice: int) -> list[int]:
         self._state, number = divmod(choice, len(self._actions))
         agent, action = self._tracer.agents[self._state], self._actions[number]
-        results: Any = self._tracer.model.effect(agent, action)
-        if results is None or isinstance(results, type(agent)):
-            raise InputError(f"for {action!r} it must return a list of agents, such as [agent]")
         states = []
-        for result in results:
-            if not isinstance(result, tuple) or len(result) != len(agent):
-                raise InputError(f"for {action!r} it gave {result!r}: use agent.replace(...)")
+        for result in listed_results(self._tracer.model, agent, action):
             state = self._states.get(result)
             states.append(self._tracer.axes.state(result) if state is None else state)
         return states

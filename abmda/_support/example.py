@@ -14,6 +14,7 @@ from abmda._support.region import COUNT, Domain
 from abmda._support.sandbox import traced
 from abmda._support.shapes import join
 from abmda._support.tracer import Tracer
+from abmda._support.trait_values import trait_nodes
 from abmda._support.weighted import parameter_values
 from abmda._support.witnesses import Space, Values, draws_in, outputs_at, wide_counts, witnesses
 from abmda._support.world import TracedWorld
@@ -27,11 +28,11 @@ _OF_A_SUM = 6
 class Example:
     """The timestep of one state at one time, traced afresh with its own numbers.
 
-    A point is the occupancy of some states, then θ, then the draws.
+    A point is the occupancy of some states, then θ and the agent's traits, then the draws.
     """
 
     def __init__(self, tracer: Tracer, features: Features, t: int, state: int) -> None:
-        self._features, self._state = features, state
+        self._features, self._state, self._traits = features, state, trait_nodes(tracer.axes)
         self._world = world = TracedWorld(tracer.axes, features, tracer.weightings, state)
         world.start(t, 0)
 
@@ -44,7 +45,10 @@ class Example:
             trace, lambda: tracer.subject(tracer.model.timestep, state), tracer.literal
         )
         self.paths = [path if path.fault else _with_nodes(path) for path in paths]
-        self.draws, self.reads_counts = draws_in(self.paths), bool(world.slots or world.sums)
+        self.draws, self.reads_counts = (
+            draws_in(self.paths),
+            bool(world.slots or world.sums or self._traits),
+        )
 
     def mean(self, values: Values, actions: int) -> Floats:
         """The actions' probabilities at one point, over all draws."""
@@ -104,7 +108,9 @@ class Example:
             counts, rest = points.T[: len(states)], points.T[len(states) :]
             theta = parameter_values(rest[: len(rest) - self.draws])
             draws = {variable(Op.DRAW, k): x for k, x in enumerate(rest[len(theta) :])}
-            found = theta | draws | dict(zip(world.slots.values(), inputs @ counts, strict=True))
+            traits = dict(zip(self._traits[::-1], rest[: len(theta)][::-1], strict=False))
+            found = theta | draws | traits
+            found |= dict(zip(world.slots.values(), inputs @ counts, strict=True))
             for node, each, matrix in zip(
                 world.sum_nodes.values(), world.sums, summed, strict=True
             ):

@@ -86,6 +86,10 @@ class Explorer:
         self._decided: dict[Node, bool] = {}
         self._intervals: list[list[Node]] = []
 
+    @property
+    def has_compared(self) -> bool:
+        return bool(self._decided)
+
     def draw(self) -> Node:
         self._intervals.append([ZERO, ONE])
         return variable(Op.DRAW, len(self._intervals) - 1)
@@ -117,8 +121,8 @@ class Explorer:
         low, high = self.region.span(node)
         if not high - low < MOST_PATHS:
             raise UntraceableError(
-                "a count or parameter with no bound cannot be an index, a key or an int(): bound "
-                "it first, as in table[min(count, 3)], or use math.floor"
+                "a count, parameter or trait with no bound cannot be an index, a key or an int(): "
+                "bound it first, as in table[min(count, 3)], or use math.floor"
             )
         if self.is_less(node, ZERO):
             return -self.whole_part(apply(Op.SUBTRACT, ZERO, node))

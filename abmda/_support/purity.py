@@ -40,6 +40,11 @@ class Watch:
             elif isinstance(each, FunctionType) and each.__name__ != "__init__":
                 self.may_make_generators |= not _ENTROPY.isdisjoint(_names(each.__code__))
 
+    @property
+    def is_suspicious(self) -> bool:
+        """Is `over` doing its work a second time, since a generator moved?"""
+        return bool(self._suspects)
+
     def over(self, work: Callable[[], _Result]) -> _Result:
         """Do work that calls the author's code through `call`. If a generator moves, find why."""
         before = list(map(_state, self._generators))

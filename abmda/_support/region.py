@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from abmda._support.expression import ONE, ZERO, Node, apply, linear, with_zero
 from abmda._support.instructions import TABLE_SLOTS, Op
 from abmda._support.ppl_import import import_ppl
@@ -16,6 +18,7 @@ from abmda._support.ppl_import import import_ppl
 ppl = import_ppl()
 
 _MOST_DIMENSIONS = 10  # PPL is exponential in the dimension; conditions past this only loosen
+_SLACK = 1e-9  # for rounding
 
 
 class Domain(NamedTuple):
@@ -83,7 +86,37 @@ class Region:
             return self._domain(atom)
         if atom.op == Op.WEIGHTED_SUM:
             return atom.value.domain
+        if any(each.op is Op.INPUT and each.value < 0 for each in atom.variables):
+            return self._domain_in_traits(atom)
         return Domain(whole=atom.op in (Op.LESS, Op.EQUAL, Op.FLOOR))
+
+    def _domain_in_traits(self, atom: Node) -> Domain:
+        """The bounds by which a trait such as `(heading + 1) % 4` can stay an index."""
+        if atom.op in (Op.LESS, Op.EQUAL):
+            return Domain(0, 1, True)
+        if atom.op not in (Op.MODULO, Op.MINIMUM, Op.MAXIMUM, Op.FLOOR):
+            return Domain()
+        a, b = (self._interval(atom.args[i]) for i in (0, -1))
+        whole = a.whole and b.whole
+        if atom.op is Op.FLOOR:
+            slack = 0 if linear(atom.args[0]).exact else _SLACK
+            return Domain(float(np.floor(a.low - slack)), float(np.floor(a.high + slack)), True)
+        if atom.op is Op.MODULO:
+            return Domain(0, b.high - whole, whole) if b.low > 0 else Domain(whole=whole)
+        pick = min if atom.op is Op.MINIMUM else max
+        return Domain(pick(a.low, b.low), pick(a.high, b.high), whole)
+
+    def _interval(self, node: Node) -> Domain:
+        """From the domains of its atoms alone."""
+        form = linear(node)
+        low = high = float(form.offset)
+        whole = form.offset.denominator == 1
+        for atom, weight in form.weights.items():
+            domain = self.domain_of(atom)
+            least, most = sorted(float(weight) * end for end in domain[:2])
+            low, high = low + least, high + most
+            whole &= domain.whole and weight.denominator == 1
+        return Domain(low, high, whole)
 
     def _half_spaces(self, less: Node, holds: bool) -> list[HalfSpace]:
         smaller, larger = less.args if holds else reversed(less.args)

@@ -25,10 +25,13 @@ def _taking(paths: Sequence[Path], action: int) -> Iterator[tuple[Path, Node, Re
 
 
 def support_of(paths: Sequence[Path], action: int) -> Support | None:
-    """The hull, over the slots, of the paths on which the action can be taken. None if never."""
+    """The hull, over the slots, of the paths on which the action can be taken. None if never.
+
+    The traits are projected away, so it holds for an agent with any values.
+    """
     regions = [region for _, _, region in _taking(paths, action)]
     atoms = {atom for region in regions for atom in region.atoms}
-    slots = [atom for atom in atoms if atom.op == Op.INPUT and atom.value < TABLE_SLOTS]
+    slots = [atom for atom in atoms if atom.op == Op.INPUT and 0 <= atom.value < TABLE_SLOTS]
     halves = hull(regions, sorted(slots, key=lambda slot: slot.value))
     if halves is None:
         return None

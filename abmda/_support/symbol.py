@@ -20,6 +20,7 @@ from abmda._support.bytecode import raise_if_handled, tests_identity
 from abmda._support.expression import ZERO, Node, apply, constant, upwards
 from abmda._support.instructions import Op
 from abmda._support.paths import UntraceableError, explorer, surroundings
+from abmda._support.region import Region
 
 
 class FloatWantedError(UntraceableError):
@@ -297,8 +298,8 @@ class Symbol(Traced):
         """In a literal trace, the type that it would most likely have as a plain number."""
         if (run := explorer.get(None)) is None:
             return None
-        run.was_inspected = True
-        return (int if _is_whole(self.node) else float) if surroundings.get().literal else None
+        run.was_inspected, is_literal = True, surroundings.get().literal
+        return (int if is_whole(self.node, run.region) else float) if is_literal else None
 
     def item(self, *_: Any) -> "Symbol":
         return self
@@ -390,7 +391,7 @@ def _is_truth(value: Any) -> bool:
     return isinstance(value, Truth | bool | np.bool_)
 
 
-def _is_whole(node: Node) -> bool:
+def is_whole(node: Node, region: Region) -> bool:
     whole: dict[Node, bool] = {}
     for part in upwards(node, whole):
         if part.op is Op.CONSTANT:
@@ -398,7 +399,7 @@ def _is_whole(node: Node) -> bool:
         elif part.op in (Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.MODULO, Op.MINIMUM, Op.MAXIMUM):
             whole[part] = all(whole[arg] for arg in part.args)
         else:
-            whole[part] = explorer.get().region.domain_of(part).whole
+            whole[part] = region.domain_of(part).whole
     return whole[node]
 
 

@@ -19,6 +19,7 @@ from abmda._support.sandbox import traced
 from abmda._support.shapes import datum
 from abmda._support.supports import Support, at_least_one, needs_one_of, support_of
 from abmda._support.tracer import Tracer
+from abmda._support.traits import TracedTraits, trace_traits
 from abmda._support.weighted import WeightedSum, Weighting
 from abmda._support.world import TracedWorld
 
@@ -52,6 +53,7 @@ class TracedModel:
     results: list[list[int]] = field(default_factory=list)  # [state * A + action]
     examples: dict[Manner, tuple[int, int]] = field(default_factory=dict)  # a time and a state
     only_for_steps: int | None = None  # set if the timestep reads the time
+    traits: TracedTraits | None = None
 
 
 def trace_model(tracer: Tracer, steps: int) -> TracedModel:
@@ -66,6 +68,7 @@ class _ModelTracer:
 
     def trace(self) -> TracedModel:
         tracer = self._tracer
+        traits = trace_traits(tracer) if tracer.axes.traits else None
         traced(
             lambda: self._watch.over(self._trace_states),
             lambda: tracer.subject(tracer.model.timestep, self._state),
@@ -77,7 +80,8 @@ class _ModelTracer:
         for state, by_time in enumerate(found.program_of):
             if len(by_time) > 1:
                 taken[state] = possible[by_time].any(axis=0)
-        found.results = Effects(tracer).table(taken)
+        found.traits = traits
+        found.results = (traits.effects if traits else Effects(tracer)).table(taken)
         return found
 
     def _trace_states(self) -> None:
@@ -196,7 +200,7 @@ class _ModelTracer:
             found.supports[program] = list(shared)
         read = frozenset().union(*(node.variables for node in expressions(kin.paths)))
         sums = frozenset(each for each in read if each.op is Op.WEIGHTED_SUM)
-        inputs = frozenset(each for each in read if each.op is Op.INPUT)
+        inputs = frozenset(each for each in read if each.op is Op.INPUT and each.value >= 0)
         for action in actions if sums else ():
             support = shared[action]
             needed = (x for x in (sums, sums | inputs) if needs_one_of(kin.paths, action, x))

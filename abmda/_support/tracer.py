@@ -1,7 +1,7 @@
 """Tracing the timestep of one agent at one time."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from abmda._errors import unknown
@@ -17,6 +17,7 @@ from abmda._support.region import COUNT, Domain, Region
 from abmda._support.sandbox import MisreadError
 from abmda._support.shapes import split
 from abmda._support.symbol import DRAWS, number_of
+from abmda._support.trait_values import with_symbols
 from abmda._support.weighted import Weightings
 from abmda._support.world import TracedWorld
 
@@ -37,11 +38,20 @@ class Tracer:
         literal: bool,
     ) -> None:
         """`thetas` [draw, θ] are some likely values of the free parameters."""
-        self.model, self.axes, self._p, self.literal = model, axes, p, literal
+        self.model, self.axes, self.p, self.literal = model, axes, p, literal
+        self.thetas, self._domain = thetas, domain
         self.agents = list(axes.agents())
         self.weightings = Weightings(domain, thetas)
-        self.root = Region(lambda node: COUNT if node.op == Op.INPUT else domain(node))
         self._actions = {name: i for i, name in enumerate(axes.actions)}
+        self.set_trait_domains([Domain()] * len(axes.traits))
+
+    def set_trait_domains(self, domains: Sequence[Domain]) -> None:
+        def domain(node: Node) -> Domain:
+            if node.op != Op.INPUT:
+                return self._domain(node)
+            return COUNT if node.value >= 0 else domains[node.value]
+
+        self.trait_domains, self.root = list(domains), Region(domain)
 
     def subject(self, method: Any, state: int | None) -> str:
         agent = "" if state is None else f", for an agent with {self.axes.describe(state)}"
@@ -53,7 +63,7 @@ class Tracer:
         """Their outputs are Outcomes."""
 
         def call() -> Outcome:
-            return self._outcome(self.model.timestep(agent, world, self._p))
+            return self._outcome(self.model.timestep(with_symbols(self.axes, agent), world, self.p))
 
         watched = (lambda: watch.call(call)) if watch else call
         return explore(watched, self.root, world.facts, runs)

@@ -99,7 +99,7 @@ def _scan(point: Floats, less: Node, domains: Sequence[Domain | None]) -> Floats
     for k, domain in [(k, x) for k, x in enumerate(domains) if x is not None][:_MOST_SCANNED]:
         if domain.whole:
             values = np.concatenate([_COUNTS, np.add.outer(marks.round(), [-1, 0, 1]).ravel()])
-            values = values[(domain.low <= values) & (values < 1e9)]
+            values = values[(domain.low <= values) & (values <= domain.high) & (values < 1e9)]
         else:
             low, high = np.clip(domain[:2], -10, 10)
             spread = np.outer([-1, 1], np.geomspace(1e-4, 1e4, 17)).ravel()

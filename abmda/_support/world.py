@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from abmda._errors import InputError, unknown
 from abmda._jit import Ints
 from abmda._model.axes import Axes
 from abmda._model.blame import BlamedError, Line, authors_line
+from abmda._model.traits import is_private
 from abmda._support import elementwise
 from abmda._support.clock import Clock, Time
 from abmda._support.counts import Features, Selection, selections
@@ -64,12 +65,14 @@ class TracedWorld:
         return Time(self.clock, elementwise.positions(self._steps))
 
     def count(self, places: Any = None, /, **labels: Any) -> Any:
+        self._refuse_traits(labels)
         parts = selections(places, labels)
         for part in parts:  # so that a wrong label is blamed on this call's line
             self.features.check(part)
         return Count(self, tuple(parts)) if parts else 0
 
     def counts(self, axis: str, /, **labels: Any) -> Vector:
+        self._refuse_traits([str(axis), *labels])
         if not isinstance(axis, str) or axis not in self.axes.labels:
             raise InputError(unknown("axis", axis, self.axes.names))
         if axis in labels:
@@ -78,6 +81,11 @@ class TracedWorld:
         self.features.check(selection)
         positions = elementwise.positions(len(self.axes.labels[axis]))
         return Vector(elementwise.Lookup(_Counts(self, axis, selection), positions))
+
+    def _refuse_traits(self, names: Iterable[str]) -> None:
+        for name in self.axes.traits:
+            if name in names:
+                raise is_private(name, "world.count cannot select by it")
 
     def slot(self, feature: int) -> Node:
         if not self.features.weights[feature]:

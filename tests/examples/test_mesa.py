@@ -1,16 +1,15 @@
 """The two models of docs/mesa.md, taken from the page itself."""
 
 import re
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.stats import chi2_contingency
+from scipy.stats import ks_2samp
 
 from abmda._problem.simulation import simulate
 
-RUNS = 3000
+RUNS = 2000
 
 
 @pytest.fixture(scope="module")
@@ -22,39 +21,35 @@ def page():
     return names
 
 
+def outcome(animals):
+    """From each one's species, place and energy: the numbers, the energies and the crowding."""
+    by_species = [[e for each, _, e in animals if each == species] for species in ("wolf", "sheep")]
+    places = {place for _, place, _ in animals}
+    return [*map(len, by_species), *map(sum, by_species), len(animals) - len(places)]
+
+
 @pytest.fixture(scope="module")
 def ported(page):
-    problem, rng = page["study"]._compile(), np.random.default_rng(1)
-    ends = [problem.occupancy(simulate(problem, np.zeros(0), rng))[-1] for _ in range(10 * RUNS)]
-    return np.reshape(ends, (-1, 3, 3, 3))
+    problem, rng, ends = page["study"]._compile(), np.random.default_rng(1), []
+    for _ in range(2 * RUNS):
+        last = simulate(problem, np.zeros(0), rng).agents.at(problem.steps, problem.states)
+        animals = [(problem.axes.agent(int(state)), energy) for state, energy in last]
+        ends.append(outcome([(x.species, (x.x, x.y), energy) for x, energy in animals]))
+    return np.array(ends)
 
 
 def in_mesa(page, step):
-    ends = np.zeros((RUNS, 3, 3, 3), int)
+    ends = []
     for seed in range(RUNS):
-        model = page["MesaOutbreak"](3, healthy=10, sick=2, seed=seed)
+        model = page["MesaWolfSheep"](4, wolves=3, sheep=8, seed=seed)
         for _ in range(page["study"].steps):
             step(model)
-        for agent in model.agents:
-            health = page["study"].model.axes["health"].index(agent.health)
-            ends[seed, health, *agent.cell.coordinate] += 1
-    return ends
+        ends.append(outcome([(x.species, x.cell.coordinate, x.energy) for x in model.agents]))
+    return np.array(ends)
 
 
-def least_p_value(*samples):
-    """Over two tests: of the numbers sick and immune, and of where the ever infected are."""
-
-    def p_value(outcome):
-        counts = [Counter(map(outcome, ends)) for ends in samples]
-        common = [key for key, n in (counts[0] + counts[1]).items() if n >= 100]
-        table = [[each[key] for key in common] for each in counts]
-        rare = [[each.total() - sum(row)] for each, row in zip(counts, table, strict=True)]
-        return chi2_contingency(np.hstack([table, rare])).pvalue
-
-    return min(
-        p_value(lambda end: (end[1].sum(), end[2].sum())),
-        p_value(lambda end: (end[1:, 0].sum(), end[1:, :, 1].sum())),
-    )
+def least_p_value(first, second):
+    return ks_2samp(first, second).pvalue.min()
 
 
 def test_the_port_matches_mesa_with_simultaneous_update(page, ported):

@@ -18,6 +18,7 @@ from abmda._problem.problem import Problem
 from abmda._problem.readings import draw_readings
 from abmda._problem.simulation import Fault
 from abmda._problem.sums import owners
+from abmda._problem.trajectories import statistics_of
 from abmda._samplers.choose import choose_sampler
 from abmda._samplers.interface import Walker
 
@@ -116,7 +117,7 @@ def _stand_at(walker: Walker, trajectory: Trajectory) -> None:
 
 
 def _watched(problem: Problem, trajectory: Trajectory, theta: Floats) -> Floats:
-    statistics = problem.totals(problem.statistics, trajectory)
+    statistics = statistics_of(problem, trajectory, problem.occupancy(trajectory))
     likelihood = _log_terms(problem, trajectory, theta).sum().round(9)
     return np.array([*theta, *statistics, problem.occupancy(trajectory).sum(), likelihood])
 

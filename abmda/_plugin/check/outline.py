@@ -40,6 +40,12 @@ def outline(problem: Problem) -> Iterator[str]:
         if len(factors.low):
             yield f"Supports of the {title}"
             yield from _factors(problem, factors, entries)
+    if traits := problem.traits:
+        yield "Supports of the traits"
+        for name, *ends, whole in zip(
+            axes.traits, traits.low, traits.high, traits.is_whole, strict=True
+        ):
+            yield f"  {ends[0]:.6g} <= {name} <= {ends[1]:.6g}, {'whole' if whole else 'real'}"
     if problem.parameters:
         yield "Supports of the parameters"
         yield from (

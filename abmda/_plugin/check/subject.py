@@ -1,6 +1,7 @@
 """The study under check, simulations of it, and direct calls of its timestep."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,9 +15,12 @@ from abmda._model.blame import blame
 from abmda._model.direct import DirectWorld
 from abmda._model.entries import Specification
 from abmda._model.model import Namespace, draw_source
+from abmda._problem.agents import follow_agents
 from abmda._problem.arrays import Trajectory
 from abmda._problem.compile import Compiler
 from abmda._problem.simulation import Fault, draw_injections, draw_theta, run_forward
+from abmda._problem.trait_programs import describe_agent
+from abmda._problem.traits import with_agents
 from abmda._support.tracer import source_of
 
 _SIMULATED_EVENTS = 2_000_000
@@ -42,6 +46,7 @@ class Situation(NamedTuple):
     state: int
     occupancy: Ints  # [S]
     theta: Floats
+    traits: tuple[float, ...] = ()
 
 
 class Subject:
@@ -56,8 +61,13 @@ class Subject:
         problem, theta = self.problem, draw_theta(self.problem, self.rng)
         tables, events = problem.tables(theta), problem.empty_trajectory().events
         injected = draw_injections(problem, tables, self.rng)
-        fault, last, occupancy = run_forward(problem, tables, injected, events, self.rng, fermionic)
-        return Simulated(theta, Trajectory(events, injected), occupancy, Fault(fault), last)
+        trajectory, given = Trajectory(events, injected), (injected, events, self.rng, fermionic)
+        if problem.traits:
+            fault, last, occupancy, agents = follow_agents(problem, tables, *given)
+            trajectory = with_agents(trajectory, agents)
+        else:
+            fault, last, occupancy = run_forward(problem, tables, *given)
+        return Simulated(theta, trajectory, occupancy, Fault(fault), last)
 
     @cached_property
     def simulations(self) -> list[Simulated]:
@@ -76,7 +86,7 @@ class Subject:
         """
         actions = self.problem.axes.actions
         world = DirectWorld(situation.t, situation.occupancy, self.problem.axes)
-        agent, p = self.agents[situation.state], self.parameters(situation.theta)
+        agent, p = self.agent(situation.state, situation.traits), self.parameters(situation.theta)
         total = np.zeros(len(actions))
         with blaming(self.describe(situation)), self.drawing() as draws:
             for _ in range(most_calls):
@@ -89,12 +99,23 @@ class Subject:
                     return total, 0
         return total / most_calls, most_calls
 
-    def results(self, state: int, action: int) -> list[int]:
+    def agent(self, state: int, traits: Sequence[float]) -> Any:
+        if self.problem.traits is None:
+            return self.agents[state]
+        pairs = zip(traits, self.problem.traits.is_whole, strict=True)
+        values = (int(x) if is_whole and math.isfinite(x) else float(x) for x, is_whole in pairs)
+        return self.problem.axes.with_traits(self.agents[state], values)
+
+    def results(self, state: int, action: int, traits: Sequence[float] = ()) -> list[int]:
         """The states that `effect`, called now, leaves behind."""
+        return [state for state, _ in self.heirs(state, action, traits)]
+
+    def heirs(self, state: int, action: int, traits: Sequence[float]) -> list[tuple[int, Any]]:
+        """Each of those with its traits."""
         axes, model = self.problem.axes, self.specification.model
         with blaming(self.describe_effect(state, action)):
-            left: Any = model.effect(self.agents[state], axes.actions[action])
-            return list(map(axes.state, left))
+            left: Any = model.effect(self.agent(state, traits), axes.actions[action])
+            return [(axes.state(x[: len(axes.names)]), x[len(axes.names) :]) for x in left]
 
     @contextmanager
     def drawing(self) -> Iterator[list[float]]:
@@ -112,7 +133,7 @@ class Subject:
             draw_source.reset(token)
 
     def describe(self, situation: Situation) -> str:
-        agent = self.problem.axes.describe(situation.state)
+        agent = describe_agent(self.problem, situation.state, np.array(situation.traits))
         return (
             f"the timestep at {source_of(self.specification.model.timestep)}, for an agent with "
             f"{agent} at t = {situation.t}{self.describe_theta(situation.theta)}"

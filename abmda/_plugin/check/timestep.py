@@ -3,11 +3,19 @@
 from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from abmda._jit import Floats, Ints
-from abmda._plugin.check.subject import CheckError, Simulated, Situation, Subject, surprising
+from abmda._plugin.check.subject import (
+    CheckError,
+    Simulated,
+    Situation,
+    Subject,
+    blaming,
+    surprising,
+)
 from abmda._polyhedron.propagation import tightened
 from abmda._polyhedron.system import System
 from abmda._problem.arrays import Trajectory
@@ -16,12 +24,15 @@ from abmda._problem.problem import Problem
 from abmda._problem.signs import are_valid
 from abmda._problem.simulation import Fault
 from abmda._problem.tables import timestep_probabilities
+from abmda._problem.trait_programs import agent_probabilities, inputs_of, without_traits
+from abmda._problem.traits import CELL, PARENT, Agents, agents_of
 from abmda._support.instructions import ROUNDING, SUM_TOLERANCE
 
 _SITUATIONS = 300
 _CALLS = 400  # of a timestep that draws, in each situation
 _TRAJECTORIES = 10
 _DIRECT_CELLS = 1500  # in all those trajectories; the trace moves the other agents
+_MOST_FOLLOWED = 20_000  # agents with traits, at one time
 
 
 def check_probabilities(subject: Subject) -> str:
@@ -57,11 +68,18 @@ def check_trace(subject: Subject) -> str:
                 "and must not ask whether a count or a parameter is an int or a float"
             )
     start, result = problem.dynamics.result_start, problem.dynamics.result
-    for t, state, *_ in situations:
+    for each in subject.simulations[:_TRAJECTORIES] if problem.traits else ():
+        if problem.authority and each.fault == Fault.NONE:  # it compares what effects pass on
+            with blaming("in a simulation"):
+                problem.authority.along(each.theta, each.trajectory)
+    for situation in situations:
+        t, state, *_, traits = situation
         possible = problem.dynamics.possible[problem.dynamics.program[t, state]]
+        if traits:  # an effect need only work for the values that take its action
+            possible = _traced(problem, situation) > 0
         for action in np.flatnonzero(possible).tolist():
             choice = state * problem.actions + action
-            if sorted(subject.results(state, action)) != sorted(
+            if sorted(subject.results(state, action, traits)) != sorted(
                 result[start[choice] : start[choice + 1]]
             ):
                 raise CheckError(
@@ -72,17 +90,18 @@ def check_trace(subject: Subject) -> str:
 
 
 def check_polyhedron(subject: Subject) -> str:
-    system = System(replace(subject.problem, fermionic=False))
+    system = System(replace(without_traits(subject.problem), fermionic=False))
     simulations = [each for each in subject.simulations if each.fault == Fault.NONE][:_TRAJECTORIES]
     most_direct = max(_DIRECT_CELLS // (subject.problem.steps * len(simulations) or 1), 1)
     count = 0
     for simulated in simulations:
-        if (trajectory := _run_directly(subject, simulated, most_direct)) is None:
+        run = _follow_directly if subject.problem.traits else _run_directly
+        if (trajectory := run(subject, simulated, most_direct)) is None:
             continue
         count += 1
         if (event := _first_outside(system, trajectory)) is not None:
             t, state, action = map(int, np.unravel_index(event, trajectory.events.shape))
-            situation = Situation(t, state, simulated.occupancy[t], simulated.theta)
+            situation = _situation(subject, simulated, t, state)
             raise CheckError(
                 f"a trajectory leaves the polyhedron where {subject.describe(situation)} takes "
                 f"the action {subject.problem.axes.actions[action]!r}. The trace found that this "
@@ -98,16 +117,28 @@ def _simulated_situations(subject: Subject) -> Iterator[Situation]:
     problem, rng = subject.problem, subject.rng
     for each in subject.simulations:
         cells = rng.permutation(np.argwhere(each.occupancy[: min(each.last + 1, problem.steps)]))
-        situations = [
-            Situation(int(t), int(s), each.occupancy[t], each.theta) for t, s in cells[:500]
-        ]
+        situations = [_situation(subject, each, int(t), int(s)) for t, s in cells[:500]]
         if each.fault == Fault.INVALID:
-            now = each.occupancy[each.last]
-            stopped = (Situation(each.last, int(s), now, each.theta) for s in np.flatnonzero(now))
+            now, agents = each.occupancy[each.last], agents_of(each.trajectory)
+            rows = agents.at(each.last, problem.states) if agents else np.argwhere(now)
+            stopped = (Situation(each.last, int(s), now, each.theta, tuple(x)) for s, *x in rows)
             yield next(one for one in stopped if not are_valid(_traced(problem, one)))
         unlike = {_traced(problem, one).tobytes(): one for one in situations}
         half = _SITUATIONS // len(subject.simulations) // 2
         yield from [*list(unlike.values())[:half], *situations[:half]]
+
+
+def _situation(subject: Subject, simulated: Simulated, t: int, state: int) -> Situation:
+    """With the traits of one of the cell's agents, or if it has none, of any agent."""
+    situation = Situation(t, state, simulated.occupancy[t], simulated.theta)
+    if (traits := subject.problem.traits) is None:
+        return situation
+    agents = agents_of(simulated.trajectory)
+    assert agents
+    here = agents.links[:, CELL] == t * subject.problem.states + state
+    values = agents.values[here] if here.any() else agents.values
+    chosen = subject.rng.choice(values) if len(values) else np.clip(0, traits.low, traits.high)
+    return situation._replace(traits=tuple(chosen))
 
 
 def _invented_situations(subject: Subject) -> Iterator[Situation]:
@@ -121,9 +152,8 @@ def _invented_situations(subject: Subject) -> Iterator[Situation]:
         for feature in dynamics.slot_feature[slice(*dynamics.slot_start[state : state + 2])]:
             members = dynamics.feature_state[slice(*dynamics.feature_start[feature : feature + 2])]
             np.add.at(occupancy, rng.choice(members, rng.poisson(rng.choice([0.5, 2, 10]))), 1)
-        yield Situation(
-            t, state, occupancy, subject.simulations[i % len(subject.simulations)].theta
-        )
+        simulated = subject.simulations[i % len(subject.simulations)]
+        yield _situation(subject, simulated, t, state)._replace(occupancy=occupancy)
 
 
 def _run_directly(subject: Subject, simulated: Simulated, most_direct: int) -> Trajectory | None:
@@ -152,6 +182,33 @@ def _run_directly(subject: Subject, simulated: Simulated, most_direct: int) -> T
     return Trajectory(events, injected)
 
 
+def _follow_directly(subject: Subject, simulated: Simulated, most_direct: int) -> Trajectory | None:
+    """As `_run_directly`, for agents with traits."""
+    problem, agents = subject.problem, agents_of(simulated.trajectory)
+    assert agents
+    is_root = agents.links[:, PARENT] < 0
+    roots = Agents(agents.links[is_root], agents.values[is_root])
+    events, living = problem.empty_trajectory().events, list[tuple[int, Any]]()
+    for t in range(problem.steps):
+        living += [(int(state), tuple(x)) for state, *x in roots.at(t, problem.states)]
+        if len(living) > _MOST_FOLLOWED:
+            return None
+        occupancy = np.bincount([state for state, _ in living], minlength=problem.states)
+        acting, living = [living[i] for i in subject.rng.permutation(len(living))], []
+        for i, (state, traits) in enumerate(acting):
+            situation = Situation(t, state, occupancy, simulated.theta, traits)
+            is_direct = i < most_direct
+            chances = subject.call(situation, 1)[0] if is_direct else _traced(problem, situation)
+            if not are_valid(chances):
+                return None
+            action = int(
+                subject.rng.multinomial(1, chances.clip(0) / chances.clip(0).sum()).argmax()
+            )
+            events[t, state, action] += 1
+            living += subject.heirs(state, action, traits)
+    return Trajectory(events, simulated.trajectory.injected)
+
+
 def _first_outside(system: System, trajectory: Trajectory) -> int | None:
     """The first event that the constraints rule out, given the arrivals and the earlier events."""
     columns, point = system.columns, system.columns.point(trajectory)
@@ -173,7 +230,11 @@ def _first_outside(system: System, trajectory: Trajectory) -> int | None:
 
 
 def _traced(problem: Problem, situation: Situation) -> Floats:
-    return timestep_probabilities(problem.tape, problem.dynamics, *situation)
+    t, state, occupancy, theta, traits = situation
+    if traits:
+        inputs = inputs_of(problem, state, occupancy, traits)
+        return agent_probabilities(problem, t * problem.states + state, inputs, theta)
+    return timestep_probabilities(problem.tape, problem.dynamics, t, state, occupancy, theta)
 
 
 def _differ(direct: Floats, traced: Floats) -> bool:

@@ -12,7 +12,7 @@ from abmda._errors import InputError
 from abmda._jit import Floats
 from abmda._problem.problem import Problem
 from abmda._problem.simulation import draw_theta, simulate
-from abmda._problem.sums import totals
+from abmda._problem.trajectories import statistics_of
 from abmda._results.bands import Series
 from abmda._results.checking.observed import CountDraws, ObservedRows
 from abmda._results.checking.predictive import Predictor
@@ -90,7 +90,7 @@ def _simulations(
             continue
         work += _AGENT_WORK * (trajectory.injected.sum() - problem.injections.low.sum())
         if not (fermionic and trajectory.events.max(initial=0) > 1):
-            statistics = totals(problem.statistics, occupancy, trajectory.events)
+            statistics = statistics_of(problem, trajectory, occupancy)
             counts = rows.counts(trajectory, occupancy)
             found.append((theta, statistics, counts, series.totals(occupancy)))
     return found, faults

@@ -7,6 +7,8 @@ import numpy as np
 
 from abmda._jit import Floats
 from abmda._problem.arrays import Sums
+from abmda._problem.trait_programs import without_traits
+from abmda._problem.trait_sums import count_behind
 from abmda._results.diagnostics import MOST_R_HAT, Diagnosis, diagnose
 from abmda._running.convergence.variables import Variables, sums_over
 from abmda._running.storage.draws import DrawFile
@@ -92,12 +94,15 @@ class Judge:
         """Do the constraints fix a variable? `mean` and `sd` are the occupancy's."""
         from abmda._polyhedron.fixed import provably_fixed
 
-        problem, index = self.variables.problem, self.variables.names.index(name)
+        whole, index = self.variables.problem, self.variables.names.index(name)
+        problem = without_traits(whole)
         if index < len(problem.statistic_names):
+            if (count := count_behind(whole, index, value)) is None:
+                return False
             start, member, of_events = problem.statistics
             members = member[start[index] : start[index + 1]]
             sums = Sums(np.array([0, len(members)]), members, of_events[index : index + 1])
-            return bool(provably_fixed(problem, sums, [value]).all())
+            return bool(provably_fixed(problem, sums, [count]).all())
         if index < self.variables.declared or sd.any():
             return False
         # The stand-in stands for the occupancy, all of which must be fixed.

@@ -12,7 +12,7 @@ from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Sums, Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import starts
-from abmda._problem.trajectories import Labelled, sums_at
+from abmda._problem.trajectories import Labelled, statistics_of
 from abmda._samplers.chain import Chain
 
 Functions = Mapping[str, Callable[[Any], float]]
@@ -55,7 +55,7 @@ class Variables:
             row[self.declared + 1 :] = chain.totals(self._stand_ins)
 
     def declared_values(self, theta: Floats, trajectory: Trajectory, occupancy: Ints) -> Floats:
-        values = [sums_at(self.problem.statistics, trajectory, occupancy), theta]
+        values = [statistics_of(self.problem, trajectory, occupancy), theta]
         if self.functions:
             labelled = self._labelled.view(trajectory, occupancy)
             values.append(

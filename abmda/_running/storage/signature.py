@@ -18,11 +18,13 @@ from numpy.typing import NDArray
 from abmda._jit import Floats, Ints, kernel
 from abmda._problem.arrays import Dynamics, Kinds, Sums, Tables, Tape
 from abmda._problem.chances import member_kinds
+from abmda._problem.heredity import run_rule
 from abmda._problem.joint import log_readings
 from abmda._problem.problem import Problem
 from abmda._problem.simulation import draw_theta
 from abmda._problem.sums import owners
 from abmda._problem.tables import action_row, count_features, run_term, theta_is_valid
+from abmda._problem.tape import run_program
 from abmda._problem.trajectories import spans, times_of
 from abmda._samplers.parameters.scale import Scale
 
@@ -32,6 +34,7 @@ PARAMETERS = "the parameters or their priors"
 _TOLERANCE = 1e-7
 _PROBED_CELLS, _FEWEST_WORLDS, _MOST_WORLDS = 1 << 14, 16, 256
 _DENSITIES = (0.01, 100.0)  # agents in a state, from the emptiest probed world to the fullest
+_TRAIT_SIZES = (-4.0, 0.6, 1.5, 3.0, 7.0, 20.0, 100.0)
 _SLACK = 64  # by which a proved bound may lie below the least count that is possible
 
 
@@ -54,6 +57,10 @@ class Signature(NamedTuple):
             "the injections": _injections(problem, probe),
             "the statistics": _statistics(problem),
         }
+        if problem.traits:
+            written["the model"] = digest(written["the model"], list(problem.axes.traits))
+            computed["the model"] += _traits(problem, probe)
+            written["the statistics"] = digest(problem.statistic_names, problem.traits.summed)
         if not may_grow:
             written |= {"steps": digest(problem.steps), "the injections": digest(problem.sites)}
             computed["the observations"] = _observations(problem, probe)
@@ -226,7 +233,33 @@ def _statistics(problem: Problem) -> Floats:
     return _by_time(problem, times, _weights(sums.member, statistic, of_events))
 
 
-def _timesteps(problem: Problem, probe: Floats) -> Floats:
+def _traits(problem: Problem, probe: Floats) -> Floats:
+    """At some values of the traits: the timesteps, what actions pass on, and the starts' laws."""
+    traits, tape, tables = problem.traits, problem.tape, problem.tables(probe)
+    assert traits
+    found = np.zeros(problem.steps + 1)
+    rules, which = np.unique(traits.heredity.rule, return_inverse=True)
+    for i, size in enumerate(_TRAIT_SIZES):
+        values = size * (1 + _weights(np.arange(traits.size), np.full(traits.size, i)) / 2)
+        values = np.where(traits.is_whole, values.round(), values).clip(traits.low, traits.high)
+        found += _timesteps(problem, probe, values) / (i + 2)
+        tables.inputs[-traits.size :] = values
+        passed = np.array([0.0 if x < 0 else run_rule(tape, tables, x) for x in rules.tolist()])
+        passed = np.where(traits.heredity.rule < 0, values, passed[which.reshape(-1, traits.size)])
+        found[1:] += np.arcsinh(passed.clip(max=1e30)).ravel() @ _weights(np.arange(passed.size))
+        laws = np.array([law.low for law in traits.laws])
+        for j, law in enumerate(traits.laws):
+            if law.program >= 0:
+                inputs, scored = np.array([0, values[law.trait]]), np.array([-np.inf])
+                run_program(tape, law.program, inputs, probe, tables.registers, scored)
+                laws[j] = np.nan_to_num(scored[0], nan=-1e30).clip(-1e30, 1e30)
+        found[0] += np.arcsinh(laws)[traits.law_of.ravel()] @ _weights(
+            np.arange(traits.law_of.size)
+        )
+    return found
+
+
+def _timesteps(problem: Problem, probe: Floats, traits: Floats | None = None) -> Floats:
     """Of the step that ends at each time: the actions' probabilities, and what they lead to."""
     dynamics, states = problem.dynamics, problem.states
     count = min(max(_PROBED_CELLS // states, _FEWEST_WORLDS), _MOST_WORLDS)
@@ -239,6 +272,8 @@ def _timesteps(problem: Problem, probe: Floats) -> Floats:
     of_events = (_weights(events) + effects).reshape(states, -1)
 
     found, tables = np.zeros(problem.steps + 1), problem.tables(probe)
+    if traits is not None:
+        tables.inputs[-len(traits) :] = traits
     features = np.zeros((1, problem.features), np.int32)
     for t, programs in enumerate(dynamics.program):
         if t and np.array_equal(programs, dynamics.program[t - 1]):

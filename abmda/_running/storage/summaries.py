@@ -35,6 +35,10 @@ class Thinned:
         both = self.rows | other.rows
         return Thinned({key: both[key] for key in sorted(both) if key[1] % stride == 0})
 
+    def width(self, least: int) -> int:
+        """That holds every row, where their lengths vary."""
+        return max([least, *(int(places.max(initial=0)) + 1 for places, _ in self.rows.values())])
+
     def dense(self, width: int, most: int, dtype: type) -> np.ndarray:
         """[row, width]: at most `most` rows, evenly spread over the chains and along them."""
         rows, count = list(self.rows.values()), min(most, len(self.rows))

@@ -9,11 +9,12 @@ import math
 from abmda._samplers.lineage.cells import close_crowd, has_bit, open_crowd
 from abmda._samplers.lineage.joint import joint_reading, weigh_joint_readings
 from abmda._samplers.lineage.records import NONE, Forest, Records
+from abmda._samplers.lineage.rows import own_row, row_of
+from abmda._samplers.lineage.variants import with_traits_in_place_of
 from abmda._samplers.lineage.weights import (
     log_preference,
     nearest_allowed,
     one_more,
-    row_of,
     violate,
 )
 from abmda._samplers.reference import inline_routine, routine
@@ -105,19 +106,41 @@ def _reweigh_readers(f: Forest, t: int, feature: int, value: int) -> None:
         if crowd:
             for sign in range(-1, 2, 2):
                 record.value = before if sign < 0 else value
-                _weigh_events(f, crowd, row_of(f, t, state, 0), sign)
+                _weigh_crowd(f, crowd, t, state, sign)
 
 
 @inline_routine
-def _weigh_events(f: Forest, crowd: int, row: int, sign: int) -> None:
+def _weigh_events(f: Forest, crowd: int, t: int, state: int, sign: int) -> None:
+    row = row_of(f, t, state, 0)
     for action in range(f.layout.action_count):
         n = sign * f.events[crowd * f.layout.action_count + action]
         if n:
-            log_probability = f.log_probability[row + action]
-            if log_probability == -math.inf:
-                log_probability = f.tuning.log_delta
-                violate(f, row, n)
-            f.now.log_ratio += n * log_probability
+            _weigh_action(f, row, action, n)
+
+
+@with_traits_in_place_of(_weigh_events)
+def _weigh_crowd(f: Forest, crowd: int, t: int, state: int, sign: int) -> None:
+    """Nodes that a move has taken out have no action, and no new agent of this time has one yet."""
+    v = f.crowds[crowd].node + 0
+    while v != NONE:
+        if f.nodes[v].action != NONE:
+            weigh_node(f, v, sign)
+        v = f.nodes[v].next_in_cell
+
+
+@routine
+def weigh_node(f: Forest, v: int, sign: int) -> None:
+    node = f.nodes[v]
+    _weigh_action(f, own_row(f, v, node.t, node.state), node.action, sign)
+
+
+@inline_routine
+def _weigh_action(f: Forest, row: int, action: int, agents: int) -> None:
+    log_probability = f.log_probability[row + action]
+    if log_probability == -math.inf:
+        log_probability = f.tuning.log_delta
+        violate(f, row, agents)
+    f.now.log_ratio += agents * log_probability
 
 
 @routine
@@ -126,11 +149,10 @@ def count_violations(f: Forest) -> int:
     layout, total = f.layout, 0
     for v in range(f.now.used):
         node = f.nodes[v]
-        if node.cell != NONE and node.previous_in_cell == NONE and node.t < layout.steps:
-            row = row_of(f, node.t, node.state, 0)
-            for action in range(layout.action_count):
+        if node.cell != NONE and node.t < layout.steps:
+            total += f.probability[own_row(f, v, node.t, node.state) + node.action] == 0
+            for action in range(layout.action_count if node.previous_in_cell == NONE else 0):
                 n = f.events[f.cells[node.cell].crowd * layout.action_count + action]
-                total += n * (f.probability[row + action] == 0)
                 total += max(n - 1, 0) * layout.fermionic
     for site in range(f.groups[layout.group_count].first_site):
         if log_preference(f, site) == -math.inf:

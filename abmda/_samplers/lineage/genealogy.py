@@ -1,12 +1,13 @@
 """Drawing afresh what the counts leave open: who descends from whom, and who is pinned.
 
-Both are Gibbs steps, made only while there is no orphan.
+Both are made only while there is no orphan. They are Gibbs steps, unless agents have traits.
 """
 
-from abmda._samplers.lineage import forest
+from abmda._samplers.lineage import forest, inheritance
 from abmda._samplers.lineage.cells import first_node, selects
 from abmda._samplers.lineage.draws import below, uniform
 from abmda._samplers.lineage.records import NONE, Forest
+from abmda._samplers.lineage.variants import with_traits_in_place_of
 from abmda._samplers.lineage.weights import LOOSENESS
 from abmda._samplers.reference import inline_routine, routine
 
@@ -16,17 +17,35 @@ def exchange_all(f: Forest) -> None:
     """Shuffle the parents of the agents in each cell."""
     for first in range(f.now.used):
         node = f.nodes[first]
-        if node.next_in_cell == NONE or node.previous_in_cell != NONE or node.cell == NONE:
-            continue
-        v, seen = first, 0
-        while v != NONE:
-            f.gathered[seen] = v
-            seen += 1
-            w = f.gathered[below(f, seen)]
-            if w != v:
-                forest.trade_parents(f, v, w)
-            v = f.nodes[v].next_in_cell
-        f.now.work += seen // 2
+        if node.next_in_cell != NONE and node.previous_in_cell == NONE and node.cell != NONE:
+            _exchange(f, first)
+
+
+@inline_routine
+def _shuffle_parents(f: Forest, first: int) -> None:
+    v, seen = first, 0
+    while v != NONE:
+        f.gathered[seen] = v
+        seen += 1
+        w = f.gathered[below(f, seen)]
+        if w != v:
+            forest.trade_parents(f, v, w)
+        v = f.nodes[v].next_in_cell
+    f.now.work += seen // 2
+
+
+@with_traits_in_place_of(_shuffle_parents)
+def _exchange(f: Forest, first: int) -> None:
+    """Agents with traits are not alike, so pairs are tried. One may be a pair with itself."""
+    v, seen = first, 0
+    while v != NONE:
+        f.gathered[seen] = v
+        seen += 1
+        v = f.nodes[v].next_in_cell
+    for _ in range(seen - 1):
+        v, w = f.gathered[below(f, seen)], f.gathered[below(f, seen)]
+        if v != w:
+            inheritance.exchange(f, v, w)
 
 
 @routine

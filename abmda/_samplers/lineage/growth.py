@@ -9,17 +9,22 @@ held children. If Z is the sum of those weights, a piece's weight over its chanc
 the product of Z over its agents, over the product of h over those below the heads, times what it
 does to other agents' π and to the factors. A piece grows in order of time, so each Z is taken with
 the whole piece in place.
+
+With traits, π is each agent's own, and the calls to `values` keep those right. Without, they are
+compiled to nothing.
 """
 
 import math
 
 from abmda._samplers.invalid import REAL_CHANCE
-from abmda._samplers.lineage import forest
+from abmda._samplers.lineage import forest, values
 from abmda._samplers.lineage.cells import guide_of, has_bit, selects
 from abmda._samplers.lineage.counts import count_agent, count_event
 from abmda._samplers.lineage.draws import draw_action, uniform
 from abmda._samplers.lineage.records import NONE, ROOT, Forest, Records
-from abmda._samplers.lineage.weights import row_of, violate
+from abmda._samplers.lineage.rows import own_row, row_of
+from abmda._samplers.lineage.variants import only_with_traits
+from abmda._samplers.lineage.weights import violate
 from abmda._samplers.reference import inline_routine, routine
 
 
@@ -28,6 +33,7 @@ def begin(f: Forest) -> None:
     now = f.now
     now.ratio, now.log_ratio, now.violations_before = 1.0, 0.0, now.violations
     now.old = now.new = now.invalid = 0
+    values.begin(f)
 
 
 @inline_routine
@@ -152,10 +158,11 @@ def take_out(f: Forest, extra: int) -> None:
     i = 0
     while i < f.now.old:
         entry = f.old[i]
+        values.withdraw(f, i)
         i += 1
         if entry.t == f.layout.steps:
             continue
-        row = row_of(f, entry.t, entry.state, 0)
+        row = own_row(f, entry.node, entry.t, entry.state)
         kept = forest.list_kept(f, entry.node, extra if i == 1 else NONE)
         total = weigh_actions(f, entry.node, entry.cell, entry.state, row, kept)
         if f.probability[row + entry.action] == 0:
@@ -169,6 +176,7 @@ def take_out(f: Forest, extra: int) -> None:
                 guides *= f.cells[f.nodes[child].cell].h
             child = f.nodes[child].next_sibling
         _scale(f, guides / total)
+        _mark_held_children(f, entry.node, False)
     for i in range(f.now.old):
         if f.old[i].arrives:
             count_agent(f, f.old[i], -1, True)
@@ -179,6 +187,7 @@ def take_out(f: Forest, extra: int) -> None:
 def grow(f: Forest, extra: int, action: int) -> bool:
     """The second half of `swap_pieces`. The first head's `action` may have been drawn already."""
     layout, room = f.layout, f.capacity - f.now.nodes
+    values.value_heads(f)
     for i in range(f.now.new):
         if f.new[i].arrives:
             count_agent(f, f.new[i], 1, True)
@@ -189,7 +198,7 @@ def grow(f: Forest, extra: int, action: int) -> bool:
         f.now.work += 1
         if entry.t == layout.steps:
             continue
-        row = row_of(f, entry.t, entry.state, 0)
+        row = own_row(f, values.holder_of(f, i - 1), entry.t, entry.state)
         kept = forest.list_kept(f, entry.node, extra if i == 1 else NONE)
         total = weigh_actions(f, entry.node, entry.cell, entry.state, row, kept)
         if not 0 < total < math.inf or f.now.new > room:
@@ -199,7 +208,7 @@ def grow(f: Forest, extra: int, action: int) -> bool:
             violate(f, row, 1)
         count_event(f, entry, 1, True)
         guides = guide_of(f, entry.cell, entry.action)
-        event = entry.state * layout.action_count + entry.action
+        event, first_free = entry.state * layout.action_count + entry.action, f.now.new
         for j in range(layout.first_result[event], layout.first_result[event + 1]):
             if not (kept and _is_taken(f, layout.results[j], kept)):
                 child = mark_new(f, NONE, entry.t + 1, layout.results[j].state, True)
@@ -207,7 +216,22 @@ def grow(f: Forest, extra: int, action: int) -> bool:
                 guides *= f.cells[child.cell].h
                 count_agent(f, child, 1, True)
         _scale(f, total / guides)
+        values.bequeath(f, i - 1, first_free)
+        _mark_held_children(f, entry.node, True)
     return f.now.new <= room
+
+
+@only_with_traits
+def _mark_held_children(f: Forest, v: int, is_new: bool) -> None:
+    """Where a whole subtree acts anew."""
+    child = NONE if v == NONE or f.nodes[v].t < f.traits.now.anew_from else f.nodes[v].child
+    while child != NONE:
+        node = f.nodes[child]
+        if node.held and is_new:
+            mark_new(f, child, node.t, node.state, False)
+        elif node.held:
+            mark_old(f, child, False)
+        child = node.next_sibling
 
 
 @inline_routine
@@ -229,6 +253,7 @@ def _note_invalid(f: Forest, rest: float) -> None:
     log_ratio = math.log(now.ratio * rest) + now.log_ratio - now.invalid * f.tuning.log_delta
     if not log_ratio > math.log(REAL_CHANCE):
         return
+    values.keep_witness(f)
     for cell in range(f.layout.steps * states):
         if f.crowds[f.cells[cell].crowd].occupancy:
             t, state = divmod(cell, states)
@@ -249,6 +274,7 @@ def undo(f: Forest) -> None:
     for i in range(f.now.old):
         _recount(f, f.old[i], 1)
     f.now.violations = f.now.violations_before
+    values.undo(f)
 
 
 @inline_routine
@@ -274,6 +300,7 @@ def commit(f: Forest) -> None:
         entry = f.new[i]
         if entry.node == NONE:
             entry.node = forest.new_node(f)
+            values.adopt(f, i)
         elif entry.arrives:
             forest.shift_listed(f, entry.node, entry.state)
         f.nodes[entry.node].action = entry.action

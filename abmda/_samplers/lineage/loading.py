@@ -1,15 +1,21 @@
 """Making a forest: from a trajectory or from nothing, with an orphan for each missing agent."""
 
+import math
+
 from abmda._jit import Ints, kernel
-from abmda._samplers.lineage import forest, genealogy, growth
+from abmda._problem.traits import ACTION, CELL, PARENT, SEAT
+from abmda._samplers.lineage import forest, genealogy, growth, values
 from abmda._samplers.lineage.cells import first_node, program_of, selects
 from abmda._samplers.lineage.counts import count_agent, count_event, count_violations
 from abmda._samplers.lineage.draws import draw_site_of, shuffle_gathered, uniform
 from abmda._samplers.lineage.records import NONE, ORPHAN, ROOT, Forest
+from abmda._samplers.lineage.starts import log_surprise
 from abmda._samplers.lineage.unchecked import refer_unchecked
+from abmda._samplers.lineage.variants import only_with_traits
 from abmda._samplers.reference import inline_routine, routine
 
 DONE, NO_ROOM, NO_PLACE = range(3)
+_TRIES = 100_000  # for values that a root's laws allow
 
 
 @kernel
@@ -20,6 +26,7 @@ def fill_forest(empty: Forest, events: Ints, injected: Ints, eager: bool) -> int
     """
     f = refer_unchecked(empty)
     _add_trajectory(f, refer_unchecked(events), refer_unchecked(injected))
+    _add_listed_agents(f)
     for group in range(f.layout.group_count - 1):
         while f.groups[group].roots < f.groups[group + 1].first_root - f.groups[group].first_root:
             growth.begin(f)
@@ -39,6 +46,7 @@ def fill_forest(empty: Forest, events: Ints, injected: Ints, eager: bool) -> int
                     outcome = _add_orphan(f, factor)
                     if outcome != DONE:
                         return outcome
+    _mend_roots(f)
     f.now.violations = count_violations(f)
     return DONE
 
@@ -63,27 +71,71 @@ def _add_trajectory(f: Forest, events: Ints, injected: Ints) -> None:
                 _add_action(f, f.gathered[waiting], action)
 
 
+@only_with_traits
+def _add_listed_agents(f: Forest) -> None:
+    """To a forest that is empty, so that each row becomes the node of the same number."""
+    traits, links = f.traits, f.traits.listed_links
+    for v in range(traits.listed):
+        _add_node(f, links[4 * v + CELL], links[4 * v + PARENT], links[4 * v + SEAT])
+        for k in range(traits.size):
+            traits.values[values.place_of(f, v) + k] = traits.listed_values[v * traits.size + k]
+        if links[4 * v + ACTION] != NONE:
+            _count_action(f, v, links[4 * v + ACTION])
+
+
+@only_with_traits
+def _give_values(f: Forest, v: int, seat: int) -> None:
+    parent = f.nodes[v].parent
+    if parent == ROOT:
+        values.draw_values(f, f.nodes[v].state, v)
+    else:
+        event = f.nodes[parent].state * f.layout.action_count + f.nodes[parent].action
+        values.inherit(f, parent, event, seat, v)
+
+
+@only_with_traits
+def _mend_roots(f: Forest) -> None:
+    """Nothing has judged their values, and a proposal may be one that its law never gives."""
+    last = f.groups[f.layout.group_count - 1]
+    for i in range(last.first_root + last.roots):
+        v = f.roots[i].node
+        for _ in range(_TRIES):
+            if log_surprise(f, f.nodes[v].state, values.place_of(f, v)) > -math.inf:
+                break
+            growth.begin(f)
+            values.draw_values(f, f.nodes[v].state, f.traits.spare)
+            values.pass_down(f, v, f.traits.spare)
+
+
 @routine
-def _add_node(f: Forest, cell: int, parent: int, site: int) -> None:
+def _add_node(f: Forest, cell: int, parent: int, place: int) -> None:
+    """`place` is a root's site, and any other node's seat."""
     v = forest.new_node(f)
     forest.enter_cell(f, v, cell, cell // f.layout.state_count, cell % f.layout.state_count)
-    forest.hang(f, v, parent, site)
+    forest.hang(f, v, parent, place if parent == ROOT else NONE)
     f.nodes[v].action = NONE
+    _give_values(f, v, place)
     growth.begin(f)
     growth.mark_old(f, v, True)
     count_agent(f, f.old[0], 1, False)
 
 
 @inline_routine
-def _add_action(f: Forest, v: int, action: int) -> None:
-    layout, node = f.layout, f.nodes[v]
-    node.action = action
+def _count_action(f: Forest, v: int, action: int) -> None:
+    f.nodes[v].action = action
     growth.begin(f)
     growth.mark_old(f, v, False)
     count_event(f, f.old[0], 1, False)
+
+
+@inline_routine
+def _add_action(f: Forest, v: int, action: int) -> None:
+    layout, node = f.layout, f.nodes[v]
+    _count_action(f, v, action)
     event = node.state * layout.action_count + action
-    for i in range(layout.first_result[event], layout.first_result[event + 1]):
-        _add_node(f, (node.t + 1) * layout.state_count + layout.results[i].state, v, NONE)
+    first = layout.first_result[event]
+    for i in range(first, layout.first_result[event + 1]):
+        _add_node(f, (node.t + 1) * layout.state_count + layout.results[i].state, v, i - first)
 
 
 @routine
@@ -108,8 +160,9 @@ def _add_orphan(f: Forest, factor: int) -> int:
     forest.hang(f, v, ORPHAN, NONE)
     forest.hold(f, v)
     genealogy.pin(f, factor, v)
-    f.nodes[v].rising = 1
+    f.nodes[v].rising, f.nodes[v].action = 1, NONE
     growth.begin(f)
+    values.orphan(f, v)
     growth.mark_new(f, v, t, state, True)
     if not growth.grow(f, NONE, NONE):
         return NO_ROOM

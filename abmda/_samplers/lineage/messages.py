@@ -11,8 +11,9 @@ from abmda._jit import kernel
 from abmda._samplers.lineage.cells import guide_of, has_bit, program_of
 from abmda._samplers.lineage.forest import is_fixed
 from abmda._samplers.lineage.records import NONE, Forest
+from abmda._samplers.lineage.rows import row_of
 from abmda._samplers.lineage.unchecked import refer_unchecked
-from abmda._samplers.lineage.weights import log_preference, log_terms, one_more, row_of
+from abmda._samplers.lineage.weights import log_preference, log_terms, one_more
 from abmda._samplers.reference import inline_routine, routine
 
 _LEAST, _MOST = 1e-30, 1e30

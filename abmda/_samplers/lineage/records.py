@@ -20,7 +20,10 @@ NONE, ROOT, ORPHAN = -1, -2, -3
 PLANT, REPLANT, REGROW, EXCHANGE, REPIN, DETACH, EXTEND, DISPLACE, SHIFT, CROSS = (
     2**i for i in range(10)
 )
-ALL_MOVES = 2**10 - 1
+REDRAW, PASS_DOWN = 2**10, 2**11  # of traits. The second is a part of most moves
+ALL_MOVES = 2**12 - 1
+EXAMPLES = 32  # of the traits, over which each program's π is averaged
+REMEMBERED = 4096  # rows of the tables, for agents whose π depends on their traits
 Records = Any  # a numpy array, mostly of the records below; in a kernel, a reference to one
 
 
@@ -82,8 +85,9 @@ NOW = _record(
     "highest spine orphans old new ways work rounds_done rounds_astray work_astray",
 )
 # `opening` is the chance that a step of the worms tries to detach. `tight` counts the tight lines.
+# With traits, `anew` is the chance that a subtree acts anew, and each root has so many `redraws`.
 TUNING = _record(
-    float64="epsilon delta log_delta opening free_share",
+    float64="epsilon delta log_delta opening free_share anew redraws",
     int64="worm_steps window_steps passes shifts rounds patience tight",
 )
 # What happened since the last tuning. A round is `whole` if it ends with no orphan. A step of the
@@ -99,6 +103,15 @@ LOG = _record(
 PROGRESS = _record(int64="filled eager restart_work sweeps lost lost_in_sweep")
 # `nearest` is the fewest orphans and violations so far, which it had at these `rounds` and `work`.
 SEARCH = _record(int64="going stalls nearest rounds work cooled")
+
+# The law of a trait at injection: a term's `program`, or with -1 the one `value`. `step` is the
+# reach of a random walk on it. A bin has a `density`, and the mass that lies `before` it.
+LAW = _record(float64="value step", int32="program is_whole first_bin")
+BIN = _record(float64="low before density")
+# Of the move in hand. The `guest` is to be seated below the first head, and two more nodes may
+# become an orphan and a root. Held nodes act anew below heads whose time is `anew_from` or later.
+# `suspect` is the cell of the last agent whose probabilities were not valid.
+TRAITS_NOW = _record(int64="trail guest guest_state orphaned rooted anew_from suspect")
 
 
 class Layout(NamedTuple):
@@ -151,6 +164,36 @@ class Layout(NamedTuple):
     joint: Joint
 
 
+class ForestTraits(NamedTuple):
+    """What a forest needs if its agents have traits: see values.py, starts.py and rows.py."""
+
+    size: int  # how many traits
+    first_input: int  # the place of the first trait in `tables.inputs`
+    reads: Records  # [program, trait]
+    reads_any: Records
+    rules: Records  # [result * size + trait]
+    shortcuts: Records  # as in `Traits`, and flat
+    law_of: Records  # [state * size + trait]
+    laws: Records
+    bins: Records
+    examples: Records  # [(program * EXAMPLES + example) * size + trait]
+    remembered_rows: Records  # the shared row that each remembered one refines, or NONE
+    remembered: Records  # and the values that it is for
+    now: Records
+    values: Records  # [holder * (size + 1) + trait]
+    first_entry: int  # this and the next three are holders
+    first_trail: int
+    scratch: int
+    spare: int
+    trail: Records  # nodes
+    vacancies: Records  # [seat]: the state of each that is still to be filled, or NONE
+    suspect: Records  # its inputs
+    witness: Records  # a suspect's cell, or NONE, and its inputs, in a move that had a real chance
+    listed: int  # agents to be loaded, in the flat arrays of an `Agents`
+    listed_links: Records
+    listed_values: Records
+
+
 class Forest(NamedTuple):
     """One walker's state. Kernels take a reference to it, named `f`."""
 
@@ -190,3 +233,4 @@ class Forest(NamedTuple):
     gathered: Records
     kept: Records  # the states of the held children that an action must seat
     weights: Records  # [action]
+    traits: Any  # ForestTraits or None

@@ -5,7 +5,7 @@ rounds that end feasible form a chain on the posterior itself, and a sweep is a 
 """
 
 from abmda._jit import kernel
-from abmda._samplers.lineage import genealogy, spine, trees, windows, worm
+from abmda._samplers.lineage import genealogy, inheritance, spine, trees, windows, worm
 from abmda._samplers.lineage.counts import count_violations
 from abmda._samplers.lineage.draws import below
 from abmda._samplers.lineage.records import (
@@ -13,6 +13,7 @@ from abmda._samplers.lineage.records import (
     DETACH,
     EXCHANGE,
     PLANT,
+    REDRAW,
     REGROW,
     REPIN,
     REPLANT,
@@ -62,6 +63,8 @@ def _round(f: Forest) -> None:
         _move_windows(f)
     if moves & REPLANT:
         trees.replant(f)
+    if moves & REDRAW:
+        inheritance.redraw_roots(f)
     for _ in range(f.tuning.shifts if now.spine else 0):
         if moves & SHIFT:
             spine.shift(f, f.spine[below(f, now.spine)].node)

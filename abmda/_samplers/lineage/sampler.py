@@ -7,9 +7,11 @@ from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.tables import set_theta
+from abmda._problem.trait_programs import describe_invalid, without_traits
+from abmda._problem.traits import Agents, agents_of
 from abmda._samplers.interface import Gaussian, State, ThetaMoves
 from abmda._samplers.invalid import InvalidProbabilities
-from abmda._samplers.lineage import loading, records, storage, tuning
+from abmda._samplers.lineage import loading, records, storage, trait_storage, tuning
 from abmda._samplers.lineage.layout import lay_out
 from abmda._samplers.lineage.messages import pass_messages
 from abmda._samplers.lineage.records import ALL_MOVES, NONE
@@ -18,6 +20,7 @@ from abmda._samplers.lineage.search import Search
 from abmda._samplers.lineage.snapshot import Snapshot
 from abmda._samplers.parameters.alternation import Alternation
 from abmda._samplers.parameters.tally import Tally
+from abmda._samplers.parameters.with_traits import TraitAlternation
 from abmda._samplers.stream import new_stream
 
 _CALL_WORK = 500_000  # about a twentieth of a second
@@ -45,10 +48,11 @@ class LineageSampler:
 class LineageWalker:
     def __init__(self, sampler: LineageSampler, theta: Floats, rng: np.random.Generator) -> None:
         self._problem = problem = sampler.problem
-        tables, stream = problem.tables(theta), new_stream(rng)
-        self.forest = storage.new_forest(sampler.blank, tables, sampler.first_tuning, stream)
+        first_tuning, stream = sampler.first_tuning, new_stream(rng)
+        self.forest = storage.new_forest(problem, sampler.blank, theta, first_tuning, stream)
         self._search, self._last = Search(), Snapshot(problem)
-        self._progress, self._invalid = records.one(records.PROGRESS), InvalidProbabilities(problem)
+        self._progress = records.one(records.PROGRESS)
+        self._invalid = InvalidProbabilities(without_traits(problem))
         self.work_done = 0
 
     def find_start(self) -> bool:
@@ -66,8 +70,11 @@ class LineageWalker:
     def load(self, trajectory: Trajectory) -> None:
         self._search.end(self.forest)
         self._progress.restart_work = 0
+        listed = agents_of(trajectory)
         trajectory = Trajectory(*(np.array(each, np.int32, order="C") for each in trajectory))
-        self._fill(trajectory, storage.count_agents(self._problem, trajectory), eager=False)
+        agents = storage.count_agents(self._problem, trajectory)
+        counts = self._problem.empty_trajectory() if listed else trajectory
+        self._fill(counts, agents, listed, eager=False)
 
     def advance(self) -> bool:
         progress = self._progress
@@ -83,15 +90,24 @@ class LineageWalker:
     def set_theta(self, theta: Floats) -> None:
         problem, forest = self._problem, self.forest
         set_theta(problem.dynamics, problem.kinds, forest.tables, np.array(theta, np.float64))
+        if forest.traits:
+            trait_storage.follow_theta(problem, forest)
         if forest.now.violations or forest.now.orphans:
             recount_violations(forest)
 
     def theta_moves(
         self, rng: np.random.Generator, past: Tally | None, gaussian: Gaussian | None
     ) -> ThetaMoves:
+        if self._problem.traits:
+            assert past is None and gaussian is None, "no filter makes windows with traits"
+            return TraitAlternation(self._problem, self, rng)
         return Alternation(self._problem, self, rng, past, gaussian)
 
     def tune(self) -> None:
+        if self.forest.traits:
+            listed = agents_of(self._last.trajectory)
+            self.forest = trait_storage.with_guides(self._problem, self.forest, listed)
+            self.forest.traits.witness[0] = NONE
         forest, self._progress.sweeps, self._progress.lost = self.forest, 0, 0
         tuning.adapt(forest)
         most_pins = forest.factors["most_pins"].copy()
@@ -145,11 +161,15 @@ class LineageWalker:
         set_theta(
             self._problem.dynamics, self._problem.kinds, forest.tables, np.array(state["theta"])
         )
-        forest.tables.known.fill(False)
+        trait_storage.forget_probabilities(forest)
 
-    def _fill(self, trajectory: Trajectory, agents: int, *, eager: bool) -> None:
+    def _fill(
+        self, trajectory: Trajectory, agents: int, listed: Agents | None = None, *, eager: bool
+    ) -> None:
         progress, factors = self._progress, self.forest.factors
         if not progress.filled:
+            if self.forest.traits:
+                self.forest = trait_storage.with_guides(self._problem, self.forest, None)
             pass_messages(self.forest)
             if not self.forest.tuning.worm_steps:
                 tuning.plan_spine_moves(self.forest)
@@ -157,7 +177,8 @@ class LineageWalker:
         room, outcome = HEADROOM * (agents + int(factors["low"].sum())), loading.NO_ROOM
         while outcome == loading.NO_ROOM:
             self.forest = storage.emptied(self.forest, room)
-            outcome = loading.fill_forest(self.forest, *flat, eager)
+            loaded = trait_storage.with_listed(self.forest, listed)
+            outcome = loading.fill_forest(loaded, *flat, eager)
             room = 2 * self.forest.capacity
         progress.filled = outcome == loading.DONE
         progress.eager = eager and (factors["most_pins"] > factors["low"]).any()
@@ -183,6 +204,9 @@ class LineageWalker:
         done = run_rounds(self.forest, rounds, work)
         self.work_done += _NANOSECONDS * (int(self.forest.now.work) - before)
         self._invalid.read(self.forest.witness, self.forest.tables.theta)
+        if (traits := self.forest.traits) and traits.witness[0] != NONE:
+            found = int(traits.witness[0]), traits.witness[1:], self.forest.tables.theta
+            self._invalid.message = self._invalid.message or describe_invalid(self._problem, *found)
         if done:
             self._last.take(self.forest)
         return done

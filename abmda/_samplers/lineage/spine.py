@@ -1,10 +1,10 @@
 """Small changes to the spine that make no new orphan: shift, cross and displace."""
 
-from abmda._samplers.lineage import forest, growth
+from abmda._samplers.lineage import forest, growth, inheritance
 from abmda._samplers.lineage.cells import first_node, selects
 from abmda._samplers.lineage.draws import below
 from abmda._samplers.lineage.records import NONE, ORPHAN, ROOT, Forest
-from abmda._samplers.lineage.weights import row_of
+from abmda._samplers.lineage.rows import row_of
 from abmda._samplers.reference import inline_routine, routine
 
 
@@ -33,6 +33,8 @@ def shift(f: Forest, v: int) -> None:
     growth.mark_old(f, v, True)
     growth.mark_new(f, v, t, state, True)
     forest.unhang(f, v)
+    inheritance.will_seat(f, v, state)
+    inheritance.may_go_deep(f, t)
     growth.settle(f, growth.swap_pieces(f, node.state, state), 1.0)
     forest.hang_below(f, v, parent)
 
@@ -84,6 +86,7 @@ def cross(f: Forest, v: int) -> None:
     growth.begin(f)
     growth.mark_action(f, parent)
     growth.mark_action(f, other)
+    inheritance.may_go_deep(f, f.nodes[parent].t)
     growth.take_out(f, NONE)
     forest.trade_parents(f, v, w)
     if not growth.settle(f, growth.grow(f, NONE, NONE), rest):
@@ -113,6 +116,8 @@ def displace(f: Forest, v: int) -> None:
     forest.unhang(f, w)
     growth.begin(f)
     growth.mark_action(f, u)
+    inheritance.will_seat(f, v, node.state)
+    inheritance.will_orphan(f, w, u)
     if growth.settle(f, growth.swap_pieces(f, f.nodes[w].state, node.state), rest):
         forest.unhang(f, v)
         forest.hang(f, w, ORPHAN, NONE)

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from abmda._errors import InputError
-from abmda._jit import Ints
-from abmda._problem.arrays import Tables, Trajectory
+from abmda._jit import Floats, Ints
+from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
 from abmda._samplers.interface import State
-from abmda._samplers.lineage import records
+from abmda._samplers.lineage import records, trait_storage
 from abmda._samplers.lineage.layout import MOST_NODES, Blank, too_many_agents
 from abmda._samplers.lineage.records import NONE, Forest, Layout, Records
 
@@ -34,8 +34,13 @@ _SAVED = (
 )
 
 
-def new_forest(blank: Blank, tables: Tables, tuning: Records, stream: Ints) -> Forest:
-    layout = blank.layout
+def new_forest(
+    problem: Problem, blank: Blank, theta: Floats, tuning: Records, stream: Ints
+) -> Forest:
+    layout, tables, traits = blank.layout, problem.tables(theta), None
+    if problem.traits:
+        tables = trait_storage.with_remembered_rows(tables)
+        traits = trait_storage.new_traits(problem, len(tables.inputs))
     actions, cells = layout.action_count, (layout.steps + 1) * layout.state_count
     return Forest(
         layout=layout,
@@ -59,7 +64,7 @@ def new_forest(blank: Blank, tables: Tables, tuning: Records, stream: Ints) -> F
         groups=blank.groups.copy(),
         kept=np.zeros(_longest(layout.first_result) + 2, np.int64),
         weights=np.zeros(actions),
-        **_node_arrays(layout, blank.groups, _LEAST_CAPACITY),
+        **_node_arrays(layout, blank.groups, traits, _LEAST_CAPACITY),
     )
 
 
@@ -67,7 +72,7 @@ def _longest(start: Ints) -> int:
     return int(np.diff(start).max(initial=0))
 
 
-def _node_arrays(layout: Layout, groups: Records, capacity: int) -> dict[str, Any]:
+def _node_arrays(layout: Layout, groups: Records, traits: Any, capacity: int) -> dict[str, Any]:
     entries = capacity + _longest(layout.first_result) + 2
     ways = capacity + _longest(layout.states["first_origin"]) + _longest(layout.first_cell_site) + 1
     return {
@@ -82,6 +87,7 @@ def _node_arrays(layout: Layout, groups: Records, capacity: int) -> dict[str, An
         "old": np.zeros(entries, records.ENTRY),
         "new": np.zeros(entries, records.ENTRY),
         "ways": np.zeros(ways, records.WAY),
+        "traits": trait_storage.resized(traits, capacity, entries),
     }
 
 
@@ -92,7 +98,7 @@ def with_room(forest: Forest, nodes: int) -> Forest:
     if nodes > MOST_NODES:
         raise too_many_agents()
     capacity = min(2 * nodes, MOST_NODES)
-    larger = forest._replace(**_node_arrays(forest.layout, forest.groups, capacity))
+    larger = forest._replace(**_node_arrays(forest.layout, forest.groups, forest.traits, capacity))
     for name, used in _lengths(forest).items():
         getattr(larger, name)[:used] = getattr(forest, name)[:used]
     return larger
@@ -158,6 +164,10 @@ def from_numbers(numbers: np.ndarray, array: Records) -> None:
 def save(forest: Forest) -> dict[str, np.ndarray]:
     arrays = {name: getattr(forest, name) for name in _SAVED}
     arrays |= {name: arrays[name][:used] for name, used in _lengths(forest).items()}
+    if traits := forest.traits:
+        arrays |= {name: getattr(traits, name) for name in ("laws", "bins", "examples")}
+        arrays["values"] = traits.values[: forest.now.used * (traits.size + 1)]
+        arrays["trait_witness"] = traits.witness
     saved = {name: as_numbers(array) for name, array in arrays.items()}
     return saved | {"capacity": np.array(forest.capacity), "theta": forest.tables.theta.copy()}
 
@@ -165,8 +175,14 @@ def save(forest: Forest) -> dict[str, np.ndarray]:
 def restore(forest: Forest, state: State) -> Forest:
     forest = forest._replace(
         pins=np.zeros(len(state["pins"]) // records.PIN.itemsize, records.PIN),
-        **_node_arrays(forest.layout, forest.groups, int(state["capacity"])),
+        **_node_arrays(forest.layout, forest.groups, forest.traits, int(state["capacity"])),
     )
     for name in _SAVED:
         from_numbers(state[name], getattr(forest, name))
+    if forest.traits:
+        bins = np.zeros(len(state["bins"]) // records.BIN.itemsize, records.BIN)
+        forest = forest._replace(traits=forest.traits._replace(bins=bins))
+        for name in ("laws", "bins", "examples", "values"):
+            from_numbers(state[name], getattr(forest.traits, name))
+        from_numbers(state["trait_witness"], forest.traits.witness)
     return forest

@@ -2,7 +2,7 @@
 
 import math
 
-from abmda._samplers.lineage import forest, growth
+from abmda._samplers.lineage import forest, growth, inheritance
 from abmda._samplers.lineage.draws import (
     below,
     draw_action,
@@ -13,7 +13,7 @@ from abmda._samplers.lineage.draws import (
     uniform,
 )
 from abmda._samplers.lineage.records import NONE, Forest
-from abmda._samplers.lineage.weights import row_of
+from abmda._samplers.lineage.rows import own_row
 from abmda._samplers.reference import inline_routine, routine
 
 
@@ -103,7 +103,7 @@ def regrow_all(f: Forest, window: int) -> None:
 @inline_routine
 def _regrow(f: Forest, v: int) -> None:
     node, layout = f.nodes[v], f.layout
-    row, kept = row_of(f, node.t, node.state, 0), forest.list_kept(f, v, NONE)
+    row, kept = own_row(f, v, node.t, node.state), forest.list_kept(f, v, NONE)
     total = growth.weigh_actions(f, v, node.cell, node.state, row, kept)
     f.now.work += 1
     if not 0 < total < math.inf:
@@ -117,5 +117,6 @@ def _regrow(f: Forest, v: int) -> None:
         return  # nothing would change
     growth.begin(f)
     growth.mark_action(f, v)
+    inheritance.may_go_deep(f, node.t)
     growth.take_out(f, NONE)
     growth.settle(f, growth.grow(f, NONE, action), 1.0)

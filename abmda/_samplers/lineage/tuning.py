@@ -9,6 +9,7 @@ from abmda._samplers.adapting import adapted, adapted_count
 from abmda._samplers.lineage import records
 from abmda._samplers.lineage.layout import Blank
 from abmda._samplers.lineage.records import Forest, Layout, Records
+from abmda._samplers.lineage.trait_storage import forget_probabilities
 from abmda._samplers.lineage.worm import DIRECTED
 
 _PATIENCE = 200  # infeasible rounds in a row, after which the chain is lost
@@ -22,6 +23,7 @@ _SHIFTS = 0.2  # in a round, for each held node
 _SWEEP_WORK = 1500  # at least; a shorter sweep would be mostly Python's overhead
 _DELTA, _EPSILON = (1e-200, 0.2), (1e-200, 1e200)
 _OPENING, _FREE_SHARE = (1e-4, 0.5), (1e-3, 1.0)
+_ANEW = (0.03, 0.3)
 _CHANGE = (0.25, 3.0)  # of a setting, at one tuning
 
 
@@ -32,6 +34,7 @@ def first_tuning(blank: Blank) -> Records:
     nodes = _guess_spine(layout, seen) + injections.sum() * layout.steps + len(blank.sites) / 4
     tuning = records.one(records.TUNING)
     tuning.opening, tuning.free_share, tuning.rounds, tuning.patience = 0.1, 0.1, 1, _PATIENCE
+    _plan_trait_moves(tuning, 0.5)
     tuning.delta = 0.3 * _violated_share(nodes) / nodes
     tuning.log_delta = math.log(tuning.delta)
     return tuning
@@ -56,7 +59,7 @@ def set_epsilon(tuning: Records, epsilon: float) -> None:
 def set_delta(forest: Forest, delta: float) -> None:
     forest.tuning.delta = adapted(forest.tuning.delta, delta, _DELTA)
     forest.tuning.log_delta = math.log(forest.tuning.delta)
-    forest.tables.known.fill(False)  # the soft probabilities hold δ
+    forget_probabilities(forest)  # the soft probabilities hold δ
 
 
 def is_lost(forest: Forest) -> bool:
@@ -92,9 +95,16 @@ def adapt(forest: Forest) -> None:
         tuning.free_share, tuning.free_share * _step(too_little), _FREE_SHARE
     )
     tuning.shifts = _shifts(forest, spine)
+    _plan_trait_moves(tuning, spine / nodes)
     least_work = max(_SWEEP_WORK, len(forest.cells) / 4)
     tuning.rounds = adapted_count(tuning.rounds, least_work * (feasible + 1) / (log.work + 1))
     tuning.patience = _PATIENCE
+
+
+def _plan_trait_moves(tuning: Records, held: float) -> None:
+    """By the share of the nodes that are `held`. To act anew does little for those."""
+    tuning.anew = min(max(0.6 * (1 - held), _ANEW[0]), _ANEW[1])
+    tuning.redraws = 0.5 + 2.5 * held**2
 
 
 def _adapt_worms(tuning: Records, log: Records, layout: Layout, spine: float) -> None:

@@ -4,6 +4,7 @@ Indexing one is a single load, with no allowance for a negative index, and the t
 known never to change. That halves the code that a move runs, and the time to compile it.
 """
 
+import zlib
 from operator import getitem, setitem
 from typing import Any
 
@@ -23,7 +24,8 @@ class _Unchecked(Reference):
 
     @property
     def mangling_args(self) -> tuple[str, tuple[()]]:
-        return "Unchecked", ()  # a short symbol; numba adds a number that makes it unique
+        # Short, yet not the same for all forests, whose cached kernels may meet in one process.
+        return f"Unchecked{zlib.crc32(self.name.encode())}", ()
 
     def field(self, name: str) -> Any:
         found = self.target[self.target.fields.index(name)]

@@ -6,7 +6,7 @@ Each weighs about what the forest would gain by it, and W is their sum.
 from abmda._samplers.lineage import forest, growth
 from abmda._samplers.lineage.cells import first_node, guide_of, has_bit
 from abmda._samplers.lineage.records import NONE, Forest
-from abmda._samplers.lineage.weights import row_of
+from abmda._samplers.lineage.rows import row_of
 from abmda._samplers.reference import inline_routine, routine
 
 # Attaching to a free node does little that felling its tree and extending would not. So that way

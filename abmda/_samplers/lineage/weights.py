@@ -6,48 +6,13 @@ or one agent too many or too few for a factor. Each weighs δ, so that the chain
 
 import math
 
-from abmda._problem.tables import fill_row, log_term
-from abmda._samplers.lineage.cells import program_of
+from abmda._problem.tables import log_term
 from abmda._samplers.lineage.records import Forest
-from abmda._samplers.reference import inline_routine, routine, value
+from abmda._samplers.reference import routine, value
 
 # The chance that each pin which an observation only favours is left off.
 LOOSENESS = 0.25
 _REACH = 200  # how far to look for a count that a factor allows
-
-
-@inline_routine
-def row_of(f: Forest, t: int, state: int, newcomers: int) -> int:
-    """Where an agent's probabilities start in the tables, were there `newcomers` more like it."""
-    layout, program = f.layout, program_of(f, t, state)
-    first, row = layout.states[state].first_slot, layout.first_row[program] + 0
-    for i in range(layout.states[state + 1].first_slot - first):
-        slot = layout.slots[first + i]
-        form = layout.inputs[program * layout.slot_count + min(i, layout.slot_count - 1)]
-        count = f.features[t * layout.feature_count + slot.feature].value
-        count = min(count + newcomers * slot.own_weight, form.cap)
-        if count >= form.width:
-            row = layout.row_count  # scratch, which is never known
-            break
-        row += count * form.stride
-    if not f.tables.known[row]:
-        _work_out_row(f, t, state, newcomers, row)
-    return row * layout.action_count
-
-
-@routine
-def _work_out_row(f: Forest, t: int, state: int, newcomers: int, row: int) -> None:
-    layout, program = f.layout, program_of(f, t, state)
-    first, actions = layout.states[state].first_slot, layout.action_count
-    for i in range(layout.states[state + 1].first_slot - first):
-        slot = layout.slots[first + i]
-        count = f.features[t * layout.feature_count + slot.feature].value
-        f.tables.inputs[i] = count + newcomers * slot.own_weight
-    fill_row(value(layout.tape), value(f.tables), program, state, row)
-    for action in range(actions):
-        probability = f.probability[row * actions + action]
-        soft = f.tuning.delta * layout.possible[program * actions + action]
-        f.soft_probability[row * actions + action] = probability if probability > 0 else soft
 
 
 @routine

@@ -10,7 +10,7 @@ up in about twice its length in moves.
 
 import math
 
-from abmda._samplers.lineage import forest, growth, spine
+from abmda._samplers.lineage import forest, growth, inheritance, spine, values
 from abmda._samplers.lineage.counts import count_injection
 from abmda._samplers.lineage.draws import below, draw_site_of, uniform
 from abmda._samplers.lineage.records import DISPLACE, EXTEND, NONE, ORPHAN, ROOT, SHIFT, Forest
@@ -121,9 +121,13 @@ def _rise(f: Forest, v: int) -> bool:
     f.log.log_closing += math.log(min(max(closing, 1e-2), 1e2))
     if uniform(f) < closing:
         if parent == ROOT:
+            inheritance.will_root(f, v)
+            inheritance.may_act_anew(f, v, way.target)
             placed = _inject(f, way.target, rest)
         else:
             growth.mark_action(f, parent)
+            inheritance.will_seat(f, v, f.nodes[v].state)
+            inheritance.may_act_anew(f, v, NONE)
             placed = growth.settle(f, growth.swap_pieces(f, NONE, f.nodes[v].state), rest)
         if placed:
             forest.unhang(f, v)
@@ -174,9 +178,11 @@ def _detach(f: Forest, v: int) -> None:
     group.free_roots -= replaced
     if uniform(f) * _closing_ratio(f, v, total, held) < 1:
         growth.begin(f)
+        inheritance.will_orphan(f, v, parent)
         if parent != ROOT:
             rest = weight_of_way(f, TO_NODE, parent) / (ONTO_FREE if frees_parent else 1.0)
             growth.mark_action(f, parent)
+            inheritance.may_act_anew(f, v, NONE)
             if growth.settle(f, growth.swap_pieces(f, f.nodes[v].state, NONE), rest):
                 return
         else:
@@ -185,6 +191,7 @@ def _detach(f: Forest, v: int) -> None:
                 planted = draw_site_of(f, forest.group_of(f, site))
                 growth.mark_root(f, planted)
                 rest = 1 / f.sites[planted].mass
+            inheritance.may_act_anew(f, v, site)
             if _settle_injection(f, site, -1, rest):
                 return
     forest.unhang(f, v)
@@ -197,6 +204,7 @@ def _extend(f: Forest, v: int, origin: int, chance: float) -> bool:
     node = f.nodes[v]
     growth.begin(f)
     head = growth.mark_new(f, NONE, node.t - 1, origin, True)
+    inheritance.will_seat(f, v, node.state)
     rest = f.alpha[head.cell] / f.alpha[node.cell] / chance
     if not growth.settle(f, growth.grow(f, node.state, NONE), rest):
         return False
@@ -221,6 +229,7 @@ def _retract(f: Forest, p: int) -> bool:
     growth.begin(f)
     growth.mark_old(f, p, True)
     growth.take_out(f, f.nodes[v].state)
+    values.orphan(f, v)
     total = list_ways(f, v, p)
     rest = weight_of_way(f, TO_NEW, node.state) / total
     if not growth.accepts(f, rest * f.alpha[f.nodes[v].cell] / f.alpha[node.cell]):

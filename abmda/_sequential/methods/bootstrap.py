@@ -13,6 +13,7 @@ from abmda._errors import SearchError
 from abmda._jit import Flags, Floats, Ints
 from abmda._problem.arrays import Factors
 from abmda._problem.simulation import Fault, draw_theta
+from abmda._problem.trait_programs import without_traits
 from abmda._running.storage.archive import Arrays
 from abmda._running.storage.signature import Keys, selector_keys
 from abmda._samplers.invalid import REAL_CHANCE, InvalidProbabilities
@@ -24,21 +25,26 @@ from abmda._sequential.methods.interface import (
     Turn,
     draws_arrays,
     draws_of,
+    each_list,
     joined,
     moments_of,
 )
 from abmda._sequential.settings import FilterSettings
 from abmda._sequential.windows.ensemble import (
-    advance,
     effective_size,
     log_likelihoods,
     normalised,
     resample,
 )
+from abmda._sequential.windows.stepping import step_to
 from abmda._sequential.windows.timeline import Timeline, take_sums, take_terms
 
 _BLOCK = 2000  # particles in one task. It fixes the draws, so it cannot depend on the workers
 _COLLAPSED = 2.0  # effective particles
+_INVALID = (
+    "the timestep's probabilities are not valid at t = {t} for some agents' traits. Such particles "
+    "were given probability zero, so the posterior is cut off there: `abmda check` shows an example"
+)
 
 
 class _Batch(NamedTuple):
@@ -153,24 +159,28 @@ def _simulate(timeline: Timeline, block: _Batch) -> _Outcome:
             theta = np.array([draw_theta(problem, rng) for _ in range(size)])
         occupancy = sparse.csr_array((size, problem.states), dtype=np.int32)
         statistics: Ints = np.zeros((size, len(problem.statistic_names)), np.int64)
+        nobody = np.zeros((0, 1 + len(problem.axes.traits)))
+        agents = each_list([nobody] * size) if problem.traits else None
+        draws = Draws(theta, occupancy, statistics, agents)
     else:
-        theta, occupancy, statistics = size
+        theta, draws = size.theta, size
     counts = np.zeros((len(theta), len(block.is_due)), np.int64)
     if len(block.begun):
         counts[:, block.begun] = block.counts
-    faulty, invalid = np.zeros(len(theta), bool), InvalidProbabilities(problem)
+    faulty, invalid = np.zeros(len(theta), bool), InvalidProbabilities(without_traits(problem))
     for t in range(block.now + 1, block.end + 1):
-        step = advance(timeline, t, occupancy, theta, rng)
+        occupancy, (step, draws) = draws.occupancy, step_to(timeline, t, draws, rng)
         if (cut := step.faults == Fault.INVALID).mean() >= REAL_CHANCE:
             invalid.look(occupancy[[cut.argmax()]].toarray(), theta[cut.argmax()], t - 1)
-        occupancy, faulty = step.occupancy, faulty | (step.faults != 0)
-        statistics = statistics + step.totals(problem, problem.statistics)
+            if problem.traits:
+                invalid.message = invalid.message or _INVALID.format(t=t - 1)
+        faulty |= step.faults != 0
         counts += step.totals(problem, block.watched.sums)
     terms = np.flatnonzero(np.repeat(block.is_due, np.diff(block.watched.term_start)))
     due = take_terms(block.watched, problem.kinds, terms)
     scores = log_likelihoods(problem, due, counts[:, block.is_due], theta)
     return _Outcome(
-        Draws(theta, occupancy, statistics),
+        draws,
         counts[:, ~block.is_due],
         np.where(faulty, -np.inf, scores.sum(axis=1)),
         (scores > -np.inf).sum(axis=0),

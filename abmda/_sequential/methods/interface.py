@@ -1,6 +1,6 @@
 """What a way of filtering offers to the stream that drives it."""
 
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, Self
 
@@ -24,9 +24,15 @@ class Draws(NamedTuple):
     theta: Floats  # [draw, parameter]
     occupancy: sparse.csr_array  # [draw, S]
     statistics: Ints  # [draw, statistic]: the part of each that lies in the times so far
+    agents: np.ndarray | None = None  # with traits: an array for each draw, as from `Agents.at`
 
     def take(self, chosen: Ints) -> "Draws":
-        return Draws._make(field[chosen] for field in self)
+        return Draws._make(None if field is None else field[chosen] for field in self)
+
+
+def each_list(lists: Iterable[Floats]) -> np.ndarray:
+    """As `Draws.agents`."""
+    return np.fromiter(lists, object)
 
 
 class Estimate(NamedTuple):
@@ -95,19 +101,23 @@ class Method(Protocol):
 
 def draws_arrays(draws: Draws) -> dict[str, np.ndarray]:
     occupancy = {name: getattr(draws.occupancy, name) for name in ("data", "indices", "indptr")}
-    return {"theta": draws.theta, "statistics": draws.statistics, **occupancy}
+    agents = {} if draws.agents is None else {"agents": np.concatenate(list(draws.agents))}
+    return {"theta": draws.theta, "statistics": draws.statistics, **occupancy, **agents}
 
 
 def draws_of(arrays: Arrays, states: int) -> Draws:
     entries = arrays["data"], arrays["indices"], arrays["indptr"]
     occupancy = sparse.csr_array(entries, (len(arrays["theta"]), states))
     occupancy.check_format()
-    return Draws(arrays["theta"], occupancy, arrays["statistics"])
+    ends = np.cumsum(occupancy.sum(axis=1))[:-1]
+    agents = each_list(np.split(arrays["agents"], ends)) if "agents" in arrays else None
+    return Draws(arrays["theta"], occupancy, arrays["statistics"], agents)
 
 
 def joined(parts: Sequence[Draws]) -> Draws:
-    theta, occupancy, statistics = zip(*parts, strict=True)
-    return Draws(np.vstack(theta), sparse.vstack(occupancy, "csr"), np.vstack(statistics))
+    theta, occupancy, statistics, agents = zip(*parts, strict=True)
+    listed = None if agents[0] is None else np.concatenate(agents)
+    return Draws(np.vstack(theta), sparse.vstack(occupancy, "csr"), np.vstack(statistics), listed)
 
 
 def moments_of(occupancy: sparse.csr_array, weights: Floats | None = None) -> Moments:

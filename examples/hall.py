@@ -1,0 +1,66 @@
+"""People cross a hall toward hidden destinations, and only the heads in each square are counted.
+
+A twin experiment infers how many are bound for each door, and how directly they walk.
+"""
+
+import math
+from typing import Any
+
+import abmda
+
+
+class Hall(abmda.Model):
+    """Each person has a door in mind, and favours the steps that lead toward it."""
+
+    def __init__(self, size: int, doors: int) -> None:
+        self.grid = abmda.Grid(size)
+        edge = range(size - 1)
+        wall = [(i, 0) for i in edge] + [(size - 1, i) for i in edge]
+        wall += [(size - 1 - x, size - 1 - y) for x, y in wall]
+        self.doors = [wall[i * len(wall) // doors] for i in range(doors)]
+        self.axes = {**self.grid.axes, "door": abmda.Trait(abmda.Categorical([1 / doors] * doors))}
+        self.actions = ("stay", *self.grid.directions)
+        self.parameters = {"haste": 1.5}
+
+    def timestep(self, agent: abmda.Agent, world: abmda.World, p: Any) -> dict[str, float]:
+        x, y = self.doors[agent.door]
+        places = {"stay": self.grid.here(agent), **self.grid.moves(agent)}
+        liking = {
+            way: math.exp(-p.haste * (abs(place["x"] - x) + abs(place["y"] - y)))
+            for way, place in places.items()
+        }
+        return {way: like / sum(liking.values()) for way, like in liking.items()}
+
+    def effect(self, agent: abmda.Agent, action: str) -> list[abmda.Agent]:
+        return [agent if action == "stay" else self.grid.move(agent, action)]
+
+
+def plan(
+    people: int = 70, size: int = 5, steps: int = 12, doors: int = 10, seen: float = 1.0
+) -> abmda.Study:
+    """Each head is counted with probability `seen`."""
+    return abmda.Study(
+        Hall(size, doors),
+        steps,
+        parameters={"haste": abmda.Uniform(0, 3)},
+        inject=[abmda.Inject("fixed", where={"t": 0}, count=people, scatter=True)],
+        observe=[abmda.Observe("binomial-count", p=seen)],
+        statistics={"stayed": {"action": "stay"}},
+    )
+
+
+def bound_for(door: int) -> Any:
+    """A statistic: how many people have this door in mind."""
+    return lambda draw: (draw.agent_door.values[draw.agent_t.values == 0] == door).sum()
+
+
+if __name__ == "__main__":
+    import sys
+
+    seen = float(sys.argv[1]) if len(sys.argv) > 1 else 1.0
+    twin = abmda.simulate(plan(seen=seen), seed=1, share=1, parameters={"haste": 1.5})
+    doors = {f"door_{door}": bound_for(door) for door in range(10)}
+    result = abmda.run(twin.study, statistics=doors, seed=1)
+    true_doors = twin.agents.query("t == 0").door
+    truth = {f"door_{door}": (true_doors == door).sum() for door in range(10)}
+    print(result.summary().assign(truth=twin.parameters | twin.statistics | truth).round(2))
