@@ -35,6 +35,7 @@ from abmda._model.model import Agent as Agent
 from abmda._model.model import Model as Model
 from abmda._model.model import World as World
 from abmda._model.model import random as random
+from abmda._model.offspring import Offspring as Offspring
 from abmda._model.operator import operator as operator
 from abmda._model.parts import Multinomial as Multinomial
 from abmda._model.space import Grid as Grid

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -102,8 +103,8 @@ def simulate(
     problem = planned._with_tables(tables)._compile()
     theta = _true_theta(problem, parameters or {}, for_truth)
     trajectory = simulation.simulate(problem, theta, for_truth)
-    if problem.authority:
-        problem.authority.along(theta, trajectory)
+    for message in problem.authority.along(theta, trajectory) if problem.authority else ():
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     for table, entry in zip(tables, problem.observation_entries, strict=True):
         try:

@@ -10,6 +10,7 @@ from abmda._problem.assembler import Assembler
 from abmda._problem.authority import Authority
 from abmda._problem.dynamics import dynamics_of
 from abmda._problem.factors import FactorCompiler
+from abmda._problem.overflow import OverflowWatch
 from abmda._problem.parameters import Parameters, validity_checks
 from abmda._problem.problem import Problem
 from abmda._problem.signs import check_signs
@@ -117,4 +118,4 @@ def _assemble(
     if unused:  # only now, since a misread timestep may seem not to use a parameter
         raise unused
     try_out(problem, thetas, source_of(model.timestep))
-    return replace(problem, authority=authority)
+    return replace(problem, authority=OverflowWatch(authority, model.actions))

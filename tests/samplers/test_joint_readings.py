@@ -173,3 +173,17 @@ def test_a_row_that_cannot_hold_is_named_once():
     impossible = abmda.Observe("tested-sample", by="hue", positive="red", tested=2, positives=3)
     with pytest.raises(abmda.AbmdaError, match="this row cannot hold"):
         abmda.run(study().replace(parameters={}, observe=[impossible]), cores=1, quiet=True)
+
+
+def test_a_saved_filter_knows_its_joint_rows(tmp_path):
+    def tested(rows):
+        observe = [abmda.Observe("tested-sample", rows, by="hue", positive="red")]
+        return study().replace(parameters={}, observe=observe)
+
+    first, second = ({"t": [t], "tested": [6], "positives": [2]} for t in (1, 2))
+    options = {"method": "particle", "particles": 500, "seed": 1, "cores": 1}
+    abmda.Filter(tested(first), **options).update().save(tmp_path / "filter.npz")
+    again = abmda.Filter.load(tmp_path / "filter.npz", tested(first), cores=1).update(second)
+    assert again.t == 2
+    with pytest.raises(abmda.InputError):
+        abmda.Filter.load(tmp_path / "filter.npz", tested(first | {"tested": [7]}), cores=1)

@@ -31,8 +31,9 @@ def outline(problem: Problem) -> Iterator[str]:
     yield f"  {counted(len(reading_terms(problem)), 'observation')}"
     yield f"  {counted(len(problem.parameters), 'free parameter')}"
     yield ""
-    yield "Supports of the actions"
-    yield from _actions(problem)
+    if problem.steps:
+        yield "Supports of the actions"
+        yield from _actions(problem)
     for title, factors, entries in (
         ("injections", problem.injections, problem.injection_entries),
         ("observations", problem.observations, problem.observation_entries),

@@ -157,8 +157,9 @@ def _laws(problem: Problem, state: Ints, local: Ints) -> tuple[Laws, Ints]:
 
     if not problem.steps:  # one law of padding alone, so that no array is empty
         none = np.full((1, width), -1, np.int32)
-        arrays = (none, reads[none], results[none])
-        return Laws(*(each.astype(np.int32) for each in arrays)), np.full(len(state), -1)
+        return Laws(none, *(each[none].astype(np.int32) for each in (reads, results))), np.full(
+            len(state), -1
+        )
 
     wiring = np.hstack([each[state].reshape(len(state), -1) for each in (results, reads)])
     wired = np.unique(wiring, axis=0, return_inverse=True)[1].ravel()
