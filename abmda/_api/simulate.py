@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from abmda._api.run import as_study
 from abmda._errors import AbmdaError, InputError, unknown
 from abmda._inputs.design import design
 from abmda._inputs.limits import MOST_TABLE_BYTES
@@ -94,7 +95,13 @@ def simulate(
     seed = secrets.randbits(32) if seed is None else seed
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"the seed must be a whole number from 0, not {seed!r}")
-    planned = study if isinstance(study, Study) else read_run_file(Path(study), planned=True)
+    if not isinstance(parameters, Mapping | None):
+        raise InputError(f"parameters must be a dict of true values, not {parameters!r}")
+    planned = (
+        read_run_file(Path(study), planned=True)
+        if isinstance(study, str | os.PathLike)
+        else as_study(study)
+    )
     # Each has its own stream, so that one seed gives one truth however it is observed.
     for_truth, for_design, for_readings = np.random.default_rng(int(seed)).spawn(3)
 

@@ -7,6 +7,7 @@ import atexit
 import errno
 import gc
 import sys
+import warnings
 from collections.abc import Callable
 from functools import wraps
 from importlib import import_module
@@ -52,7 +53,8 @@ def _with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def guarded(**arguments: Any) -> None:
         try:
-            with listening():
+            with listening(), warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: complain("warning", str(message))
                 command(**arguments)
         except AbmdaError as error:
             complain("error", "\n".join([str(error), *getattr(error, "__notes__", [])]))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from abmda._errors import InputError
+from abmda._errors import InputError, unknown
 from abmda._inputs import limits
 from abmda._inputs.dates import Calendar
 from abmda._inputs.declarations import Declaration, Inject, Observe, Selector
@@ -126,10 +126,12 @@ class Study:
 
     @property
     def model(self) -> Model:
+        """As it was given."""
         return self._specified.model
 
     @property
     def steps(self) -> int:
+        """The last time."""
         return self._specified.steps
 
     def __repr__(self) -> str:
@@ -143,6 +145,8 @@ class Study:
 
     def replace(self, **changes: Any) -> "Study":
         """A study like this one but for the given arguments. No table is read again."""
+        for name in changes.keys() - self._settings.keys():
+            raise InputError(unknown("argument of Study", name, self._settings))
         return self._changed(changes, same_lines=set(changes) <= {"steps", "fermionic"})
 
     def _changed(self, changes: dict[str, Any], *, same_lines: bool) -> "Study":
@@ -225,6 +229,10 @@ def _check_size(model: Any, steps: Any, places: Places) -> float:
             )
         if not isinstance(getattr(model, "axes", None), Mapping) or not hasattr(model, "actions"):
             raise InputError("the model must set `axes`, a dict of labels, and `actions`, a list")
+        if not isinstance(model.parameters, Mapping):
+            raise InputError(
+                "the model's `parameters` must be a dict from each name to its default, or to None"
+            )
     with places.at("steps"):
         if isinstance(steps, bool) or not isinstance(steps, Integral) or int(steps) < 0:
             raise InputError(f"steps must be a whole number from 0, not {steps!r}")

@@ -20,6 +20,7 @@ class _Space(ABC):
     directions: tuple[str, ...]
 
     def here(self, agent: Agent) -> Place:
+        """The agent's own place."""
         return {axis: getattr(agent, axis) for axis in self.axes}
 
     @abstractmethod
@@ -27,6 +28,7 @@ class _Space(ABC):
         """Where each direction leads, for those that lead anywhere from the agent's place."""
 
     def neighbours(self, agent: Agent) -> list[Place]:
+        """The other places that are one step away."""
         return list(self.moves(agent).values())
 
     def move(self, agent: Agent, direction: str) -> Agent:
@@ -79,6 +81,8 @@ class Network(_Space):
     """The nodes of a networkx graph on one axis. Direction `link_k` follows a node's k-th edge."""
 
     def __init__(self, graph: Any, *, axis: str = "node") -> None:
+        if not hasattr(graph, "adj"):
+            raise InputError(f"a Network takes a networkx graph, not {type(graph).__name__}")
         label = {node: int(node) if isinstance(node, Integral) else str(node) for node in graph}
         self._axis = axis
         self._links = {label[node]: [label[to] for to in graph.adj[node]] for node in graph}

@@ -77,6 +77,20 @@ def histogram(title: str, draws: Numbers, prior: tuple[Numbers, Numbers] | None 
     return Chart(title, marks, y_label="density", whole_x=is_count)
 
 
+def by_label(title: str, draws: Numbers, dimension: str, labels: np.ndarray) -> Chart:
+    """A vector's `draws` [chain, draw, label]. Rising numbers, such as weeks, are joined up."""
+    summed = bands(draws.reshape(-1, len(labels)))
+    if labels.dtype.kind == "i" and (np.diff(labels) > 0).all():
+        return Chart(title, _fan(np.column_stack([labels, summed]), BLUE, ""), dimension, "value")
+    x, (mean, q05, q25, _, q75, q95) = np.arange(len(labels)), summed.T
+    marks = [
+        Mark("whiskers", x, q05, q95, BLUE, 0.35),
+        Mark("whiskers", x, q25, q75),
+        Mark("dots", x, mean),
+    ]
+    return Chart(title, marks, dimension, "value", x_names=dict(enumerate(map(str, labels))))
+
+
 def trace(title: str, draws: Numbers) -> Chart:
     shown = _spread(draws.shape[1])
     chains = zip(draws[:MOST_CHAINS], COLOURS, strict=False)

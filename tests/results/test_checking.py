@@ -181,3 +181,24 @@ def test_readings_drawn_together_follow_each_rows_law(operator, arguments, law, 
         )
         distance = max(abs((own <= y).mean() - expected.cdf(y)) for y in range(30))
         assert distance < stats.kstwo(size).isf(1e-5)
+
+
+@abmda.operator(by="site")
+def mixed(n, s):
+    return abmda.Poisson(n[0] + s * n[1])
+
+
+def test_a_reading_of_several_sums_is_one_row():
+    observe = [abmda.Observe(mixed, {"t": [2, 1], "count": [3, 1]}, s="survival")]
+    problem = survey(COUNTS[:2], p=0.9).replace(observe=observe)._compile()
+    rows, rng = ObservedRows(problem), np.random.default_rng(0)
+    theta, cells = rng.random((1, 300, 1)), rng.integers(1, 9, (300, 3, 2), np.int32)
+    counts = np.array([[rows.counts(problem.empty_trajectory(), each) for each in cells]])
+    given, mean = (
+        CountDraws(np.arange(300), theta, counts),
+        cells[:, [2, 1], 0] + theta[0] * cells[:, [2, 1], 1],
+    )
+    found = readings_group(Predictor(rows), given)["mixed"].values[0]
+    assert found == pytest.approx(stats.poisson.logpmf([3, 1], mean))
+    drawn = Predictor(rows).predictive_group(given, rng)["mixed"].values[0]
+    assert ((drawn - mean) ** 2 / mean).mean() == pytest.approx(1, abs=4.5 * (2.3 / 600) ** 0.5)

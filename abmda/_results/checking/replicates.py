@@ -8,6 +8,8 @@ expressions of its arguments, and numpy draws all the readings together. An oper
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import reduce
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -27,7 +29,7 @@ from abmda._support.sandbox import either_way, traced
 from abmda._support.symbol import Symbol, node_of
 from abmda._support.terms import domain_of
 
-_MOST_PATHS = 32
+_MOST_PATHS = 64
 # Each takes a generator, and then the distribution's fields. `float` is for a certain reading.
 _SAMPLERS: dict[type, Callable[..., Any]] = {
     laws.Binomial: lambda rng, n, p: rng.binomial(n.astype(np.int64), p),
@@ -48,7 +50,7 @@ class Replicator:
         if not (entry.split or entry.part_names):
             with suppress(InputError):
                 paths = either_way(lambda literal: traced(self._trace, str, literal))
-                if len(paths) <= _MOST_PATHS and all(each.chance is ONE for each in paths):
+                if all(each.chance is ONE for each in paths):
                     self._paths = [each for each in paths if not each.fault]
 
     @property
@@ -72,15 +74,14 @@ class Replicator:
         self, rows: Ints, counts: Ints, theta: Floats, rng: np.random.Generator
     ) -> Floats:
         inputs = [counts.astype(float), *self._coded.columns[:, rows]]
-        values = {variable(Op.INPUT, i): each for i, each in enumerate(inputs)}
-        values |= {variable(Op.PARAMETER, i): each[:, None] for i, each in enumerate(theta.T)}
+        known = {variable(Op.INPUT, i): each for i, each in enumerate(inputs)}
+        known |= {variable(Op.PARAMETER, i): each[:, None] for i, each in enumerate(theta.T)}
         found = np.full(counts.shape, math.nan)
         for path in self._paths:
             kind, arguments = path.outputs
-            values = evaluate_all([*(less for less, _ in path.forks), *arguments], values)
-            takes = np.ones(counts.shape, bool)
-            for less, holds in path.forks:
-                takes &= values[less] == holds
+            values = evaluate_all([*(less for less, _ in path.forks), *arguments], known)
+            holding = (values[less] == holds for less, holds in path.forks)
+            takes = np.broadcast_to(reduce(np.logical_and, holding, np.True_), counts.shape)
             given = (np.broadcast_to(values[each], takes.shape)[takes] for each in arguments)
             found[takes] = _SAMPLERS[kind](rng, *given)
         return found
@@ -93,7 +94,11 @@ class Replicator:
             Op.PARAMETER: [Domain(each.low, each.high) for each in problem.parameters],
         }
 
+        calls = count(1)
+
         def call() -> tuple[type, list[Node]]:
+            if next(calls) > _MOST_PATHS:
+                raise InputError("it has too many paths to be worth tracing")
             (n, *cells), theta = (
                 [Symbol(variable(op, i)) for i in range(len(each))] for op, each in domains.items()
             )

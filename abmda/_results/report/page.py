@@ -38,11 +38,15 @@ def render(
     dates = {} if field is None else time_names(field)
     is_filter = about["command"] == "filter"
     causes = {k: "" if is_filter else shortfall(about, k, v) for k, v in diagnoses(about).items()}
+    priors, vectors = about["problem"]["priors"], _vectors(groups["posterior"]) if length else {}
+    elements = {name for _, names in vectors.values() for name in names}
     moving = [name for name in draws if length and name not in about["constant"]]
+    scalars = [name for name in moving if name not in elements]
     # Those in trouble come first if there are too many to show.
-    kept = set(sorted(moving, key=lambda name: not causes[name])[:_MOST_CHARTS])
-    shown = [name for name in moving if name in kept]
-    priors = about["problem"]["priors"]
+    charted = set(sorted(scalars, key=lambda name: not causes[name])[:_MOST_CHARTS])
+    traced = set(sorted(moving, key=lambda k: (not causes[k], k in elements))[:_MOST_CHARTS])
+    paired = [name for name in scalars if name in priors]
+    paired = paired if len(paired) > 1 else [name for name in moving if name in priors]
     each = None if field is None else individuals.pack(field, groups.get("individuals"))
     scripts = ("common.js", "individuals.js" if each else "map.js")
     script = "".join((_HERE / name).read_text("utf-8") for name in scripts)
@@ -56,11 +60,15 @@ def render(
         verdict=judge(about, length),
         table=summary.to_dict("index"),
         causes=causes,
-        parameters=list(_parameters(about, groups, draws, kept)),
-        pairs=charts.pairs({name: draws[name] for name in moving if name in priors}, _MOST_PAIRS),
-        statistics=[charts.histogram(name, draws[name]) for name in shown if name not in priors],
-        traces={} if is_filter else {name: _traces(name, draws[name]) for name in shown},
-        variables_left_out=len(moving) - len(shown),
+        parameters=list(_parameters(about, groups, draws, charted)),
+        vectors=[chart for chart, _ in vectors.values()],
+        pairs=charts.pairs({name: draws[name] for name in paired}, _MOST_PAIRS),
+        statistics=[
+            charts.histogram(k, draws[k]) for k in scalars if k in charted and k not in priors
+        ],
+        traces={k: _traces(k, draws[k]) for k in moving if k in traced and not is_filter},
+        variables_left_out=len(scalars) - len(charted),
+        traces_left_out=len(moving) - len(traced),
         loo=about.get("loo"),
         windows=list(_windows(groups, dates)),
         predictions=list(_predictions(about, groups, dates)),
@@ -103,6 +111,17 @@ def _parameters(
         for name, value, density in zip(priors, values, densities, strict=True):
             if name in shown:
                 yield charts.histogram(name, draws[name], (value, density)), priors[name]
+
+
+def _vectors(posterior: xr.Dataset) -> dict[str, tuple[charts.Chart, list[str]]]:
+    """Each vector of parameters in one chart, and the names of its elements."""
+    found = {}
+    for array in posterior.data_vars.values():
+        if array.ndim == 3:
+            name, labels = array.attrs["long_name"], array[array.dims[2]].values
+            chart = charts.by_label(name, array.values, str(array.dims[2]), labels)
+            found[name] = chart, [f"{name}[{label}]" for label in labels.tolist()]
+    return found
 
 
 def _traces(name: str, draws: np.ndarray) -> list[charts.Chart]:
