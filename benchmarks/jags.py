@@ -44,7 +44,7 @@ _KERNEL = {
     "force": "inprod(w[i, ], ill[, t])",
 }
 # The animals, the steps, the reach of a kernel, JAGS's model and its iterations.
-_PROBLEMS = {"pens": (120, 50, None, _PENS, 600), "kernel": (60, 25, np.inf, _KERNEL, 600)}
+_PROBLEMS = {"pens": (120, 50, None, _PENS, 600), "kernel": (30, 30, np.inf, _KERNEL, 1500)}
 
 
 def _in_r(values: dict[str, Any]) -> str:
@@ -104,17 +104,20 @@ def main() -> None:
         names = names_of(problem)
         sides = [timed_chains(problem, choose_sampler(problem).sampler, 2, 8)]
         sides.append([jags(name, table, tests, names, seed) for seed in (1, 2)])
-        speeds, means, variances = [], [], []
+        speeds, sizes, means, variances = [], [], [], []
         for chains in sides:
             rate = np.array(list(rates(names, chains).values()))
             draws = np.concatenate([each.draws for each in chains])
+            seconds = sum(each.seconds for each in chains)
             speeds.append(rate.min())
+            sizes.append(rate.min() * seconds)
             means.append(draws.mean(axis=0))
-            variances.append(draws.var(axis=0) / rate / sum(each.seconds for each in chains))
+            variances.append(draws.var(axis=0) / rate / seconds)
         gap = (abs(means[0] - means[1]) / np.sqrt(sum(variances))).max()
         ours, theirs = speeds
         print(
-            f"{name}: abmda {ours:.1f}, JAGS {theirs:.2f}, ratio {ours / theirs:.0f}, gap {gap:.1f}"
+            f"{name}: abmda {ours:.1f} (ESS {sizes[0]:.0f}), JAGS {theirs:.2f} (ESS {sizes[1]:.0f}), "
+            f"ratio {ours / theirs:.0f}, gap {gap:.1f}"
         )
 
 
