@@ -28,6 +28,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
+from numba.core.runtime import rtsys
 
 _CONFIG: Any = numba.config  # its settings are made as it is imported
 _KEPT = 5  # folders in one place: installs that share a home must not evict each other
@@ -72,7 +73,8 @@ class KernelCache(caching.Cache):
         self._enabled = bool(_SOURCES)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        # numba would load all its compiler here, but finished code needs only its runtime.
+        rtsys.initialize(target_context)
         if not self._is_usable():
             return None
         key, name = self._entry(sig, target_context.codegen())

@@ -13,7 +13,6 @@ from abmda._running.storage.archive import RELEASE
 from abmda._running.storage.checkpoint import DRAWS_FILE, FILE, Checkpoint, changed, refusal
 from abmda._running.storage.draws import DrawFile
 from abmda._running.storage.folder import Folder
-from abmda._running.storage.format_1 import upgraded
 from abmda._samplers.chain import Phase
 
 _REWRITTEN = (
@@ -28,6 +27,8 @@ def resumed(
     """If the chains' states are of no use here, each is set to go on from its point."""
     stored = Checkpoint.read(folder.checkpoint / FILE)
     if stored.format == 1:
+        from abmda._running.storage.format_1 import upgraded  # which is slow to import
+
         stored = upgraded(stored, folder.path, problem, run_file_text)
     now = Checkpoint.of(stored)
     assert now.signature

@@ -1,12 +1,13 @@
 """An epidemic with a latent stage, in patches that infect their neighbours."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
-
-import networkx as nx
+from typing import TYPE_CHECKING, Any
 
 from abmda import Agent, InputError, Model, Network, World
 from abmda_epidemics.rates import at_rate, checked_step
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 _LEADS_TO = {"infect": "E", "onset": "I", "remove": "R"}
 
@@ -18,7 +19,7 @@ class PatchSEIR(Model):
     patches). E becomes infectious at the rate `onset`, and I is removed at the rate `removal`.
     """
 
-    def __init__(self, graph: nx.Graph | Iterable[Sequence[int | str]], dt: float = 1.0) -> None:
+    def __init__(self, graph: "nx.Graph | Iterable[Sequence[int | str]]", dt: float = 1.0) -> None:
         self.dt = checked_step(dt)
         self.patches = Network(_without_loops(graph), axis="patch")
         self.axes = {"health": ("S", "E", "I", "R"), **self.patches.axes}
@@ -41,7 +42,9 @@ class PatchSEIR(Model):
         return [agent.replace(health=_LEADS_TO.get(action, agent.health))]
 
 
-def _without_loops(graph: nx.Graph | Iterable[Sequence[int | str]]) -> nx.Graph:
+def _without_loops(graph: "nx.Graph | Iterable[Sequence[int | str]]") -> "nx.Graph":
+    import networkx as nx  # here, since every run imports every plugin
+
     if not isinstance(graph, nx.Graph):
         edges = list(graph) if isinstance(graph, Iterable) else [graph]
         if not all(isinstance(edge, list | tuple) and len(edge) == 2 for edge in edges):
