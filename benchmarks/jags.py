@@ -116,8 +116,8 @@ def main() -> None:
         gap = (abs(means[0] - means[1]) / np.sqrt(sum(variances))).max()
         ours, theirs = speeds
         print(
-            f"{name}: abmda {ours:.1f} (ESS {sizes[0]:.0f}), JAGS {theirs:.2f} (ESS {sizes[1]:.0f}), "
-            f"ratio {ours / theirs:.0f}, gap {gap:.1f}"
+            f"{name}: abmda {ours:.1f} (ESS {sizes[0]:.0f}), "
+            f"JAGS {theirs:.2f} (ESS {sizes[1]:.0f}), ratio {ours / theirs:.0f}, gap {gap:.1f}"
         )
 
 

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from abmda._jit import Floats, Ints
-from abmda._problem.arrays import Sums, Trajectory
+from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
+from abmda._problem.ragged import take_sums
 from abmda._problem.readings import rows_by_entry, whole_rows
-from abmda._problem.sums import owners, starts, totals
+from abmda._problem.sums import owners, totals
 from abmda._problem.traits import agents_of, padded
 from abmda._results.bands import Series, bands
 from abmda._results.residuals import Residuals, residuals_of
@@ -79,7 +80,7 @@ class Sketcher:
         self._problem, self._series = problem, Series(problem.axes)
         observations = problem.observations
         self._terms = choose_terms(problem, np.arange(len(observations.term_kind)))
-        self._sums = some_sums(observations.sums, owners(observations.term_start)[self._terms])
+        self._sums = take_sums(observations.sums, owners(observations.term_start)[self._terms])
         times = problem.steps + 1
         parts = (len(problem.parameters), problem.states, times * len(self._series.names))
         self._cuts = np.cumsum(parts)
@@ -138,10 +139,3 @@ class Sketcher:
         factor = owners(self._problem.observations.term_start)
         by_term = counts[:, factor].astype(np.int64)
         return residuals_of(self._problem, np.arange(len(factor)), by_term, theta, rng)
-
-
-def some_sums(sums: Sums, chosen: Ints) -> Sums:
-    first = sums.member_start[chosen]
-    start = starts(sums.member_start[chosen + 1] - first)
-    places = np.arange(start[-1]) + (first - start[:-1])[owners(start)]
-    return Sums(start, sums.member[places], sums.of_events[chosen])

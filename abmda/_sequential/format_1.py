@@ -9,6 +9,7 @@ import numpy as np
 from abmda._errors import InputError
 from abmda._jit import Floats
 from abmda._problem.problem import Problem
+from abmda._problem.ragged import mixed
 from abmda._running.storage.archive import Stored
 from abmda._running.storage.signature import (
     PARAMETERS,
@@ -16,7 +17,6 @@ from abmda._running.storage.signature import (
     RowSignatures,
     Signature,
     digest,
-    mixed,
     parameters_digest,
     probe_theta,
     selectors_and_readings,

@@ -6,13 +6,14 @@ import numpy as np
 
 from abmda._jit import Floats, Ints
 from abmda._problem.problem import Problem
+from abmda._problem.ragged import take_sums
 from abmda._results.bands import BANDS, Series, bands
 from abmda._results.residuals import DRAWS, Residuals, residuals_of
 from abmda._results.sample import REPLICATES, Predictions, choose_terms, predict
 from abmda._running.storage.archive import Arrays
 from abmda._samplers.states import nested, part
 from abmda._sequential.methods.interface import Draws, Estimate, Turn
-from abmda._sequential.windows.timeline import matrices, take_sums
+from abmda._sequential.windows.timeline import matrices
 
 _BANDED = 1000  # draws
 _PREDICTED = 400  # rows, over all windows

@@ -7,9 +7,10 @@ import numpy as np
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
+from abmda._problem.ragged import take_sums
 from abmda._problem.readings import reading_terms
 from abmda._problem.sums import owners, totals
-from abmda._results.sample import choose_terms, some_sums
+from abmda._results.sample import choose_terms
 
 MOST_ROWS = 2000
 
@@ -42,7 +43,7 @@ class ObservedRows:
         every = every[np.lexsort((factors.term_row[every], factors.term_entry[every]))]
         self.terms = choose_terms(problem, every, most)  # a row with `by` has several
         self.factors = owners(factors.term_start)[self.terms]
-        self._sums = some_sums(factors.sums, self.factors)
+        self._sums = take_sums(factors.sums, self.factors)
         pairs = np.column_stack([factors.term_entry[self.terms], factors.term_row[self.terms]])
         pairs, row_of_term = np.unique(pairs, axis=0, return_inverse=True)
         (self.entry, self.row), self.row_of_term = pairs.T, row_of_term.ravel()

@@ -21,6 +21,7 @@ from abmda._problem.chances import member_kinds
 from abmda._problem.heredity import run_rule
 from abmda._problem.joint import log_readings
 from abmda._problem.problem import Problem
+from abmda._problem.ragged import mixed
 from abmda._problem.simulation import draw_theta
 from abmda._problem.sums import owners
 from abmda._problem.tables import action_row, count_features, run_term, theta_is_valid
@@ -175,17 +176,6 @@ def digest(*values: Any) -> str:
         is_array = isinstance(value, np.ndarray)
         found.update(value.astype("<u8").tobytes() if is_array else repr(value).encode())
     return found.hexdigest()
-
-
-def mixed(*columns: NDArray) -> Keys:
-    """SplitMix64, over each row of the columns."""
-    key = np.zeros(len(columns[0]), np.uint64)
-    for column in columns:
-        key += column.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-        key = (key ^ key >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-        key = (key ^ key >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-        key ^= key >> np.uint64(31)
-    return key
 
 
 def told_apart(keys: Keys) -> Keys:

@@ -12,6 +12,7 @@ from scipy import sparse
 from abmda._errors import SearchError
 from abmda._jit import Flags, Floats, Ints
 from abmda._problem.arrays import Factors
+from abmda._problem.ragged import take_sums
 from abmda._problem.simulation import Fault, draw_theta
 from abmda._problem.trait_programs import without_traits
 from abmda._running.storage.archive import Arrays
@@ -37,7 +38,7 @@ from abmda._sequential.windows.ensemble import (
     resample,
 )
 from abmda._sequential.windows.stepping import step_to
-from abmda._sequential.windows.timeline import Timeline, take_sums, take_terms
+from abmda._sequential.windows.timeline import Timeline, take_terms
 
 _BLOCK = 2000  # particles in one task. It fixes the draws, so it cannot depend on the workers
 _COLLAPSED = 2.0  # effective particles

@@ -7,6 +7,7 @@ from abmda._errors import InputError
 from abmda._jit import Flags, Ints
 from abmda._problem.arrays import Factors, Kinds, Sums
 from abmda._problem.problem import Problem
+from abmda._problem.ragged import ranges, take_sums
 from abmda._problem.readings import whole_rows
 from abmda._problem.sums import owners, starts
 from abmda._problem.trajectories import spans
@@ -65,10 +66,6 @@ class Timeline:
         return part_of(self.problem, self.problem.statistics, after, end)
 
 
-def take_sums(sums: Sums, chosen: Ints) -> Sums:
-    return _slices(sums, sums.member_start[chosen], sums.member_start[chosen + 1], chosen)
-
-
 def part_of(problem: Problem, sums: Sums, after: int, end: int) -> Sums:
     """The members of each sum that are later than `after`, and by `end`."""
     size = np.where(sums.of_events, problem.states * problem.actions, problem.states)
@@ -76,7 +73,8 @@ def part_of(problem: Problem, sums: Sums, after: int, end: int) -> Sums:
     first, last = (
         _bisect(sums.member, low, high, (t + 1 - sums.of_events) * size) for t in (after, end)
     )
-    return _slices(sums, first, last, np.arange(len(size)))
+    start, places = ranges(first, last)
+    return Sums(start, sums.member[places], sums.of_events.copy())
 
 
 def shifted(problem: Problem, sums: Sums, origin: int) -> Sums:
@@ -117,12 +115,6 @@ def take_terms(factors: Factors, kinds: Kinds, terms: Ints) -> Factors:
         term_row=factors.term_row[terms],
         member_kind=member_kind,
     )
-
-
-def _slices(sums: Sums, first: Ints, last: Ints, chosen: Ints) -> Sums:
-    start = starts(last - first)
-    places = np.arange(start[-1]) + np.repeat(first - start[:-1], last - first)
-    return Sums(start, sums.member[places], sums.of_events[chosen])
 
 
 def _bisect(values: Ints, low: Ints, high: Ints, wanted: Ints) -> Ints:
