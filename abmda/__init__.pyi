@@ -25,7 +25,9 @@ from abmda._model.distributions import Bernoulli as Bernoulli
 from abmda._model.distributions import Beta as Beta
 from abmda._model.distributions import Binomial as Binomial
 from abmda._model.distributions import Distribution as Distribution
+from abmda._model.distributions import Exponential as Exponential
 from abmda._model.distributions import Gamma as Gamma
+from abmda._model.distributions import HalfNormal as HalfNormal
 from abmda._model.distributions import LogNormal as LogNormal
 from abmda._model.distributions import NegativeBinomial as NegativeBinomial
 from abmda._model.distributions import Normal as Normal
@@ -42,6 +44,10 @@ from abmda._model.space import Grid as Grid
 from abmda._model.space import Network as Network
 from abmda._model.stage import Stage as Stage
 from abmda._model.traits import Trait as Trait
+from abmda._model.truncated import Truncated as Truncated
+from abmda._model.vector_priors import Dirichlet as Dirichlet
+from abmda._model.vector_priors import ForEach as ForEach
+from abmda._model.vector_priors import RandomWalk as RandomWalk
 from abmda._plugin.catalogue import load_model as load_model
 from abmda._plugin.hooks import hookimpl as hookimpl
 from abmda._results.result import Result as Result

@@ -20,6 +20,10 @@ class InputError(AbmdaError):
     exit_code = 2
 
 
+class InvalidArgumentError(InputError):
+    """A distribution's arguments are out of range. Under a free θ this rules out only that θ."""
+
+
 class ImpossibleError(AbmdaError):
     """It is proved that no trajectory fits the observations."""
 

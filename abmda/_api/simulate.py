@@ -22,8 +22,10 @@ from abmda._inputs.text import read_bytes
 from abmda._inputs.twin_files import RUN_FILE, twin_files
 from abmda._jit import Floats
 from abmda._model.blame import blame
+from abmda._model.vectors import vectors_among
 from abmda._problem import simulation
 from abmda._problem.arrays import Trajectory
+from abmda._problem.priors import priors_of
 from abmda._problem.problem import Problem
 from abmda._problem.readings import draw_readings
 from abmda._problem.tables import theta_is_valid
@@ -126,7 +128,10 @@ def simulate(
     return Simulation(
         study=planned._with_tables(tables),
         seed=int(seed),
-        parameters={e.name: float(x) for e, x in zip(problem.parameters, theta, strict=True)},
+        parameters={
+            e.name: float(x)
+            for e, x in zip(problem.parameters, problem.reported(theta), strict=True)
+        },
         statistics=dict(zip(problem.statistic_names, statistics, strict=True)),
         occupancy=_labelled(problem, problem.occupancy(trajectory)),
         events=_labelled(problem, trajectory.events),
@@ -152,9 +157,14 @@ def _true_theta(problem: Problem, given: Mapping[str, float], rng: np.random.Gen
         low, high = free[name].low, free[name].high
         if not (isinstance(value, Real) and low <= float(value) <= high and np.isfinite(value)):
             raise InputError(f"the true {name} must lie from {low:g} to {high:g}, not {value!r}")
+    for layout in vectors_among(free).values():
+        shares = [float(given[name]) for name in layout.elements.values() if name in given]
+        is_whole = len(shares) == len(layout.labels) and abs(sum(shares) - 1) < 1e-6
+        if layout.are_shares and shares and not is_whole:
+            raise InputError(f"the true shares of {layout.name} must all be given, and sum to 1")
+    places = {i: float(given[name]) for i, name in enumerate(free) if name in given}
     for _ in range(_THETA_TRIES):
-        drawn = zip(free, simulation.draw_theta(problem, rng), strict=True)
-        theta = np.array([given.get(name, value) for name, value in drawn], np.float64)
+        theta = priors_of(problem).draw(rng, places)
         if theta_is_valid(problem.tape, problem.tables(theta), theta):
             return theta
     raise InputError(f"with {dict(given)} the timestep's probabilities are not valid")

@@ -3,7 +3,16 @@
 from abmda._builtin import injections, joint_operators, operators
 from abmda._builtin.cat_mouse import CatMouse
 from abmda._builtin.predator_prey import PredatorPrey, StablePredatorPrey
-from abmda._model.distributions import Beta, Gamma, LogNormal, Normal, Uniform
+from abmda._model.distributions import (
+    Beta,
+    Exponential,
+    Gamma,
+    HalfNormal,
+    LogNormal,
+    Normal,
+    Uniform,
+)
+from abmda._model.vector_priors import Dirichlet, RandomWalk
 from abmda._plugin.hooks import Register, hookimpl
 
 
@@ -42,3 +51,7 @@ def register_priors(register: Register) -> None:
     register("gamma", Gamma)
     register("normal", Normal)
     register("log-normal", LogNormal)
+    register("half-normal", HalfNormal)
+    register("exponential", Exponential)
+    register("random-walk", RandomWalk)
+    register("dirichlet", Dirichlet)

@@ -1,10 +1,9 @@
 """`Study`: a model, its priors and its observations. It is what a run file describes."""
 
 import copy
-import sys
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +14,9 @@ from abmda._inputs.dates import Calendar
 from abmda._inputs.declarations import Declaration, Inject, Observe, Selector
 from abmda._inputs.entry import EntryReader
 from abmda._inputs.places import Places, Shape
+from abmda._inputs.priors import read_parameter
 from abmda._inputs.selection import Selection
 from abmda._model.axes import Axes
-from abmda._model.distributions import Distribution, as_prior
 from abmda._model.entries import Entry, Specification
 from abmda._model.model import Model
 from abmda._plugin.catalogue import Catalogue, catalogue
@@ -49,8 +48,12 @@ class Study:
     """A model over the times 0..`steps`, with what is known of it and what was observed.
 
     `parameters` maps a name to a number, which fixes it, or to a prior: an `abmda.Distribution`
-    or a continuous `scipy.stats` distribution. `statistics` maps a name to a selector, whose sum
-    is kept for every draw. `dates`, such as `{"origin": "2024-03-01", "step": "1 day"}`, lets
+    or a continuous `scipy.stats` distribution, or for a vector a `ForEach`, a `RandomWalk` or a
+    `Dirichlet`. The arguments of abmda's priors may be formulas in other parameters, and a prior
+    may be a function of `p` that returns a distribution.
+
+    `statistics` maps a name to a selector, whose sum is kept for every draw.
+    `dates`, such as `{"origin": "2024-03-01", "step": "1 day"}`, lets
     tables and selectors give dates for t. With `fermionic`, at most one agent takes each action
     in each state at each time.
 
@@ -84,7 +87,7 @@ class Study:
         values, boxes, trait_sums = {}, {}, dict[str, str]()
         for name, value in _named(parameters, "parameters", places).items():
             with places.at("parameters", name, keys=value):
-                values[name] = _parameter(name, value, known)
+                values[name] = read_parameter(name, value, known)
         for name, selector in _named(statistics, "statistics", places).items():
             with places.at("statistics", name, keys=selector):
                 boxes[name], summed = selection.statistic(selector)
@@ -267,22 +270,6 @@ def _named(given: Any, key: str, places: Places) -> Mapping[str, Any]:
         if not (isinstance(name, str) and name.isprintable() and name.strip()):
             raise InputError(f"{places.of(key, name)}: a name must be plain text, not {name!r}")
     return given or {}
-
-
-def _parameter(name: str, value: Any, known: Catalogue) -> float | Distribution:
-    if isinstance(value, Mapping) and isinstance(value.get("prior"), str):
-        arguments = {key: each for key, each in value.items() if key != "prior"}
-        return as_prior(known.build("prior", value["prior"], arguments))
-    if isinstance(value, Real) and not isinstance(value, bool):
-        if not abs(cast(float, value)) <= sys.float_info.max:
-            raise InputError(f"{name} must be finite")
-        return float(value)
-    if isinstance(value, Mapping | str | bool | list):
-        raise InputError(
-            f'{name} = {value!r} must be a number, or a prior such as {{ prior = "uniform", '
-            "low = 0, high = 1 }"
-        )
-    return as_prior(value)
 
 
 def _declarations(given: Any, kind: type, key: str, places: Places) -> Sequence[Declaration]:

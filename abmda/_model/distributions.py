@@ -4,16 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, is_dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
-from abmda._errors import InputError
+from abmda._errors import InputError, InvalidArgumentError
 from abmda._model.model import draw_source
-
-
-class InvalidArgumentError(InputError):
-    """A distribution's arguments are out of range. Under a free θ this rules out only that θ."""
 
 
 def _require(holds: Any, rule: str) -> None:
@@ -40,12 +37,55 @@ class Distribution(ABC):
         return f"{type(self).__name__}({', '.join(plain)})"
 
 
+class Family(Distribution):
+    """One of abmda's own. As a prior, an argument may be a formula, or a list for a vector."""
+
+    def __post_init__(self) -> None:
+        try:
+            if not self._is_open():
+                self._check()
+        except (TypeError, ValueError):
+            raise InputError(f"the arguments of {self!r} must be numbers") from None
+
+    @abstractmethod
+    def _check(self) -> None:
+        """Refuse arguments that are out of range."""
+
+    def _is_open(self) -> bool:
+        is_ours = type(self).__module__.startswith("abmda.")  # a subclass may hold text of its own
+        return is_ours and any(map(is_open, vars(self).values()))
+
+
+def is_open(argument: Any) -> bool:
+    """Is it a formula, a list, or a distribution that has one among its arguments?"""
+    kind = type(argument)  # asking a traced number for its class would change the trace
+    if issubclass(kind, Family):
+        return bool(argument._is_open())
+    is_array = issubclass(kind, np.ndarray) and argument.size > 1
+    return is_array or issubclass(kind, str | list | tuple)
+
+
+class Continuous(Family):
+    """A family that can be truncated, and whose draws can follow a change in its arguments."""
+
+    # Its natural scale is a logit between these bounds, a logarithm from one, or else its own.
+    _bounds: ClassVar[tuple[float, float]] = (0.0, math.inf)
+
+    @abstractmethod
+    def _tails(self, value: Any) -> tuple[Any, Any]:
+        """The probability below a value within the bounds, and that above it."""
+
+    @abstractmethod
+    def _place(self) -> tuple[Any, Any]:
+        """Its location and spread on the natural scale. They need only be rough."""
+
+
 @dataclass(frozen=True)
-class Binomial(Distribution):
+class Binomial(Family):
     n: Any
     p: Any
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         _require(0 <= self.p <= 1, "a probability p must lie between 0 and 1")
         _require(self.n >= 0, "a binomial's n must not be negative")
 
@@ -63,10 +103,10 @@ class Binomial(Distribution):
 
 
 @dataclass(frozen=True)
-class Bernoulli(Distribution):
+class Bernoulli(Family):
     p: Any
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         _require(0 <= self.p <= 1, "a probability p must lie between 0 and 1")
 
     def log_prob(self, value: Any) -> Any:
@@ -77,10 +117,10 @@ class Bernoulli(Distribution):
 
 
 @dataclass(frozen=True)
-class Poisson(Distribution):
+class Poisson(Family):
     mean: Any
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         _require(self.mean >= 0, "a Poisson mean must not be negative")
 
     def log_prob(self, value: Any) -> Any:
@@ -95,13 +135,13 @@ class Poisson(Distribution):
 
 
 @dataclass(frozen=True)
-class NegativeBinomial(Distribution):
+class NegativeBinomial(Family):
     """Counts whose variance is `mean + mean**2 / dispersion`."""
 
     mean: Any
     dispersion: Any
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         _require(self.mean >= 0, "a negative binomial's mean must not be negative")
         _require(self.dispersion > 0, "a negative binomial's dispersion must be positive")
 
@@ -120,11 +160,12 @@ class NegativeBinomial(Distribution):
 
 
 @dataclass(frozen=True)
-class Normal(Distribution):
+class Normal(Continuous):
     mean: Any
     sd: Any
+    _bounds = (-math.inf, math.inf)
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         _require(self.sd > 0, "a normal's sd must be positive")
 
     def log_prob(self, value: Any) -> Any:
@@ -134,15 +175,67 @@ class Normal(Distribution):
     def sample(self, rng: np.random.Generator) -> float:
         return rng.normal(self.mean, self.sd)
 
+    def _tails(self, value: Any) -> tuple[Any, Any]:
+        z = (value - self.mean) / self.sd
+        return special.ndtr(z), special.ndtr(-z)
+
+    def _place(self) -> tuple[Any, Any]:
+        return self.mean, self.sd
+
 
 @dataclass(frozen=True)
-class LogNormal(Distribution):
+class HalfNormal(Continuous):
+    """The size of a normal whose mean is zero: the usual prior for a standard deviation."""
+
+    sd: Any
+
+    def _check(self) -> None:
+        _require(self.sd > 0, "a half-normal's sd must be positive")
+
+    def log_prob(self, value: Any) -> Any:
+        return -math.inf if value < 0 else math.log(2) + Normal(0, self.sd).log_prob(value)
+
+    def sample(self, rng: np.random.Generator) -> float:
+        return abs(rng.normal(0, self.sd))
+
+    def _tails(self, value: Any) -> tuple[Any, Any]:
+        z = value / (self.sd * math.sqrt(2))
+        return math.erf(z), math.erfc(z)
+
+    def _place(self) -> tuple[Any, Any]:
+        return math.log(self.sd), 1.0
+
+
+@dataclass(frozen=True)
+class Exponential(Continuous):
+    """Its mean is `1 / rate`."""
+
+    rate: Any
+
+    def _check(self) -> None:
+        _require(self.rate > 0, "an exponential's rate must be positive")
+
+    def log_prob(self, value: Any) -> Any:
+        return -math.inf if value < 0 else math.log(self.rate) - self.rate * value
+
+    def sample(self, rng: np.random.Generator) -> float:
+        return rng.exponential(1 / self.rate)
+
+    def _tails(self, value: Any) -> tuple[Any, Any]:
+        return -math.expm1(-self.rate * value), math.exp(-self.rate * value)
+
+    def _place(self) -> tuple[Any, Any]:
+        return -math.log(self.rate), 1.0
+
+
+@dataclass(frozen=True)
+class LogNormal(Continuous):
     """Its logarithm is normal with mean `mu` and sd `sigma`."""
 
     mu: Any
     sigma: Any
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         _require(self.sigma > 0, "a log-normal's sigma must be positive")
 
     def log_prob(self, value: Any) -> Any:
@@ -153,13 +246,20 @@ class LogNormal(Distribution):
     def sample(self, rng: np.random.Generator) -> float:
         return rng.lognormal(self.mu, self.sigma)
 
+    def _tails(self, value: Any) -> tuple[Any, Any]:
+        return Normal(self.mu, self.sigma)._tails(math.log(value))
+
+    def _place(self) -> tuple[Any, Any]:
+        return self.mu, self.sigma
+
 
 @dataclass(frozen=True)
-class Uniform(Distribution):
+class Uniform(Continuous):
     low: Any
     high: Any
+    _bounds = (-math.inf, math.inf)
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         _require(-math.inf < self.low < self.high < math.inf, "a uniform needs finite low < high")
 
     def log_prob(self, value: Any) -> Any:
@@ -168,13 +268,21 @@ class Uniform(Distribution):
     def sample(self, rng: np.random.Generator) -> float:
         return rng.uniform(self.low, self.high)
 
+    def _tails(self, value: Any) -> tuple[Any, Any]:
+        below = min(max((value - self.low) / (self.high - self.low), 0.0), 1.0)
+        return below, 1 - below
+
+    def _place(self) -> tuple[Any, Any]:
+        return self.low, self.high - self.low
+
 
 @dataclass(frozen=True)
-class Beta(Distribution):
+class Beta(Continuous):
     alpha: Any
     beta: Any
+    _bounds = (0.0, 1.0)
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         _require(self.alpha > 0 and self.beta > 0, "a beta's alpha and beta must be positive")
 
     def log_prob(self, value: Any) -> Any:
@@ -187,15 +295,22 @@ class Beta(Distribution):
     def sample(self, rng: np.random.Generator) -> float:
         return rng.beta(self.alpha, self.beta)
 
+    def _tails(self, value: Any) -> tuple[Any, Any]:
+        a, b = self.alpha, self.beta
+        return special.betainc(a, b, value), special.betainc(b, a, 1 - value)
+
+    def _place(self) -> tuple[Any, Any]:
+        return math.log(self.alpha / self.beta), math.sqrt(1 / self.alpha + 1 / self.beta)
+
 
 @dataclass(frozen=True)
-class Gamma(Distribution):
+class Gamma(Continuous):
     """Its mean is `shape / rate`."""
 
     shape: Any
     rate: Any
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         _require(self.shape > 0 and self.rate > 0, "a gamma's shape and rate must be positive")
 
     def log_prob(self, value: Any) -> Any:
@@ -206,6 +321,13 @@ class Gamma(Distribution):
 
     def sample(self, rng: np.random.Generator) -> float:
         return rng.gamma(self.shape, 1 / self.rate)
+
+    def _tails(self, value: Any) -> tuple[Any, Any]:
+        scaled = self.rate * value
+        return special.gammainc(self.shape, scaled), special.gammaincc(self.shape, scaled)
+
+    def _place(self) -> tuple[Any, Any]:
+        return math.log(self.shape / self.rate), 1 / math.sqrt(self.shape)
 
 
 class SciPyPrior(Distribution):
@@ -254,10 +376,19 @@ def as_prior(prior: Any) -> Distribution:
     return SciPyPrior(prior)
 
 
+def _closed(distribution: Distribution) -> Distribution:
+    if is_open(distribution):
+        raise InputError(
+            f"the arguments of {distribution!r} must be numbers: only a parameter's prior takes a "
+            "formula or a list"
+        )
+    return distribution
+
+
 def log_prob(outcome: Any, value: Any) -> Any:
     """Score `value` under a Distribution, a `{value: probability}` or one certain value."""
     if isinstance(outcome, Distribution):
-        return outcome.log_prob(value)
+        return _closed(outcome).log_prob(value)
     if not isinstance(outcome, Mapping):
         return 0.0 if value == outcome else -math.inf
     total = sum(outcome.values())
@@ -277,7 +408,7 @@ def draw(make_outcome: Callable[[], Any], rng: np.random.Generator) -> Any:
     finally:
         draw_source.reset(token)
     if isinstance(outcome, Distribution):
-        return outcome.sample(rng)
+        return _closed(outcome).sample(rng)
     if isinstance(outcome, Mapping):
         cumulative = np.cumsum(list(outcome.values()))
         return list(outcome)[np.searchsorted(cumulative, rng.random() * cumulative[-1], "right")]

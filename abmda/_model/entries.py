@@ -13,7 +13,7 @@ from abmda._errors import InputError, unknown
 from abmda._model.axes import Axes, Label
 from abmda._model.censoring import RANGE
 from abmda._model.chances import Chances
-from abmda._model.distributions import Distribution, draw
+from abmda._model.distributions import draw
 from abmda._model.model import Model, Namespace
 from abmda._model.parts import draw_parts
 from abmda._model.row import SEVERAL, Row
@@ -207,7 +207,7 @@ class Specification:
     steps: int
     fermionic: bool = False
     # The user's values and priors. The model's defaults fill in the rest.
-    parameters: Mapping[str, float | Distribution] = field(default_factory=dict)
+    parameters: Mapping[str, Any] = field(default_factory=dict)
     injections: Sequence[Entry] = ()
     observations: Sequence[Entry] = ()
     statistics: Mapping[str, Boxes] = field(default_factory=dict)

@@ -11,6 +11,7 @@ from typing import Any
 
 from abmda._errors import InputError, unknown
 from abmda._model.model import Namespace
+from abmda._model.vectors import ParameterVector
 
 # math's functions are looked up at each call, because tracing replaces them.
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -31,6 +32,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
     ast.Mod: operator.mod,
     ast.Pow: lambda x, y: math.pow(x, y),
     ast.USub: operator.neg,
@@ -77,12 +79,9 @@ class Formula:
                 return _is_word(name, word, row, p) == is_equal
             match node:
                 case ast.Name(id=name):
-                    if isinstance(found := _look_up(name, row, p), str):
-                        raise InputError(
-                            f"{name} is text, so a formula can only compare it, as in "
-                            f"b * ({name} == {str(found)!r})"
-                        )
-                    return found
+                    return _number(name, _look_up(name, row, p))
+                case ast.Subscript(value=ast.Name(id=name), slice=key):
+                    return element(name, key)
                 case ast.BinOp():
                     return _OPERATORS[type(node.op)](value(node.left), value(node.right))
                 case ast.UnaryOp():
@@ -92,6 +91,16 @@ class Formula:
                 case ast.Call(func=ast.Name(id=name)):
                     return _FUNCTIONS[name](*map(value, node.args))
             return float(ast.literal_eval(node))
+
+        def element(name: str, key: ast.expr) -> Any:
+            if not isinstance(vector := _look_up(name, row, p), ParameterVector):
+                raise InputError(f"{name} is one number, so it takes no label in brackets")
+            match key:
+                case ast.Constant(value=str(label)):
+                    return vector[label]
+                case ast.Name(id=other):
+                    return vector[_look_up(other, row, p)]
+            return vector[value(key)]
 
         return value(self._tree)
 
@@ -106,6 +115,10 @@ class Formula:
                 pass
             case ast.Name(id=name):
                 self.names.add(name)
+            case ast.Subscript(value=ast.Name(id=name), slice=key):
+                self.names.add(name)
+                is_text = isinstance(key, ast.Constant) and isinstance(key.value, str)
+                parts = [] if is_text else [key]
             case ast.BinOp(op=op) if type(op) in _OPERATORS:
                 parts = [node.left, node.right]
             case ast.UnaryOp(op=op) if type(op) in _OPERATORS:
@@ -120,7 +133,7 @@ class Formula:
             case _:
                 raise InputError(
                     f"{ast.unparse(node)!r} cannot be part of a formula: use numbers, names, "
-                    f"+ - * / % **, comparisons and {', '.join(_FUNCTIONS)}"
+                    f"+ - * / // % **, vector[label], comparisons and {', '.join(_FUNCTIONS)}"
                 )
         for part in parts:
             self._check(part)
@@ -150,10 +163,21 @@ def _is_word(name: str, word: str, row: Namespace, p: Namespace) -> bool:
 
 def _look_up(name: str, row: Namespace, p: Namespace) -> Any:
     labels = getattr(row, "_labels", {})
-    if name in labels and name not in p._values:
+    if name in labels and name not in p:
         return row[name]
-    if name in row._values and name in p._values:
+    if name in row and name in p:
         raise InputError(f"{name!r} is both a column and a parameter: rename one")
-    if name not in row._values and name not in p._values:
-        raise InputError(unknown("parameter or column", name, [*p._values, *row._values, *labels]))
-    return row[name] if name in row._values else p[name]
+    if name not in row and name not in p:
+        raise InputError(unknown("parameter or column", name, [*p._names(), *row._values, *labels]))
+    return row[name] if name in row else p[name]
+
+
+def _number(name: str, value: Any) -> Any:
+    if type(value) is ParameterVector:
+        raise InputError(f"{name} is a vector: give it a label, as in {name}[{value.dimension}]")
+    if isinstance(value, str):
+        raise InputError(
+            f"{name} is text, so a formula can only compare it, as in "
+            f"b * ({name} == {str(value)!r}), or use it as the label of a vector"
+        )
+    return value

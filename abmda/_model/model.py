@@ -10,6 +10,7 @@ from typing import Any, Protocol, Self
 from abmda._errors import InputError, unknown
 from abmda._model.axes import Label
 from abmda._model.traits import Trait
+from abmda._model.vectors import ParameterVector, declared_name, vectors_among
 
 Place = Mapping[str, Label]
 
@@ -64,10 +65,18 @@ class Namespace:
         self._read: set[str] = set()
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self._values:
-            raise InputError(unknown(self._kind, name, self._values))
+        if name not in self:
+            raise InputError(unknown(self._kind, name, self._names()))
         self._read.add(name)
-        return self._values[name]
+        if name in self._values:
+            return self._values[name]
+        return ParameterVector(vectors_among(self._values)[name], self._values)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._values or name in vectors_among(self._values)
+
+    def _names(self) -> list[str]:
+        return list(dict.fromkeys(map(declared_name, self._values)))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

@@ -25,6 +25,10 @@ class Item(NamedTuple):
     function: Callable[..., Any]
     origin: str  # a distribution and its version, or a file
 
+    @property
+    def is_built_in(self) -> bool:
+        return self.origin.startswith("abmda ") and self.origin.endswith(")")
+
     def arguments(self) -> list[inspect.Parameter]:
         """What a run file may give it."""
         plain = getattr(self.function, "function", self.function)
@@ -63,6 +67,8 @@ class Catalogue:
 
     def item(self, kind: str, name: str) -> Item:
         claims = [item for item in self.items if (item.kind, item.name) == (kind, name)]
+        # A plugin may have taken a name before abmda did.
+        claims = [item for item in claims if not item.is_built_in] or claims
         if len(claims) > 1:
             origins = " and ".join(item.origin for item in claims)
             raise InputError(f"{origins} both claim the {kind} {name!r}: remove or rename one")
@@ -74,8 +80,7 @@ class Catalogue:
     def find(self, kind: str, name: str) -> Callable[..., Any]:
         return self.item(kind, name).function
 
-    def build(self, kind: str, name: str, arguments: Mapping[str, Any]) -> Any:
-        """Make a model or a prior, with its arguments checked."""
+    def check_arguments(self, kind: str, name: str, arguments: Mapping[str, Any]) -> None:
         item = self.item(kind, name)
         named = [a for a in item.arguments() if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]
         valid = [argument.name for argument in named]
@@ -86,8 +91,12 @@ class Catalogue:
         for argument in named:
             if argument.default is argument.empty and argument.name not in arguments:
                 raise InputError(f"the {kind} {name} needs the argument {argument.name!r}")
+
+    def build(self, kind: str, name: str, arguments: Mapping[str, Any]) -> Any:
+        """Make a model or a prior, with its arguments checked."""
+        self.check_arguments(kind, name, arguments)
         try:
-            return item.function(**arguments)
+            return self.find(kind, name)(**arguments)
         except AbmdaError:
             raise
         except Exception as error:

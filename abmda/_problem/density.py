@@ -8,6 +8,7 @@ from scipy.special import gammaln, xlogy
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Factors, Tables, Trajectory
 from abmda._problem.chances import equal_sites, site_factors
+from abmda._problem.hierarchy import Conditional
 from abmda._problem.joint import log_readings
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
@@ -30,8 +31,12 @@ def log_density(problem: Problem, trajectory: Trajectory, theta: Floats) -> floa
 def log_prior(problem: Problem, theta: Floats) -> float:
     if not theta_is_valid(problem.tape, problem.tables(theta), theta):
         return -math.inf
-    pairs = zip(problem.parameters, theta, strict=True)
-    return float(sum(each.prior.log_prob(value) for each, value in pairs))
+    return float(
+        sum(
+            prior.log_density(theta, x) if isinstance(prior, Conditional) else prior.log_prob(x)
+            for (_, prior, *_), x in zip(problem.parameters, theta, strict=True)
+        )
+    )
 
 
 def log_forecast(problem: Problem, trajectory: Trajectory, theta: Floats) -> float:

@@ -4,18 +4,26 @@ Half of Gamma(0.001, 0.001) lies below the least positive float, and a third of 
 rounds to 1. No likelihood tells such values apart, but their weight counts. So where a prior is
 that heavy towards a bound, all its weight beyond a point is spread over an *edge* just past that
 point, evenly in the logarithm of the distance. Every sampler draws and scores priors through here.
+
+A parameter whose prior reads others has no edges, and is drawn and scored with its `Priors`.
 """
 
 import math
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.special import erfcx
 
 from abmda._errors import InputError
+from abmda._jit import Floats
 from abmda._model.distributions import Uniform
+from abmda._model.vectors import declared_name
+from abmda._problem.hierarchy import NO_HIERARCHY, Conditional, log_hierarchy
 from abmda._problem.problem import Parameter, Problem
 
 # Each edge's distances from the bound, from where it begins to where it ends.
@@ -23,6 +31,7 @@ _AT_ZERO = (1e-75, 1e-150)  # so that θ can still be squared
 _AT_A_NUMBER = (1e-10, 1e-14)  # as shares of the bound
 _AT_INFINITY = (1e75, 1e150)
 _STEEPEST = 0.4  # a weight that falls faster than this power of the distance needs no edge
+_FAMILY_TRIES = 2000
 _SLIVER = 1e-5  # the largest share of a parameter's range that an edge may take
 
 
@@ -41,7 +50,9 @@ class Prior:
     """The distribution is not rescaled to the bounds, which may hold only some of it."""
 
     def __init__(self, parameter: Parameter) -> None:
-        self._name, self._distribution, self._low, self._high = parameter
+        self._name, prior, self._low, self._high = parameter
+        self.has_parents = isinstance(prior, Conditional)
+        self._distribution: Any = prior
 
     @property
     def is_vague(self) -> bool:
@@ -56,6 +67,8 @@ class Prior:
 
     def plain_log_density(self, value: float) -> float:
         """With no edges. What overflows or is undefined, far in a tail, is taken as -inf."""
+        if self.has_parents:  # its density is the hierarchy's
+            return 0.0
         try:
             density = float(self._distribution.log_prob(value))
         except OverflowError:
@@ -93,7 +106,7 @@ class Prior:
     @cached_property
     def _edges(self) -> list[_Edge]:
         width, found = self._high - self._low, []
-        for bound, sign in ((self._low, 1), (self._high, -1)):
+        for bound, sign in () if self.has_parents else ((self._low, 1), (self._high, -1)):
             if math.isfinite(bound):
                 inner, outer = [abs(bound) * each for each in _AT_A_NUMBER] if bound else _AT_ZERO
                 if inner < _SLIVER * width:
@@ -128,10 +141,93 @@ class Prior:
         return _Edge(bound, sign, inner, outer, float(log_density))
 
 
-_priors: WeakKeyDictionary[Problem, list[Prior]] = WeakKeyDictionary()
+def conditionals(parameters: Sequence[Parameter]) -> list[tuple[int, Conditional]]:
+    """The places in θ that have parents, with their priors. Parents come before their children."""
+    priors = {i: x.prior for i, x in enumerate(parameters) if isinstance(x.prior, Conditional)}
+    order = next(iter(priors.values())).hierarchy.parameter.tolist() if priors else []
+    return [(i, priors[i]) for i in order]
 
 
-def priors_of(problem: Problem) -> list[Prior]:
+class Priors(list[Prior]):
+    """The joint prior of θ. A *family* is a set of parameters that parents and children link."""
+
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        super().__init__(map(Prior, parameters))
+        self._parameters, self._conditionals = parameters, dict(conditionals(parameters))
+        first = next(iter(self._conditionals.values()), None)
+        self.hierarchy = first.hierarchy if first else NO_HIERARCHY
+        self._scratch = np.zeros(self.hierarchy.tape.registers), np.zeros(3)
+        links = [(i, j) for i, prior in self._conditionals.items() for j in prior.parents]
+        names = [declared_name(each.name) for each in parameters]
+        self.hyperparameters = sorted({j for i, j in links if names[i] != names[j]})
+        linked = _components(links, len(self))
+        families: dict[int, list[int]] = {}
+        for i in [*(i for i, x in enumerate(self) if not x.has_parents), *self._conditionals]:
+            families.setdefault(linked[i], []).append(i)
+        self.families = list(families.values())  # each with parents before their children
+        self._family_of = [families[linked[i]] for i in range(len(self))]
+
+    def log_density(self, theta: Floats) -> float:
+        return self.log_roots(theta) + self.log_hierarchy(theta)
+
+    def log_roots(self, theta: Floats) -> float:
+        """The part of `log_density` that the parameters without parents make."""
+        return sum(map(Prior.log_density, self, theta.tolist()))
+
+    def log_hierarchy(self, theta: Floats) -> float:
+        """The rest."""
+        return log_hierarchy(self.hierarchy, theta, *self._scratch) if self._conditionals else 0.0
+
+    def draw(self, rng: np.random.Generator, given: Mapping[int, float] | None = None) -> Floats:
+        """`given` sets some parameters, and their descendants are drawn to suit them."""
+        theta, given = np.full(len(self), math.nan), given or {}
+
+        def value(i: int) -> float:
+            drawn = self._try_child(i, theta, rng) if self[i].has_parents else self[i].draw(rng)
+            return given.get(i, drawn)
+
+        for family in self.families:
+            if not any(_filled(theta, family, value) for _ in range(_FAMILY_TRIES)):
+                name = self._parameters[next(i for i in family if math.isnan(theta[i]))].name
+                raise InputError(f"the prior of {name} has next to no weight where it is valid")
+        return theta
+
+    def try_redrawing(self, theta: Floats, i: int, rng: np.random.Generator, tries: int) -> bool:
+        """Draw θ[i] afresh, with all its family. If that works, it is a draw from their prior."""
+
+        def value(k: int) -> float:
+            has_parents = self[k].has_parents
+            return (
+                self._try_child(k, theta, rng) if has_parents else self[k].try_drawing(rng, tries)
+            )
+
+        return _filled(theta, self._family_of[i], value)
+
+    def _try_child(self, i: int, theta: Floats, rng: np.random.Generator) -> float:
+        """Only once: more tries would favour the parents whose children often miss the bounds."""
+        value, parameter = self._conditionals[i].try_drawing(theta, rng), self._parameters[i]
+        return value if parameter.low < value < parameter.high else math.nan
+
+
+def _components(links: list[tuple[int, int]], size: int) -> list[int]:
+    if not links:
+        return list(range(size))
+    graph = sparse.coo_array((np.ones(len(links)), tuple(np.transpose(links))), (size, size))
+    return connected_components(graph)[1].tolist()
+
+
+def _filled(theta: Floats, family: list[int], value: Callable[[int], float]) -> bool:
+    for i in family:
+        theta[i] = value(i)
+        if math.isnan(theta[i]):
+            return False
+    return True
+
+
+_priors: WeakKeyDictionary[Problem, Priors] = WeakKeyDictionary()
+
+
+def priors_of(problem: Problem) -> Priors:
     if problem not in _priors:
-        _priors[problem] = [Prior(each) for each in problem.parameters]
+        _priors[problem] = Priors(problem.parameters)
     return _priors[problem]

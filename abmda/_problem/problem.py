@@ -23,7 +23,9 @@ from abmda._jit import Floats, Ints
 from abmda._model.axes import Axes
 from abmda._model.distributions import Distribution
 from abmda._model.entries import Entry
+from abmda._model.vectors import as_shares
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Sums, Tables, Tape, Trajectory
+from abmda._problem.hierarchy import Conditional
 from abmda._problem.joint import Joint, JointProgram, joint_of
 from abmda._problem.sums import count_occupancy, totals
 from abmda._problem.tables import new_tables
@@ -43,7 +45,7 @@ class Parameter(NamedTuple):
     """A free parameter. Its bounds, which may be infinite, hold all the θ that are allowed."""
 
     name: str
-    prior: Distribution
+    prior: Distribution | Conditional
     low: float
     high: float
 
@@ -107,6 +109,10 @@ class Problem:
         """Every parameter's value, fixed or free."""
         free = zip(self.parameters, theta, strict=True)
         return {**self.fixed_parameters, **{each.name: float(value) for each, value in free}}
+
+    def reported(self, theta: Floats) -> Floats:
+        """One θ, or one in each row, with a Dirichlet's weights made into its shares."""
+        return as_shares([each.name for each in self.parameters], theta)
 
     def empty_trajectory(self) -> Trajectory:
         events = np.zeros((self.steps, self.states, self.actions), np.int32)

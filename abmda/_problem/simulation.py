@@ -19,7 +19,14 @@ from abmda._problem.limits import (
 )
 from abmda._problem.priors import priors_of
 from abmda._problem.problem import Problem
-from abmda._problem.tables import action_row, count_features, log_factor, log_term, theta_is_valid
+from abmda._problem.tables import (
+    action_row,
+    count_features,
+    log_factor,
+    log_term,
+    run_term,
+    theta_is_valid,
+)
 from abmda._problem.traits import with_agents
 
 _MOST_INJECTED = 10**7  # at random, in all: drawing n agents takes n steps
@@ -46,7 +53,7 @@ def draw_theta(problem: Problem, rng: np.random.Generator) -> Floats:
     """θ from its prior, given that it is within its bounds and keeps the probabilities valid."""
     tables = problem.tables(np.zeros(len(problem.parameters)))
     for _ in range(_THETA_TRIES):
-        theta = np.array([each.draw(rng) for each in priors_of(problem)], float)
+        theta = priors_of(problem).draw(rng)
         if theta_is_valid(problem.tape, tables, theta):
             return theta
     raise InputError("no value drawn from the priors keeps the timestep's probabilities valid")
@@ -126,7 +133,13 @@ def injects_too_many(tape: Tape, kinds: Kinds, tables: Tables, injections: Facto
         kind = injections.term_kind[injections.term_start[factor]]
         if kind != checked and injections.high[factor] - share > low:
             checked, there = kind, log_term(tape, kinds, tables, kind, low + share)
-            if there > log_term(tape, kinds, tables, kind, low + share - 1):
+            before = log_term(tape, kinds, tables, kind, low + share - 1)
+            # An absurd rate's rise is lost in rounding, and an infinite one's is undefined.
+            if there > before or -math.inf < there == before < -1e15:
+                return True
+            first = run_term(tape, kinds, tables, kind, low + 0, tables.theta)
+            last = run_term(tape, kinds, tables, kind, low + share, tables.theta)
+            if first == -math.inf and math.isnan(last):
                 return True
     return False
 

@@ -14,7 +14,9 @@ import xarray as xr
 from abmda._jit import Floats
 from abmda._model.axes import Axes
 from abmda._model.roster import rosters
+from abmda._model.vectors import is_share
 from abmda._problem.arrays import Trajectory
+from abmda._problem.hierarchy import Conditional
 from abmda._problem.problem import Parameter, Problem
 from abmda._problem.readings import reading_terms
 from abmda._problem.traits import agents_of, padded
@@ -129,6 +131,9 @@ def _prior_curves(parameters: Sequence[Parameter], draws: Mapping[str, np.ndarra
         margin = (high - low or abs(high) or 1.0) / 2
         ends = max(low - margin, each.low), min(high + margin, each.high)
         value[i] = np.linspace(*ends, _CURVE_POINTS + 2)[1:-1]
+        if isinstance(each.prior, Conditional) or is_share(each.name):
+            density[i] = math.nan
+            continue  # its own prior has no closed form
         for j, point in enumerate(value[i].tolist()):
             with suppress(ArithmeticError, ValueError):  # a user's prior may fail far from its mass
                 density[i, j] = math.exp(each.prior.log_prob(point))

@@ -1,6 +1,6 @@
 """Arrays as the labelled groups of a netCDF file, under names that netCDF and ArviZ can take."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from abmda._model.axes import Axes, Label
+from abmda._model.vectors import declared_name, vectors_among
 from abmda._results.bands import BANDS
 from abmda._results.text import printable
 
@@ -17,15 +18,27 @@ Dates = NDArray[np.datetime64] | None  # one for each time from t = 0
 
 
 def draws_group(draws: Mapping[str, NDArray[Any]]) -> xr.Dataset:
-    """Variables over (chain, draw). Each has its true name as `long_name`."""
-    stored = _stored_names(draws, DRAW_DIMENSIONS)
-    group = xr.Dataset(
-        {
-            stored[name]: (DRAW_DIMENSIONS, np.asarray(values), {"long_name": printable(name)})
-            for name, values in draws.items()
-        }
-    )
-    return group.assign_coords({name: np.arange(size) for name, size in group.sizes.items()})
+    """Variables over (chain, draw) and any labels. Each has its true name as `long_name`."""
+    names, layouts = list(dict.fromkeys(map(declared_name, draws))), vectors_among(draws)
+    labels = {each.dimension: coordinate(each.labels) for each in layouts.values()}
+    stored = _stored_names(names, [*DRAW_DIMENSIONS, *labels])
+
+    def variable(name: str) -> tuple[Any, ...]:
+        attributes = {"long_name": printable(name)}
+        if name not in layouts:
+            return DRAW_DIMENSIONS, np.asarray(draws[name]), attributes
+        values = np.stack([draws[each] for each in layouts[name].elements.values()], axis=-1)
+        return (*DRAW_DIMENSIONS, layouts[name].dimension), values, attributes
+
+    group = xr.Dataset({stored[name]: variable(name) for name in names}, labels)
+    return group.assign_coords({k: np.arange(n) for k, n in group.sizes.items() if k not in labels})
+
+
+def scalars_of(group: xr.Dataset) -> Iterator[NDArray[np.float64]]:
+    """[chain, draw] for each variable of such a group, and for each element of a vector."""
+    for array in group.data_vars.values():
+        values = np.asarray(array, float)
+        yield from np.moveaxis(values, 2, 0) if values.ndim == 3 else [values]
 
 
 def under_true_names(group: xr.Dataset) -> xr.Dataset:

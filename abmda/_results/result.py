@@ -13,7 +13,7 @@ import xarray as xr
 
 from abmda._errors import InputError
 from abmda._results.files import FORMAT, as_folder, read_netcdf, to_json, write_file, write_netcdf
-from abmda._results.groups import under_true_names
+from abmda._results.groups import scalars_of, under_true_names
 from abmda._results.report.page import render
 from abmda._results.tables import write_csv, write_fields
 
@@ -60,7 +60,7 @@ class Result:
 
     @property
     def posterior(self) -> xr.Dataset:
-        """Each statistic and free parameter, over (chain, draw)."""
+        """Each statistic and free parameter, over (chain, draw), and a vector's labels."""
         return under_true_names(self._groups["posterior"])
 
     @property
@@ -125,9 +125,8 @@ class Result:
 
     def _draws(self) -> dict[str, np.ndarray]:
         """[chain, draw] for each variable, under its true name."""
-        arrays = self._groups["posterior"].data_vars.values()
-        pairs = zip(self._about["variables"], arrays, strict=True)
-        return {name: np.asarray(array, float) for name, array in pairs}
+        arrays = scalars_of(self._groups["posterior"])
+        return dict(zip(self._about["variables"], arrays, strict=True))
 
     def _export(self, folder: Path, most_rows: float = math.inf) -> None:
         """Write the files that can be made again from posterior.nc."""

@@ -16,6 +16,7 @@ from abmda._jit import Floats, Ints, allocating_kernel, kernel
 from abmda._model.distributions import SciPyPrior
 from abmda._problem.agents import follow_agents
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Sums, Tables, Tape, Trajectory
+from abmda._problem.hierarchy import Conditional
 from abmda._problem.joint import Joint, log_reading
 from abmda._problem.priors import priors_of
 from abmda._problem.problem import Problem
@@ -29,7 +30,7 @@ from abmda._samplers.warm_up import WATCHED, watch, watched, watched_count
 
 KEEP, REFUSE = math.nan, math.inf  # in a proposal of θ: leave this parameter; reject the proposal
 _DRAWING_TRIES = 5
-_DRAW_WORK, _SCIPY_WORK = 6000, 80_000  # of one parameter
+_DRAW_WORK, _DEAR_DRAW_WORK = 6000, 80_000  # of one parameter
 _CELL_WORK, _TERM_WORK, _AGENT_WORK = 100, 20, 20  # an occupied cell; a term; a random arrival
 _FOLLOWING_WORK, _ROW_WORK = 150_000, 400  # of a simulation with traits, and of each of its agents
 
@@ -81,24 +82,27 @@ class Simulator:
         factors = (problem.injections, observations, problem.statistics, problem.joint)
         arrays = (problem.tape, dynamics, problem.kinds, *factors)
         self._model = _Model(*arrays, bool(problem.fermionic), int(work))
-        is_scipy = (isinstance(each.prior, SciPyPrior) for each in problem.parameters)
-        self._drawing_work = sum(_SCIPY_WORK if each else _DRAW_WORK for each in is_scipy)
+        is_dear = (isinstance(each.prior, SciPyPrior | Conditional) for each in problem.parameters)
+        self._drawing_work = sum(_DEAR_DRAW_WORK if each else _DRAW_WORK for each in is_dear)
 
     def least_work(self, *, drawing: bool) -> int:
         """Of one simulation."""
         return self._model.work + drawing * self._drawing_work
 
     def thetas(self, count: int, share: float) -> Floats:
-        """Proposals, in which each parameter is drawn from its prior with chance `share`."""
-        rng, found = self._rng, np.full((count, len(self._priors)), KEEP)
-        for row, i in np.argwhere(rng.random(found.shape) < share).tolist():
-            value = self._priors[i].try_drawing(rng, _DRAWING_TRIES)
-            found[row, i] = REFUSE if math.isnan(value) else value
+        """Proposals, in which each family of parameters is drawn anew with chance `share`."""
+        rng, priors = self._rng, self._priors
+        found = np.full((count, len(priors)), KEEP)
+        for row, k in np.argwhere(rng.random((count, len(priors.families))) < share).tolist():
+            if not priors.try_redrawing(
+                found[row], first := priors.families[k][0], rng, _DRAWING_TRIES
+            ):
+                found[row, first] = REFUSE
         return found
 
     def some_thetas(self, count: int) -> Floats:
         """Proposals that each change about half the parameters."""
-        return self.thetas(count, max(1 / max(len(self._priors), 1), 0.5))
+        return self.thetas(count, max(1 / max(len(self._priors.families), 1), 0.5))
 
     def log_likelihood(self, theta: Floats, trajectory: Trajectory, occupancy: Ints) -> float:
         return _log_likelihood_at(self._model, self._tables, theta, trajectory.events, occupancy)

@@ -63,6 +63,7 @@ def result_of(stream: Stream, last: int, stopped: str, origin: Origin) -> Result
     draws = {name: statistics[None, :, i] for i, name in enumerate(problem.statistic_names)}
     if unfinished := [name for name, whole in zip(draws, final <= now, strict=True) if not whole]:
         draws = {name: each for name, each in draws.items() if name not in unfinished}
+    theta = problem.reported(theta)
     draws |= {each.name: theta[None, :, i] for i, each in enumerate(problem.parameters)}
     ess = dict.fromkeys(draws, position.ess)  # but of the fixed past, it is less and not known
     ess |= {

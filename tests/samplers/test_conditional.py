@@ -9,9 +9,10 @@ from scipy import stats
 from abmda import Beta, Distribution, Gamma, LogNormal, Model, Normal, Uniform
 from abmda._model.distributions import as_prior
 from abmda._problem.compile import compile_problem
+from abmda._problem.priors import Priors
 from abmda._problem.problem import Parameter
 from abmda._results.diagnostics import diagnose
-from abmda._samplers.parameters import conditional
+from abmda._samplers.parameters import conditional, prior_tables
 from abmda._samplers.parameters.conditional import ConditionalUpdate
 from abmda._samplers.parameters.scale import Scale
 from abmda._samplers.parameters.tally import Tallier
@@ -103,7 +104,7 @@ def test_the_correction_makes_up_for_a_poor_table(monkeypatch):
     def teeth(x):
         return np.sin(200 * x)
 
-    monkeypatch.setattr(conditional, "_HALVINGS", 0)
+    monkeypatch.setattr(prior_tables, "_HALVINGS", 0)
 
     def drawn():
         return teeth(draws_given([6, 0, 4], saturating, {"x": Comb()}, [1], size=10_000)[:, 0])
@@ -111,8 +112,8 @@ def test_the_correction_makes_up_for_a_poor_table(monkeypatch):
     exact = quadrature(Comb(), np.linspace(0, 3, 20001)[1:-1], teeth)
     assert agrees(drawn(), *exact)
 
-    scan = conditional._scan
-    monkeypatch.setattr(conditional, "_scan", lambda *given: scan(*given) - 1e9)
+    monkeypatch.setattr(conditional, "log_tabled", lambda *given: 0.0)
+    monkeypatch.setattr(Priors, "log_roots", lambda *given: 0.0)
     assert not agrees(drawn(), *exact)
 
 

@@ -14,9 +14,11 @@ import numpy as np
 from abmda._jit import Floats
 from abmda._model.distributions import InvalidArgumentError, draw
 from abmda._model.entries import Entry
+from abmda._model.vectors import declared_name
 from abmda._plugin.check.subject import CheckError, Subject, blaming, surprising
 from abmda._polyhedron.exact import Exact
 from abmda._problem.coded_rows import boxes_of_cells
+from abmda._problem.hierarchy import Conditional
 from abmda._problem.joint import log_readings
 from abmda._problem.readings import selected
 from abmda._problem.sums import owners
@@ -37,7 +39,13 @@ def check_distributions(subject: Subject) -> str:
         count += _check_operator(subject, entry)
     for index, entry in enumerate(problem.injection_entries):
         count += _check_injection(subject, index, entry)
-    for name, prior, *_ in problem.parameters:
+    vectors = set()  # one element of each is checked, given parents from the prior
+    for name, prior, *_ in reversed(problem.parameters):
+        if declared_name(name) in vectors:
+            continue
+        vectors.add(declared_name(name))
+        if isinstance(prior, Conditional):
+            prior = prior.given(subject.simulations[0].theta)
         with blaming(what := f"the prior of {name}, {prior.describe()}"):
             draws = np.array([prior.sample(subject.rng) for _ in range(_DRAWS)], float)
             _compare(what, draws, np.vectorize(prior.log_prob, [float]), is_prior=True)

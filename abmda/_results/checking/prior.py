@@ -54,7 +54,7 @@ def draw_prior(
         return PriorDraws({}, np.zeros((0, 0, 0)), notes)
     theta, statistics, counts, over_time = map(np.array, zip(*found, strict=True))
     names = [*problem.statistic_names, *(each.name for each in problem.parameters)]
-    columns = dict(zip(names, [*statistics.T, *theta.T], strict=True))
+    columns = dict(zip(names, [*statistics.T, *problem.reported(theta).T], strict=True))
     # With no variable of its own, a run watches these.
     columns = columns or {f"agents_at_{t}": over_time[:, t, 0] for t in (0, problem.steps)}
     groups = {"prior": draws_group({name: each[None] for name, each in columns.items()})}

@@ -9,6 +9,7 @@ import numpy as np
 
 from abmda._errors import InputError
 from abmda._jit import Floats, Ints
+from abmda._model.vectors import declared_name
 from abmda._problem.arrays import Sums, Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import starts
@@ -55,7 +56,7 @@ class Variables:
             row[self.declared + 1 :] = chain.totals(self._stand_ins)
 
     def declared_values(self, theta: Floats, trajectory: Trajectory, occupancy: Ints) -> Floats:
-        values = [statistics_of(self.problem, trajectory, occupancy), theta]
+        values = [statistics_of(self.problem, trajectory, occupancy), self.problem.reported(theta)]
         if self.functions:
             labelled = self._labelled.view(trajectory, occupancy)
             values.append(
@@ -71,7 +72,8 @@ class Variables:
 def check_functions(problem: Problem, functions: Any) -> None:
     if not isinstance(functions, Mapping):
         raise InputError("statistics must be a dict from names to functions of a trajectory")
-    taken = {*Variables(problem, {}).names, "chain", "draw"}
+    names = Variables(problem, {}).names
+    taken = {*names, *map(declared_name, names), "chain", "draw"}
     for name, function in functions.items():
         if not isinstance(name, str) or not name.strip() or name in taken:
             raise InputError(f"{name!r} cannot name a statistic: it is taken, or is not a name")

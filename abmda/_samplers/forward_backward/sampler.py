@@ -12,6 +12,7 @@ from abmda._problem.sums import owners
 from abmda._samplers.forward_backward import passes
 from abmda._samplers.forward_backward.caps import check_caps
 from abmda._samplers.forward_backward.components import refusal, split
+from abmda._samplers.forward_backward.expectations import expected_tally
 from abmda._samplers.forward_backward.nodes import nodes_of
 from abmda._samplers.forward_backward.tails import irregular_programs, new_tails
 from abmda._samplers.forward_backward.terms import fill_terms, new_terms
@@ -19,7 +20,9 @@ from abmda._samplers.forward_backward.transitions import fill_transitions, new_t
 from abmda._samplers.interface import Gaussian, State, ThetaMoves
 from abmda._samplers.invalid import InvalidProbabilities
 from abmda._samplers.parameters.first import prior_draws
+from abmda._samplers.parameters.hamiltonian import are_dozens
 from abmda._samplers.parameters.marginal import MarginalUpdate
+from abmda._samplers.parameters.marginal_gradient import MarginalHamiltonian
 from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.stream import new_stream
 
@@ -96,6 +99,9 @@ class _Pass:
             self._log_rest = check_caps(*self._arrays, self._tails, False)
         return self._log_scale + self._log_rest
 
+    def expected_tally(self) -> Tally:
+        return expected_tally(self._sampler.problem, self._sampler.laws, *self._arrays)
+
     def losses(self) -> Floats:
         """[estimate or bound, stage]. A bound blames caps that are wide enough, so comes second."""
         self.ceiling()
@@ -164,7 +170,8 @@ class ForwardBackwardWalker:
     def theta_moves(
         self, rng: np.random.Generator, past: Tally | None, gaussian: Gaussian | None
     ) -> ThetaMoves:
-        return MarginalUpdate(self._sampler.problem, self, rng, past, gaussian)
+        moves = MarginalHamiltonian if are_dozens(self._sampler.problem) else MarginalUpdate
+        return moves(self._sampler.problem, self, rng, past, gaussian)
 
     def tune(self) -> None:
         self._forget_faults()  # what was left out in warm-up spoils no draw
@@ -207,6 +214,10 @@ class ForwardBackwardWalker:
     def log_evidence_by_component(self) -> Floats:
         messages = self._pass(self._theta).messages
         return messages.log_scale.reshape(len(messages.failed), -1).sum(axis=1)
+
+    def expected_tally(self, theta: Floats) -> Tally | None:
+        found = self._pass(theta)
+        return found.expected_tally() if found.log_evidence > -math.inf else None
 
     def ceiling(self, theta: Floats) -> float:
         """What the log evidence may be, if the caps were wide enough."""

@@ -33,9 +33,9 @@ class Alternation:
         """`tally` is for a walker that can tally its trajectory faster than a Tallier."""
         self._own_tally = tally or self._count
         self._problem, self._walker, self._past = problem, walker, past
-        self._tallier, self._update = Tallier(problem), ConditionalUpdate(problem, rng)
+        self._tallier, self.update = Tallier(problem), ConditionalUpdate(problem, rng)
         if gaussian:
-            self._update.replace_prior(*gaussian)
+            self.update.replace_prior(*gaussian)
         self._joint, self._invalid = JointUpdate(problem, rng), InvalidAtTheta(problem)
         self._may_join = past is None and gaussian is None  # it proposes from the plain priors
 
@@ -44,11 +44,11 @@ class Alternation:
 
     def move(self, theta: Floats, learn: bool) -> tuple[Floats, Trajectory | None]:
         tally = self._tally()
-        theta = self._update.move(theta, tally)
-        if self._invalid.is_looking and (barred := self._update.barred) is not None:
+        theta = self.update.move(theta, tally, learn)
+        if self._invalid.is_looking and (barred := self.update.barred) is not None:
             here, density = (
-                self._update.scale.to_free(theta),
-                partial(self._update.log_density, tally),
+                self.update.scale.to_free(theta),
+                partial(self.update.log_density, tally),
             )
             self._invalid.look_between(self._walker.occupancy(), here, barred, density)
         if self._may_join and self._joint.needed:
@@ -66,22 +66,22 @@ class Alternation:
         valid = theta_is_valid(problem.tape, problem.tables(typical), typical)
         if not (valid and log_tally(problem, tally, typical) > -math.inf):
             typical = theta
-        self._update.tune(typical, tally)
+        self.update.tune(typical, tally)
         self._invalid.clear()
         return typical
 
     def warnings(self) -> list[str]:
-        return self._joint.warnings() + self._invalid.warnings()
+        return self._joint.warnings() + self._invalid.warnings() + self.update.warnings()
 
     def state(self) -> State:
         return {
-            **nested("conditional", self._update.state()),
+            **nested("conditional", self.update.state()),
             **nested("joint", self._joint.state()),
             **self._invalid.state(),
         }
 
     def restore(self, state: State) -> None:
-        self._update.restore(part("conditional", state))
+        self.update.restore(part("conditional", state))
         self._joint.restore(part("joint", state))
         self._invalid.restore(state)
 

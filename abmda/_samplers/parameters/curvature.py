@@ -4,6 +4,7 @@ A covariance is held as a `root`, with Σ = root @ root.T. Differences are taken
 of the last root, so each estimate sets the scale for the next and none need be given.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from abmda._jit import Floats
 
 _MOST_GROWTH = 5.0  # of a standard deviation, in one estimate
 _STEEPEST = 1e12  # a rise or a fall counts as no more, so that the root can be inverted
+_NUDGE = 0.5  # between two gradients, in standard deviations
 _WALL = 2.0  # a point of zero density is taken to lie this far below the centre
 
 
@@ -31,14 +33,32 @@ def stencil(size: int) -> Floats:
 
 def fit_gaussian(root: Floats, spacing: float, values: Floats) -> Fit:
     """`values` are at `centre + spacing * root @ offset` for each offset of the stencil."""
-    size, (i, j) = len(root), np.triu_indices(len(root), 1)
     if not np.isfinite(values[0]):
-        return Fit(root, np.zeros(size), 1.0)
+        return Fit(root, np.zeros(len(root)), 1.0)
+    return _fit(root, *differences(root.shape[1], spacing, values))
+
+
+def differences(size: int, spacing: float, values: Floats) -> tuple[Floats, Floats]:
+    """The gradient, and minus the Hessian, along the axes of the stencil."""
     rises = np.where(np.isfinite(values), (values - values[0]).clip(-_STEEPEST, _STEEPEST), -_WALL)
     ahead, behind, across = np.split(rises[1:], [size, 2 * size])
-    curvature = np.diag(-(ahead + behind))
+    curvature, (i, j) = np.diag(-(ahead + behind)), np.triu_indices(size, 1)
     curvature[i, j] = curvature[j, i] = ahead[i] + ahead[j] - across
-    sizes, vectors = np.linalg.eigh(curvature / spacing**2)
-    sizes, gradient = np.abs(sizes).clip(_MOST_GROWTH**-2), (ahead - behind) / (2 * spacing)
+    return (ahead - behind) / (2 * spacing), curvature / spacing**2
+
+
+def axes_by_gradient(axes: Floats, gradient: Callable[[Floats], Floats], point: Floats) -> Floats:
+    """The rows of a new root's transpose, from one more gradient for each axis."""
+    here = gradient(point)
+    with np.errstate(all="ignore"):
+        falls = np.array([here - gradient(point + _NUDGE * axis) for axis in axes]) @ axes.T
+    curvature = np.where(np.isfinite(falls), falls / _NUDGE, np.eye(len(axes)))
+    curvature = (curvature + curvature.T).clip(-_STEEPEST, _STEEPEST) / 2
+    return _fit(axes.T, np.zeros(len(axes)), curvature).root.T.copy()
+
+
+def _fit(root: Floats, gradient: Floats, curvature: Floats) -> Fit:
+    sizes, vectors = np.linalg.eigh(curvature)
+    sizes = np.abs(sizes).clip(_MOST_GROWTH**-2)
     step = root @ vectors @ (gradient @ vectors / sizes)
     return Fit(root @ vectors / np.sqrt(sizes), step, max(sizes.max(), 1 / sizes.min()))

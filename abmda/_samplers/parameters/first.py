@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from abmda._errors import InputError
 from abmda._jit import Floats
 from abmda._problem.arrays import Tables
 from abmda._problem.priors import priors_of
@@ -92,7 +93,14 @@ def dispersed_theta(problem: Problem, rng: np.random.Generator) -> Floats:
     free = np.where(
         vague & (rng.random(len(theta)) < 0.8), _usual(rng, len(theta)), scale.to_free(theta)
     )
-    return _where_prior_allows(scale, theta, free)
+    theta = _where_prior_allows(scale, theta, free)
+    if not scale.priors.hyperparameters:
+        return theta
+    roots = {i: theta[i] for i, each in enumerate(scale.priors) if not each.has_parents}
+    try:
+        return scale.priors.draw(rng, roots)
+    except InputError:
+        return theta
 
 
 def _usual(rng: np.random.Generator, size: int) -> Floats:
@@ -107,11 +115,15 @@ def _where_prior_allows(scale: Scale, theta: Floats, free: Floats) -> Floats:
     point = scale.to_free(theta)
     for i in np.flatnonzero(free != point):
         moved, prior = np.where(np.arange(len(free)) == i, free, point), scale.priors[i]
-        varied, log_prior = scale.with_prior(moved)
-        if log_prior == -math.inf:
+        varied, stretch = (
+            scale.to_theta(moved),
+            scale.log_jacobian(moved) - scale.log_jacobian(point),
+        )
+        if not stretch > -math.inf or prior.log_density(float(varied[i])) == -math.inf:
             continue
         gain = prior.plain_log_density(varied[i]) - prior.plain_log_density(theta[i])
-        stretch = scale.log_jacobian(moved) - scale.log_jacobian(point)
+        if prior.has_parents or not prior.is_vague:  # a vague one's children are drawn again
+            gain += scale.priors.log_hierarchy(varied) - scale.priors.log_hierarchy(theta)
         if max(gain, gain + stretch) > -_PRIOR_DROP - _VAGUE_DROP * prior.is_vague:
             theta, point = varied, moved
     return theta
@@ -127,6 +139,6 @@ def _fit(
     fit = log_likelihood(problem, tables, trajectory, occupancy, price=_MISS)
     pairs = zip(scale.priors, theta.tolist(), strict=True)
     fit += sum(prior.plain_log_density(value) for prior, value in pairs)
-    fit += scale.log_jacobian(scale.to_free(theta))
+    fit += scale.priors.log_hierarchy(theta) + scale.log_jacobian(scale.to_free(theta))
     readings = max(len(problem.observations.term_kind), 1)
     return fit - _CROWDING * readings * math.log1p(occupancy.mean())

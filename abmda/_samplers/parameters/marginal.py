@@ -4,6 +4,9 @@ Newton's method climbs to a mode and finds its curvature: from the chain's first
 draws of the prior, in case there are other modes. Metropolis moves then mix three proposals: an
 independent draw from t distributions fitted to the modes, a random walk with their covariances,
 and one parameter from its prior, which crosses branches.
+
+The posterior of a hierarchy is a funnel, whose density has no bound at the neck. So there the
+climbs hold the hyperparameters still, and most independent draws come from a `Surrogate`.
 """
 
 import math
@@ -20,6 +23,7 @@ from abmda._samplers.parameters.first import dispersed_theta
 from abmda._samplers.parameters.modes import Mode, Modes
 from abmda._samplers.parameters.newton import Newton
 from abmda._samplers.parameters.scale import Scale
+from abmda._samplers.parameters.surrogate import Surrogate
 from abmda._samplers.parameters.tally import Tally, log_tally
 from abmda._samplers.parameters.validity import InvalidAtTheta
 from abmda._samplers.states import nested, part
@@ -30,6 +34,8 @@ _MOST_CLIMBS = 16
 _CLIMBING_WORK = 300_000_000  # multiplications, in all climbs but the first
 _PYTHON_WORK, _ITEM_WORK = 100_000, 400  # what a pass costs besides; and for each cell and kind
 _HOPELESS = 100.0  # a log density so far below the best mode's is not worth wider caps
+_TETHER = 8.0  # it draws the hyperparameters of a climb to where they are held
+_FROM_SURROGATE = 0.9  # the rest of the independent draws can reach other modes
 _WALK_ACCEPTANCE = 0.3
 _STEP = (1e-6, 1e3)
 _LEAST_SHARES = np.array([0.1, 0.1, 0.05])
@@ -51,6 +57,26 @@ class Summing(Walker, Protocol):
     def narrow(self) -> None: ...
 
 
+class PriorWithPast:
+    """All of θ's log density on the unconstrained scale, but for the evidence."""
+
+    def __init__(self, problem: Problem, past: Tally | None, gaussian: Gaussian | None) -> None:
+        self._problem, self._past, self._scale = problem, past, Scale(problem.parameters)
+        self._gaussian = gaussian and (gaussian[0], np.linalg.inv(gaussian[1]))
+        self._tables = problem.tables(np.zeros(len(problem.parameters)))
+
+    def __call__(self, theta: Floats, free: Floats) -> float:
+        total = self._scale.log_jacobian(free)
+        if total == -math.inf or not theta_is_valid(self._problem.tape, self._tables, theta):
+            return -math.inf
+        if self._gaussian:
+            mean, precision = self._gaussian
+            total = -float((free - mean) @ precision @ (free - mean)) / 2
+        else:
+            total += self._scale.log_prior(theta)
+        return total + (log_tally(self._problem, self._past, theta) if self._past else 0.0)
+
+
 class MarginalUpdate:
     def __init__(
         self,
@@ -60,11 +86,11 @@ class MarginalUpdate:
         past: Tally | None,
         gaussian: Gaussian | None,
     ) -> None:
-        self._past = past
-        self._gaussian = gaussian and (gaussian[0], np.linalg.inv(gaussian[1]))
+        self._log_prior = PriorWithPast(problem, past, gaussian)
         self._problem, self._walker, self._rng = problem, walker, rng
         self._scale, size = Scale(problem.parameters), len(problem.parameters)
-        self._tables = problem.tables(np.zeros(size))
+        has_hierarchy = self._scale.priors.hyperparameters and not gaussian
+        self._surrogate = Surrogate(problem, rng) if has_hierarchy else None
         self._newton, self._modes = Newton(size), Modes([])
         self._climbs, self._work_left = 0, _CLIMBING_WORK
         items = (problem.steps + 1) * problem.states + len(problem.kinds.program)
@@ -87,6 +113,7 @@ class MarginalUpdate:
             if self._may_widen(theta):
                 return theta
             free = self._scale.to_free(theta)
+            free = self._surrogate.held(free) if self._surrogate else free
             if (height := self._log_posterior(free)) > -math.inf or not self._climbs:
                 self._modes = self._modes.including(Mode(free, self._newton.root, height))
         self._climbs += 1
@@ -107,10 +134,16 @@ class MarginalUpdate:
                 return theta
             if sum(walker.widen(theta) for _ in range(_WIDENINGS)):
                 newton.unsettle()
-        moved = newton.advance(self._log_posterior, free)
+        moved = newton.advance(self._log_climbed, free)
         if newton.done:
             walker.narrow()
         return theta if moved is free else self._scale.to_theta(moved)
+
+    def _log_climbed(self, free: Floats) -> float:
+        if not self._surrogate:
+            return self._log_posterior(free)
+        held = self._surrogate.held(free)
+        return self._log_posterior(held) - _TETHER * float((free - held) @ (free - held))
 
     def _may_widen(self, theta: Floats) -> bool:
         """Widen the caps, unless no caps could make θ matter beside the modes that are known."""
@@ -148,11 +181,13 @@ class MarginalUpdate:
         self._shares = _LEAST_SHARES + (1 - _LEAST_SHARES.sum()) * rates / rates.sum()
         self._gains = np.zeros((2, 3))
         self._modes, self._visited = self._modes.refitted(self._visited)
+        if self._surrogate:
+            self._surrogate.tune(self._log_posterior, self._scale.to_free(typical))
         self._invalid.clear()
         return theta
 
     def warnings(self) -> list[str]:
-        return self._invalid.warnings()
+        return self._invalid.warnings() + (self._surrogate.warnings() if self._surrogate else [])
 
     def state(self) -> State:
         climbing = (self._climbs, self._work_left)
@@ -161,6 +196,7 @@ class MarginalUpdate:
             **dict(zip(_SAVED, map(np.array, arrays), strict=True)),
             **nested("newton", self._newton.state()),
             **nested("modes", self._modes.state()),
+            **nested("surrogate", self._surrogate.state() if self._surrogate else {}),
             **self._invalid.state(),
         }
 
@@ -171,19 +207,9 @@ class MarginalUpdate:
         self._step, (self._climbs, self._work_left) = float(step), climbing.tolist()
         self._newton.restore(part("newton", state))
         self._modes = Modes.restored(part("modes", state))
+        if self._surrogate:
+            self._surrogate.restore(part("surrogate", state))
         self._invalid.restore(state)
-
-    def _log_prior(self, theta: Floats, free: Floats) -> float:
-        """On the unconstrained scale, and with the past."""
-        total = self._scale.log_jacobian(free)
-        if total == -math.inf or not theta_is_valid(self._problem.tape, self._tables, theta):
-            return -math.inf
-        if self._gaussian:
-            mean, precision = self._gaussian
-            total = -float((free - mean) @ precision @ (free - mean)) / 2
-        else:
-            total += self._scale.log_prior(theta)
-        return total + (log_tally(self._problem, self._past, theta) if self._past else 0.0)
 
     def _log_posterior(self, free: Floats) -> float:
         theta = self._scale.to_theta(free)
@@ -194,15 +220,19 @@ class MarginalUpdate:
         """A θ, and the log of the density of proposing the way back over that of the way there."""
         rng, scale, size = self._rng, self._scale, len(theta)
         if kind == _FROM_PRIOR:
-            proposed, i = theta.copy(), rng.integers(size)
-            proposed[i] = scale.priors[i].try_drawing(rng, 3)
-            if math.isnan(proposed[i]):
+            proposed = theta.copy()
+            if not scale.priors.try_redrawing(proposed, int(rng.integers(size)), rng, 3):
                 return theta, -math.inf
             back, forth = (scale.with_prior(scale.to_free(each))[1] for each in (theta, proposed))
             return proposed, back - forth if forth > -math.inf else -math.inf
         if kind == _WALK:
             point = free + self._step * (self._modes.choose(rng).root @ rng.normal(size=size))
             log_odds = 0.0
+        elif self._surrogate and rng.random() < _FROM_SURROGATE:
+            if not self._surrogate.is_fitted:
+                mode = self._modes.nearest(free)
+                self._surrogate.fit(self._log_posterior, mode.centre, mode.root)
+            point, log_odds = self._surrogate.propose(free)
         else:
             point = self._modes.draw(rng)
             log_odds = self._modes.log_density(free) - self._modes.log_density(point)
@@ -215,6 +245,8 @@ class MarginalUpdate:
         gained = adapted(0.0, distance, (0.0, 6.0))
         self._gains[:, kind] += (1, gained)
         self._visited = np.vstack([self._visited, after])
+        if kind == _INDEPENDENT and self._surrogate:
+            self._surrogate.note(is_accepted=gained > 0)
         if kind == _WALK:
             step = self._step * math.exp(0.2 * ((gained > 0) - _WALK_ACCEPTANCE))
             self._step = adapted(self._step, step, _STEP)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from abmda._jit import Floats, kernel
-from abmda._problem.priors import Prior
+from abmda._problem.priors import Priors
 from abmda._problem.problem import Parameter
 
 _FARTHEST = 700.0  # exp overflows soon after
@@ -14,12 +14,12 @@ _FARTHEST = 700.0  # exp overflows soon after
 
 class Scale:
     def __init__(self, parameters: Sequence[Parameter]) -> None:
-        self.priors = [Prior(each) for each in parameters]
+        self.priors = Priors(parameters)
         self.bounds = np.array([(each.low, each.high) for each in parameters], float).reshape(-1, 2)
 
     def to_free(self, theta: Floats) -> Floats:
         """Of one θ, or of one in each row. Likewise `to_theta`."""
-        return self._apply(_unconstrain, theta)
+        return self._apply(unconstrain, theta)
 
     def to_theta(self, free: Floats) -> Floats:
         return self._apply(constrain, free)
@@ -37,8 +37,7 @@ class Scale:
         ) if log_jacobian > -math.inf else -math.inf
 
     def log_prior(self, theta: Floats) -> float:
-        pairs = zip(self.priors, theta.tolist(), strict=True)
-        return sum(prior.log_density(value) for prior, value in pairs)
+        return self.priors.log_density(theta)
 
     def _apply(self, convert: Callable[[Floats, Floats, Floats], object], given: Floats) -> Floats:
         points = np.array(given, np.float64, order="C", ndmin=2)
@@ -48,7 +47,7 @@ class Scale:
 
 
 @kernel
-def _unconstrain(bounds: Floats, theta: Floats, free: Floats) -> None:
+def unconstrain(bounds: Floats, theta: Floats, free: Floats) -> None:
     for i, value in enumerate(theta):
         low, high = bounds[i, 0], bounds[i, 1]
         above = max(math.log(value - low), -_FARTHEST) if low > -math.inf else 0.0

@@ -16,6 +16,7 @@ from abmda._samplers.forward_backward.blocks.histories import Blocks
 from abmda._samplers.interface import Gaussian, State
 from abmda._samplers.parameters.alternation import Alternation
 from abmda._samplers.parameters.elliptical import Slices
+from abmda._samplers.parameters.interweaving import Interweaving
 from abmda._samplers.parameters.scale import Scale, constrain
 from abmda._samplers.parameters.tally import Tally, log_tally
 from abmda._samplers.parameters.validity import InvalidAtTheta
@@ -57,6 +58,7 @@ class BlockThetaMoves:
         self._scale, self._invalid = Scale(self._problem.parameters), InvalidAtTheta(self._problem)
         priors = self._scale.priors  # most parameters stay as they are from one point to the next
         self._log_prior = lru_cache(4 * len(priors))(lambda i, value: priors[i].log_density(value))
+        self._interweaving = Interweaving(self._scale, rng, is_wanted=not gaussian)
         self._barred: Floats | None = None  # the last point of this move that made a law invalid
         everything = [np.arange(len(self._problem.parameters))]
         groups = everything if self._is_summed or gaussian else structure.groups
@@ -78,6 +80,7 @@ class BlockThetaMoves:
                 point, here = self._slice(slices, point, here, learn)
             if not self._gaussian and rng.random() < _LEAPS:
                 point, here = self._leap(point, here)
+            point = self._interweaving.move(self.log_density, point, learn)
             if self._barred is not None and self._invalid.is_looking and rng.random() < _LOOKS:
                 self._invalid.look_between(blocks.shown()[1], point, self._barred, self.log_density)
         blocks.theta = theta if point is first else self._scale.to_theta(point)
@@ -94,6 +97,7 @@ class BlockThetaMoves:
             total = -float((point - mean) @ precision @ (point - mean)) / 2
         elif total > -math.inf:
             total += sum(map(self._log_prior, range(len(theta)), theta.tolist()))
+            total += self._scale.priors.log_hierarchy(theta)
         if total == -math.inf:
             return total
         blocks.theta, blocks.arrays.scratch.invalid[0] = theta, -1
@@ -106,6 +110,7 @@ class BlockThetaMoves:
 
     def tune(self, theta: Floats, typical: Floats) -> Floats:
         self._invalid.clear()
+        self._interweaving.clear()
         for slices in self._slices:
             slices.fit()
             point = self._scale.to_free(theta)
@@ -114,10 +119,10 @@ class BlockThetaMoves:
         return theta
 
     def warnings(self) -> list[str]:
-        return self._invalid.warnings()
+        return self._invalid.warnings() + self._interweaving.warnings()
 
     def state(self) -> State:
-        state = dict(self._invalid.state())
+        state = {**self._invalid.state(), **nested("interweaving", self._interweaving.state())}
         for slices in self._slices:
             state |= nested(str(slices.group), slices.state())
         return state
@@ -125,6 +130,7 @@ class BlockThetaMoves:
     def restore(self, state: State) -> None:
         """A group that `state` lacks is left as it is."""
         self._invalid.restore(state)
+        self._interweaving.restore(part("interweaving", state))
         for slices in self._slices:
             if own := part(str(slices.group), state):
                 slices.restore(own)
@@ -165,12 +171,11 @@ class BlockThetaMoves:
 
     def _leap(self, point: Floats, here: float) -> tuple[Floats, float]:
         """To another mode, perhaps. The ratio is that of the likelihoods."""
-        scale, i = self._scale, self._rng.integers(len(point))
-        theta, moved = scale.to_theta(point), point.copy()
-        theta[i] = scale.priors[i].try_drawing(self._rng, 1)
-        if math.isnan(theta[i]):
+        scale, i = self._scale, int(self._rng.integers(len(point)))
+        theta = np.full(len(point), np.nan)
+        if not scale.priors.try_redrawing(theta, i, self._rng, 1):
             return point, here
-        moved[i] = scale.to_free(theta)[i]
+        moved = np.where(np.isnan(theta), point, scale.to_free(theta))
         gain = (there := self.log_density(moved)) - here
         if there > -math.inf:
             gain += scale.with_prior(point)[1] - scale.with_prior(moved)[1]

@@ -19,6 +19,7 @@ from abmda._samplers.forward_backward.blocks.theta import BlockThetaMoves, Tally
 from abmda._samplers.forward_backward.blocks.trellis import TooLargeError
 from abmda._samplers.interface import Gaussian, State, ThetaMoves
 from abmda._samplers.invalid import InvalidProbabilities
+from abmda._samplers.parameters.hamiltonian import are_dozens
 from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.states import nested, part
 from abmda._samplers.stream import new_stream
@@ -98,7 +99,8 @@ class BlockWalker:
     ) -> ThetaMoves:
         """A tally of a few rows is the quickest to score, where there is one."""
         structure, approach = self._blocks.structure, partial(self._approach, rng=rng)
-        if structure.is_independent or len(self._problem.tape.weights.formula):
+        may_sum = structure.is_independent and not are_dozens(self._problem)  # with no gradient
+        if may_sum or len(self._problem.tape.weights.formula):
             self._moves = BlockThetaMoves(lambda: self._blocks, rng, past, gaussian, approach)
             return self._moves
         tally = self._blocks.tally if structure.is_tabled else None
