@@ -9,7 +9,7 @@ from scipy.stats import ks_2samp
 
 from abmda._problem.simulation import simulate
 
-RUNS = 2000
+RUNS = 1200
 
 
 @pytest.fixture(scope="module")

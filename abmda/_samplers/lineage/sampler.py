@@ -27,12 +27,12 @@ _CALL_WORK = 500_000  # about a twentieth of a second
 _NANOSECONDS = 100  # in a unit of work
 _SEARCH_WORK = 10_000
 _RESTART_WORK = 3_000_000  # a search that fails sooner than this begins again
+_QUICKLY_SOLVED = 5000  # cells
 _FEW_LOST = 0.01  # of the sweeps
 
 
 class LineageSampler:
     name = "lineage"
-    starts_by_solver = False
     draws_afresh = False
     suit_theta = None
     has_slow_cells = True  # a line of descent can hold one shape for hundreds of sweeps
@@ -40,6 +40,9 @@ class LineageSampler:
     def __init__(self, problem: Problem, *, moves: int = ALL_MOVES) -> None:
         self.problem, self.blank = problem, lay_out(problem, moves)
         self.first_tuning = tuning.first_tuning(self.blank)
+        # Where most cells demand agents the search stalls, and with traits it is slow to do so.
+        cells, pins = (problem.steps + 1) * problem.states, problem.observations.low.sum()
+        self.starts_by_solver = bool(problem.traits and cells <= min(pins, _QUICKLY_SOLVED))
 
     def walker(self, theta: Floats, rng: np.random.Generator) -> "LineageWalker":
         return LineageWalker(self, theta, rng)

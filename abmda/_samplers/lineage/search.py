@@ -64,7 +64,7 @@ class Search:
 
     def _heat(self, forest: Forest) -> None:
         heat = _HEATS[self._progress.stalls]
-        tuning.set_epsilon(forest.tuning, self._tuning.epsilon * heat)
+        tuning.set_epsilon(forest.tuning, self._tuning.epsilon * heat / tuning.caution(forest))
         tuning.set_delta(forest, self._tuning.delta * heat)
         self._progress.cooled = forest.log.rounds
         self._note_nearest(forest)

@@ -23,7 +23,9 @@ _SHIFTS = 0.2  # in a round, for each held node
 _SWEEP_WORK = 1500  # at least; a shorter sweep would be mostly Python's overhead
 _DELTA, _EPSILON = (1e-200, 0.2), (1e-200, 1e200)
 _OPENING, _FREE_SHARE = (1e-4, 0.5), (1e-3, 1.0)
-_ANEW = (0.03, 0.3)
+_ANEW = (0.03, 0.6)
+# With traits, a worm is less often accepted, and a unit of work takes longer.
+_TRAIT_DETACHINGS, _TRAIT_ORPHANS, _TRAIT_WORK = 3.0, 0.6, 4.0
 _CHANGE = (0.25, 3.0)  # of a setting, at one tuning
 
 
@@ -43,9 +45,14 @@ def first_tuning(blank: Blank) -> Records:
 def plan_spine_moves(forest: Forest) -> None:
     """The rest of the first tuning, once the messages have said how many pins there will be."""
     tuning, spine = forest.tuning, _guess_spine(forest.layout, forest.factors["most_pins"])
-    tuning.epsilon = _odds(tuning.opening) / DIRECTED / spine
+    tuning.epsilon = _odds(tuning.opening) / DIRECTED / spine * caution(forest)
     _share_worm_steps(tuning, forest.layout, _DETACHINGS * spine / tuning.opening)
     tuning.shifts = _shifts(forest, spine)
+
+
+def caution(forest: Forest) -> float:
+    """On the first ε. An orphan with traits can take very long to find a place."""
+    return 0.03 if forest.traits else 1.0
 
 
 def _guess_spine(layout: Layout, pins: Ints) -> float:
@@ -89,35 +96,39 @@ def adapt(forest: Forest) -> None:
     too_few = (_odds(aim) * feasible + 1) / (log.violated_rounds + 1)
     set_delta(forest, tuning.delta * _step(too_few))
     if log.spine:
-        _adapt_worms(tuning, log, forest.layout, spine)
+        _adapt_worms(forest, spine, spine / nodes)
     too_little = (_FREE_WORK * log.work + 1) / (log.free_work + 1)
     tuning.free_share = adapted(
         tuning.free_share, tuning.free_share * _step(too_little), _FREE_SHARE
     )
     tuning.shifts = _shifts(forest, spine)
     _plan_trait_moves(tuning, spine / nodes)
-    least_work = max(_SWEEP_WORK, len(forest.cells) / 4)
+    least_work = max(_SWEEP_WORK, len(forest.cells) / 4 / (_TRAIT_WORK if forest.traits else 1))
     tuning.rounds = adapted_count(tuning.rounds, least_work * (feasible + 1) / (log.work + 1))
     tuning.patience = _PATIENCE
 
 
 def _plan_trait_moves(tuning: Records, held: float) -> None:
     """By the share of the nodes that are `held`. To act anew does little for those."""
-    tuning.anew = min(max(0.6 * (1 - held), _ANEW[0]), _ANEW[1])
+    tuning.anew = min(max(0.8 * (1 - held), _ANEW[0]), _ANEW[1])
     tuning.redraws = 0.5 + 2.5 * held**2
 
 
-def _adapt_worms(tuning: Records, log: Records, layout: Layout, spine: float) -> None:
+def _adapt_worms(forest: Forest, spine: float, held: float) -> None:
     """ε follows the odds of trying to detach, so that orphans come and go with ratios near 1."""
+    tuning, log, layout = forest.tuning, forest.log, forest.layout
+    more, fewer = (_TRAIT_DETACHINGS, _TRAIT_ORPHANS) if forest.traits else (1, 1)
     opening = float(tuning.opening)
     work_of_detaching = (log.worm_work + 1) / (log.worm_steps * opening + 1)
-    too_few = _odds(_orphaned_share(spine)) * (log.closed_steps + 1) / (log.orphan_steps + 1)
+    too_few = _odds(fewer * _orphaned_share(spine)) * (log.closed_steps + 1) / (log.orphan_steps + 1)
     balance = math.exp(adapted(0, log.log_closing / (log.closings + 2), (-10, 10)))
     odds = _odds(opening) * _step(too_few) / _step(balance)
     tuning.opening = adapted(opening, odds / (1 + odds), _OPENING)
     set_epsilon(tuning, tuning.epsilon * _step(too_few) / max(odds, 1))
     affordable = _WORM_WORK * (log.work - log.worm_work) / log.rounds / work_of_detaching
-    detachings = min(_DETACHINGS * spine, affordable / tuning.passes)
+    if forest.traits:  # where all is held, exchanging and crossing do most of the good
+        affordable *= 1 - 0.75 * held**2
+    detachings = min(more * _DETACHINGS * spine, affordable / tuning.passes)
     _share_worm_steps(tuning, layout, detachings / tuning.opening)
 
 

@@ -48,13 +48,13 @@ class TraitTallier:
     def of_actors(self, agents: Agents, occupancy: Ints, width: int) -> tuple[Ints, Tally]:
         """With the cell of each row."""
         dynamics, links = self._problem.dynamics, agents.links
-        program = dynamics.program.ravel().take(links[:, CELL], mode="clip")
-        rows = np.flatnonzero(self._wanted[program] & (links[:, ACTION] >= 0))
+        rows, program = np.flatnonzero(links[:, ACTION] >= 0), dynamics.program.ravel()
+        rows = rows[self._wanted[program[links[rows, CELL]]]]
         inputs, counts = np.zeros((len(rows), width)), np.zeros((len(rows), self._problem.actions))
         counts[np.arange(len(rows)), links[rows, ACTION]] = 1
         inputs[:, -agents.values.shape[1] :] = agents.values[rows]
         _put_counts(dynamics, occupancy, cells := links[rows, CELL], self._features, inputs)
-        return cells, Tally(program[rows], inputs, counts)
+        return cells, Tally(program[cells], inputs, counts)
 
     def _of_roots(self, agents: Agents) -> Tally:
         is_root = agents.links[:, PARENT] < 0
