@@ -136,3 +136,39 @@ def test_people_counted_exactly_in_every_square_are_given_doors():
     result = abmda.run(twin.study, statistics={"door": hall.bound_for(0)}, draws=100, **QUICK)
     assert (result.occupancy["mean"] == twin.occupancy).all()
     assert abs(result.posterior.door.mean() - (twin.agents.query("t == 0").door == 0).sum()) < 1
+
+
+class Voters(abmda.Model):
+    """Each says what it thinks, and some then have young who think alike."""
+
+    def __init__(self):
+        self.young = abmda.Offspring("young", 2)
+        view = abmda.Trait(lambda agent, p: abmda.Categorical(p.shares))
+        self.axes, self.actions = {"kind": ["voter"], "view": view}, ("a", "b", "c", *self.young)
+
+    def timestep(self, agent, world, p):
+        return self.young.chances({0: 0.5, 2: 0.5}) if world.t else "abc"[agent.view]
+
+    def effect(self, agent, action):
+        return [agent] * (1 + self.young.count(action))
+
+
+def voters(steps, **options):
+    inject = [abmda.Inject("fixed", where={"t": 0}, count=12)]
+    shares = {"shares": abmda.Dirichlet([1, 1, 1])}
+    return abmda.Study(Voters(), steps, parameters=shares, inject=inject, **options)
+
+
+def test_the_shares_of_a_categorical_start_have_their_conjugate_posterior():
+    said = abmda.Observe("exact-count", {"t": 0, "action": list("abc"), "count": [8, 3, 1]})
+    planned = voters(2, observe=[said], statistics={"views": {"t": 2, "view": "sum"}})
+    found = abmda.run(planned, draws=300, **QUICK).summary()
+    exact = np.array([2 * (3 + 2), 9 / 15, 4 / 15, 2 / 15])
+    assert (abs(found["mean"] - exact) < 4.5 * found.sd / np.sqrt(found.ess)).all()
+    assert found.ess.min() > 50
+
+
+def test_a_study_of_one_time_takes_traits():
+    planned = voters(0, statistics={"views": {"view": "sum"}})
+    found = abmda.run(planned, draws=300, **QUICK).summary().loc["views"]
+    assert abs(found["mean"] - 12) < 4.5 * found.sd / np.sqrt(found.ess)
