@@ -9,6 +9,7 @@ from scipy import special, stats
 import abmda
 from abmda import Beta, ForEach, Gamma, Inject, Normal, Observe, Truncated
 from abmda._problem.simulation import simulate
+from abmda._results.diagnostics import diagnose
 from abmda._samplers.forward_backward.sampler import ForwardBackwardSampler
 from abmda._samplers.parameters.gradient import Gradient
 from abmda._samplers.parameters.hamiltonian import Hamiltonian
@@ -16,7 +17,6 @@ from abmda._samplers.parameters.scale import Scale
 from abmda._samplers.parameters.tally import Tallier, log_tally, new_scorer
 from abmda._samplers.parameters.target import log_target, new_target
 from tests.samplers.posteriors import new_chain
-from tests.samplers.test_conditional import agrees
 from tests.samplers.test_hierarchies import Sites, arrivals, thetas_of
 
 
@@ -110,32 +110,35 @@ def test_the_expected_tally_has_the_gradient_of_the_evidence():
     )
 
 
-def gamma_rates(sampler):
+def gamma_rates_agree(sampler, draws):
     """Thirty rates, whose counts are thinned Poisson, so that their posteriors are gamma."""
     counts = np.arange(30) % 4
+    rows = {"site": range(30), "count": counts}
     problem = abmda.Study(
         Sites(30),
         steps=1,
         parameters={"rate": ForEach(Gamma(3, 2), over="site")},
         inject=[arrivals(30)],
-        observe=[
-            Observe("binomial-count", {"site": range(30), "count": counts}, where={"t": 0}, p=0.5)
-        ],
+        observe=[Observe("binomial-count", rows, where={"t": 0}, p=0.5)],
     )._compile()
-    theta, exact = (
-        thetas_of(new_chain(problem, sampler), 700),
-        stats.gamma(3 + counts, scale=1 / 2.5),
+    chain, exact = new_chain(problem, sampler), stats.gamma(3 + counts, scale=1 / 2.5)
+    chain.warm_up(40)
+    chain.end_warm_up()
+    standard = (thetas_of(chain, draws) - exact.mean()) / exact.std()
+    found = [diagnose((standard**power).mean(axis=1).reshape(2, -1)) for power in (1, 2)]
+    return all(
+        abs(each.mean - expected) < 4.5 * each.sd / math.sqrt(each.ess)
+        for each, expected in zip(found, (0, 1), strict=True)
     )
-    standard = (theta - exact.mean()) / exact.std()
-    return agrees(standard.mean(axis=1), 0, 30**-0.5) and agrees(standard[:, 3], 0, 1)
 
 
 @pytest.mark.parametrize("sampler", ["basis", "forward-backward"])
 def test_dozens_of_parameters(sampler):
-    assert gamma_rates(sampler)
+    assert gamma_rates_agree(sampler, 300)
 
 
 def test_a_wrong_ratio_fails(monkeypatch):
     propose = Hamiltonian.propose
     monkeypatch.setattr(Hamiltonian, "propose", lambda *given: (propose(*given)[0], 0.0))
-    assert not gamma_rates("basis")
+    monkeypatch.setattr(Hamiltonian, "learn", lambda *given: None)
+    assert not gamma_rates_agree("basis", 300)
