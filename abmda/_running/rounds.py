@@ -22,7 +22,7 @@ from abmda._running.storage.draws import DrawFile
 from abmda._running.storage.folder import Folder
 from abmda._running.storage.summaries import Summaries
 from abmda._running.workers import Workers
-from abmda._samplers.chain import Phase
+from abmda._samplers.chain import Phase, evenly_thinned
 from abmda._samplers.survey import missed_region
 
 _FEWEST_DRAWS = 4  # that can be diagnosed. They are the first round, even if time has run out
@@ -151,6 +151,7 @@ class Rounds:
 
     def _scout(self) -> None:
         """Settle what is watched. These draws are not kept."""
+        self.now = replace(self.now, states=evenly_thinned(self.now.states))
         outcomes, cells = (
             self._round(segments.scout, most_seconds=self._pace.most_seconds(False)),
             None,

@@ -45,6 +45,16 @@ class Phase(IntEnum):
     SAMPLING = 2
 
 
+def evenly_thinned(states: Sequence[State]) -> list[State]:
+    """The states of chains that have warmed up, each with the mean of their sweeps between draws.
+
+    Each chain's own estimate is noisy. Those that thin least would limit the effective draws, and
+    the one that thins most would keep the others waiting.
+    """
+    thinning = round(np.mean([each["counters"][-1] for each in states]))
+    return [{**each, "counters": np.append(each["counters"][:-1], thinning)} for each in states]
+
+
 class Chain:
     """Cheap to make: the work is done in `advance`. A seed fixes every draw; no clock is read.
 

@@ -19,6 +19,7 @@ from abmda._samplers.parameters.curvature import axes_by_gradient, fit_gaussian,
 from abmda._samplers.parameters.gradient import Gradient
 from abmda._samplers.parameters.hamiltonian import Hamiltonian, are_dozens
 from abmda._samplers.parameters.interweaving import Interweaving
+from abmda._samplers.parameters.overrelaxation import NO_MIRRORS, Overrelaxation
 from abmda._samplers.parameters.prior_tables import log_tabled
 from abmda._samplers.parameters.scale import Scale
 from abmda._samplers.parameters.slices import scan
@@ -40,7 +41,7 @@ class ConditionalUpdate:
         self.axes = np.delete(self.axes, self.interweaving.hyperparameters, axis=0)
         self._hamiltonian = Hamiltonian(rng) if are_dozens(problem) else None
         self._gradient = Gradient(problem) if self._hamiltonian else None
-        self._is_tuned = False
+        self._is_tuned, self.overrelaxation = False, Overrelaxation()
         # A cache of the last result, since it is usually the next argument.
         self._last: tuple[bytes, float] = (b"", 0.0)
 
@@ -65,6 +66,7 @@ class ConditionalUpdate:
             values = np.array([self.log_density(tally, point) for point in points])
             self.axes = fit_gaussian(self.axes.T, 1.0, values).root.T.copy()
         self._is_tuned = True
+        self.overrelaxation.tune(self.axes)
         self.interweaving.clear()
 
     def log_density(self, tally: Tally, free: Floats) -> float:
@@ -88,12 +90,14 @@ class ConditionalUpdate:
         return {
             "axes": self.axes.copy(),
             "is_tuned": np.array(self._is_tuned),
+            **nested("mirrors", self.overrelaxation.state()),
             **nested("interweaving", self.interweaving.state()),
             **nested("hamiltonian", self._hamiltonian.state() if self._hamiltonian else {}),
         }
 
     def restore(self, state: State) -> None:
         self.axes, self._is_tuned = np.array(state["axes"]), bool(state["is_tuned"])
+        self.overrelaxation.restore(part("mirrors", state))
         self.interweaving.restore(part("interweaving", state))
         if self._hamiltonian:
             self._hamiltonian.restore(part("hamiltonian", state))
@@ -131,10 +135,11 @@ class ConditionalUpdate:
     def _slice(self, free: Floats, tally: Tally, learn: bool, reach: float) -> Floats:
         axes, moved = self.axes, free.copy()
         count = _SLICES_AMONG_DOZENS if self._hamiltonian else math.ceil(reach * len(axes))
+        mirrors = NO_MIRRORS if learn or count < len(axes) else self.overrelaxation.mirrors
         if count < len(axes):
             axes = axes[self._rng.permutation(len(axes))[:count]]
         order, stream = np.zeros(len(axes) + 1, np.int64), self._rng.bit_generator.random_raw(4)
-        scan(self._target, self._scorer, tally, axes, order, stream, moved)
+        scan(self._target, self._scorer, tally, axes, mirrors, order, stream, moved)
         return moved
 
     def _interweave(self, free: Floats, tally: Tally, learn: bool, reach: float) -> Floats:

@@ -8,6 +8,7 @@ scan also proposes parameters from their tables.
 import math
 
 from abmda._jit import Floats, Ints, inline_kernel, kernel
+from abmda._samplers.parameters.overrelaxation import Mirrors
 from abmda._samplers.parameters.prior_tables import density_in, gap_of
 from abmda._samplers.parameters.tally import Scorer, Tally
 from abmda._samplers.parameters.target import Target, log_target
@@ -17,6 +18,7 @@ _LEAPING_WORK = 200  # rows of the tally that are scored
 _WIDTH = 3.0  # of a slice's first interval, in conditional standard deviations
 _MOST_WIDTHS = 12
 _MOST_SHRINKS = 100
+_NEWTON_STEPS, _NEAR_MODE, _LONGEST_STEP = 3, 1.5, 6.0  # the last two in standard deviations too
 
 
 @kernel
@@ -45,6 +47,34 @@ def _leap(
     return here
 
 
+@kernel
+def _step_to_mode(
+    target: Target,
+    scorer: Scorer,
+    tally: Tally,
+    free: Floats,
+    axis: Floats,
+    mirrors: Mirrors,
+    index: int,
+) -> float:
+    """It finds the same point from anywhere on the line, so a reflection about it undoes itself."""
+    step = 0.0
+    for i in range(len(free)):
+        step += mirrors.dual[index, i] * (mirrors.centre[i] - free[i])
+    for _ in range(_NEWTON_STEPS):
+        left = log_target(target, scorer, tally, free, axis, step - 1)
+        right = log_target(target, scorer, tally, free, axis, step + 1)
+        bend = 2 * log_target(target, scorer, tally, free, axis, step) - left - right
+        if not 0 < bend < math.inf:
+            break
+        onward = min(max((right - left) / (2 * bend), -_LONGEST_STEP), _LONGEST_STEP)
+        step += onward
+        if abs(onward) < _NEAR_MODE:
+            break
+    target.barred[0] = math.nan  # these points may be far from the posterior
+    return step
+
+
 @inline_kernel
 def _shuffle(order: Ints, stream: Ints) -> None:
     for i in range(len(order)):
@@ -59,11 +89,12 @@ def scan(
     scorer: Scorer,
     tally: Tally,
     axes: Floats,
+    mirrors: Mirrors,
     order: Ints,
     stream: Ints,
     free: Floats,
 ) -> None:
-    """Move `free` by a slice along each axis, and by leaps, in a random order."""
+    """Move `free` by a slice or a reflection along each axis, and by leaps, in a random order."""
     here = log_target(target, scorer, tally, free, free, 0.0)
     if here == -math.inf:
         return
@@ -74,6 +105,14 @@ def scan(
                 here = _leap(target, scorer, tally, stream, free, here)
             continue
         axis, level = axes[index], here + math.log1p(-uniform(stream))
+        if len(mirrors.chance) and uniform(stream) < mirrors.chance[index]:
+            step = 2 * _step_to_mode(target, scorer, tally, free, axis, mirrors, index)
+            there = log_target(target, scorer, tally, free, axis, step)
+            if there >= level:
+                here = there
+                for i in range(len(free)):
+                    free[i] = target.point[i]
+            continue
         left = -_WIDTH * uniform(stream)
         right, leftward = left + _WIDTH, below(stream, _MOST_WIDTHS)
         for _ in range(leftward):

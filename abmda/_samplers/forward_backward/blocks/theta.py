@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from abmda._jit import Floats, Ints
+from abmda._problem.arrays import Trajectory
 from abmda._samplers.forward_backward.blocks.histories import Blocks
 from abmda._samplers.interface import Gaussian, State
 from abmda._samplers.parameters.alternation import Alternation
@@ -38,6 +39,11 @@ class TallyMoves(Alternation):
 
     def approach(self, theta: Floats, *, widely: bool) -> Floats | None:
         return self._approach(theta) if widely else None
+
+    def move(self, theta: Floats, learn: bool) -> tuple[Floats, Trajectory | None]:
+        if learn:
+            self.update.overrelaxation.note(self.update.scale.to_free(theta))
+        return super().move(theta, learn)
 
 
 class BlockThetaMoves:
