@@ -1,0 +1,184 @@
+"""The forward passes: the path that the guide expects, and the one that innovations give."""
+
+import math
+
+from abmda._jit import Floats, kernel
+from abmda._problem.limits import MOST_AGENTS
+from abmda._samplers.basis.guided.backward import add_results, agents_of
+from abmda._samplers.basis.guided.choices import choose, guided_share
+from abmda._samplers.basis.guided.guide import Guide, Witness
+from abmda._samplers.basis.guided.laws import count_inputs, linearise, reads_counts, timestep
+from abmda._samplers.basis.guided.stages import Source
+from abmda._samplers.basis.guided.terms import log_number, log_reading
+from abmda._samplers.reference import inline_routine, routine
+
+_FEW = 10.0  # agents, below which a change of the reference is not judged by its ratio
+
+
+@kernel
+def follow(guide: Guide) -> float:
+    """Move the reference to the path that the guide expects. Returns the largest relative change."""
+    stages, reference, change = guide.stages, guide.reference, 0.0
+    for stage in range(len(stages.time)):
+        before = reference.layers[stages.layer_start[max(stage - 1, 0)] :]
+        after = reference.layers[stages.layer_start[stage] :]
+        width, offset = _begin(guide, stage, after)
+        sources = range(stages.source_start[stage], stages.source_start[stage + 1])
+        for source in sources:
+            if reads_counts(guide, source):
+                linearise(guide, source, before)
+            chance = guide.laws.chance[stages.edge_start[source] :]
+            _expect(guide, source, agents_of(guide, source, before), chance, offset)
+        for source in sources:
+            agents, unit, remaining = agents_of(guide, source, before), guide.laws.unit[source], 1.0
+            last = stages.edge_start[source + 1] - 1
+            for edge in range(stages.edge_start[source], last + 1):
+                shares = _split(guide.scratch.tilted, edge - offset, last - offset)
+                taken, left = shares
+                if min(shares) > 0:
+                    g, n = _gradient(guide, edge - source, width), agents * remaining
+                    c = guide.quadratics.curvature[edge - source]
+                    taken, left = guided_share(n, taken, left, unit * g, unit * c)
+                    _settle(guide, edge, last, offset, n * (taken - shares[0]))
+                reference.share[edge], remaining = remaining * taken, remaining * left
+                flow, old = agents * reference.share[edge], reference.flow[edge]
+                if stages.kind[source] != Source.NUMBER.value or edge < last:
+                    if math.isnan(flow):
+                        return math.inf
+                    change = max(change, abs(flow - old) / (_FEW + min(flow, old)))
+                reference.flow[edge] = flow
+                add_results(guide, edge, flow, after)
+        for place in range(width):
+            after[place] = min(after[place], MOST_AGENTS)
+    return change
+
+
+@kernel
+def transport(
+    guide: Guide, innovations: Floats, flows: Floats, layers: Floats, weights: Floats, back: bool
+) -> None:
+    """Fill in a trajectory from its innovations, or if `back` the reverse, and each component's
+    log weight. Going back, `innovations` must hold fresh normals."""
+    stages = guide.stages
+    for component in range(len(weights)):
+        weights[component] = 0.0
+        for stage in range(stages.stage_start[component], stages.stage_start[component + 1]):
+            before = layers[stages.layer_start[max(stage - 1, 0)] :]
+            after = layers[stages.layer_start[stage] :]
+            weights[component] += take_stage(guide, stage, before, after, innovations, flows, back)
+            if not weights[component] > -math.inf:
+                weights[component] = -math.inf
+                break
+
+
+@routine
+def take_stage(
+    guide: Guide,
+    stage: int,
+    before: Floats,
+    after: Floats,
+    innovations: Floats,
+    flows: Floats,
+    back: bool,
+) -> float:
+    """Returns the log of the stage's density, with its readings, over the guide's."""
+    stages, scratch, weight = guide.stages, guide.scratch, 0.0
+    width, offset = _begin(guide, stage, after)
+    sources = range(stages.source_start[stage], stages.source_start[stage + 1])
+    for source in sources:
+        agents, chance = agents_of(guide, source, before), guide.laws.chance[stages.edge_start[source] :]
+        if agents > 0 and reads_counts(guide, source):
+            chance = scratch.chance
+            count_inputs(guide, source, before)
+            timestep(guide, source, chance)
+        if not _expect(guide, source, agents, chance, offset) and agents > 0:
+            guide.witness[Witness.STAGE.value] = stage
+            for place in range(stages.layer_start[stage] - stages.layer_start[stage - 1]):
+                guide.witness[Witness.LAYER.value + place] = before[place]
+            return -math.inf
+    for source in sources:
+        n, last = agents_of(guide, source, before), stages.edge_start[source + 1] - 1
+        is_number = stages.kind[source] == Source.NUMBER.value
+        for edge in range(stages.edge_start[source], last):
+            shares = _split(scratch.tilted, edge - offset, last - offset)
+            if n > 0 and min(shares) > 0:
+                choice, known = edge - source, flows[edge] if back else math.nan
+                chances = _split(scratch.weight, edge - offset, last - offset)
+                g, z = _gradient(guide, choice, width), innovations[choice]
+                k, z, ratio = choose(guide, source, edge, n, chances, shares, g, z, known)
+                innovations[choice], weight = z, weight + ratio
+                _settle(guide, edge, last, offset, k - n * shares[0])
+            else:
+                k = n if shares[0] > 0 else 0.0
+                weight += log_number(guide, stages.law[source], k) if is_number else 0.0
+            if not weight > -math.inf or (back and k != flows[edge]):
+                return -math.inf
+            flows[edge], n = k, n - k
+            add_results(guide, edge, k, after)
+        flows[last] = n
+        add_results(guide, last, n, after)
+    total = 0.0
+    for place in range(width):
+        total += after[place] * (stages.state[stages.layer_start[stage] + place] >= 0)
+    for reading in range(stages.reading_start[stage], stages.reading_start[stage + 1]):
+        count = after[stages.reading_place[reading]]
+        weight += log_reading(guide, stages.reading_factor[reading], count)
+    return weight if total <= MOST_AGENTS else -math.inf
+
+
+@routine
+def _begin(guide: Guide, stage: int, after: Floats) -> tuple[int, int]:
+    """Keep the reference's layer in `direction`, and clear `after`, which may be that very layer.
+
+    Returns its width, and the stage's first edge.
+    """
+    stages, start = guide.stages, guide.stages.layer_start[stage]
+    width = stages.layer_start[stage + 1] - start
+    for place in range(width):
+        guide.scratch.direction[place] = guide.reference.layers[start + place]
+        guide.scratch.deviation[place] = -guide.reference.layers[start + place]
+        after[place] = 0.0
+    return width, stages.edge_start[stages.source_start[stage]]
+
+
+@inline_routine
+def _expect(guide: Guide, source: int, agents: float, chance: Floats, offset: int) -> bool:
+    """Keep the chances, plain and tilted, and add the tilted mean to `deviation`."""
+    first, end = guide.stages.edge_start[source], guide.stages.edge_start[source + 1]
+    scratch, total = guide.scratch, 0.0
+    for edge in range(first, end):
+        scratch.weight[edge - offset] = chance[edge - first]
+        scratch.tilted[edge - offset] = chance[edge - first] * guide.quadratics.tilt[edge]
+        total += scratch.tilted[edge - offset]
+    for edge in range(first, end if total > 0 else first):
+        add_results(guide, edge, agents * scratch.tilted[edge - offset] / total, scratch.deviation)
+    return total > 0
+
+
+@inline_routine
+def _split(weights: Floats, i: int, last: int) -> tuple[float, float]:
+    """The shares of one edge and of all that follow it. Each is exact, however near 0 it is."""
+    rest = 0.0
+    for j in range(i + 1, last + 1):
+        rest += weights[j]
+    total = weights[i] + rest
+    return (weights[i] / total, rest / total) if total > 0 else (0.0, 1.0)
+
+
+@inline_routine
+def _gradient(guide: Guide, choice: int, width: int) -> float:
+    row, g = guide.quadratics.row[guide.stages.row_start[choice] :], 0.0
+    for place in range(width):
+        g += row[place] * guide.scratch.deviation[place]
+    return guide.quadratics.gradient[choice] - g
+
+
+@inline_routine
+def _settle(guide: Guide, edge: int, last: int, offset: int, excess: float) -> None:
+    """More agents than expected take this edge, and so fewer are left for the later ones."""
+    tilted, rest = guide.scratch.tilted, 0.0
+    add_results(guide, edge, excess, guide.scratch.deviation)
+    for later in range(edge + 1, last + 1):
+        rest += tilted[later - offset]
+    for later in range(edge + 1, last + 1):
+        add_results(guide, later, -excess * tilted[later - offset] / rest, guide.scratch.deviation)

@@ -1,0 +1,120 @@
+"""All that the kernels read and write for one value of θ."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from abmda._jit import Floats, Ints
+from abmda._problem.arrays import Factors, Kinds, Tables, Tape
+from abmda._problem.problem import Problem
+from abmda._samplers.basis.guided.stages import Stages
+
+LONGEST_TABLE = 128  # of the values of one choice
+
+
+class Reference(NamedTuple):
+    """The real-valued path that the guide expects. It need not be continuous."""
+
+    layers: Floats
+    flow: Floats  # [edge]
+    share: Floats  # [edge]: of its source's agents, even if that has next to none
+
+
+class Laws(NamedTuple):
+    """The model's own laws at θ, and at the reference where they depend on counts."""
+
+    chance: Floats  # [edge]
+    slope: Floats  # [source][slot, edge]: the derivative of the chance
+    # An injected number is guided as if it were `unit` times a binomial, with `size` at most.
+    size: Floats  # [source]
+    unit: Floats
+
+
+class Quadratics(NamedTuple):
+    """What stands for the log likelihood of later readings. Each is in counts less the reference's.
+
+    For a layer v it is `linear @ v - v @ square @ v / 2`. For a choice it is `g ε - curvature ε²/2`,
+    where ε is the number chosen less its tilted mean, and g is `gradient - row @ v` for the layer v
+    that the choices so far lead us to expect.
+    """
+
+    tilt: Floats  # [edge]: multiplies the chance
+    gradient: Floats  # [choice]
+    curvature: Floats
+    row: Floats
+    linear: Floats
+    square: Floats
+    reading: Floats  # [reading, (gradient, curvature)]
+
+
+class Scratch(NamedTuple):
+    chance: Floats  # [a source's edge]
+    other: Floats
+    weight: Floats  # [a stage's edge]
+    tilted: Floats
+    deviation: Floats  # [place]
+    direction: Floats
+    linear: Floats
+    square: Floats  # [place * place]
+    product: Floats
+    jacobian: Floats
+    table: Floats
+    registers: Floats
+    moments: Floats  # [kind, (mean, variance)] of an injected number; NaN until it is needed
+    seen: Ints  # [program]: a source whose chances it has given, or -1
+
+
+class Witness(IntEnum):
+    """Of the last stage at which a draw met probabilities that were not valid."""
+
+    STAGE = 0  # or -1
+    LAYER = 1  # from here on, the layer before it
+
+
+class Guide(NamedTuple):
+    stages: Stages
+    tape: Tape
+    kinds: Kinds
+    injections: Factors
+    observations: Factors
+    tables: Tables
+    reference: Reference
+    laws: Laws
+    quadratics: Quadratics
+    scratch: Scratch
+    witness: Floats
+
+
+def new_guide(problem: Problem, stages: Stages) -> Guide:
+    edges, sources, counts = len(stages.label), len(stages.kind), len(stages.state)
+    choices, width = edges - sources, widest(stages)
+    of_source = np.diff(stages.edge_start).max(initial=0)
+    of_stage = np.diff(stages.edge_start[stages.source_start]).max(initial=0)
+
+    def zeros(*sizes: int) -> list[Floats]:
+        return [np.zeros(size) for size in sizes]
+
+    sizes = (choices, choices, stages.row_start[-1], counts, stages.square_start[-1])
+    return Guide(
+        stages,
+        problem.tape,
+        problem.kinds,
+        problem.injections,
+        problem.observations,
+        problem.tables(np.full(len(problem.parameters), np.nan)),
+        Reference(*zeros(counts, edges, edges)),
+        Laws(*zeros(edges, stages.slope_start[-1], sources), np.ones(sources)),
+        Quadratics(np.ones(edges), *zeros(*sizes), np.zeros((len(stages.reading_place), 2))),
+        Scratch(
+            *zeros(of_source, of_source, of_stage, of_stage, *[width] * 3, *[width**2] * 3),
+            *zeros(LONGEST_TABLE, problem.tape.registers),
+            np.zeros((len(problem.kinds.program), 2)),
+            np.zeros(len(problem.tape.entry), np.int64),
+        ),
+        np.full(Witness.LAYER + width, -1.0),
+    )
+
+
+def widest(stages: Stages) -> int:
+    return int(np.diff(stages.layer_start).max(initial=0))

@@ -1,0 +1,285 @@
+"""A trajectory as a sequence of choices, laid out for the guide.
+
+A *stage* is one step of one independent component. It turns a *layer* of counts into the next. A
+layer holds the cells that can be occupied at one time, the running sums of readings, and *pools* of
+injected agents who have yet to be placed.
+
+Each *source* of a stage shares its agents among its *edges*, as one binomial *choice* for each edge
+but the last. Every agent on an edge adds its *results* to the next layer.
+"""
+
+from collections import Counter, defaultdict
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from abmda._jit import Flags, Ints
+from abmda._polyhedron.reachability import reach
+from abmda._problem.arrays import UNBOUNDED, Factors
+from abmda._problem.problem import Problem
+from abmda._problem.sums import owners, starts
+
+MOST_EDGES = 200_000
+NOTHING = -1
+
+
+class Source(IntEnum):
+    CELL = 0  # its edges are actions
+    SUM = 1  # one edge carries a running sum on
+    POOL = 2  # its edges are this time's sites, and then waiting for a later one
+    NUMBER = 3  # how many an injection brings: those on its first edge
+
+
+class Stages(NamedTuple):
+    """All are int64. A *place* is a position within a layer."""
+
+    stage_start: Ints  # [component + 1]
+    time: Ints  # [stage]: of the layer that it makes
+    layer_start: Ints  # [stage + 1]
+    square_start: Ints  # [stage + 1]: likewise for a matrix as wide as the layer
+    source_start: Ints  # [stage + 1]
+    reading_start: Ints  # [stage + 1]: those that are complete in its layer
+    state: Ints  # [layer's count]: of a cell, or NOTHING
+    kind: Ints  # [source]
+    place: Ints  # [source]: in the layer before
+    law: Ints  # [source]: a cell's program, or an injection's factor
+    slot_start: Ints  # [source + 1]
+    slope_start: Ints  # [source + 1]: for a table [slot, edge]
+    edge_start: Ints  # [source + 1]. Edge e of source s is choice e - s
+    own_weight: Ints  # [slot]: how many times the agent counts itself
+    member_start: Ints  # [slot + 1]
+    member_place: Ints
+    member_weight: Ints
+    label: Ints  # [edge]: an action, a site, or for waiting the next site
+    result_start: Ints  # [edge + 1]
+    result_place: Ints
+    result_amount: Ints
+    row_start: Ints  # [choice + 1]: for a row as wide as the layer
+    reading_place: Ints
+    reading_factor: Ints
+    closing_start: Ints  # [choice + 1]: the bounded readings for which it is the last to matter
+    closing_reading: Ints
+    closing_amount: Ints  # what one more agent on its edge adds to the sum
+
+
+class Layout(NamedTuple):
+    stages: Stages
+    events: Ints  # [(edge, event), pair]
+    sites: Ints  # [(edge, site), pair]
+    numbers: Ints  # [(edge, injection), pair]
+
+
+def lay_out(problem: Problem) -> Layout | None:
+    """None if there would be too many edges."""
+    bounds = reach(problem)
+    if np.count_nonzero(bounds.events) + len(problem.sites) > MOST_EDGES:
+        return None
+    return _Builder(problem, bounds.occupancy > 0, bounds.events > 0).build()
+
+
+class _Builder:
+    def __init__(self, problem: Problem, live: Flags, possible: Flags) -> None:
+        self._problem, self._live = problem, live
+        # A cell whose timestep is never valid still needs an edge, on which its agents fail.
+        self._possible = possible.copy()
+        self._possible[..., 0] |= live[:-1] & ~possible.any(axis=2)
+        self._lists: dict[str, list[int]] = defaultdict(list)
+        self._pairs: dict[str, list[tuple[int, int]]] = defaultdict(list)
+        self._in_sums: dict[tuple[bool, int], list[int]] = defaultdict(list)
+        self._one_cell: dict[int, int] = {}
+        self._readings = [self._span(f) for f in range(len(problem.observations.low))]
+        self._site_times = problem.sites // problem.states
+        self._before: dict[tuple[Source, int], int] = {}
+        self._after: dict[tuple[Source, int], int] = {}
+        self._amounts: list[list[Counter[int]]] = []  # of the stage's sources, for each edge
+
+    def build(self) -> Layout:
+        problem, lists = self._problem, self._lists
+        component = self._components()
+        parts = np.split(component, np.cumsum([problem.states, len(self._readings)]))
+        members: dict[int, tuple[list[int], ...]] = defaultdict(lambda: ([], [], []))
+        for which, labels in enumerate(parts):
+            for item, label in enumerate(labels.tolist()):
+                if which or self._live[:, item].any():
+                    members[label][which].append(item)
+        for states, readings, injections in members.values():
+            self._add_component(np.array(states, int), readings, injections)
+
+        found = {name: np.array(lists[name], np.int64) for name in Stages._fields}
+        widths, sources = found["layer_start"], found["source_start"]
+        found["square_start"] = widths**2
+        found["slope_start"] = found["slot_start"] * found["edge_start"]
+        found["row_start"] = widths.repeat(sources).repeat(found["edge_start"] - 1)
+        found = {k: starts(v) if k.endswith("_start") else v for k, v in found.items()}
+        pairs = (np.array(self._pairs[k], np.int64).reshape(-1, 2).T for k in Layout._fields[1:])
+        return Layout(Stages(**found), *pairs)
+
+    def _span(self, factor: int) -> tuple[int, int, list[int]]:
+        """The first and last layers that a reading sums, and its states."""
+        problem, sums = self._problem, self._problem.observations.sums
+        members, of_events = _members(problem.observations, factor), bool(sums.of_events[factor])
+        members = members[(self._possible if of_events else self._live).ravel()[members]]
+        if not len(members):
+            return 0, 0, []
+        times, states = np.divmod(members // (problem.actions if of_events else 1), problem.states)
+        if len(members) == 1 and not of_events:
+            self._one_cell[factor] = int(states[0])
+        else:
+            for member in members.tolist():
+                self._in_sums[of_events, member].append(factor)
+        return int(times[0]) + of_events, int(times[-1]) + of_events, np.unique(states).tolist()
+
+    def _components(self) -> Ints:
+        """A label for each state, then each reading, then each injection."""
+        problem, dynamics, size = self._problem, self._problem.dynamics, self._problem.states
+        is_live, event = self._live.any(axis=0), owners(dynamics.result_start)
+        happens = self._possible.any(axis=0).ravel()[event]
+        links = [(event[happens] // problem.actions, dynamics.result[happens])]
+        hub = size + len(self._readings) + len(problem.injections.low)  # of the features
+        reader = owners(dynamics.slot_start)
+        links.append((reader[is_live[reader]], hub + dynamics.slot_feature[is_live[reader]]))
+        feature, counted = owners(dynamics.feature_start), dynamics.feature_state
+        matters = is_live[counted] & np.isin(hub + feature, links[-1][1])
+        links.append((counted[matters], hub + feature[matters]))
+        for factor, (_, _, states) in enumerate(self._readings):
+            links.append((np.array(states, int), np.full(len(states), size + factor)))
+        injection = size + len(self._readings) + owners(problem.injections.sums.member_start)
+        links.append((problem.sites % size, injection))
+        ends, nodes = np.hstack([np.array(each, np.int64) for each in links]), hub + problem.features
+        graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (nodes, nodes))
+        return connected_components(graph, directed=False)[1][:hub]
+
+    def _add_component(self, states: Ints, readings: list[int], injections: list[int]) -> None:
+        summing, due, pooled, acting = (defaultdict[int, list[int]](list) for _ in range(4))
+        for factor in readings:
+            first, last, _ = self._readings[factor]
+            due[last].append(factor)
+            for t in () if factor in self._one_cell else range(first, last + 1):
+                summing[t].append(factor)
+        for factor in injections:
+            times = self._site_times[self._sites(factor)].tolist()
+            for t in range(times[0] - (len(times) > 1), times[-1] + 1):
+                acting[t].append(factor)
+                pooled[t] += [factor] * (t < times[-1])
+
+        self._after, stages = {}, 0
+        for t in range(-1, self._problem.steps + 1):
+            cells = states[self._live[t, states]].tolist() if t >= 0 else []
+            keys = zip(Source, (cells, summing[t], pooled[t]), strict=False)
+            layer = [(kind, item) for kind, items in keys for item in items]
+            self._before, self._after = self._after, {key: i for i, key in enumerate(layer)}
+            if layer or self._before or acting[t]:
+                self._add_stage(t, acting[t], due[t])
+                stages += 1
+        self._lists["stage_start"].append(stages)
+
+    def _add_stage(self, t: int, injections: list[int], readings: list[int]) -> None:
+        lists, self._amounts = self._lists, []
+        for factor in injections:
+            self._add_injection(t, factor)
+        for (kind, item), place in self._before.items():
+            if kind == Source.CELL:
+                self._add_cell(t - 1, item, place)
+            elif kind == Source.SUM and (kind, item) in self._after:
+                self._add_source(kind, place, NOTHING, {NOTHING: [self._after[kind, item]]})
+        lists["time"].append(t)
+        lists["layer_start"].append(len(self._after))
+        lists["state"] += [item if kind == Source.CELL else NOTHING for kind, item in self._after]
+        lists["source_start"].append(len(self._amounts))
+        self._add_readings(readings)
+
+    def _add_readings(self, readings: list[int]) -> None:
+        lists, observations = self._lists, self._problem.observations
+        steps = [  # of each choice; right wherever no later choice matters
+            {
+                place: edges[i][place] - edges[-1][place]
+                for place in (edges[i] | edges[-1])
+                if edges[i][place] != edges[-1][place]
+            }
+            for edges in (self._amounts if readings else [])
+            for i in range(len(edges) - 1)
+        ]
+        last = {place: choice for choice, step in enumerate(steps) for place in step}
+        closing = defaultdict(list)
+        for factor in readings:
+            cell = self._one_cell.get(factor)
+            place = self._after[(Source.SUM, factor) if cell is None else (Source.CELL, cell)]
+            is_bounded = observations.low[factor] > 0 or observations.high[factor] < UNBOUNDED
+            if is_bounded and place in last:
+                closing[last[place]].append((len(lists["reading_place"]), steps[last[place]][place]))
+            lists["reading_place"].append(place)
+            lists["reading_factor"].append(factor)
+        lists["reading_start"].append(len(readings))
+        for choice in range(sum(len(edges) - 1 for edges in self._amounts)):
+            lists["closing_start"].append(len(closing[choice]))
+            lists["closing_reading"] += [reading for reading, _ in closing[choice]]
+            lists["closing_amount"] += [amount for _, amount in closing[choice]]
+
+    def _add_injection(self, t: int, factor: int) -> None:
+        sites, edge, pool = self._sites(factor), len(self._lists["label"]), (Source.POOL, factor)
+        now = [site for site in sites if self._site_times[site] == t]
+        self._pairs["sites"] += enumerate(now, edge)
+        edges = {site: self._arrival(int(self._problem.sites[site])) for site in now}
+        if pool in self._after:
+            edges[next(site for site in sites if self._site_times[site] > t)] = [self._after[pool]]
+        if pool in self._before:
+            self._add_source(Source.POOL, self._before[pool], factor, edges)
+        else:
+            self._pairs["numbers"].append((edge, factor))
+            self._add_source(Source.NUMBER, NOTHING, factor, edges | {NOTHING: []})
+
+    def _add_cell(self, t: int, state: int, place: int) -> None:
+        problem, dynamics, lists = self._problem, self._problem.dynamics, self._lists
+        edges, later = {}, (t + 1) * problem.states
+        for action in np.flatnonzero(self._possible[t, state]).tolist():
+            own = state * problem.actions + action
+            event = t * problem.states * problem.actions + own
+            self._pairs["events"].append((len(lists["label"]) + len(edges), event))
+            results = dynamics.result[dynamics.result_start[own] : dynamics.result_start[own + 1]]
+            edges[action] = [each for r in results.tolist() for each in self._arrival(later + r)]
+            edges[action] += self._sums(True, event)
+        slots = dynamics.slot_feature[dynamics.slot_start[state] : dynamics.slot_start[state + 1]]
+        for feature in slots.tolist():
+            within = slice(dynamics.feature_start[feature], dynamics.feature_start[feature + 1])
+            counted = dynamics.feature_state[within].tolist()
+            weights = dict(zip(counted, dynamics.feature_weight[within].tolist(), strict=True))
+            live = [each for each in counted if (Source.CELL, each) in self._before]
+            lists["own_weight"].append(weights.get(state, 0))
+            lists["member_start"].append(len(live))
+            lists["member_place"] += [self._before[Source.CELL, each] for each in live]
+            lists["member_weight"] += [weights[each] for each in live]
+        self._add_source(Source.CELL, place, int(dynamics.program[t, state]), edges, len(slots))
+
+    def _add_source(
+        self, kind: Source, place: int, law: int, edges: dict[int, list[int]], slots: int = 0
+    ) -> None:
+        """`edges` gives each label's results."""
+        lists = self._lists
+        own = {"kind": kind, "place": place, "law": law, "slot_start": slots}
+        for name, number in (own | {"edge_start": len(edges)}).items():
+            lists[name].append(number)
+        lists["label"] += edges
+        self._amounts.append([Counter(results) for results in edges.values()])
+        for amounts in self._amounts[-1]:
+            lists["result_start"].append(len(amounts))
+            lists["result_place"] += amounts
+            lists["result_amount"] += amounts.values()
+
+    def _arrival(self, cell: int) -> list[int]:
+        """The places that one agent in a cell adds to."""
+        place = self._after.get((Source.CELL, cell % self._problem.states))
+        return [] if place is None else [place, *self._sums(False, cell)]
+
+    def _sums(self, of_events: bool, member: int) -> list[int]:
+        return [self._after[Source.SUM, f] for f in self._in_sums.get((of_events, member), ())]
+
+    def _sites(self, factor: int) -> range:
+        return range(*self._problem.injections.sums.member_start[factor : factor + 2])
+
+
+def _members(factors: Factors, factor: int) -> Ints:
+    start = factors.sums.member_start
+    return factors.sums.member[start[factor] : start[factor + 1]]
