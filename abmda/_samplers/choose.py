@@ -15,9 +15,9 @@ from abmda._jit import Floats
 from abmda._problem.arrays import UNBOUNDED
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
+from abmda._samplers.crowding import crowding_at
 from abmda._samplers.interface import Sampler
 from abmda._samplers.parameters.first import first_theta
-from abmda._samplers.parameters.forward import try_simulating
 from abmda._samplers.trial import best_in_trial, fits_a_trial
 
 if TYPE_CHECKING:
@@ -88,7 +88,7 @@ def choose_sampler(
 
     rng = np.random.default_rng(seed)
     theta = first_theta(problem, rng) if theta is None else np.array(theta, np.float64)
-    crowding, agents = _crowding(problem, theta, rng)
+    crowding, agents = crowding_at(problem, theta, rng)
     may_try = whole_run and fits_a_trial(problem, agents)
     summing = _Summing(components, theta, rng) if components else None
     if summing and (exact := summing.within(summing.cheap_work(agents, may_try=may_try))):
@@ -125,20 +125,6 @@ def _make(problem: Problem, name: str) -> Sampler:
         return components
     module, attribute = _CLASSES[name]
     return getattr(import_module(module), attribute)(problem)
-
-
-def _crowding(problem: Problem, theta: Floats, rng: np.random.Generator) -> tuple[float, float]:
-    """From a few simulations: the mean occupancy of an agent's own cell, and all the agents."""
-    if problem.fermionic:
-        return 1.0, 0.0
-    tables, found = problem.tables(theta), []
-    for _ in range(3):
-        simulated = try_simulating(problem, tables, theta, rng, fermionic=False)
-        if simulated is not None and simulated[1].any():
-            agents = simulated[1][simulated[1] > 0].astype(float)
-            found.append((agents @ agents / agents.sum(), agents.sum()))
-    crowding, total = np.median(found or [(1.0, 0.0)], axis=0)
-    return float(crowding), float(total)
 
 
 def _has_exact_totals(problem: Problem) -> bool:

@@ -11,6 +11,8 @@ from abmda._samplers.basis.guides import Rates
 from abmda._samplers.basis.network import build_network
 from abmda._samplers.basis.walk import new_walk
 from abmda._samplers.basis.walker import BasisWalker
+from abmda._samplers.crowding import may_be_crowded
+from abmda._samplers.interface import Walker
 from abmda._samplers.stream import new_stream
 
 _EVENT_BYTES = 900  # at the peak of set-up
@@ -18,20 +20,31 @@ _EVENT_BYTES = 900  # at the peak of set-up
 
 class BasisSampler:
     name = "basis"
-    starts_by_solver = True
     draws_afresh = False
     suit_theta = None
     has_slow_cells = False
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, *, guided: bool | None = None) -> None:
+        """Unless `guided` says, it adds the guided moves if the agents are a crowd."""
         _check_size(problem)
+        self._layout = None
+        if guided or (guided is None and may_be_crowded(problem)):
+            from abmda._samplers.basis.guided.stages import lay_out
+
+            self._layout = lay_out(problem)
+        self.starts_by_solver = self._layout is None
         self._problem = problem
         columns, self._network, self._moves = build_network(problem)
         self._edges, self._rates = (columns.events, columns.sites), Rates(columns)
 
-    def walker(self, theta: Floats, rng: np.random.Generator) -> BasisWalker:
+    def walker(self, theta: Floats, rng: np.random.Generator) -> Walker:
         walk = new_walk(self._problem, self._network, self._moves, theta, new_stream(rng))
-        return BasisWalker(self._problem, walk, *self._edges, self._rates)
+        local = BasisWalker(self._problem, walk, *self._edges, self._rates)
+        if self._layout is None:
+            return local
+        from abmda._samplers.basis.guided.walker import GuidedWalker
+
+        return GuidedWalker(self._problem, self._layout, local, theta, rng)
 
 
 def _check_size(problem: Problem) -> None:

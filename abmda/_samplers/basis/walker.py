@@ -79,9 +79,14 @@ class BasisWalker:
         self.work_done += _NANOSECONDS * work
         if infeasibility:
             self._review_search(infeasibility)
-        elif not progress.guided:
-            self._refresh_guides()
+        else:
+            self.guide_once()
         return not infeasibility
+
+    def guide_once(self) -> None:
+        """The first guides are made at the first feasible trajectory."""
+        if not self._progress.guided:
+            self._refresh_guides()
 
     def load(self, trajectory: Trajectory) -> None:
         """The non-basic counts are the trajectory's, within their bounds, and the rest follow."""

@@ -14,32 +14,43 @@ from abmda._samplers.basis.guided.terms import expand_reading
 from abmda._samplers.reference import inline_routine, routine
 
 _LEAST_TILT, _MOST_TILT = 1e-9, 1e6
+_GAP = 1e-5  # as a share of a count
 
 
 @kernel
-def look_back(guide: Guide, heat: float) -> float:
-    """Returns Laplace's estimate of the log evidence, for the likelihood to the power `heat`."""
-    stages, scratch, evidence = guide.stages, guide.scratch, 0.0
+def look_back(guide: Guide, heat: float) -> tuple[float, float, float]:
+    """For the likelihood to the power `heat`, three numbers in the scale of the log density.
+
+    They are the reference's own height, which is -inf unless it is continuous; what a step of
+    Newton's method would gain; and Laplace's estimate of the evidence.
+    """
+    stages, scratch, found = guide.stages, guide.scratch, guide.quadratics
+    height = gain = evidence = 0.0
     for component in range(len(stages.stage_start) - 1):
         first, last = stages.stage_start[component], stages.stage_start[component + 1] - 1
+        to_come = 0.0
         for stage in range(last, first - 1, -1):
-            start, square_start = stages.layer_start[stage], stages.square_start[stage]
+            found.to_come[stage], start = to_come, stages.layer_start[stage]
             width = stages.layer_start[stage + 1] - start
-            linear, square = guide.quadratics.linear[start:], guide.quadratics.square[square_start:]
+            linear, square = found.linear[start:], found.square[stages.square_start[stage] :]
             for i in range(width):
                 scratch.linear[i] = linear[i] = linear[i] if stage < last else 0.0
+                scratch.deviation[i] = -guide.reference.layers[start + i]
             for i in range(width * width):
                 scratch.square[i] = square[i] = square[i] if stage < last else 0.0
-            evidence += _add_readings(guide, stage, width, heat)
+            readings = _add_readings(guide, stage, width, heat)
+            height, to_come = height + readings, to_come + readings
             layer = guide.reference.layers[stages.layer_start[max(stage - 1, 0)] :]
-            for i in range(width):
-                scratch.deviation[i] = -guide.reference.layers[start + i]
-            for source in range(stages.source_start[stage + 1] - 1, stages.source_start[stage] - 1, -1):
-                evidence += _sum_out(guide, stage, source, agents_of(guide, source, layer), width)
-            evidence += _close_gap(guide, width)
+            sources = stages.source_start[stage], stages.source_start[stage + 1]
+            for source in range(sources[1] - 1, sources[0] - 1, -1):
+                cost, more, volume = _sum_out(guide, stage, source, layer, width)
+                height, gain, to_come = height - cost, gain + more, to_come + more + volume - cost
+            if _has_gap(guide, start, width):
+                height, to_come = -math.inf, to_come + _close_gap(guide, width)
             if stage > first:
                 _pull_back(guide, stage, layer, width)
-    return evidence
+        evidence += to_come
+    return height, gain, evidence
 
 
 @inline_routine
@@ -78,27 +89,40 @@ def _add_readings(guide: Guide, stage: int, width: int, heat: float) -> float:
 
 
 @routine
-def _sum_out(guide: Guide, stage: int, source: int, agents: float, width: int) -> float:
-    """Tilt a source, add its mean to `deviation`, and sum out its choices from the last."""
+def _sum_out(
+    guide: Guide, stage: int, source: int, layer: Floats, width: int
+) -> tuple[float, float, float]:
+    """Tilt a source, add its mean to `deviation`, and sum out its choices from the last.
+
+    Returns what the tilt costs, what Newton's step would gain, and the log of the volume left.
+    """
     stages, scratch, found = guide.stages, guide.scratch, guide.quadratics
     first, last = stages.edge_start[source], stages.edge_start[source + 1] - 1
     chance, unit, total = guide.laws.chance, guide.laws.unit[source], 0.0
+    agents, reference = agents_of(guide, source, layer), guide.reference
+    if first == last:
+        offset = first - stages.edge_start[stages.source_start[stage]]
+        scratch.tilted[offset], scratch.weight[offset] = 1.0, 0.0
+        add_results(guide, first, agents, scratch.deviation)
+        return 0.0, 0.0, 0.0
+    by_flow = agents > 0 and stages.kind[source] != Source.NUMBER.value
     for edge in range(first, last + 1):
-        tilt = guide.reference.share[edge] / chance[edge] if chance[edge] > 0 else 1.0
+        share = reference.flow[edge] / agents if by_flow else reference.share[edge]
+        tilt = share / chance[edge] if chance[edge] > 0 else 1.0
         found.tilt[edge] = min(max(tilt, _LEAST_TILT), _MOST_TILT)
         total += chance[edge] * found.tilt[edge]
     offset = stages.edge_start[stages.source_start[stage]]
-    evidence = rest = rest_cost = 0.0
+    gain = rest = rest_cost = 0.0
+    volume = 1.0
     linear, square, direction = scratch.linear, scratch.square, scratch.direction
-    for i in range(width if first < last else 0):
+    for i in range(width):
         direction[i] = 0.0  # the later edges' results, weighed by their shares
     for edge in range(last, first - 1, -1):
         found.tilt[edge] /= total if total > 0 else 1.0
         share = scratch.tilted[edge - offset] = chance[edge] * found.tilt[edge]
-        cost = math.log(found.tilt[edge]) / unit if first < last else 0.0
+        cost = math.log(found.tilt[edge]) / unit
         scratch.weight[edge - offset] = cost
         add_results(guide, edge, agents * share, scratch.deviation)
-        evidence -= agents * share * cost
         if edge < last:
             choice, scale = edge - source, 1 / rest if rest > 0 else 0.0
             row, gradient = found.row[stages.row_start[choice] :], rest_cost * scale - cost
@@ -118,7 +142,7 @@ def _sum_out(guide: Guide, stage: int, source: int, agents: float, width: int) -
             if variance > 0:
                 variance /= share + rest
                 shrunk = variance / (1 + max(curvature, 0.0) * variance)
-                evidence += (shrunk * gradient**2 + math.log(shrunk / variance)) / 2
+                gain, volume = gain + shrunk * gradient**2 / 2, volume * shrunk / variance
                 add_multiple(linear, -shrunk * gradient, row, width)
                 for i in range(width):
                     if row[i]:
@@ -126,7 +150,15 @@ def _sum_out(guide: Guide, stage: int, source: int, agents: float, width: int) -
         if edge > first:
             add_results(guide, edge, share, direction)
         rest, rest_cost = rest + share, rest_cost + share * cost
-    return evidence
+    return agents * rest_cost, gain, math.log(volume) / 2
+
+
+@inline_routine
+def _has_gap(guide: Guide, start: int, width: int) -> bool:
+    for i in range(width):  # noqa: SIM110
+        if abs(guide.scratch.deviation[i]) > _GAP * (100 + guide.reference.layers[start + i]):
+            return True
+    return False
 
 
 @routine
@@ -136,8 +168,7 @@ def _close_gap(guide: Guide, width: int) -> float:
     for i in range(width):
         evidence += linear[i] * gap[i] / 2
     for i in range(width):
-        if abs(gap[i]) > 1e-9:
-            add_multiple(linear, -gap[i], guide.scratch.square[i * width :], width)
+        add_multiple(linear, -gap[i], guide.scratch.square[i * width :], width)
     for i in range(width):
         evidence += linear[i] * gap[i] / 2
     return evidence

@@ -1,17 +1,18 @@
 """Fitting the guide to a θ, by passes backward and forward in turn.
 
+Each pair of passes is a step of Newton's method toward the likeliest real-valued path. A step that
+loses height is halved, since a long one can throw the reference into extinction.
+
 The guide must be a function of θ alone, or the chain would not be reversible. So a fit starts from
-an *anchor* that warm-up has frozen, never from the last fit. It goes from there in strides, since
-one long stride can throw the reference into extinction.
+an *anchor* that warm-up has frozen, never from the last fit.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from abmda._jit import Floats
+from abmda._jit import Flags, Floats
 from abmda._problem.problem import Problem
 from abmda._problem.tables import set_theta
 from abmda._samplers.basis.guided.backward import look_back
@@ -22,25 +23,34 @@ from abmda._samplers.basis.guided.stages import Stages
 from abmda._samplers.parameters.scale import Scale
 from abmda._samplers.pinned import Pinned
 
-# Changes of the reference in one pass: too large for a stride, aimed at, and small enough to stop.
-_TOO_FAR, _STRIDE, _SETTLED = 1.0, 0.5, 0.15
-_MOST_PASSES, _MOST_HEATING_PASSES = 40, 400
-_LEAST_HEAT = 1e-9
+# What the next step would gain when a fit stops: usually, and for an evidence that is smooth in θ.
+_ROUGHLY, _CLOSELY = 3.0, 0.002
+_NEAR_ENOUGH = 10.0  # likewise, if no step gains any more
+_MOST_STEPS, _MOST_HALVINGS = 30, 5
+_HEATS = (1e-7, 1e-5, 1e-3, 0.01, 0.1)
+_NUDGE = 0.01  # of θ on the unconstrained scale, for the reference's slope
+_FARTHEST = 2.0  # that the slope may move the logarithm of a count
 
 
 class Anchor(NamedTuple):
-    theta: Floats
-    layers: Floats
-    flow: Floats
-    share: Floats
+    """A reference, end to end, and how its logarithm moves with θ on the unconstrained scale."""
+
+    reference: Floats
+    free: Floats
+    slopes: Floats  # [parameter, count]; it has no rows before the chain has found its mode
+
+    def predict(self, free: Floats) -> Floats:
+        if not len(self.slopes):
+            return self.reference
+        return self.reference * np.exp(((free - self.free) @ self.slopes).clip(-_FARTHEST, _FARTHEST))
 
 
 class Fit:
     """A guide, and the θ that it was last fitted to."""
 
-    def __init__(self, problem: Problem, stages: Stages) -> None:
+    def __init__(self, problem: Problem, stages: Stages, vital: Flags) -> None:
         self._problem, self._scale = problem, Scale(problem.parameters)
-        self.arrays = new_guide(problem, stages)
+        self.arrays = new_guide(problem, stages, vital)
         self.guide: Guide = Pinned(self.arrays)  # type: ignore[assignment]
         self.evidence = -math.inf  # Laplace's estimate of its log
         self.passes = 0  # of the last fit
@@ -50,77 +60,65 @@ class Fit:
         return self.arrays.tables.theta
 
     def anchor(self) -> Anchor:
-        return Anchor(self.theta.copy(), *(each.copy() for each in self.arrays.reference))
+        whole = self.arrays.reference.whole
+        return Anchor(whole.copy(), self._scale.to_free(self.theta), np.zeros((0, len(whole))))
 
-    def from_anchor(self, anchor: Anchor, theta: Floats, settled: float = _SETTLED) -> bool:
-        """False if it failed, and then the guide is the model itself, which cannot."""
-        self.passes, (start, end) = 0, self._scale.to_free(np.array([anchor.theta, theta]))
+    def with_slopes(self, anchor: Anchor) -> tuple[Anchor, int]:
+        """By a close fit beside the anchor for each parameter. Also returns the passes."""
+        slopes, passes = np.zeros((len(anchor.free), len(anchor.reference))), 0
+        for slope, nudge in zip(slopes, _NUDGE * np.eye(len(slopes)), strict=True):
+            if self.fit(anchor, self._scale.to_theta(anchor.free + nudge), closely=True):
+                ratio = (self.arrays.reference.whole + 1e-9) / (anchor.reference + 1e-9)
+                slope[:] = np.log(ratio) / _NUDGE
+            passes += self.passes
+        return anchor._replace(slopes=slopes), passes
 
-        def way(share: float) -> tuple[Floats, float]:
-            return theta if share == 1 else self._scale.to_theta(start + share * (end - start)), 1.0
+    def fit(self, anchor: Anchor | None, theta: Floats, *, closely: bool = False) -> bool:
+        """From the anchor, or else by heating the readings from the model's own mean.
 
-        return self._go(anchor, way, 1.0, _MOST_PASSES, settled) or self._unguided(theta)
-
-    def from_prior(self, theta: Floats) -> bool:
-        """Likewise with no anchor: start from the model's own mean, and heat the readings."""
-        self.passes = 0
-        self._unguided(theta)
-
-        def way(share: float) -> tuple[Floats, float]:
-            return theta, _LEAST_HEAT ** (1 - share)
-
-        return self._go(self.anchor(), way, 0.05, _MOST_HEATING_PASSES, _SETTLED) or self._unguided(
-            theta
-        )
-
-    def _go(
-        self,
-        good: Anchor,
-        way: Callable[[float], tuple[Floats, float]],
-        stride: float,
-        most_passes: int,
-        settled: float,
-    ) -> bool:
-        """`way` gives θ and the heat for each share of the way from `good`."""
-        done, last_change, has_strayed = 0.0, math.inf, True
-        while self.passes < most_passes:
-            share = min(done + stride, 1.0)
-            theta, heat = way(share)
-            if has_strayed:
-                self._stand_at(good)
-            if has_strayed or self.theta.tobytes() != theta.tobytes():
-                self._take(theta)
-            look_back(self.guide, heat)
-            change, self.passes = follow(self.guide), self.passes + 1
-            if has_strayed := not change < _TOO_FAR and share - done > 1e-3:
-                stride = (share - done) / min(max(change / _STRIDE, 2.0), 4.0)
-                continue
-            if not math.isfinite(change):
-                return False
-            if share == 1 and change < settled:
-                self.evidence = look_back(self.guide, 1.0)
-                return math.isfinite(self.evidence)
-            if share - done <= 1e-3 and change > last_change / 2:  # it may swing to and fro
-                for now, before in zip(self.arrays.reference, good[1:], strict=True):
-                    now += (before - now) / 2
-                self._take(theta)
-            growth = min(max(_STRIDE / max(change, 1e-9), 0.5), 3.0)
-            stride, done = max(share - done, 5e-4) * growth, share
-            good, last_change = self.anchor(), change
+        False if both fail. Then the guide is the model itself, which cannot.
+        """
+        self.passes, enough = 0, _CLOSELY if closely else _ROUGHLY
+        set_theta(self._problem.dynamics, self._problem.kinds, self.arrays.tables, theta)
+        if anchor:
+            self.arrays.reference.whole[:] = anchor.predict(self._scale.to_free(theta))
+            take_theta(self.guide)
+            if self._climb(1.0, enough):
+                return True
+        self._unguide()
+        for heat in _HEATS:
+            self._climb(heat, _ROUGHLY)
+        if self._climb(1.0, enough):
+            return True
+        self._unguide()
         return False
 
-    def _unguided(self, theta: Floats) -> bool:
-        for each in (*self.arrays.reference, *self.arrays.quadratics):
+    def _climb(self, heat: float, enough: float) -> bool:
+        whole, (height, gain) = self.arrays.reference.whole, self._look_back(heat)
+        for step in range(_MOST_STEPS):
+            if math.isnan(gain) or (gain < enough and height > -math.inf and step):
+                break
+            before, floor = whole.copy(), height
+            follow(self.guide)
+            height, gain = self._look_back(heat)
+            for _ in range(_MOST_HALVINGS):
+                if height >= floor - enough and not math.isnan(gain):
+                    break
+                whole[:] = (np.nan_to_num(whole) + before) / 2
+                take_theta(self.guide)
+                height, gain = self._look_back(heat)
+            if not height >= floor:
+                break
+        return gain < _NEAR_ENOUGH and math.isfinite(self.evidence)
+
+    def _look_back(self, heat: float) -> tuple[float, float]:
+        height, gain, self.evidence = look_back(self.guide, heat)
+        self.passes += 1
+        return height, gain
+
+    def _unguide(self) -> None:
+        for each in (self.arrays.reference.whole, *self.arrays.quadratics):
             each[:] = 0
         self.arrays.quadratics.tilt[:], self.evidence = 1, -math.inf
-        self._take(theta)
-        follow(self.guide)
-        return False
-
-    def _stand_at(self, anchor: Anchor) -> None:
-        for now, kept in zip(self.arrays.reference, anchor[1:], strict=True):
-            now[:] = kept
-
-    def _take(self, theta: Floats) -> None:
-        set_theta(self._problem.dynamics, self._problem.kinds, self.arrays.tables, theta)
         take_theta(self.guide)
+        follow(self.guide)

@@ -12,13 +12,11 @@ from abmda._samplers.basis.guided.stages import Source
 from abmda._samplers.basis.guided.terms import log_number, log_reading
 from abmda._samplers.reference import inline_routine, routine
 
-_FEW = 10.0  # agents, below which a change of the reference is not judged by its ratio
-
 
 @kernel
-def follow(guide: Guide) -> float:
-    """Move the reference to the path that the guide expects. Returns the largest relative change."""
-    stages, reference, change = guide.stages, guide.reference, 0.0
+def follow(guide: Guide) -> None:
+    """Move the reference to the path that the guide expects."""
+    stages, reference = guide.stages, guide.reference
     for stage in range(len(stages.time)):
         before = reference.layers[stages.layer_start[max(stage - 1, 0)] :]
         after = reference.layers[stages.layer_start[stage] :]
@@ -41,16 +39,10 @@ def follow(guide: Guide) -> float:
                     taken, left = guided_share(n, taken, left, unit * g, unit * c)
                     _settle(guide, edge, last, offset, n * (taken - shares[0]))
                 reference.share[edge], remaining = remaining * taken, remaining * left
-                flow, old = agents * reference.share[edge], reference.flow[edge]
-                if stages.kind[source] != Source.NUMBER.value or edge < last:
-                    if math.isnan(flow):
-                        return math.inf
-                    change = max(change, abs(flow - old) / (_FEW + min(flow, old)))
-                reference.flow[edge] = flow
-                add_results(guide, edge, flow, after)
+                reference.flow[edge] = agents * reference.share[edge]
+                add_results(guide, edge, reference.flow[edge], after)
         for place in range(width):
             after[place] = min(after[place], MOST_AGENTS)
-    return change
 
 
 @kernel

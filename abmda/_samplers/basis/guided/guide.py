@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abmda._jit import Floats, Ints
+from abmda._jit import Flags, Floats, Ints
 from abmda._problem.arrays import Factors, Kinds, Tables, Tape
 from abmda._problem.problem import Problem
 from abmda._samplers.basis.guided.stages import Stages
@@ -19,6 +19,7 @@ class Reference(NamedTuple):
     layers: Floats
     flow: Floats  # [edge]
     share: Floats  # [edge]: of its source's agents, even if that has next to none
+    whole: Floats  # those three are views of this
 
 
 class Laws(NamedTuple):
@@ -46,6 +47,7 @@ class Quadratics(NamedTuple):
     linear: Floats
     square: Floats
     reading: Floats  # [reading, (gradient, curvature)]
+    to_come: Floats  # [stage]: the constant that goes with a layer's quadratic
 
 
 class Scratch(NamedTuple):
@@ -84,9 +86,10 @@ class Guide(NamedTuple):
     quadratics: Quadratics
     scratch: Scratch
     witness: Floats
+    vital: Flags  # [layer's count]: see `extinction`
 
 
-def new_guide(problem: Problem, stages: Stages) -> Guide:
+def new_guide(problem: Problem, stages: Stages, vital: Flags) -> Guide:
     edges, sources, counts = len(stages.label), len(stages.kind), len(stages.state)
     choices, width = edges - sources, widest(stages)
     of_source = np.diff(stages.edge_start).max(initial=0)
@@ -96,6 +99,7 @@ def new_guide(problem: Problem, stages: Stages) -> Guide:
         return [np.zeros(size) for size in sizes]
 
     sizes = (choices, choices, stages.row_start[-1], counts, stages.square_start[-1])
+    whole, readings = np.zeros(counts + 2 * edges), np.zeros((len(stages.reading_place), 2))
     return Guide(
         stages,
         problem.tape,
@@ -103,9 +107,9 @@ def new_guide(problem: Problem, stages: Stages) -> Guide:
         problem.injections,
         problem.observations,
         problem.tables(np.full(len(problem.parameters), np.nan)),
-        Reference(*zeros(counts, edges, edges)),
+        Reference(*np.split(whole, [counts, counts + edges]), whole=whole),
         Laws(*zeros(edges, stages.slope_start[-1], sources), np.ones(sources)),
-        Quadratics(np.ones(edges), *zeros(*sizes), np.zeros((len(stages.reading_place), 2))),
+        Quadratics(np.ones(edges), *zeros(*sizes), readings, np.zeros(len(stages.time))),
         Scratch(
             *zeros(of_source, of_source, of_stage, of_stage, *[width] * 3, *[width**2] * 3),
             *zeros(LONGEST_TABLE, problem.tape.registers),
@@ -113,6 +117,7 @@ def new_guide(problem: Problem, stages: Stages) -> Guide:
             np.zeros(len(problem.tape.entry), np.int64),
         ),
         np.full(Witness.LAYER + width, -1.0),
+        vital,
     )
 
 

@@ -13,6 +13,7 @@ from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
+from abmda._samplers.basis.guided.extinction import find_vital_cells
 from abmda._samplers.basis.guided.fitting import Anchor, Fit
 from abmda._samplers.basis.guided.forward import transport
 from abmda._samplers.basis.guided.guide import Witness
@@ -21,15 +22,17 @@ from abmda._samplers.basis.guided.stages import Layout
 from abmda._samplers.pinned import Pinned
 
 _CALL_WORK = 20_000  # Python's part of a move
+_PASSES_A_FIT = 3
 
 
 class GuidedMoves:
-    """Only the anchor outlasts a sweep: the guides follow from it, and the rest is drawn anew."""
+    """Only the anchor and `vital` outlast a sweep: the guides follow, and the rest is drawn anew."""
 
     def __init__(self, problem: Problem, layout: Layout, rng: np.random.Generator) -> None:
         self._problem, self._layout, self._rng = problem, layout, rng
         stages = layout.stages
-        self._now, self._spare = Fit(problem, stages), Fit(problem, stages)
+        self.vital = np.zeros(len(stages.state), bool)
+        self._now, self._spare = (Fit(problem, stages, self.vital) for _ in range(2))
         self._anchor: Anchor | None = None
         self._is_fitted = False
         by_stage = np.diff(stages.edge_start[stages.source_start])
@@ -43,6 +46,7 @@ class GuidedMoves:
         self._cloud: tuple[Cloud, Cloud] | None = None
         self.particles = 0  # of the move under way; 0 if it is by transport
         self.work = 0
+        self.usual_fit_work = _PASSES_A_FIT * layout.pass_work
 
     @property
     def anchor(self) -> Anchor | None:
@@ -62,6 +66,14 @@ class GuidedMoves:
         if (evidence := self.laplace(theta)) > floor:
             self.anchor = self._spare.anchor()
         return evidence
+
+    def settle(self, theta: Floats) -> None:
+        """Move the anchor to a θ that the chain will stay near."""
+        if self.move_anchor(theta) > -math.inf:
+            middle, flows = np.zeros(len(self._of_choice)), np.zeros(len(self._flows))
+            find_vital_cells(self._spare.guide, middle, flows, self._layers)
+            self.anchor, passes = self._spare.with_slopes(self._spare.anchor())
+            self.work += passes * self._layout.pass_work
 
     def laplace(self, theta: Floats) -> float:
         self._spare.fit(self._anchor, theta, closely=True)
@@ -146,7 +158,7 @@ class GuidedMoves:
         self._now.arrays.witness[Witness.STAGE] = -1
 
     def _fit_work(self, fit: Fit) -> int:
-        return (fit.passes + 1) * (self._layout.pass_work + _CALL_WORK)
+        return fit.passes * (self._layout.pass_work + _CALL_WORK)
 
     def _transport(self, fit: Fit, innovations: Floats, flows: Floats, *, back: bool) -> Floats:
         weights = np.empty(len(self._weights))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abmda._jit import Floats, Ints, kernel
+from abmda._samplers.basis.guided.extinction import extinction, quadratic
 from abmda._samplers.basis.guided.forward import take_stage
 from abmda._samplers.basis.guided.guide import Guide, widest
 from abmda._samplers.basis.guided.stages import Stages
@@ -77,7 +78,7 @@ def _filter(guide: Guide, cloud: Cloud, first: int, last: int, held: bool) -> fl
             before, after = cloud.layers[1 - now, parent], cloud.layers[now, i]
             back = held and i == 0
             gain = take_stage(guide, stage, before, after, cloud.innovations[i], cloud.flows[i], back)
-            cloud.ahead[now, i] = _quadratic(guide, stage, after)
+            cloud.ahead[now, i] = quadratic(guide, stage, after) + extinction(guide, stage, after)
             gain += cloud.ahead[now, i] - (cloud.ahead[1 - now, parent] if stage > first else 0.0)
             cloud.weight[i] += gain if math.isfinite(gain) else -math.inf
             top = max(top, cloud.weight[i])
@@ -92,20 +93,6 @@ def _filter(guide: Guide, cloud: Cloud, first: int, last: int, held: bool) -> fl
             evidence += top + math.log(total / particles)
             _resample(cloud, stage, top, total, held and stage < last)
     return evidence
-
-
-@routine
-def _quadratic(guide: Guide, stage: int, layer: Floats) -> float:
-    start = guide.stages.layer_start[stage]
-    width, deviation, total = guide.stages.layer_start[stage + 1] - start, guide.scratch.deviation, 0.0
-    for i in range(width):
-        deviation[i] = layer[i] - guide.reference.layers[start + i]
-        row = guide.quadratics.square[guide.stages.square_start[stage] + i * width :]
-        pull = row[i] * deviation[i] / 2
-        for j in range(i):
-            pull += row[j] * deviation[j]
-        total += deviation[i] * (guide.quadratics.linear[start + i] - pull)
-    return total
 
 
 @routine

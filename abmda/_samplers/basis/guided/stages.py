@@ -22,7 +22,9 @@ from abmda._problem.arrays import UNBOUNDED, Factors
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
 
-MOST_EDGES = 200_000
+_EDGE_WORK, _PASS_EDGE_WORK, _PRODUCTS_A_WORK = 170, 300, 2.5  # work is in about nanoseconds
+_MOST_EDGES = 100_000
+_MOST_PASS_WORK, _MOST_LONE_PASS_WORK = 5e7, 3e8  # if θ is free, and if not
 NOTHING = -1
 
 
@@ -70,12 +72,16 @@ class Layout(NamedTuple):
     events: Ints  # [(edge, event), pair]
     sites: Ints  # [(edge, site), pair]
     numbers: Ints  # [(edge, injection), pair]
+    draw_work: int  # of one trajectory
+    pass_work: int  # of a pass backward and one forward
 
 
 def lay_out(problem: Problem) -> Layout | None:
-    """None if there would be too many edges."""
+    """None if a guide would be too dear, or the problem is Fermionic."""
+    if problem.fermionic:
+        return None
     bounds = reach(problem)
-    if np.count_nonzero(bounds.events) + len(problem.sites) > MOST_EDGES:
+    if np.count_nonzero(bounds.events) + len(problem.sites) > _MOST_EDGES:
         return None
     return _Builder(problem, bounds.occupancy > 0, bounds.events > 0).build()
 
@@ -96,7 +102,7 @@ class _Builder:
         self._after: dict[tuple[Source, int], int] = {}
         self._amounts: list[list[Counter[int]]] = []  # of the stage's sources, for each edge
 
-    def build(self) -> Layout:
+    def build(self) -> Layout | None:
         problem, lists = self._problem, self._lists
         component = self._components()
         parts = np.split(component, np.cumsum([problem.states, len(self._readings)]))
@@ -105,6 +111,11 @@ class _Builder:
             for item, label in enumerate(labels.tolist()):
                 if which or self._live[:, item].any():
                     members[label][which].append(item)
+        by_state = self._possible.sum(axis=(0, 2)) + 2 * self._live.sum(axis=0)
+        products = sum(by_state[states].sum() * len(states) ** 2 for states, *_ in members.values())
+        most = _MOST_PASS_WORK if problem.parameters else _MOST_LONE_PASS_WORK
+        if products > _PRODUCTS_A_WORK * most:
+            return None
         for states, readings, injections in members.values():
             self._add_component(np.array(states, int), readings, injections)
 
@@ -114,8 +125,14 @@ class _Builder:
         found["slope_start"] = found["slot_start"] * found["edge_start"]
         found["row_start"] = widths.repeat(sources).repeat(found["edge_start"] - 1)
         found = {k: starts(v) if k.endswith("_start") else v for k, v in found.items()}
-        pairs = (np.array(self._pairs[k], np.int64).reshape(-1, 2).T for k in Layout._fields[1:])
-        return Layout(Stages(**found), *pairs)
+        pairs = (np.array(self._pairs[k], np.int64).reshape(-1, 2).T for k in Layout._fields[1:4])
+        edges, rows = len(found["label"]), np.diff(found["row_start"])
+        products = rows @ rows + 6 * found["square_start"][-1]
+        draw_work = _EDGE_WORK * edges + int(rows.sum() / _PRODUCTS_A_WORK)
+        pass_work = _PASS_EDGE_WORK * edges + int(products / _PRODUCTS_A_WORK)
+        if not edges or pass_work > most:
+            return None
+        return Layout(Stages(**found), *pairs, draw_work=draw_work, pass_work=pass_work)
 
     def _span(self, factor: int) -> tuple[int, int, list[int]]:
         """The first and last layers that a reading sums, and its states."""

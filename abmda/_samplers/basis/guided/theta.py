@@ -27,7 +27,7 @@ class _Laplace:
 
     def __init__(self, walker: "GuidedWalker") -> None:
         self._guided = walker.guided
-        self.is_climbing, self.best, self._work = True, -math.inf, 0
+        self.is_climbing, self.best = True, -math.inf
 
     def log_evidence(self, theta: Floats, floor: float = -math.inf) -> float:
         if not self.is_climbing:
@@ -74,7 +74,7 @@ class GuidedThetaMoves(MarginalUpdate):
         if (nearer := super().approach(theta, widely=widely)) is not None:
             return nearer
         self._laplace.is_climbing = False
-        self._crowd.guided.move_anchor(theta)
+        self._crowd.guided.settle(theta)
         return theta if widely and self._crowd.redraw(theta) else self._first
 
     def move(self, theta: Floats, learn: bool) -> tuple[Floats, Trajectory | None]:  # type: ignore[override]
@@ -110,7 +110,9 @@ class GuidedThetaMoves(MarginalUpdate):
         return typical if is_valid else theta
 
     def warnings(self) -> list[str]:
-        found, (fits, failed) = super().warnings() + self._given_trajectory.warnings(), self._fits
+        if not self._crowd.is_guided:
+            return self._given_trajectory.warnings()
+        found, (fits, failed) = super().warnings(), self._fits
         if failed >= max(_MOST_FAILED * fits, _FEWEST_FAILED):
             found.append(
                 "the guide for crowds could not be fitted at some of the parameters that were "

@@ -24,7 +24,6 @@ from abmda._samplers.states import generator_state, nested, part, restore_genera
 _STARTING_PARTICLES = (16, 64, 256, 256)
 _MOST_FILTER_WORK, _MOST_PARTICLES = 200_000_000, 512
 _FILTERS = 6  # from which each tuning judges their noise
-_PASSES_A_FIT = 4
 _SHAKES = 2
 _IMPLAUSIBLE = 5.0  # a draw's likelihood is below evidence × exp(-x) with chance under exp(-x)
 _JUDGED_CELLS = 500
@@ -61,10 +60,15 @@ class GuidedWalker:
     def work_done(self) -> int:  # type: ignore[override]
         return self._local.work_done + self.guided.work
 
+    @property
+    def is_guided(self) -> bool:
+        """Has warm-up kept a guided move?"""
+        return bool(self._schedule.chances[Move.LOCAL] < 1)
+
     def find_start(self) -> bool:
         if not self._has_tried_guide:
             self._has_tried_guide = True
-            self.guided.move_anchor(self._theta)
+            self.guided.settle(self._theta)
             if self.redraw(self._theta, self._loaded_log_likelihood() + _IMPLAUSIBLE):
                 return True
         if not self._is_loaded:
@@ -131,11 +135,11 @@ class GuidedWalker:
             self._local.tune()
         schedule.adapt()
         if len(self._theta):
-            guided.move_anchor(self._theta)
+            guided.settle(self._theta)
         if schedule.chances[Move.PARTICLES] > 0 or schedule.chances[Move.TRANSPORT] == 0:
             particles = min(schedule.particles, self._most_particles)
             found = np.array([guided.draw_afresh(self._theta, particles) for _ in range(_FILTERS)])
-            fit_work = _PASSES_A_FIT * layout.pass_work / layout.draw_work * bool(len(self._theta))
+            fit_work = guided.usual_fit_work / layout.draw_work * bool(len(self._theta))
             parts = found.sum(axis=1, keepdims=True) if len(self._theta) else found
             schedule.adapt_particles(parts, fit_work, self._most_particles)
         self._invalid.clear()
@@ -169,6 +173,7 @@ class GuidedWalker:
             "flags": np.array(flags),
             "counters": np.array(counters, np.int64),
             "before": self._before.copy(),
+            "vital": self.guided.vital.copy(),
             "rng": generator_state(self._rng),
             **{name: each.copy() for name, each in self._trajectory._asdict().items()},
             **nested("anchor", anchor._asdict() if anchor else {}),
@@ -188,6 +193,7 @@ class GuidedWalker:
         self._occupancy = self._problem.occupancy(self._trajectory)
         anchor = {name: np.array(each) for name, each in part("anchor", state).items()}
         self.guided.anchor = Anchor(**anchor) if anchor else None
+        self.guided.vital[:] = state["vital"]
         self._schedule.restore(part("schedule", state))
         self._local.restore(part("local", state))
         self._invalid.restore(state)

@@ -1,0 +1,70 @@
+"""What a layer promises for the later readings: the guide's quadratic, and the harm of dying out.
+
+No quadratic shows that an epidemic with one case may grow, and that one with none cannot. So
+warm-up empties the scarce cells of each layer in turn, and tries to go on from there. Where that
+fails they are *vital*, and a particle that has none of them left is soon replaced.
+"""
+
+import math
+
+from abmda._jit import Floats, kernel
+from abmda._samplers.basis.guided.forward import take_stage
+from abmda._samplers.basis.guided.guide import Guide
+from abmda._samplers.reference import inline_routine, routine
+
+_SCARCE = 25.0  # agents of the reference, in a cell and in all such cells of a layer
+_RUINOUS = 15.0  # a fall of the log weight below what the quadratic expects
+_HARM = 5.0  # no more, since a path that dies out and returns must still have its chance
+
+
+@kernel
+def find_vital_cells(guide: Guide, middle: Floats, flows: Floats, layers: Floats) -> None:
+    """`middle` holds innovations of zero. The rest is scratch."""
+    stages, found = guide.stages, guide.quadratics
+    for component in range(len(stages.stage_start) - 1):
+        end = stages.stage_start[component + 1]
+        for stage in range(stages.stage_start[component], end):
+            start, scarce = stages.layer_start[stage], 0.0
+            width = stages.layer_start[stage + 1] - start
+            for i in range(width):
+                agents = guide.reference.layers[start + i]
+                matters = found.square[stages.square_start[stage] + i * width + i] > 0
+                is_scarce = stages.state[start + i] >= 0 and matters and agents < _SCARCE
+                guide.vital[start + i], scarce = is_scarce, scarce + is_scarce * agents
+                layers[start + i] = 0 if is_scarce else math.floor(agents + 0.5)
+            weight = 0.0
+            if 0 < scarce < _SCARCE:
+                weight = -found.to_come[stage] - quadratic(guide, stage, layers[start:])
+                for later in range(stage + 1, end):
+                    before = layers[stages.layer_start[later - 1] :]
+                    after = layers[stages.layer_start[later] :]
+                    weight += take_stage(guide, later, before, after, middle, flows, False)
+                    if weight == -math.inf:
+                        break
+            for i in range(width if weight > -_RUINOUS else 0):
+                guide.vital[start + i] = False
+
+
+@inline_routine
+def extinction(guide: Guide, stage: int, layer: Floats) -> float:
+    start, harm = guide.stages.layer_start[stage], 0.0
+    for i in range(guide.stages.layer_start[stage + 1] - start):
+        if guide.vital[start + i]:
+            if layer[i] > 0:
+                return 0.0
+            harm = _HARM
+    return -harm
+
+
+@routine
+def quadratic(guide: Guide, stage: int, layer: Floats) -> float:
+    start = guide.stages.layer_start[stage]
+    width, deviation, total = guide.stages.layer_start[stage + 1] - start, guide.scratch.deviation, 0.0
+    for i in range(width):
+        deviation[i] = layer[i] - guide.reference.layers[start + i]
+        row = guide.quadratics.square[guide.stages.square_start[stage] + i * width :]
+        pull = row[i] * deviation[i] / 2
+        for j in range(i):
+            pull += row[j] * deviation[j]
+        total += deviation[i] * (guide.quadratics.linear[start + i] - pull)
+    return total
