@@ -44,7 +44,9 @@ class Walker(Protocol):
     No method reads the clock. Each returns within about a second, so that Ctrl-C is heard.
     """
 
-    work_done: int  # in about nanoseconds, by which a trial compares samplers. It is not state
+    @property
+    def work_done(self) -> int:
+        """In about nanoseconds, by which a trial compares samplers. It is not state."""
 
     def find_start(self) -> bool:
         """Do some of the search for a feasible trajectory. True once it is found.

@@ -155,7 +155,7 @@ def _sum_out(
 
 @inline_routine
 def _has_gap(guide: Guide, start: int, width: int) -> bool:
-    for i in range(width):  # noqa: SIM110
+    for i in range(width):
         if abs(guide.scratch.deviation[i]) > _GAP * (100 + guide.reference.layers[start + i]):
             return True
     return False
@@ -214,7 +214,10 @@ def _differentiate(
     """Add a source's part of J, and to `linear` the gradient of what its tilt costs."""
     stages, scratch, tilt = guide.stages, guide.scratch, guide.quadratics.tilt
     first, place = stages.edge_start[source], stages.place[source]
-    edges, within = stages.edge_start[source + 1] - first, stages.edge_start[stages.source_start[stage]]
+    edges, within = (
+        stages.edge_start[source + 1] - first,
+        stages.edge_start[stages.source_start[stage]],
+    )
     share, cost = scratch.tilted[first - within :], scratch.weight[first - within :]
     for i in range(edges):
         add_results(guide, first + i, share[i], scratch.jacobian[place * width :])
@@ -225,7 +228,10 @@ def _differentiate(
         for i in range(edges):
             growth += slope[i] * tilt[first + i]
         for member in range(stages.member_start[slot], stages.member_start[slot + 1]):
-            counted, agents = stages.member_place[member], layer[place] * stages.member_weight[member]
+            counted, agents = (
+                stages.member_place[member],
+                layer[place] * stages.member_weight[member],
+            )
             linear[counted] += agents * growth
             for i in range(edges):
                 change = agents * (slope[i] * tilt[first + i] - share[i] * growth)

@@ -105,7 +105,9 @@ def _log_chance(
 def _log_factorial(n: float) -> float:
     if n < len(_LOG_FACTORIALS):
         return _LOG_FACTORIALS[int(n)]
-    return (n + 0.5) * math.log(n) - n + math.log(2 * math.pi) / 2 + (1 - 1 / (30 * n * n)) / (12 * n)
+    return (
+        (n + 0.5) * math.log(n) - n + math.log(2 * math.pi) / 2 + (1 - 1 / (30 * n * n)) / (12 * n)
+    )
 
 
 @inline_routine
@@ -144,7 +146,7 @@ def _allowed(
 def _sum_without(guide: Guide, closing: int, expected: float) -> float:
     """A reading's sum, if its last choice is of none."""
     place = guide.stages.reading_place[guide.stages.closing_reading[closing]]
-    others = guide.scratch.direction[place] + guide.scratch.deviation[place]
+    others = guide.scratch.centre[place] + guide.scratch.deviation[place]
     return math.floor(others - expected * guide.stages.closing_amount[closing] + 0.5) * 1.0
 
 
@@ -167,8 +169,13 @@ def _exact_table(
     closings = range(stages.closing_start[choice], stages.closing_start[choice + 1])
     for j in closings:
         reading, amount = stages.closing_reading[j], stages.closing_amount[j]
-        gradient, curvature = guide.quadratics.reading[reading, 0], guide.quadratics.reading[reading, 1]
-        g -= amount * (gradient - curvature * guide.scratch.deviation[stages.reading_place[reading]])
+        gradient, curvature = (
+            guide.quadratics.reading[reading, 0],
+            guide.quadratics.reading[reading, 1],
+        )
+        g -= amount * (
+            gradient - curvature * guide.scratch.deviation[stages.reading_place[reading]]
+        )
         c -= amount * amount * curvature
     for i in range(size):
         k = first + i

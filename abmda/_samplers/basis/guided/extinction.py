@@ -7,12 +7,13 @@ fails they are *vital*, and a particle that has none of them left is soon replac
 
 import math
 
+import numpy as np
+
 from abmda._jit import Floats, kernel
-from abmda._samplers.basis.guided.forward import take_stage
-from abmda._samplers.basis.guided.guide import Guide
+from abmda._samplers.basis.guided.forward import scarcity, take_stage
+from abmda._samplers.basis.guided.guide import SCARCE, Guide
 from abmda._samplers.reference import inline_routine, routine
 
-_SCARCE = 25.0  # agents of the reference, in a cell and in all such cells of a layer
 _RUINOUS = 15.0  # a fall of the log weight below what the quadratic expects
 _HARM = 5.0  # no more, since a path that dies out and returns must still have its chance
 
@@ -29,11 +30,11 @@ def find_vital_cells(guide: Guide, middle: Floats, flows: Floats, layers: Floats
             for i in range(width):
                 agents = guide.reference.layers[start + i]
                 matters = found.square[stages.square_start[stage] + i * width + i] > 0
-                is_scarce = stages.state[start + i] >= 0 and matters and agents < _SCARCE
+                is_scarce = matters and scarcity(guide, start + i) > 0
                 guide.vital[start + i], scarce = is_scarce, scarce + is_scarce * agents
                 layers[start + i] = 0 if is_scarce else math.floor(agents + 0.5)
             weight = 0.0
-            if 0 < scarce < _SCARCE:
+            if 0 < scarce < SCARCE:
                 weight = -found.to_come[stage] - quadratic(guide, stage, layers[start:])
                 for later in range(stage + 1, end):
                     before = layers[stages.layer_start[later - 1] :]
@@ -59,12 +60,18 @@ def extinction(guide: Guide, stage: int, layer: Floats) -> float:
 @routine
 def quadratic(guide: Guide, stage: int, layer: Floats) -> float:
     start = guide.stages.layer_start[stage]
-    width, deviation, total = guide.stages.layer_start[stage + 1] - start, guide.scratch.deviation, 0.0
+    width, deviation, total = (
+        guide.stages.layer_start[stage + 1] - start,
+        guide.scratch.deviation,
+        0.0,
+    )
     for i in range(width):
-        deviation[i] = layer[i] - guide.reference.layers[start + i]
+        deviation[i] = plain = layer[i] - guide.reference.layers[start + i]
+        if scarcity(guide, start + i):  # whose square is then near the integral of the pull
+            deviation[i] /= np.cbrt(1 + plain * scarcity(guide, start + i))
         row = guide.quadratics.square[guide.stages.square_start[stage] + i * width :]
         pull = row[i] * deviation[i] / 2
         for j in range(i):
             pull += row[j] * deviation[j]
-        total += deviation[i] * (guide.quadratics.linear[start + i] - pull)
+        total += plain * guide.quadratics.linear[start + i] - deviation[i] * pull
     return total

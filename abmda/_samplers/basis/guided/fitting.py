@@ -1,7 +1,7 @@
 """Fitting the guide to a θ, by passes backward and forward in turn.
 
 Each pair of passes is a step of Newton's method toward the likeliest real-valued path. A step that
-loses height is halved, since a long one can throw the reference into extinction.
+loses height is shortened, since a long one can throw the reference into extinction.
 
 The guide must be a function of θ alone, or the chain would not be reversible. So a fit starts from
 an *anchor* that warm-up has frozen, never from the last fit.
@@ -26,7 +26,7 @@ from abmda._samplers.pinned import Pinned
 # What the next step would gain when a fit stops: usually, and for an evidence that is smooth in θ.
 _ROUGHLY, _CLOSELY = 3.0, 0.002
 _NEAR_ENOUGH = 10.0  # likewise, if no step gains any more
-_MOST_STEPS, _MOST_HALVINGS = 30, 5
+_MOST_STEPS, _LEAST_STEP = 25, 0.01
 _HEATS = (1e-7, 1e-5, 1e-3, 0.01, 0.1)
 _NUDGE = 0.01  # of θ on the unconstrained scale, for the reference's slope
 _FARTHEST = 2.0  # that the slope may move the logarithm of a count
@@ -42,7 +42,9 @@ class Anchor(NamedTuple):
     def predict(self, free: Floats) -> Floats:
         if not len(self.slopes):
             return self.reference
-        return self.reference * np.exp(((free - self.free) @ self.slopes).clip(-_FARTHEST, _FARTHEST))
+        return self.reference * np.exp(
+            ((free - self.free) @ self.slopes).clip(-_FARTHEST, _FARTHEST)
+        )
 
 
 class Fit:
@@ -76,40 +78,42 @@ class Fit:
     def fit(self, anchor: Anchor | None, theta: Floats, *, closely: bool = False) -> bool:
         """From the anchor, or else by heating the readings from the model's own mean.
 
-        False if both fail. Then the guide is the model itself, which cannot.
+        False if neither settles. If no numbers at all come of it, the guide is the model itself.
         """
         self.passes, enough = 0, _CLOSELY if closely else _ROUGHLY
         set_theta(self._problem.dynamics, self._problem.kinds, self.arrays.tables, theta)
         if anchor:
-            self.arrays.reference.whole[:] = anchor.predict(self._scale.to_free(theta))
-            take_theta(self.guide)
+            self._stand_at(anchor.predict(self._scale.to_free(theta)))
             if self._climb(1.0, enough):
                 return True
         self._unguide()
         for heat in _HEATS:
             self._climb(heat, _ROUGHLY)
-        if self._climb(1.0, enough):
-            return True
-        self._unguide()
-        return False
+        has_settled = self._climb(1.0, enough)
+        if not math.isfinite(self.evidence):
+            self._unguide()
+        return has_settled
 
     def _climb(self, heat: float, enough: float) -> bool:
-        whole, (height, gain) = self.arrays.reference.whole, self._look_back(heat)
-        for step in range(_MOST_STEPS):
-            if math.isnan(gain) or (gain < enough and height > -math.inf and step):
-                break
-            before, floor = whole.copy(), height
-            follow(self.guide)
+        whole, step, (height, gain) = self.arrays.reference.whole, 1.0, self._look_back(heat)
+        for _ in range(_MOST_STEPS):
+            before, floor, hope = whole.copy(), height, gain
+            follow(self.guide, step)
             height, gain = self._look_back(heat)
-            for _ in range(_MOST_HALVINGS):
-                if height >= floor - enough and not math.isnan(gain):
+            if height >= floor - _ROUGHLY / 10 and math.isfinite(gain):
+                step = min(2 * step, 1.0)
+                if gain < enough or (height < floor + enough and hope < _ROUGHLY):
                     break
-                whole[:] = (np.nan_to_num(whole) + before) / 2
-                take_theta(self.guide)
-                height, gain = self._look_back(heat)
-            if not height >= floor:
-                break
-        return gain < _NEAR_ENOUGH and math.isfinite(self.evidence)
+            else:
+                self._stand_at(before)
+                step, (height, gain) = step / 3, self._look_back(heat)
+                if step < _LEAST_STEP or height == -math.inf:
+                    break
+        return gain < _NEAR_ENOUGH and math.isfinite(self.evidence + height)
+
+    def _stand_at(self, reference: Floats) -> None:
+        self.arrays.reference.whole[:] = reference
+        take_theta(self.guide)
 
     def _look_back(self, heat: float) -> tuple[float, float]:
         height, gain, self.evidence = look_back(self.guide, heat)
@@ -121,4 +125,4 @@ class Fit:
             each[:] = 0
         self.arrays.quadratics.tilt[:], self.evidence = 1, -math.inf
         take_theta(self.guide)
-        follow(self.guide)
+        follow(self.guide, 1.0)

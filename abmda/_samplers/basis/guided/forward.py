@@ -6,7 +6,7 @@ from abmda._jit import Floats, kernel
 from abmda._problem.limits import MOST_AGENTS
 from abmda._samplers.basis.guided.backward import add_results, agents_of
 from abmda._samplers.basis.guided.choices import choose, guided_share
-from abmda._samplers.basis.guided.guide import Guide, Witness
+from abmda._samplers.basis.guided.guide import SCARCE, Guide, Witness
 from abmda._samplers.basis.guided.laws import count_inputs, linearise, reads_counts, timestep
 from abmda._samplers.basis.guided.stages import Source
 from abmda._samplers.basis.guided.terms import log_number, log_reading
@@ -14,13 +14,13 @@ from abmda._samplers.reference import inline_routine, routine
 
 
 @kernel
-def follow(guide: Guide) -> None:
-    """Move the reference to the path that the guide expects."""
+def follow(guide: Guide, step: float) -> None:
+    """Move the reference to the path that the guide expects, or by a smaller `step` than 1."""
     stages, reference = guide.stages, guide.reference
     for stage in range(len(stages.time)):
         before = reference.layers[stages.layer_start[max(stage - 1, 0)] :]
         after = reference.layers[stages.layer_start[stage] :]
-        width, offset = _begin(guide, stage, after)
+        width, offset = _begin(guide, stage, after, False)
         sources = range(stages.source_start[stage], stages.source_start[stage + 1])
         for source in sources:
             if reads_counts(guide, source):
@@ -34,8 +34,9 @@ def follow(guide: Guide) -> None:
                 shares = _split(guide.scratch.tilted, edge - offset, last - offset)
                 taken, left = shares
                 if min(shares) > 0:
-                    g, n = _gradient(guide, edge - source, width), agents * remaining
-                    c = guide.quadratics.curvature[edge - source]
+                    choice, n = edge - source, agents * remaining
+                    g = step * guide.quadratics.gradient[choice] - _pull(guide, choice, width)
+                    c = guide.quadratics.curvature[choice]
                     taken, left = guided_share(n, taken, left, unit * g, unit * c)
                     _settle(guide, edge, last, offset, n * (taken - shares[0]))
                 reference.share[edge], remaining = remaining * taken, remaining * left
@@ -75,10 +76,13 @@ def take_stage(
 ) -> float:
     """Returns the log of the stage's density, with its readings, over the guide's."""
     stages, scratch, weight = guide.stages, guide.scratch, 0.0
-    width, offset = _begin(guide, stage, after)
+    width, offset = _begin(guide, stage, after, True)
     sources = range(stages.source_start[stage], stages.source_start[stage + 1])
     for source in sources:
-        agents, chance = agents_of(guide, source, before), guide.laws.chance[stages.edge_start[source] :]
+        agents, chance = (
+            agents_of(guide, source, before),
+            guide.laws.chance[stages.edge_start[source] :],
+        )
         if agents > 0 and reads_counts(guide, source):
             chance = scratch.chance
             count_inputs(guide, source, before)
@@ -96,8 +100,10 @@ def take_stage(
             if n > 0 and min(shares) > 0:
                 choice, known = edge - source, flows[edge] if back else math.nan
                 chances = _split(scratch.weight, edge - offset, last - offset)
-                g, z = _gradient(guide, choice, width), innovations[choice]
-                k, z, ratio = choose(guide, source, edge, n, chances, shares, g, z, known)
+                g = guide.quadratics.gradient[choice] - _pull(guide, choice, width)
+                k, z, ratio = choose(
+                    guide, source, edge, n, chances, shares, g, innovations[choice], known
+                )
                 innovations[choice], weight = z, weight + ratio
                 _settle(guide, edge, last, offset, k - n * shares[0])
             else:
@@ -119,17 +125,20 @@ def take_stage(
 
 
 @routine
-def _begin(guide: Guide, stage: int, after: Floats) -> tuple[int, int]:
-    """Keep the reference's layer in `direction`, and clear `after`, which may be that very layer.
+def _begin(guide: Guide, stage: int, after: Floats, is_drawn: bool) -> tuple[int, int]:
+    """Keep the reference's layer in `centre`, and clear `after`, which may be that very layer.
 
     Returns its width, and the stage's first edge.
     """
     stages, start = guide.stages, guide.stages.layer_start[stage]
     width = stages.layer_start[stage + 1] - start
     for place in range(width):
-        guide.scratch.direction[place] = guide.reference.layers[start + place]
+        guide.scratch.centre[place] = guide.reference.layers[start + place]
+        guide.scratch.scarcity[place] = scarcity(guide, start + place) if is_drawn else 0.0
         guide.scratch.deviation[place] = -guide.reference.layers[start + place]
         after[place] = 0.0
+    for reading in range(stages.reading_start[stage], stages.reading_start[stage + 1]):
+        guide.scratch.scarcity[stages.reading_place[reading]] = 0.0
     return width, stages.edge_start[stages.source_start[stage]]
 
 
@@ -158,11 +167,24 @@ def _split(weights: Floats, i: int, last: int) -> tuple[float, float]:
 
 
 @inline_routine
-def _gradient(guide: Guide, choice: int, width: int) -> float:
-    row, g = guide.quadratics.row[guide.stages.row_start[choice] :], 0.0
+def _pull(guide: Guide, choice: int, width: int) -> float:
+    row, scratch, pull = guide.quadratics.row[guide.stages.row_start[choice] :], guide.scratch, 0.0
     for place in range(width):
-        g += row[place] * guide.scratch.deviation[place]
-    return guide.quadratics.gradient[choice] - g
+        deviation = scratch.deviation[place]
+        if scratch.scarcity[place]:
+            deviation /= 1 + deviation * scratch.scarcity[place]
+        pull += row[place] * deviation
+    return pull
+
+
+@inline_routine
+def scarcity(guide: Guide, count: int) -> float:
+    """In a scarce cell x the likelihood is less like a quadratic than like `a log x - b x`.
+
+    So a deviation d pulls as if it were d / (1 + d × scarcity).
+    """
+    agents = guide.reference.layers[count]
+    return 1 / (agents + 0.5) if agents < SCARCE and guide.stages.state[count] >= 0 else 0.0
 
 
 @inline_routine

@@ -10,6 +10,7 @@ from abmda._problem.arrays import Factors, Kinds, Tables, Tape
 from abmda._problem.problem import Problem
 from abmda._samplers.basis.guided.stages import Stages
 
+SCARCE = 25.0  # agents of the reference, in one cell
 LONGEST_TABLE = 128  # of the values of one choice
 
 
@@ -35,9 +36,9 @@ class Laws(NamedTuple):
 class Quadratics(NamedTuple):
     """What stands for the log likelihood of later readings. Each is in counts less the reference's.
 
-    For a layer v it is `linear @ v - v @ square @ v / 2`. For a choice it is `g ε - curvature ε²/2`,
-    where ε is the number chosen less its tilted mean, and g is `gradient - row @ v` for the layer v
-    that the choices so far lead us to expect.
+    For a layer v it is `linear @ v - v @ square @ v / 2`. For a choice it is
+    `g ε - curvature ε² / 2`, where ε is the number chosen less its tilted mean, and g is
+    `gradient - row @ v` for the layer v that the choices so far lead us to expect.
     """
 
     tilt: Floats  # [edge]: multiplies the chance
@@ -56,6 +57,8 @@ class Scratch(NamedTuple):
     weight: Floats  # [a stage's edge]
     tilted: Floats
     deviation: Floats  # [place]
+    centre: Floats  # the reference's layer
+    scarcity: Floats
     direction: Floats
     linear: Floats
     square: Floats  # [place * place]
@@ -95,11 +98,8 @@ def new_guide(problem: Problem, stages: Stages, vital: Flags) -> Guide:
     of_source = np.diff(stages.edge_start).max(initial=0)
     of_stage = np.diff(stages.edge_start[stages.source_start]).max(initial=0)
 
-    def zeros(*sizes: int) -> list[Floats]:
-        return [np.zeros(size) for size in sizes]
-
-    sizes = (choices, choices, stages.row_start[-1], counts, stages.square_start[-1])
-    whole, readings = np.zeros(counts + 2 * edges), np.zeros((len(stages.reading_place), 2))
+    zeros, whole = np.zeros, np.zeros(counts + 2 * edges)
+    layers, flow, share = np.split(whole, [counts, counts + edges])
     return Guide(
         stages,
         problem.tape,
@@ -107,14 +107,26 @@ def new_guide(problem: Problem, stages: Stages, vital: Flags) -> Guide:
         problem.injections,
         problem.observations,
         problem.tables(np.full(len(problem.parameters), np.nan)),
-        Reference(*np.split(whole, [counts, counts + edges]), whole=whole),
-        Laws(*zeros(edges, stages.slope_start[-1], sources), np.ones(sources)),
-        Quadratics(np.ones(edges), *zeros(*sizes), readings, np.zeros(len(stages.time))),
-        Scratch(
-            *zeros(of_source, of_source, of_stage, of_stage, *[width] * 3, *[width**2] * 3),
-            *zeros(LONGEST_TABLE, problem.tape.registers),
-            np.zeros((len(problem.kinds.program), 2)),
-            np.zeros(len(problem.tape.entry), np.int64),
+        Reference(layers, flow, share, whole),
+        Laws(zeros(edges), zeros(stages.slope_start[-1]), zeros(sources), np.ones(sources)),
+        Quadratics(
+            tilt=np.ones(edges),
+            gradient=zeros(choices),
+            curvature=zeros(choices),
+            row=zeros(stages.row_start[-1]),
+            linear=zeros(counts),
+            square=zeros(stages.square_start[-1]),
+            reading=zeros((len(stages.reading_place), 2)),
+            to_come=zeros(len(stages.time)),
+        ),
+        Scratch._make(
+            [
+                *map(zeros, [of_source] * 2 + [of_stage] * 2 + [width] * 5 + [width**2] * 3),
+                zeros(LONGEST_TABLE),
+                zeros(problem.tape.registers),
+                zeros((len(problem.kinds.program), 2)),
+                zeros(len(problem.tape.entry), np.int64),
+            ]
         ),
         np.full(Witness.LAYER + width, -1.0),
         vital,

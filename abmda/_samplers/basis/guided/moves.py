@@ -26,7 +26,7 @@ _PASSES_A_FIT = 3
 
 
 class GuidedMoves:
-    """Only the anchor and `vital` outlast a sweep: the guides follow, and the rest is drawn anew."""
+    """Only the anchor and `vital` outlast a sweep. The rest follows, or is drawn anew."""
 
     def __init__(self, problem: Problem, layout: Layout, rng: np.random.Generator) -> None:
         self._problem, self._layout, self._rng = problem, layout, rng
@@ -109,7 +109,9 @@ class GuidedMoves:
         shaken = np.sqrt(1 - stride**2) * self._innovations + stride * noise
         weights = self._transport(self._now, shaken, flows, back=False)
         is_reached = self._weights > -math.inf
-        chances = is_reached * np.exp((weights - np.where(is_reached, self._weights, 0)).clip(max=0))
+        chances = is_reached * np.exp(
+            (weights - np.where(is_reached, self._weights, 0)).clip(max=0)
+        )
         accepted = self._rng.random(len(chances)) < chances
         np.copyto(self._innovations, shaken, where=accepted[self._of_choice])
         np.copyto(self._flows, flows, where=accepted[self._of_edge])

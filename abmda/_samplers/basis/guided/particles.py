@@ -77,7 +77,9 @@ def _filter(guide: Guide, cloud: Cloud, first: int, last: int, held: bool) -> fl
             parent = cloud.parent[stage - 1, i] if stage > first else i
             before, after = cloud.layers[1 - now, parent], cloud.layers[now, i]
             back = held and i == 0
-            gain = take_stage(guide, stage, before, after, cloud.innovations[i], cloud.flows[i], back)
+            gain = take_stage(
+                guide, stage, before, after, cloud.innovations[i], cloud.flows[i], back
+            )
             cloud.ahead[now, i] = quadratic(guide, stage, after) + extinction(guide, stage, after)
             gain += cloud.ahead[now, i] - (cloud.ahead[1 - now, parent] if stage > first else 0.0)
             cloud.weight[i] += gain if math.isfinite(gain) else -math.inf

@@ -77,8 +77,8 @@ class Layout(NamedTuple):
 
 
 def lay_out(problem: Problem) -> Layout | None:
-    """None if a guide would be too dear, or the problem is Fermionic."""
-    if problem.fermionic:
+    """None if a guide would be too dear, or the problem is Fermionic or reads several sums."""
+    if problem.fermionic or len(problem.joint.program):
         return None
     bounds = reach(problem)
     if np.count_nonzero(bounds.events) + len(problem.sites) > _MOST_EDGES:
@@ -119,7 +119,7 @@ class _Builder:
         for states, readings, injections in members.values():
             self._add_component(np.array(states, int), readings, injections)
 
-        found = {name: np.array(lists[name], np.int64) for name in Stages._fields}
+        found: dict[str, Ints] = {name: np.array(lists[name], np.int64) for name in Stages._fields}
         widths, sources = found["layer_start"], found["source_start"]
         found["square_start"] = widths**2
         found["slope_start"] = found["slot_start"] * found["edge_start"]
@@ -132,7 +132,7 @@ class _Builder:
         pass_work = _PASS_EDGE_WORK * edges + int(products / _PRODUCTS_A_WORK)
         if not edges or pass_work > most:
             return None
-        return Layout(Stages(**found), *pairs, draw_work=draw_work, pass_work=pass_work)
+        return Layout._make([Stages(**found), *pairs, draw_work, pass_work])
 
     def _span(self, factor: int) -> tuple[int, int, list[int]]:
         """The first and last layers that a reading sums, and its states."""
@@ -152,7 +152,7 @@ class _Builder:
     def _components(self) -> Ints:
         """A label for each state, then each reading, then each injection."""
         problem, dynamics, size = self._problem, self._problem.dynamics, self._problem.states
-        is_live, event = self._live.any(axis=0), owners(dynamics.result_start)
+        is_live, event = self._live.sum(axis=0) > 0, owners(dynamics.result_start)
         happens = self._possible.any(axis=0).ravel()[event]
         links = [(event[happens] // problem.actions, dynamics.result[happens])]
         hub = size + len(self._readings) + len(problem.injections.low)  # of the features
@@ -165,7 +165,10 @@ class _Builder:
             links.append((np.array(states, int), np.full(len(states), size + factor)))
         injection = size + len(self._readings) + owners(problem.injections.sums.member_start)
         links.append((problem.sites % size, injection))
-        ends, nodes = np.hstack([np.array(each, np.int64) for each in links]), hub + problem.features
+        ends, nodes = (
+            np.hstack([np.array(each, np.int64) for each in links]),
+            hub + problem.features,
+        )
         graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (nodes, nodes))
         return connected_components(graph, directed=False)[1][:hub]
 
@@ -226,7 +229,9 @@ class _Builder:
             place = self._after[(Source.SUM, factor) if cell is None else (Source.CELL, cell)]
             is_bounded = observations.low[factor] > 0 or observations.high[factor] < UNBOUNDED
             if is_bounded and place in last:
-                closing[last[place]].append((len(lists["reading_place"]), steps[last[place]][place]))
+                closing[last[place]].append(
+                    (len(lists["reading_place"]), steps[last[place]][place])
+                )
             lists["reading_place"].append(place)
             lists["reading_factor"].append(factor)
         lists["reading_start"].append(len(readings))
@@ -250,7 +255,8 @@ class _Builder:
 
     def _add_cell(self, t: int, state: int, place: int) -> None:
         problem, dynamics, lists = self._problem, self._problem.dynamics, self._lists
-        edges, later = {}, (t + 1) * problem.states
+        edges: dict[int, list[int]] = {}
+        later = (t + 1) * problem.states
         for action in np.flatnonzero(self._possible[t, state]).tolist():
             own = state * problem.actions + action
             event = t * problem.states * problem.actions + own

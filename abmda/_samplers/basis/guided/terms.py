@@ -9,6 +9,7 @@ from abmda._samplers.reference import routine, value
 
 # The guide takes the first count that is ruled out to have a log likelihood this much lower.
 _WALL, _NARROW_WALL = 2.0, 4.0  # if there is a wall on one side, and on both
+_REACH = 1.25  # in standard deviations of a Poisson count
 _WIDEST_HOLE = 2**20
 _TAIL, _POINTS = 12.0, 48  # a law is summed on so many points, until it has fallen so far
 _LONGEST_SCAN = 100_000
@@ -40,6 +41,13 @@ def expand_reading(guide: Guide, factor: int, n: float) -> tuple[float, float, f
         height += part * (above[0] - height)
         gradient += part * (above[1] - gradient)
         curvature += part * (above[2] - curvature)
+        # A small count's likelihood falls far more slowly above than its curvature says.
+        reach = _REACH * (1 + math.sqrt(n))
+        far = float(math.floor(n + reach))
+        there = log_reading(guide, factor, far)
+        there += (n + reach - far) * (log_reading(guide, factor, far + 1) - there)
+        if there > -math.inf and n >= guide.observations.low[factor]:
+            curvature = min(curvature, 2 * (height + gradient * reach - there) / reach**2)
     return height, gradient, max(curvature, 0.0)
 
 

@@ -49,7 +49,8 @@ class GuidedWalker:
         self._schedule = Schedule(len(theta), len(self._cells), len(stages.stage_start) - 1)
         self._most_particles = min(_MOST_FILTER_WORK // layout.draw_work + 1, _MOST_PARTICLES)
         self._invalid = InvalidProbabilities(problem)
-        self._trajectory, self._occupancy = problem.empty_trajectory(), np.zeros(0, np.int32)
+        self._trajectory = problem.empty_trajectory()
+        self._occupancy = problem.occupancy(self._trajectory)
         self.move = Move.LOCAL  # of the last sweep
         self._is_loaded = self._has_tried_guide = False
         self._is_local = False  # does the local walker stand at the trajectory?
@@ -57,7 +58,7 @@ class GuidedWalker:
         self._before, self._work_before = np.zeros(0), 0  # the sweep that is yet to be judged
 
     @property
-    def work_done(self) -> int:  # type: ignore[override]
+    def work_done(self) -> int:
         return self._local.work_done + self.guided.work
 
     @property
