@@ -4,6 +4,7 @@ from itertools import pairwise, product
 
 import numpy as np
 
+from abmda._samplers.basis.sampler import BasisSampler
 from abmda._samplers.chain import Chain
 from abmda._samplers.choose import choose_sampler
 from tests.oracles import Exact, enumerate_posterior, summarise
@@ -43,6 +44,9 @@ def _magnified(theta):
 
 
 def new_chain(problem, sampler, seed=0):
+    """`guided` is the basis sampler with its moves for crowds, however few the agents."""
+    if sampler == "guided":
+        return Chain(problem, BasisSampler(problem, guided=True), seed)
     return Chain(problem, choose_sampler(problem, sampler).sampler, seed)
 
 

@@ -110,14 +110,14 @@ def test_without_joint_moves_it_does_not_cross_and_says_so(monkeypatch):
     assert "never crossed" in chain.warnings()[0]
 
 
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("sampler", [*SAMPLERS, "guided"])
 def test_a_start_is_found_on_the_side_of_a_branch_that_the_observations_allow(sampler):
     problem = compile_problem(fork(1, [("exact-count", {"t": 1, "s": "left"}, 1)]))
     lean = draws_of(new_chain(problem, sampler), 100)[:, 0] / 100
     assert 0.3 < lean.max() < 0.4
 
 
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("sampler", [*SAMPLERS, "guided"])
 @pytest.mark.parametrize("case", [breeders, blurred_fork])
 def test_a_chain_that_is_restored_at_any_point_gives_the_same_draws(sampler, case):
     problem = case()[0]
@@ -137,7 +137,7 @@ def test_a_chain_that_is_restored_at_any_point_gives_the_same_draws(sampler, cas
             assert np.array_equal(broken.trajectory().events, unbroken.trajectory().events)
 
 
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("sampler", [*SAMPLERS, "guided"])
 def test_a_chain_goes_on_from_where_another_stood_and_keeps_its_theta(sampler):
     problem, exact = breeders()
     first, second = new_chain(problem, SAMPLERS[0]), new_chain(problem, sampler, seed=1)
@@ -168,7 +168,7 @@ def test_the_fast_log_density_equals_the_slow_one(case):
         assert chain.log_density() == pytest.approx(slow)
 
 
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("sampler", [*SAMPLERS, "guided"])
 def test_impossible_observations_are_proved_so(sampler):
     problem = compile_problem(fork(1, [("exact-count", {"t": 1}, 2)]))
     with pytest.raises(ImpossibleError):

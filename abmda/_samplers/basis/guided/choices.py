@@ -5,16 +5,21 @@ import math
 import numpy as np
 from scipy.special import gammaln
 
+from abmda._jit import Floats
+from abmda._problem.arrays import UNBOUNDED
 from abmda._samplers.basis.guided.guide import LONGEST_TABLE, Guide
 from abmda._samplers.basis.guided.quantiles import from_skewed_normal, from_table
 from abmda._samplers.basis.guided.stages import Source
-from abmda._samplers.basis.guided.terms import log_number, log_reading
+from abmda._samplers.basis.guided.terms import SHARPEST, log_number, log_reading
 from abmda._samplers.reference import inline_routine, routine
 
 _LOG_FACTORIALS = gammaln(np.arange(2048) + 1)
 _LARGE = 12.0  # the variance from which a choice needs no table
 _STEEPEST = 8.0  # curvature within a table
 _MOST_LOG_ODDS = 30.0
+_SHARP, _LEANING = 0.5, 4.0  # a curvature, and a ratio of odds, from which a table is defended
+_MOST_ODDS = 1e12  # for each agent, so that a table does not overflow
+_DEFENCE = 0.03
 
 
 @routine
@@ -70,18 +75,23 @@ def choose(
     else:
         reach = 6 * math.sqrt(variance) + 3
         below, above = (reach, reach + 3) if taken < left else (reach + 3, reach)
-        if is_number or stages.closing_start[choice] < stages.closing_start[choice + 1]:
+        if is_number or _closes_sharply(guide, choice):
             low, high = _allowed(guide, source, choice, n, n * shares[0])
             mean = min(max(mean, low), high)
             first, last = max(math.ceil(mean - below), low), min(math.floor(mean + above), high)
             size = min(int(last - first) + 1, LONGEST_TABLE)
             if size < 1:
                 return 0.0, z, -math.inf
-            total = _exact_table(guide, source, choice, n, chances, shares, g, first, size)
+            _exact_tables(guide, source, choice, n, chances, shares, g, first, size)
+            total = _defend(guide, size)
         else:
             first, last = max(math.ceil(mean - below), 0.0), min(math.floor(mean + above), n)
             size = int(last - first) + 1
-            total = _quick_table(guide, n, taken / left, min(c, _STEEPEST), mean, first, size)
+            odds, plain = min(taken / left, _MOST_ODDS * n), chances[0] / chances[1]
+            total = _binomials(guide.scratch.table, n, odds, min(c, _STEEPEST), mean, first, size)
+            if c > _SHARP or not plain / _LEANING < odds < plain * _LEANING:
+                _binomials(guide.scratch.plain, n, plain, 0.0, mean, first, size)
+                total = _defend(guide, size)
         k, z, log_guide = from_table(guide.scratch.table, size, total, first, z, known)
     return k, z, _log_chance(guide, source, k, n, chances) - log_guide
 
@@ -111,10 +121,10 @@ def _log_factorial(n: float) -> float:
 
 
 @inline_routine
-def _quick_table(
-    guide: Guide, n: float, odds: float, c: float, mean: float, first: float, size: int
+def _binomials(
+    table: Floats, n: float, odds: float, c: float, mean: float, first: float, size: int
 ) -> float:
-    table, decay = guide.scratch.table, math.exp(-c)
+    decay = math.exp(-c)
     ratio, term, total = odds * math.exp(-c * (first + 0.5 - mean)), 1.0, 0.0
     for i in range(size):
         table[i] = term
@@ -122,6 +132,35 @@ def _quick_table(
         term *= ratio * (n - first - i) / (first + i + 1)
         ratio *= decay
     return total
+
+
+@routine
+def _defend(guide: Guide, size: int) -> float:
+    """Mix in a little of the model's own law, so that a guide that is too sure leaves out nothing.
+
+    Returns the table's total.
+    """
+    table, plain, total, plain_total = guide.scratch.table, guide.scratch.plain, 0.0, 0.0
+    for i in range(size):
+        total, plain_total = total + table[i], plain_total + plain[i]
+    if not 0 < plain_total < math.inf:
+        return total
+    for i in range(size):
+        table[i] = (1 - _DEFENCE) * table[i] / total + _DEFENCE * plain[i] / plain_total
+    return 1.0
+
+
+@inline_routine
+def _closes_sharply(guide: Guide, choice: int) -> bool:
+    """Does it complete a reading that a quadratic cannot stand for?"""
+    stages, observations = guide.stages, guide.observations
+    for i in range(stages.closing_start[choice], stages.closing_start[choice + 1]):
+        reading = stages.closing_reading[i]
+        factor = stages.reading_factor[reading]
+        is_bounded = observations.low[factor] > 0 or observations.high[factor] < UNBOUNDED
+        if is_bounded or guide.quadratics.reading[reading, 1] > SHARPEST / 2:
+            return True
+    return False
 
 
 @routine
@@ -151,7 +190,7 @@ def _sum_without(guide: Guide, closing: int, expected: float) -> float:
 
 
 @routine
-def _exact_table(
+def _exact_tables(
     guide: Guide,
     source: int,
     choice: int,
@@ -161,11 +200,15 @@ def _exact_table(
     g: float,
     first: float,
     size: int,
-) -> float:
-    """With the model's own law, and the likelihood of completed readings for their quadratics."""
+) -> None:
+    """With the model's own law, and the likelihood of completed readings for their quadratics.
+
+    `plain` is the same with no guide.
+    """
     stages, table, expected = guide.stages, guide.scratch.table, n * shares[0]
     g += math.log(shares[0] / chances[0] * chances[1] / shares[1]) / guide.laws.unit[source]
-    c, top, total = guide.quadratics.curvature[choice], -math.inf, 0.0
+    c, plain = guide.quadratics.curvature[choice], guide.scratch.plain
+    top = plain_top = -math.inf
     closings = range(stages.closing_start[choice], stages.closing_start[choice + 1])
     for j in closings:
         reading, amount = stages.closing_reading[j], stages.closing_amount[j]
@@ -179,13 +222,11 @@ def _exact_table(
         c -= amount * amount * curvature
     for i in range(size):
         k = first + i
-        table[i] = _log_chance(guide, source, k, n, chances)
-        table[i] += (k - expected) * (g - c * (k - expected) / 2)
+        plain[i] = _log_chance(guide, source, k, n, chances)
         for j in closings:
             count = _sum_without(guide, j, expected) + k * stages.closing_amount[j]
-            table[i] += log_reading(guide, stages.reading_factor[stages.closing_reading[j]], count)
-        top = max(top, table[i])
+            plain[i] += log_reading(guide, stages.reading_factor[stages.closing_reading[j]], count)
+        table[i] = plain[i] + (k - expected) * (g - c * (k - expected) / 2)
+        top, plain_top = max(top, table[i]), max(plain_top, plain[i])
     for i in range(size):
-        table[i] = math.exp(table[i] - top)
-        total += table[i]
-    return total
+        table[i], plain[i] = math.exp(table[i] - top), math.exp(plain[i] - plain_top)

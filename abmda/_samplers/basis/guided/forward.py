@@ -43,7 +43,8 @@ def follow(guide: Guide, step: float) -> None:
                 reference.flow[edge] = agents * reference.share[edge]
                 add_results(guide, edge, reference.flow[edge], after)
         for place in range(width):
-            after[place] = min(after[place], MOST_AGENTS)
+            if not after[place] < MOST_AGENTS:  # or is not a number
+                after[place] = MOST_AGENTS
 
 
 @kernel

@@ -65,6 +65,7 @@ class Scratch(NamedTuple):
     product: Floats
     jacobian: Floats
     table: Floats
+    plain: Floats
     registers: Floats
     moments: Floats  # [kind, (mean, variance)] of an injected number; NaN until it is needed
     seen: Ints  # [program]: a source whose chances it has given, or -1
@@ -122,7 +123,7 @@ def new_guide(problem: Problem, stages: Stages, vital: Flags) -> Guide:
         Scratch._make(
             [
                 *map(zeros, [of_source] * 2 + [of_stage] * 2 + [width] * 5 + [width**2] * 3),
-                zeros(LONGEST_TABLE),
+                *zeros((2, LONGEST_TABLE)),
                 zeros(problem.tape.registers),
                 zeros((len(problem.kinds.program), 2)),
                 zeros(len(problem.tape.entry), np.int64),

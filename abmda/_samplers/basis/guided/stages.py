@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 
 from abmda._jit import Flags, Ints
 from abmda._polyhedron.reachability import reach
-from abmda._problem.arrays import UNBOUNDED, Factors
+from abmda._problem.arrays import Factors
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
 
@@ -62,7 +62,7 @@ class Stages(NamedTuple):
     row_start: Ints  # [choice + 1]: for a row as wide as the layer
     reading_place: Ints
     reading_factor: Ints
-    closing_start: Ints  # [choice + 1]: the bounded readings for which it is the last to matter
+    closing_start: Ints  # [choice + 1]: the readings for which it is the last to matter
     closing_reading: Ints
     closing_amount: Ints  # what one more agent on its edge adds to the sum
 
@@ -212,7 +212,7 @@ class _Builder:
         self._add_readings(readings)
 
     def _add_readings(self, readings: list[int]) -> None:
-        lists, observations = self._lists, self._problem.observations
+        lists = self._lists
         steps = [  # of each choice; right wherever no later choice matters
             {
                 place: edges[i][place] - edges[-1][place]
@@ -227,8 +227,7 @@ class _Builder:
         for factor in readings:
             cell = self._one_cell.get(factor)
             place = self._after[(Source.SUM, factor) if cell is None else (Source.CELL, cell)]
-            is_bounded = observations.low[factor] > 0 or observations.high[factor] < UNBOUNDED
-            if is_bounded and place in last:
+            if place in last:
                 closing[last[place]].append(
                     (len(lists["reading_place"]), steps[last[place]][place])
                 )

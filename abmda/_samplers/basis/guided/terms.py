@@ -8,10 +8,12 @@ from abmda._samplers.basis.guided.guide import Guide
 from abmda._samplers.reference import routine, value
 
 # The guide takes the first count that is ruled out to have a log likelihood this much lower.
-_WALL, _NARROW_WALL = 2.0, 4.0  # if there is a wall on one side, and on both
+_WALL = 2.0
+SHARPEST = 2.0  # curvature of a reading
 _REACH = 1.25  # in standard deviations of a Poisson count
 _WIDEST_HOLE = 2**20
 _TAIL, _POINTS = 12.0, 48  # a law is summed on so many points, until it has fallen so far
+_SHORT = 200  # a range that is summed whole
 _LONGEST_SCAN = 100_000
 
 
@@ -48,7 +50,9 @@ def expand_reading(guide: Guide, factor: int, n: float) -> tuple[float, float, f
         there += (n + reach - far) * (log_reading(guide, factor, far + 1) - there)
         if there > -math.inf and n >= guide.observations.low[factor]:
             curvature = min(curvature, 2 * (height + gradient * reach - there) / reach**2)
-    return height, gradient, max(curvature, 0.0)
+    # Whole counts cannot follow a sharper quadratic. The last choice meets the reading itself.
+    softening = SHARPEST / curvature if curvature > SHARPEST else 1.0
+    return softening * height, softening * gradient, softening * max(curvature, 0.0)
 
 
 @routine
@@ -73,8 +77,8 @@ def _parabola(
             break
         spacing = math.floor(spacing / 4) + 1.0 * (spacing < 4)
     if below == above == -math.inf:
-        above = middle - _NARROW_WALL
-        below = above if centre > 0 else middle + _NARROW_WALL
+        above = middle - (SHARPEST / 2 if centre > 0 else _WALL)
+        below = above if centre > 0 else middle + _WALL
     elif below == -math.inf:
         below = 2 * middle - above if centre == 0 else middle - max(above - middle, 0.0) - _WALL
     elif above == -math.inf:
@@ -100,15 +104,17 @@ def moments_of_number(guide: Guide, factor: int) -> tuple[float, float]:
         found = 3 * math.exp(fourth - third) if third > -math.inf else 0.0
         if b < 1 and abs(found - max(a + 2 * b, 0.0)) <= 1e-6 * a:
             return a / (1 - b), a / (1 - b) ** 2
-    start = _possible_number(guide, factor, low, high)
-    if math.isnan(start):
-        return start, 0.0
-    mode = _climb(guide, factor, start)
-    left, right = _tail(guide, factor, mode, -1.0), _tail(guide, factor, mode, 1.0)
-    top, step = log_number(guide, factor, mode), float(math.ceil((right - left) / _POINTS))
+    left, right, mode, step = 0.0, high - low, low, 1.0
+    if right > _SHORT:
+        start = _possible_number(guide, factor, low, high)
+        if math.isnan(start):
+            return start, 0.0
+        mode = _climb(guide, factor, start)
+        left, right = _tail(guide, factor, mode, -1.0), _tail(guide, factor, mode, 1.0)
+        step = float(math.ceil((right - left) / _POINTS))
     total = mean = square = 0.0
     for i in range(int(left / step), int(right / step) + 1):
-        weight, offset = math.exp(log_number(guide, factor, mode + i * step) - top), i * step
+        weight, offset = math.exp(log_number(guide, factor, mode + i * step)), i * step
         total, mean, square = total + weight, mean + weight * offset, square + weight * offset**2
     return mode + mean / total, max(square / total - (mean / total) ** 2, 0.0)
 
@@ -130,11 +136,14 @@ def _climb(guide: Guide, factor: int, n: float) -> float:
 @routine
 def _tail(guide: Guide, factor: int, mode: float, offset: float) -> float:
     floor = log_number(guide, factor, mode) - _TAIL
-    for _ in range(32):
-        if not log_number(guide, factor, mode + offset) > floor:
+    reach = 4 * offset  # beyond a hole or two
+    for _ in range(30):
+        if log_number(guide, factor, mode + offset) > floor:
+            reach = 2 * offset if abs(offset) > 2 else reach
+        elif abs(offset) > abs(reach):
             break
         offset *= 2
-    return offset
+    return reach
 
 
 @routine

@@ -1,0 +1,123 @@
+"""The guided moves against exact answers: each alone, and mixed with the local ones."""
+
+import numpy as np
+import pytest
+
+from abmda._samplers.basis.guided import moves
+from abmda._samplers.basis.guided.fitting import Fit
+from abmda._samplers.basis.guided.moves import GuidedMoves
+from abmda._samplers.basis.guided.stages import lay_out
+from abmda._samplers.basis.guided.tuning import Schedule
+from abmda._samplers.whole import WholeMoves
+from tests.harness import assert_matches, misses, walk
+from tests.random_models import random_case
+from tests.samplers.crowds import (
+    MOVES,
+    guided_sampler,
+    herd,
+    herd_draws,
+    keep_to,
+    with_spread,
+)
+from tests.samplers.posteriors import draws_of, new_chain
+from tests.samplers.scenarios import SCENARIOS, scenario
+from tests.samplers.test_basis_posterior import crowded
+from tests.samplers.test_chain import blurred_fork, breeders
+
+
+@pytest.fixture(autouse=True)
+def _no_proposals_from_the_prior(monkeypatch):
+    monkeypatch.setattr(WholeMoves, "plan", lambda *given: None)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_problems(monkeypatch, seed):
+    keep_to(monkeypatch, list(MOVES)[seed % 3])
+    assert_matches(guided_sampler, random_case(seed), sweeps=2000)
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_the_weights_average_to_the_evidence(name):
+    """This fails if the guide leaves anything out, or is wrong about its own chances."""
+    case, runs = scenario(name), 150
+    guided = GuidedMoves(case.problem, lay_out(case.problem), np.random.default_rng(0))
+    guided.settle(np.zeros(0))
+    found = np.exp([guided.draw_afresh(np.zeros(0), 64).sum() for _ in range(runs)])
+    error = found.std() / np.sqrt(runs)
+    assert abs(found.mean() - case.exact.evidence) <= 4.5 * error + 1e-12
+    assert error < 0.05 * case.exact.evidence
+
+
+@pytest.mark.parametrize("kept", MOVES)
+def test_a_small_epidemic(monkeypatch, kept):
+    keep_to(monkeypatch, kept)
+    assert_matches(guided_sampler, crowded(), sweeps=2000)
+
+
+@pytest.mark.parametrize(("case", "kept"), [(breeders, "transport"), (blurred_fork, "particles")])
+def test_theta_moves_with_the_trajectory(monkeypatch, case, kept):
+    keep_to(monkeypatch, kept)
+    problem, exact = case()
+    chain = new_chain(problem, "guided")
+    assert not misses(draws_of(chain, 1000), exact)
+    assert not chain.warnings()
+
+
+@pytest.mark.parametrize("kept", MOVES)
+def test_large_counts_and_a_number_that_theta_fixes(monkeypatch, kept):
+    keep_to(monkeypatch, kept)
+    problem, exact = herd()
+    chain = new_chain(problem, "guided")
+    assert not misses(*with_spread(herd_draws(chain, 1000), exact))
+    assert not chain.warnings()
+
+
+def test_a_guide_that_depends_on_the_chains_history_is_found_out(monkeypatch):
+    """Here each guide leans toward the trajectory that the chain stands at."""
+    keep_to(monkeypatch, "transport")
+    begin, fit = GuidedMoves.begin, GuidedMoves._fit
+
+    def lean(self, theta):
+        self._is_fitted = False
+        fit(self, theta)
+        arrays, stages = self._now.arrays, self._layout.stages
+        is_choice = ~np.isin(np.arange(len(stages.label)), stages.edge_start[1:] - 1)
+        gap = (self._flows - arrays.reference.flow)[is_choice]
+        arrays.quadratics.gradient[:] += gap / np.sqrt(1 + arrays.reference.flow[is_choice])
+
+    def begin_leaning(self, *given):
+        with monkeypatch.context() as within:
+            within.setattr(GuidedMoves, "_fit", lean)
+            begin(self, *given)
+
+    monkeypatch.setattr(GuidedMoves, "begin", begin_leaning)
+    case = crowded()
+    found = misses(walk(guided_sampler(case.problem), case.problem, sweeps=2000), case.exact)
+    assert ", not " in "".join(found)
+
+
+def test_a_filter_that_lets_go_of_the_trajectory_is_found_out(monkeypatch):
+    keep_to(monkeypatch, "particles")
+    run = moves.run_particles
+    monkeypatch.setattr(moves, "run_particles", lambda *given: run(*given[:-1], False))
+    monkeypatch.setattr(Schedule, "particles", 2)
+    case = scenario("a sharp noisy reading")
+    found = misses(walk(guided_sampler(case.problem), case.problem, sweeps=2000), case.exact)
+    assert ", not " in "".join(found)
+
+
+def test_where_no_guide_can_be_fitted_the_answer_stands_and_the_run_says_so(monkeypatch):
+    keep_to(monkeypatch, "particles")
+    fit = Fit.fit
+
+    def fail_above(self, anchor, theta, **options):
+        has_fitted = fit(self, anchor, theta, **options)
+        if theta[0] > 0.6:
+            self._unguide()
+        return has_fitted and theta[0] <= 0.6
+
+    monkeypatch.setattr(Fit, "fit", fail_above)
+    problem, exact = breeders()
+    chain = new_chain(problem, "guided")
+    assert not misses(draws_of(chain, 1500), exact)
+    assert "could not be fitted" in chain.warnings()[0]
