@@ -14,14 +14,15 @@ from abmda._samplers.basis.guided.forward import scarcity, take_stage
 from abmda._samplers.basis.guided.guide import SCARCE, Guide
 from abmda._samplers.reference import inline_routine, routine
 
+_SOMEONE = 0.7  # agents of the reference, below which it expects to die out anyway
 _RUINOUS = 15.0  # a fall of the log weight below what the quadratic expects
 _HARM = 5.0  # no more, since a path that dies out and returns must still have its chance
 
 
 @kernel
-def find_vital_cells(guide: Guide, middle: Floats, flows: Floats, layers: Floats) -> None:
-    """`middle` holds innovations of zero. The rest is scratch."""
-    stages, found = guide.stages, guide.quadratics
+def find_vital_cells(guide: Guide, innovations: Floats, flows: Floats, layers: Floats) -> None:
+    """Each row of `innovations` is one try. The other two are scratch."""
+    stages = guide.stages
     for component in range(len(stages.stage_start) - 1):
         end = stages.stage_start[component + 1]
         for stage in range(stages.stage_start[component], end):
@@ -29,21 +30,29 @@ def find_vital_cells(guide: Guide, middle: Floats, flows: Floats, layers: Floats
             width = stages.layer_start[stage + 1] - start
             for i in range(width):
                 agents = guide.reference.layers[start + i]
-                matters = found.square[stages.square_start[stage] + i * width + i] > 0
+                matters = guide.quadratics.square[stages.square_start[stage] + i * width + i] > 0
                 is_scarce = matters and scarcity(guide, start + i) > 0
                 guide.vital[start + i], scarce = is_scarce, scarce + is_scarce * agents
                 layers[start + i] = 0 if is_scarce else math.floor(agents + 0.5)
-            weight = 0.0
-            if 0 < scarce < SCARCE:
-                weight = -found.to_come[stage] - quadratic(guide, stage, layers[start:])
-                for later in range(stage + 1, end):
-                    before = layers[stages.layer_start[later - 1] :]
-                    after = layers[stages.layer_start[later] :]
-                    weight += take_stage(guide, later, before, after, middle, flows, False)
-                    if weight == -math.inf:
-                        break
-            for i in range(width if weight > -_RUINOUS else 0):
+            is_vital = _SOMEONE < scarce < SCARCE
+            for row in innovations:
+                is_vital = is_vital and _is_ruined(guide, stage, end, row, flows, layers)
+            for i in range(0 if is_vital else width):
                 guide.vital[start + i] = False
+
+
+@routine
+def _is_ruined(
+    guide: Guide, stage: int, end: int, innovations: Floats, flows: Floats, layers: Floats
+) -> bool:
+    start = guide.stages.layer_start
+    weight = -guide.quadratics.to_come[stage] - quadratic(guide, stage, layers[start[stage] :])
+    for later in range(stage + 1, end):
+        before, after = layers[start[later - 1] :], layers[start[later] :]
+        weight += take_stage(guide, later, before, after, innovations, flows, False)
+        if weight == -math.inf:
+            break
+    return weight < -_RUINOUS
 
 
 @inline_routine

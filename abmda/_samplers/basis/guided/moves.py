@@ -23,6 +23,7 @@ from abmda._samplers.pinned import Pinned
 
 _CALL_WORK = 20_000  # Python's part of a move
 _PASSES_A_FIT = 3
+_TRIES_TO_RECOVER = 3
 
 
 class GuidedMoves:
@@ -70,8 +71,8 @@ class GuidedMoves:
     def settle(self, theta: Floats) -> None:
         """Move the anchor to a θ that the chain will stay near."""
         if self.move_anchor(theta) > -math.inf:
-            middle, flows = np.zeros(len(self._of_choice)), np.zeros(len(self._flows))
-            find_vital_cells(self._spare.guide, middle, flows, self._layers)
+            tries = self._rng.standard_normal((_TRIES_TO_RECOVER, len(self._of_choice)))
+            find_vital_cells(self._spare.guide, tries, np.zeros(len(self._flows)), self._layers)
             self.anchor, passes = self._spare.with_slopes(self._spare.anchor())
             self.work += passes * self._layout.pass_work
 
