@@ -23,7 +23,7 @@ _SMALL_CHANGE = 4.0
 class Newton:
     def __init__(self, size: int) -> None:
         self.root = _FIRST_SD * np.eye(size)  # the covariance is root @ root.T
-        self.done = False
+        self.done, self.spacing = False, _SPACING
         self._steps, self._may_stop = 0, True
         self._values: list[float] = []
         self._stencil = stencil(size)
@@ -39,14 +39,14 @@ class Newton:
     def advance(self, log_density: Callable[[Floats], float], point: Floats) -> Floats:
         """Take one more difference and return `point` itself, or else take the step."""
         if len(self._values) < len(self._stencil):
-            offset = self.root @ self._stencil[len(self._values)] * _SPACING
+            offset = self.root @ self._stencil[len(self._values)] * self.spacing
             self._values.append(log_density(point + offset))
             return point
         here, values, self._values = self._values[0], np.array(self._values), []
         if not math.isfinite(here):
             self.done = True
             return point
-        self.root, step, change = fit_gaussian(self.root, _SPACING, values)
+        self.root, step, change = fit_gaussian(self.root, self.spacing, values)
         step /= max(np.abs(step).max() / _LONGEST_STEP, 1.0)
         moved, gain = _line_search(lambda x: log_density(x) - here, point, step)
         self._steps += 1

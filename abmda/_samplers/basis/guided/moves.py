@@ -119,8 +119,8 @@ class GuidedMoves:
         np.copyto(self._weights, weights, where=accepted)
         return chances
 
-    def propose(self, theta: Floats) -> tuple[float, bool]:
-        """The log weight at another θ, and whether its guide could be fitted."""
+    def propose(self, theta: Floats) -> tuple[float, float, bool]:
+        """The gains at another θ in the log weight and in Laplace's; and was its guide fitted?"""
         fit, flows = self._spare, np.zeros(len(self._flows))
         has_fitted = fit.fit(self._anchor, theta)
         self.work += self._fit_work(fit)
@@ -129,7 +129,7 @@ class GuidedMoves:
         else:
             weights = self._transport(fit, self._innovations, flows, back=False)
         self._proposal = flows, weights
-        return float(weights.sum()), has_fitted
+        return float(weights.sum()) - self.log_weight, fit.evidence - self._now.evidence, has_fitted
 
     def accept(self) -> None:
         self._now, self._spare = self._spare, self._now

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from abmda._samplers.basis.guided.walker import GuidedWalker
 
 _PROPOSALS = 3  # in a sweep
+_SPACING = 1.0  # of differences, in standard deviations: Laplace's evidence is a little rough
 _MOST_FAILED, _FEWEST_FAILED = 0.01, 5  # of the proposals, before the user is told
 
 
@@ -71,6 +72,7 @@ class GuidedThetaMoves(MarginalUpdate):
         if not self._laplace.is_climbing:
             return None
         self._first = self._first if len(self._first) else theta
+        self._newton.spacing = _SPACING
         if (nearer := super().approach(theta, widely=widely)) is not None:
             return nearer
         self._laplace.is_climbing = False
@@ -87,17 +89,21 @@ class GuidedThetaMoves(MarginalUpdate):
             kind = int(np.searchsorted(self._shares.cumsum()[:-1], self._rng.random()))
             proposed, log_odds = self._propose(kind, theta, free)
             before, point = free, self._scale.to_free(proposed)
+            ideal = free  # where it would go if the evidence had no noise
             if log_odds > -math.inf and (there := self._log_prior(proposed, point)) > -math.inf:
-                floor = guided.log_weight + prior - there - log_odds - self._rng.exponential()
-                weight, has_fitted = guided.propose(proposed)
+                needed = prior - there - log_odds - self._rng.exponential()
+                weight, laplace, has_fitted = guided.propose(proposed)
+                ideal = point if laplace > needed else free
                 self._fits += (kind != _FROM_PRIOR) * np.array([1, not has_fitted])
-                if weight > floor:
+                if weight > needed:
                     guided.accept()
                     theta, free, prior = proposed, point, there
                 elif weight == -math.inf and kind != _FROM_PRIOR and self._invalid.is_looking:
                     self._invalid.look_between(crowd.occupancy(), free, point, self._log_posterior)
             if learn:
-                self._note(kind, before, free)
+                # No shorter step would be accepted more often than the noise allows.
+                self._note(kind, before, ideal)
+                self._visited[-1] = free
             crowd.shake()
         crowd.take_guided()
         return theta, None
