@@ -10,7 +10,7 @@ from abmda._problem.arrays import UNBOUNDED
 from abmda._samplers.basis.guided.guide import LONGEST_TABLE, Guide
 from abmda._samplers.basis.guided.quantiles import from_skewed_normal, from_table
 from abmda._samplers.basis.guided.stages import Source
-from abmda._samplers.basis.guided.terms import SHARPEST, log_number, log_reading
+from abmda._samplers.basis.guided.terms import log_number, log_reading
 from abmda._samplers.reference import inline_routine, routine
 
 _LOG_FACTORIALS = gammaln(np.arange(2048) + 1)
@@ -158,7 +158,7 @@ def _closes_sharply(guide: Guide, choice: int) -> bool:
         reading = stages.closing_reading[i]
         factor = stages.reading_factor[reading]
         is_bounded = observations.low[factor] > 0 or observations.high[factor] < UNBOUNDED
-        if is_bounded or guide.quadratics.reading[reading, 1] > SHARPEST / 2:
+        if is_bounded or guide.quadratics.reading[reading, 1] > _SHARP:
             return True
     return False
 

@@ -17,18 +17,19 @@ from abmda._problem.problem import Problem
 from abmda._problem.tables import set_theta
 from abmda._samplers.basis.guided.backward import look_back
 from abmda._samplers.basis.guided.forward import follow
-from abmda._samplers.basis.guided.guide import Guide, new_guide
+from abmda._samplers.basis.guided.guide import SCARCE, Guide, new_guide
 from abmda._samplers.basis.guided.laws import take_theta
 from abmda._samplers.basis.guided.stages import Stages
 from abmda._samplers.parameters.scale import Scale
 from abmda._samplers.pinned import Pinned
 
 # What the next step would gain when a fit stops: usually, and for an evidence that is smooth in θ.
-_ROUGHLY, _CLOSELY = 3.0, 0.002
+_ROUGHLY, _CLOSELY = 3.0, 0.001
 _NEAR_ENOUGH = 10.0  # likewise, if no step gains any more
 _MOST_STEPS, _LEAST_STEP = 25, 0.01
 _HEATS = (1e-7, 1e-5, 1e-3, 0.01, 0.1)
-_NUDGE = 0.01  # of θ on the unconstrained scale, for the reference's slope
+_WORSE, _COLLAPSED = 5.0, 0.1  # than the anchor: in the log evidence, and as a share of a count
+_NUDGE = 0.03  # of θ on the unconstrained scale, for the reference's slope
 _FARTHEST = 2.0  # that the slope may move the logarithm of a count
 
 
@@ -37,6 +38,7 @@ class Anchor(NamedTuple):
 
     reference: Floats
     free: Floats
+    evidence: Floats  # one number
     slopes: Floats  # [parameter, count]; it has no rows before the chain has found its mode
 
     def predict(self, free: Floats) -> Floats:
@@ -63,7 +65,8 @@ class Fit:
 
     def anchor(self) -> Anchor:
         whole = self.arrays.reference.whole
-        return Anchor(whole.copy(), self._scale.to_free(self.theta), np.zeros((0, len(whole))))
+        free, evidence = self._scale.to_free(self.theta), np.array(self.evidence)
+        return Anchor(whole.copy(), free, evidence, np.zeros((0, len(whole))))
 
     def with_slopes(self, anchor: Anchor) -> tuple[Anchor, int]:
         """By a close fit beside the anchor for each parameter. Also returns the passes."""
@@ -84,15 +87,26 @@ class Fit:
         set_theta(self._problem.dynamics, self._problem.kinds, self.arrays.tables, theta)
         if anchor:
             self._stand_at(anchor.predict(self._scale.to_free(theta)))
-            if self._climb(1.0, enough):
+            if self._climb(1.0, enough) and not self._has_collapsed(anchor):
                 return True
+        first = self.anchor() if anchor else None
         self._unguide()
         for heat in _HEATS:
             self._climb(heat, _ROUGHLY)
         has_settled = self._climb(1.0, enough)
+        if first and first.evidence > self.evidence:
+            self._stand_at(first.reference)
+            has_settled = self._climb(1.0, enough)
         if not math.isfinite(self.evidence):
             self._unguide()
         return has_settled
+
+    def _has_collapsed(self, anchor: Anchor) -> bool:
+        """Newton's method can settle where a line has died out, however badly that fits."""
+        now = self.arrays.reference.layers
+        before = anchor.reference[: len(now)]
+        is_worse = self.evidence < anchor.evidence - _WORSE
+        return bool(is_worse and ((before > 0.5) & (now < _COLLAPSED * before.clip(max=SCARCE))).any())
 
     def _climb(self, heat: float, enough: float) -> bool:
         whole, step, (height, gain) = self.arrays.reference.whole, 1.0, self._look_back(heat)
@@ -102,7 +116,7 @@ class Fit:
             height, gain = self._look_back(heat)
             if height >= floor - _ROUGHLY / 10 and math.isfinite(gain):
                 step = min(2 * step, 1.0)
-                if gain < enough or (height < floor + enough and hope < _ROUGHLY):
+                if gain < enough or (height < floor + enough / 10 and hope < _ROUGHLY):
                     break
             else:
                 self._stand_at(before)

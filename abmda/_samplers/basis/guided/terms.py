@@ -4,13 +4,12 @@ import math
 
 from abmda._problem.limits import MOST_AGENTS, MOST_SUMMED
 from abmda._problem.tables import log_factor, run_term
-from abmda._samplers.basis.guided.guide import Guide
+from abmda._samplers.basis.guided.guide import SCARCE, Guide
 from abmda._samplers.reference import routine, value
 
-# The guide takes the first count that is ruled out to have a log likelihood this much lower.
-_WALL = 2.0
-SHARPEST = 2.0  # curvature of a reading
-_REACH = 1.25  # in standard deviations of a Poisson count
+_BLUR, _REACH = 0.5, 4  # a variance, and the counts that are summed on each side
+_GENTLE = 0.1  # a curvature below which a large count needs no blur
+_STEEPEST = 2.0  # of the slope that goes on below zero
 _WIDEST_HOLE = 2**20
 _TAIL, _POINTS = 12.0, 48  # a law is summed on so many points, until it has fallen so far
 _SHORT = 200  # a range that is summed whole
@@ -36,57 +35,62 @@ def log_number(guide: Guide, factor: int, n: float) -> float:
 @routine
 def expand_reading(guide: Guide, factor: int, n: float) -> tuple[float, float, float]:
     """The log likelihood at a real count, its gradient, and minus its second derivative."""
-    whole, spacing = float(math.floor(n)), 1.0 + math.floor(math.sqrt(n) / 8)
-    height, gradient, curvature = _parabola(guide, factor, whole, spacing, n)
-    if spacing == 1:  # blended with the next, so that the guide is continuous in θ
-        above, part = _parabola(guide, factor, whole + 1, spacing, n), n - whole
-        height += part * (above[0] - height)
-        gradient += part * (above[1] - gradient)
-        curvature += part * (above[2] - curvature)
-        # A small count's likelihood falls far more slowly above than its curvature says.
-        reach = _REACH * (1 + math.sqrt(n))
-        far = float(math.floor(n + reach))
-        there = log_reading(guide, factor, far)
-        there += (n + reach - far) * (log_reading(guide, factor, far + 1) - there)
-        if there > -math.inf and n >= guide.observations.low[factor]:
-            curvature = min(curvature, 2 * (height + gradient * reach - there) / reach**2)
-    # Whole counts cannot follow a sharper quadratic. The last choice meets the reading itself.
-    softening = SHARPEST / curvature if curvature > SHARPEST else 1.0
-    return softening * height, softening * gradient, softening * max(curvature, 0.0)
+    if n >= SCARCE:
+        centre, spacing = float(math.floor(n + 0.5)), 1.0 + math.floor(math.sqrt(n) / 8)
+        middle, offset = log_reading(guide, factor, centre), n - centre
+        below = log_reading(guide, factor, centre - spacing)
+        above = log_reading(guide, factor, centre + spacing)
+        gradient, curvature = (above - below) / 2 / spacing, (2 * middle - above - below) / spacing**2
+        if abs(curvature) < _GENTLE and abs(gradient) < math.inf:
+            height = middle + offset * (gradient - curvature * offset / 2)
+            return height, gradient - curvature * offset, max(curvature, 0.0)
+    height, gradient, curvature = _blurred(guide, factor, n)
+    if n < SCARCE and log_reading(guide, factor, 0.0) == -math.inf:
+        # Someone must be there, and the chance of that is at most the mean.
+        none = 0.99 * math.exp(-2 * n)
+        pull = 2 * none / (1 - none)
+        height, gradient, curvature = height + math.log1p(-none), gradient + pull, curvature + 2 * pull
+    return height, gradient, max(curvature, 0.0)
 
 
 @routine
-def _parabola(
-    guide: Guide, factor: int, centre: float, spacing: float, n: float
-) -> tuple[float, float, float]:
-    """Through three counts, as near `centre` as the reading allows. It is evaluated at n."""
+def _blurred(guide: Guide, factor: int, n: float) -> tuple[float, float, float]:
+    """The same for the likelihood of whole counts that lie about n, with a variance of _BLUR.
+
+    That rounds off any bound, hole or spike, and is smooth in n and θ.
+    """
+    centre = _allowed_near(guide, factor, float(math.floor(n + 0.5)))
+    if math.isnan(centre):
+        return 0.0, 0.0, 0.0
+    logs, top = guide.scratch.plain, -math.inf
+    at_zero = slope = log_reading(guide, factor, 0.0) if centre < _REACH else -math.inf
+    if at_zero > -math.inf:  # nothing can go below zero, so that is no bound
+        slope = max(log_reading(guide, factor, 1.0) - at_zero, -_STEEPEST)
+    for i in range(2 * _REACH + 1):
+        k = centre + i - _REACH
+        logs[i] = log_reading(guide, factor, k) if k >= 0 else at_zero
+        logs[i] += k * slope if k < 0 and at_zero > -math.inf else 0.0
+        logs[i] -= (k - n) ** 2 / (2 * _BLUR)
+        top = max(top, logs[i])
+    total = mean = square = 0.0
+    for i in range(2 * _REACH + 1):
+        weight = math.exp(logs[i] - top)
+        total, mean, square = total + weight, mean + weight * i, square + weight * i * i
+    mean, variance = mean / total, square / total - (mean / total) ** 2
+    height = top + math.log(total / math.sqrt(2 * math.pi * _BLUR))
+    return height, (centre + mean - _REACH - n) / _BLUR, (1 - variance / _BLUR) / _BLUR
+
+
+@routine
+def _allowed_near(guide: Guide, factor: int, n: float) -> float:
+    """The factor's bounds hold for every θ, and this θ's may be tighter. NaN if none is found."""
     low, high = float(guide.observations.low[factor]), float(guide.observations.high[factor])
-    centre = min(max(centre, low, 1.0), high)
-    middle, reach = log_reading(guide, factor, centre), 1.0
-    while middle == -math.inf:  # the bounds hold for every θ, and this θ's may be tighter
-        if abs(reach) > _WIDEST_HOLE:
-            return 0.0, 0.0, 0.0
-        middle = log_reading(guide, factor, centre + reach)
-        if middle > -math.inf:
-            centre += reach
+    centre, reach = min(max(n, low), high), 0.0
+    while abs(reach) < _WIDEST_HOLE:
+        if log_reading(guide, factor, centre + reach) > -math.inf:
+            return centre + reach
         reach = -reach if reach > 0 else math.floor(-1.2 * reach) + 1.0
-    while True:
-        below = log_reading(guide, factor, centre - spacing)
-        above = log_reading(guide, factor, centre + spacing)
-        if spacing == 1 or min(below, above) > -math.inf:
-            break
-        spacing = math.floor(spacing / 4) + 1.0 * (spacing < 4)
-    if below == above == -math.inf:
-        above = middle - (SHARPEST / 2 if centre > 0 else _WALL)
-        below = above if centre > 0 else middle + _WALL
-    elif below == -math.inf:
-        below = 2 * middle - above if centre == 0 else middle - max(above - middle, 0.0) - _WALL
-    elif above == -math.inf:
-        above = middle - max(below - middle, 0.0) - _WALL
-    gradient, curvature = (above - below) / (2 * spacing), (2 * middle - above - below) / spacing**2
-    offset = n - centre
-    height = middle + offset * (gradient - curvature * offset / 2)
-    return height, gradient - curvature * offset, curvature
+    return math.nan
 
 
 @routine
