@@ -23,8 +23,11 @@ class Install:
         self.root, self.package = root, root / "abmda"
         self.package.mkdir()
         (root / "tmp").mkdir()
-        for name in ("_jit.py", "_kernel_cache.py"):
-            shutil.copy(Path(abmda.__file__).with_name(name), self.package)
+        modules, stale = (
+            Path(abmda.__file__).with_name("_jit"),
+            shutil.ignore_patterns("__pycache__"),
+        )
+        shutil.copytree(modules, self.package / "_jit", ignore=stale)
         (self.package / "__init__.py").touch()
         (self.package / "caller.py").write_text(CALLER)
         (self.package / "callee.py").write_text(CALLEE.format(1))
@@ -91,7 +94,27 @@ def test_processes_that_compile_at_once_keep_every_signature_and_damage_is_mende
     for process in waiting:
         print(file=process.stdin, flush=True)
     assert [process.communicate()[0].strip() for process in waiting] == ["2 1", "1.5 1"]
-    damaged, _ = install.folders()[0].glob("*outer*")
+    damaged, _ = install.folders()[0].glob("*outer*[!k]")  # and not the locks
     damaged.write_bytes(damaged.read_bytes()[:-100])
     assert install.run("[1, 0.5]") == "2 1.5 1"
     assert install.run("[1, 0.5]") == "2 1.5 0"
+
+
+def test_a_process_waits_for_the_kernel_that_another_is_compiling(install):
+    waiting = [install.start("[1]", "print(flush=True); input()") for _ in range(2)]
+    for process in waiting:
+        process.stdout.readline()
+    for process in waiting:
+        print(file=process.stdin, flush=True)
+    assert sorted(process.communicate()[0].strip() for process in waiting) == ["2 0", "2 1"]
+
+
+def test_a_shared_callee_is_compiled_once_and_found_again_if_it_is_lost(install):
+    callee = CALLEE.format(1).replace("kernel\n@kernel", "kernel, shared\n@kernel\n@shared")
+    (install.package / "callee.py").write_text(callee)
+    also = "from abmda.callee import inner; print(inner(4), len(inner.stats.cache_misses), end=' ')"
+    assert install.run() == "2 1"
+    assert install.run(first=also) == "5 0 2 0"
+    for file in install.folders()[0].glob("*inner*"):
+        file.unlink()
+    assert install.run() == "2 0"

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from abmda._errors import InputError, SearchError
-from abmda._jit import Floats, Ints, allocating_kernel, kernel
+from abmda._jit import Floats, Ints, allocating_kernel, kernel, shared
 from abmda._problem.agents import follow_agents, following_error
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Tables, Tape, Trajectory
 from abmda._problem.faults import Fault
@@ -126,6 +126,7 @@ def run_forward(
 
 
 @kernel
+@shared
 def injects_too_many(tape: Tape, kinds: Kinds, tables: Tables, injections: Factors) -> bool:
     """Is some factor's probability still rising at its share of the limit?"""
     share, checked = max(_MOST_INJECTED // max(len(injections.low), 1), 1000), -1
@@ -145,6 +146,7 @@ def injects_too_many(tape: Tape, kinds: Kinds, tables: Tables, injections: Facto
 
 
 @allocating_kernel
+@shared
 def inject(
     tape: Tape,
     kinds: Kinds,
@@ -184,6 +186,7 @@ def inject(
 
 
 @allocating_kernel
+@shared
 def run_steps(
     tape: Tape,
     dynamics: Dynamics,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from abmda._jit import Ints, allocating_kernel
+from abmda._jit import Ints, allocating_kernel, inline_kernel, shared
 from abmda._model.axes import Axes
 from abmda._model.selectors import Boxes
 from abmda._problem.arrays import Dynamics, Sums
@@ -37,14 +37,21 @@ def sums_of(axes: Axes, boxes: Boxes) -> Sums:
 
 
 @allocating_kernel
+@shared
 def totals(sums: Sums, occupancy: Ints, events: Ints) -> Ints:
     cells, actions = occupancy.ravel(), events.ravel()
     result = np.zeros(len(sums.of_events), np.int64)
     for i in range(len(result)):
-        counts = actions if sums.of_events[i] else cells
-        for member in sums.member[sums.member_start[i] : sums.member_start[i + 1]]:
-            result[i] += counts[member]
+        result[i] = total_of(sums, i, cells, actions)
     return result
+
+
+@inline_kernel
+def total_of(sums: Sums, i: int, cells: Ints, events: Ints) -> int:
+    counts, total = events if sums.of_events[i] else cells, 0
+    for member in sums.member[sums.member_start[i] : sums.member_start[i + 1]]:
+        total += counts[member]
+    return total
 
 
 def count_occupancy(dynamics: Dynamics, sites: Ints, events: Ints, injected: Ints) -> Ints:
@@ -65,11 +72,12 @@ def _count_occupancy(
     for site in range(len(sites)):
         cells[sites[site]] += injected[site]
         agents[sites[site] // states] += injected[site]
-    by_time = events.reshape(steps, states * actions)
+    flat = events.ravel()
     for t in range(steps):
         for event in range(states * actions):
-            if by_time[t, event]:
+            n = flat[t * states * actions + event]
+            if n:
                 for i in range(dynamics.result_start[event], dynamics.result_start[event + 1]):
-                    occupancy[t + 1, dynamics.result[i]] += by_time[t, event]
-                    agents[t + 1] += by_time[t, event]
+                    occupancy[t + 1, dynamics.result[i]] += n
+                    agents[t + 1] += n
     return occupancy, agents

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from abmda._jit import Floats, Ints, inline_kernel, kernel
+from abmda._jit import Floats, Ints, inline_kernel, kernel, shared
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Tables, Tape
 from abmda._problem.tape import run_program
 from abmda._support.instructions import ROUNDING, SUM_TOLERANCE
@@ -29,6 +29,7 @@ def new_tables(tape: Tape, dynamics: Dynamics, kinds: Kinds, theta: Floats) -> T
 
 
 @kernel
+@shared
 def set_theta(dynamics: Dynamics, kinds: Kinds, tables: Tables, theta: Floats) -> None:
     """Move the tables to a new θ, forgetting what depended on the old one."""
     for i in range(len(theta)):
@@ -44,6 +45,7 @@ def set_theta(dynamics: Dynamics, kinds: Kinds, tables: Tables, theta: Floats) -
 
 
 @kernel
+@shared
 def theta_is_valid(tape: Tape, tables: Tables, theta: Floats) -> bool:
     """Does θ keep the timestep's probabilities valid, on every path where counts play no part?"""
     for program in tape.checks:
@@ -102,6 +104,7 @@ def action_row(
 
 
 @kernel
+@shared
 def fill_row(tape: Tape, tables: Tables, program: int, state: int, row: int) -> None:
     outputs = tables.outputs
     if not run_timestep(tape, program, tables.inputs, tables.theta, tables.registers, outputs):
@@ -113,6 +116,7 @@ def fill_row(tape: Tape, tables: Tables, program: int, state: int, row: int) -> 
 
 
 @kernel
+@shared
 def run_term(tape: Tape, kinds: Kinds, tables: Tables, kind: int, n: int, theta: Floats) -> float:
     """`log P(n; θ)` of one kind for any θ; NaN if its arguments are not valid there."""
     tables.inputs[0] = n

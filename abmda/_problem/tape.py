@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from abmda._jit import Floats, inline_kernel, kernel
+from abmda._jit import Floats, inline_kernel, kernel, shared
 from abmda._problem.arrays import Tape
 from abmda._problem.special import betainc, gammainc, gammaincc
 from abmda._support.instructions import Op
 
 
 @kernel
+@shared
 def run_program(
     tape: Tape, program: int, inputs: Floats, theta: Floats, registers: Floats, outputs: Floats
 ) -> None:

@@ -287,6 +287,7 @@ class Chain:
 
     def _begin(self) -> None:
         self._thetas_tried, self._solver_tried = self._thetas_tried + 1, False
+        self.sampler.compile_ahead()
         afresh = self.sampler.draws_afresh
         if afresh and not self.problem.parameters:
             self._make_walker()
@@ -295,7 +296,7 @@ class Chain:
         self.theta, self._any_fit = start.theta, start.any_fit
         self._survey.adopt(start.simulations)
         self._whole.plan(start.tries)
-        if start.trajectory is None and self.sampler.suit_theta:
+        if start.trajectory is None:
             self.theta = self.sampler.suit_theta(self.theta, self._rng)
         self._make_walker()
         if start.trajectory is not None and self._load(start.trajectory):

@@ -1,6 +1,6 @@
 """What a sampler of trajectories offers to the chain that drives it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Protocol
 
 import numpy as np
@@ -113,13 +113,17 @@ class Sampler(Protocol):
     """
 
     name: str
-    starts_by_solver: bool  # the integer program is surer than its walkers' own search
-    draws_afresh: bool  # given θ, a sweep is an independent draw, whatever the walker stood at
-    has_slow_cells: bool  # single cells may mix far more slowly than any total shows
+    starts_by_solver: bool = False  # the integer program is surer than its walkers' own search
+    draws_afresh: bool = False  # given θ, a sweep is an independent draw
+    has_slow_cells: bool = False  # single cells may mix far more slowly than any total shows
 
-    @property
-    def suit_theta(self) -> Callable[[Floats, np.random.Generator], Floats] | None:
+    def compile_ahead(self) -> None:
+        """Begin the longest compilation, so that other chains' processes go on to the rest."""
+        return
+
+    def suit_theta(self, theta: Floats, rng: np.random.Generator) -> Floats:
         """For a walker that must search for a start: from a first θ, one that makes it easier."""
+        return theta
 
     def walker(self, theta: Floats, rng: np.random.Generator) -> Walker:
         """A new walker, which has no start yet. `rng` only seeds it."""

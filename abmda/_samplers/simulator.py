@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abmda._jit import Floats, Ints, allocating_kernel, kernel
+from abmda._jit import Floats, Ints, allocating_kernel, kernel, shared
 from abmda._model.distributions import SciPyPrior
 from abmda._problem.agents import follow_agents
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Sums, Tables, Tape, Trajectory
@@ -185,10 +185,11 @@ def _run(
 ) -> tuple[int, bool, float, float, int, Ints]:
     """It completes each row of `thetas`, and leaves in `theta` and `kept` the last accepted."""
     tape, kinds, injections = model.tape, model.kinds, model.injections
-    events, injected = np.zeros_like(kept.events), np.zeros_like(kept.injected)
+    events, injected = np.zeros(kept.events.shape, np.int32), np.zeros(len(kept.injected), np.int32)
     accepted, chance, work = False, 0.0, 0
-    invalid: Ints = np.zeros((0, events.shape[1]), np.int32)
-    for i, proposed in enumerate(thetas):
+    invalid: Ints = np.zeros((0, kept.events.shape[1]), np.int32)
+    for i in range(len(thetas)):
+        proposed = thetas[i]  # numba knows that this is contiguous, but not an iterator's row
         if work >= most_work:
             return i, accepted, here, chance, work, invalid
         work += model.work
@@ -253,6 +254,7 @@ def _log_likelihood_at(
 
 
 @allocating_kernel
+@shared
 def _log_likelihood(model: _Model, tables: Tables, events: Ints, occupancy: Ints, t: int) -> float:
     """Of the observations that are complete by time t."""
     observations, total = model.observations, 0.0

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from abmda._jit import Floats, Ints, allocating_kernel
+from abmda._jit import Floats, Ints, allocating_kernel, shared
 from abmda._problem.arrays import Sums
-from abmda._problem.sums import totals
+from abmda._problem.sums import total_of
 from abmda._samplers.interface import State
 
 _FIRST_WINDOW = 4
@@ -41,6 +41,7 @@ def watched_count(statistics: Sums) -> int:
 
 
 @allocating_kernel
+@shared
 def watch(statistics: Sums, occupancy: Ints, events: Ints, found: Floats) -> None:
     """`watched`, for kernels. `found` must be zero."""
     for t in range(len(occupancy)):
@@ -50,10 +51,8 @@ def watch(statistics: Sums, occupancy: Ints, events: Ints, found: Floats) -> Non
             agents, where, crowding = agents + n, where + n * state, crowding + n * n
         found[0], found[1] = found[0] if t else agents, agents
         found[2], found[3], found[4] = found[2] + agents, found[3] + where, found[4] + crowding
-    count = len(found) - _TOTALS
-    first = Sums(statistics.member_start, statistics.member, statistics.of_events[:count])
-    for i, total in enumerate(totals(first, occupancy, events)):
-        found[_TOTALS + i] = total
+    for i in range(len(found) - _TOTALS):
+        found[_TOTALS + i] = total_of(statistics, i, occupancy.ravel(), events.ravel())
 
 
 class WarmUp:

@@ -76,29 +76,3 @@ def test_a_script_needs_no_guard_and_its_busy_workers_die_with_it(tmp_path):
         finally:
             run.kill()
     wait_until(lambda: all(map(is_gone, busy)))
-
-
-def test_a_worker_waits_for_a_kernel_that_another_is_compiling(workers, tmp_path):
-    (tmp_path / "slow_kernel.py").write_text(
-        "import pathlib, time, numba, numba.extending\n"
-        "BEGUN = pathlib.Path(__file__).with_name('begun')\n"
-        "def pause(): pass\n"
-        "@numba.extending.overload(pause)\n"
-        "def _():\n"
-        "    BEGUN.touch()\n"
-        "    time.sleep(1)\n"
-        "    return lambda: None\n"
-        "@numba.njit(cache=True)\n"
-        "def kernel(): pause()\n"
-    )
-
-    def misses(folder, is_second):
-        sys.path.append(folder)
-        from slow_kernel import BEGUN, kernel
-
-        while is_second and not BEGUN.exists():
-            time.sleep(0.01)
-        kernel()
-        return sum(kernel.stats.cache_misses.values())
-
-    assert workers.map(misses, str(tmp_path), [False, True]) == [1, 0]

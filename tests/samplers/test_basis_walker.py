@@ -23,7 +23,6 @@ from abmda._samplers.basis.informed import walk_informed
 from abmda._samplers.basis.sampler import BasisSampler
 from abmda._samplers.basis.sum_tree import add_up, pick, set_weight
 from abmda._samplers.basis.walk import Counter
-from abmda._samplers.reference import refer
 from tests.random_models import random_case, specify
 
 NO_THETA = np.zeros(0)
@@ -50,9 +49,8 @@ def predator_prey():
 
 
 @numba.njit(_nrt=False)
-def edit(whole, changes):
+def edit(walk, changes):
     """Weigh these changes of edges and nodes. Keep them if feasible, else undo them."""
-    walk = refer(whole)
     correct_all(walk)
     for count in range(len(changes)):
         if changes[count]:

@@ -16,7 +16,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from abmda._errors import InputError, RunError
-from abmda._kernel_cache import SOURCE
+from abmda._jit.cache import SOURCE
 
 Arrays = Mapping[str, np.ndarray]
 

@@ -16,7 +16,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from importlib import import_module
 from multiprocessing.connection import Connection, Pipe, wait
-from tempfile import TemporaryFile
 from typing import Any
 
 from abmda._errors import RunError
@@ -28,20 +27,20 @@ _COMPILING = b""  # a worker sends this ahead of its reply
 
 
 class _Worker:
-    def __init__(self, turns: int, preload: Sequence[str]) -> None:
+    def __init__(self, preload: Sequence[str]) -> None:
         self.connection, theirs = Pipe()
         self.shared = b""
         program = (
             f"import sys; sys.path[:] = {[str(each) for each in sys.path]!r}; "
             f"from {__name__} import serve; "
-            f"serve({theirs.fileno()}, {turns}, {os.getpid()}, {list(preload)!r})"
+            f"serve({theirs.fileno()}, {os.getpid()}, {list(preload)!r})"
         )
         with theirs:
             # In a group of its own, so that Ctrl-C passes it by and its solver is killed with it.
             self.process = subprocess.Popen(
                 [sys.executable, "-c", program],
                 stdin=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno(), turns],
+                pass_fds=[theirs.fileno()],
                 env=_ONE_THREAD | dict(os.environ),
                 start_new_session=True,
             )
@@ -124,22 +123,20 @@ class Processes(Workers):
         if self._workers:
             return
         try:
-            with TemporaryFile() as turns:
-                for _ in range(self._count):
-                    self._workers.append(_Worker(turns.fileno(), self._preload))
+            for _ in range(self._count):
+                self._workers.append(_Worker(self._preload))
         except OSError as error:
             self.close()
             raise RunError(f"cannot start a worker process: {error.strerror}") from error
 
 
-def serve(descriptor: int, turns: int, parent: int, preload: Sequence[str]) -> None:
+def serve(descriptor: int, parent: int, preload: Sequence[str]) -> None:
     """A worker's life."""
     os.set_inheritable(descriptor, False)
     gc.set_threshold(50_000)  # as the command line does, to start sooner
     threading.Thread(target=_die_with, args=[parent], daemon=True).start()
-    from abmda._running.compiling import CompileNotice, take_turns
+    from abmda._running.compiling import CompileNotice
 
-    take_turns(turns)
     for module in preload:
         import_module(module)
     connection, runner, shared = Connection(descriptor), TaskRunner(), b""

@@ -6,6 +6,7 @@ curvature along it. Neither depends on the present counts or on the sign, so it 
 
 import math
 
+from abmda._jit import kernel
 from abmda._samplers.basis.density import add_to_sums, keep, note_invalid, undo, weigh_edit
 from abmda._samplers.basis.route import (
     NONE,
@@ -18,7 +19,6 @@ from abmda._samplers.basis.route import (
     way_out,
 )
 from abmda._samplers.basis.walk import LONGEST_ROUTE, Counter, Walk
-from abmda._samplers.reference import routine
 from abmda._samplers.stream import below, uniform
 
 _TURNING = 0.1  # at each node, on the share of routes that turn by choice
@@ -27,7 +27,7 @@ _STEPS_AFTER_TURNING = 12  # ends that are out of step in time seldom meet
 _MOST_AGENTS = 2**20
 
 
-@routine
+@kernel
 def move_crowd(walk: Walk, port: int) -> None:
     """From an open port agents are added or removed; from another they change edges."""
     edit = walk.edit
@@ -54,7 +54,7 @@ def move_crowd(walk: Walk, port: int) -> None:
     clear_route(walk)
 
 
-@routine
+@kernel
 def _draw_route(walk: Walk, port: int) -> bool:
     # Favouring the busier edges makes routes as long as agents' stays; not doing so, short.
     favour = below(walk.stream, 3)
@@ -81,7 +81,7 @@ def _draw_route(walk: Walk, port: int) -> bool:
     return False
 
 
-@routine
+@kernel
 def _step(walk: Walk, port: int, sign: int, turns: bool, came: int, favour: int) -> int:
     leaving, change = way_out(port, sign, turns)
     total = _weigh_edges(walk, leaving, came if turns else NONE, favour)
@@ -94,7 +94,7 @@ def _step(walk: Walk, port: int, sign: int, turns: bool, came: int, favour: int)
     return edge
 
 
-@routine
+@kernel
 def _weigh_edges(walk: Walk, port: int, came: int, favour: int) -> float:
     network, total = walk.network, 0.0
     first = network.port_start[port]
@@ -108,6 +108,6 @@ def _weigh_edges(walk: Walk, port: int, came: int, favour: int) -> float:
     return total
 
 
-@routine
+@kernel
 def _is_fixed(walk: Walk, count: int) -> bool:
     return walk.network.low[count] == walk.network.high[count]

@@ -10,18 +10,18 @@ import math
 import numpy as np
 from scipy.special import gammaln
 
+from abmda._jit import inline_kernel, kernel
 from abmda._problem.tables import action_row, log_term
 from abmda._samplers.basis.joint import joint_reading, weigh_joint_readings
 from abmda._samplers.basis.network import OUT
 from abmda._samplers.basis.walk import Walk
 from abmda._samplers.invalid import REAL_CHANCE
-from abmda._samplers.reference import inline_routine, routine, value
 
 _LOG_FACTORIALS = gammaln(np.arange(2048) + 1)
 _WIDEST_HOLE = 32  # how far to look for a count that a factor allows
 
 
-@inline_routine
+@inline_kernel
 def log_count(walk: Walk, count: int, n: int) -> tuple[float, int]:
     """The log factor of one count at n, and the distance from n to a value that it allows."""
     network = walk.network
@@ -36,21 +36,21 @@ def log_count(walk: Walk, count: int, n: int) -> tuple[float, int]:
     return total, outside
 
 
-@inline_routine
+@inline_kernel
 def has_terms(walk: Walk, count: int) -> bool:
     return walk.network.term_start[count] < walk.network.term_start[count + 1]
 
 
-@routine
+@kernel
 def log_terms(walk: Walk, count: int, n: int) -> float:
     network, total = walk.network, 0.0
     for term in range(network.term_start[count], network.term_start[count + 1]):
         kind = network.term_kind[term]
-        total += log_term(value(walk.tape), value(walk.kinds), value(walk.tables), kind, n)
+        total += log_term(walk.tape, walk.kinds, walk.tables, kind, n)
     return total
 
 
-@routine
+@kernel
 def _nearest_terms(walk: Walk, count: int, n: int) -> tuple[float, int]:
     for distance in range(_WIDEST_HOLE):
         for near in range(n - distance, n + distance + 1, max(2 * distance, 1)):
@@ -60,7 +60,7 @@ def _nearest_terms(walk: Walk, count: int, n: int) -> tuple[float, int]:
     return -float(n), _WIDEST_HOLE
 
 
-@routine
+@kernel
 def cell_row(walk: Walk, cell: int) -> int:
     """The row of the tables for an agent in a cell. It counts itself, even if it is yet to come."""
     dynamics, features = walk.dynamics, walk.features
@@ -70,18 +70,18 @@ def cell_row(walk: Walk, cell: int) -> int:
         end = dynamics.membership_start[state + 1]
     for i in range(first, end):
         features[t, dynamics.membership_feature[i]] += dynamics.membership_weight[i]
-    row = action_row(value(walk.tape), value(dynamics), value(walk.tables), features, t, state, 0)
+    row = action_row(walk.tape, dynamics, walk.tables, features, t, state, 0)
     for i in range(first, end):
         features[t, dynamics.membership_feature[i]] -= dynamics.membership_weight[i]
     return row
 
 
-@inline_routine
+@inline_kernel
 def tail_of(walk: Walk, edge: int) -> int:
     return walk.network.end_port[walk.network.end_start[edge]] >> 1
 
 
-@inline_routine
+@inline_kernel
 def add(walk: Walk, count: int, change: int) -> None:
     """Change one count, as part of the edit."""
     edit = walk.edit
@@ -92,7 +92,7 @@ def add(walk: Walk, count: int, change: int) -> None:
         edit.touches += 1
 
 
-@routine
+@kernel
 def add_to_sums(walk: Walk) -> None:
     """Carry an edit of edges and nodes to the observed sums."""
     network, edit = walk.network, walk.edit
@@ -102,7 +102,7 @@ def add_to_sums(walk: Walk) -> None:
             add(walk, network.sum_count[j], edit.change[count])
 
 
-@routine
+@kernel
 def weigh_edit(walk: Walk) -> None:
     """Carry the edit to the features and the corrections, and fill in its effect on the density."""
     network, dynamics, edit = walk.network, walk.dynamics, walk.edit
@@ -152,7 +152,7 @@ def weigh_edit(walk: Walk) -> None:
         edit.barred += walk.barred[cell] - edit.old_barred[i]
 
 
-@inline_routine
+@inline_kernel
 def _mark(walk: Walk, cell: int) -> None:
     edit = walk.edit
     if not edit.is_rescored[cell]:
@@ -160,7 +160,7 @@ def _mark(walk: Walk, cell: int) -> None:
         edit.rescores += 1
 
 
-@routine
+@kernel
 def _correct(walk: Walk, cell: int) -> None:
     network, total, barred = walk.network, 0.0, 0
     if walk.occupancy[cell] > 0:
@@ -179,7 +179,7 @@ def _correct(walk: Walk, cell: int) -> None:
     walk.correction[cell], walk.barred[cell] = total, barred
 
 
-@routine
+@kernel
 def note_invalid(walk: Walk, infeasibility: int) -> None:
     """Keep a witness of a state that is infeasible only because its probabilities are not valid."""
     edit, states = walk.edit, walk.network.states
@@ -195,7 +195,7 @@ def note_invalid(walk: Walk, infeasibility: int) -> None:
             walk.witness[1 + state] = walk.occupancy[t * states + state]
 
 
-@routine
+@kernel
 def keep(walk: Walk) -> None:
     edit = walk.edit
     for i in range(edit.touches):
@@ -205,7 +205,7 @@ def keep(walk: Walk) -> None:
     edit.touches = edit.rescores = 0
 
 
-@routine
+@kernel
 def undo(walk: Walk) -> None:
     """Whether or not the edit was weighed."""
     network, edit = walk.network, walk.edit
@@ -220,7 +220,7 @@ def undo(walk: Walk) -> None:
     keep(walk)
 
 
-@routine
+@kernel
 def correct_all(walk: Walk) -> int:
     """Make the corrections afresh, for the present θ and π̃. Returns the agents that are barred."""
     barred = 0

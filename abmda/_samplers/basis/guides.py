@@ -16,7 +16,6 @@ from abmda._samplers.basis.network import IN, OUT
 from abmda._samplers.basis.reroute import odds, ways_on
 from abmda._samplers.basis.route import is_open
 from abmda._samplers.basis.walk import Walk
-from abmda._samplers.reference import refer, routine
 
 _IF_EMPTY = 0.01  # the weight of what an agent would do in a cell where there is none
 _IF_NEVER_SEEN = 1e-3  # the mean probability of an action that no simulation allowed
@@ -82,9 +81,8 @@ def _add_probabilities(
 
 
 @kernel
-def refresh_guides(whole: Walk, rate: Floats, onward: Floats) -> None:
+def refresh_guides(walk: Walk, rate: Floats, onward: Floats) -> None:
     """The messages from each edge's mean `rate`, and the curvature. `onward` [port] is scratch."""
-    walk = refer(whole)
     network, message = walk.network, walk.guides.message
     for i in range(network.nodes):  # backward in time, and then the sources
         node = network.cells - 1 - i if i < network.cells else i
@@ -109,7 +107,7 @@ def refresh_guides(whole: Walk, rate: Floats, onward: Floats) -> None:
         walk.guides.curvature[count] = 2 * here - below - above
 
 
-@routine
+@kernel
 def _gather(walk: Walk, port: int, rate: Floats, onward: Floats) -> float:
     """The weight of all the ways to add an edge at a port."""
     if is_open(walk, port):
@@ -127,7 +125,7 @@ def _gather(walk: Walk, port: int, rate: Floats, onward: Floats) -> float:
     return total
 
 
-@routine
+@kernel
 def _typical(walk: Walk, count: int) -> int:
     """A lone agent may be anywhere by the next sweep, so it is not counted on."""
     mean = walk.guides.mean[count]

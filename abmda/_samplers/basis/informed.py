@@ -6,7 +6,7 @@ infeasibility, and so it can reach any trajectory from any other.
 
 import math
 
-from abmda._jit import kernel
+from abmda._jit import inline_kernel, kernel
 from abmda._problem.arrays import UNBOUNDED
 from abmda._problem.tables import count_features
 from abmda._samplers.basis.density import (
@@ -20,7 +20,6 @@ from abmda._samplers.basis.density import (
 )
 from abmda._samplers.basis.sum_tree import TOTAL, add_up, pick, set_weight
 from abmda._samplers.basis.walk import Counter, Walk
-from abmda._samplers.reference import inline_routine, refer, routine, value
 from abmda._samplers.stream import uniform
 
 ENTRIES_A_WORK = 10  # so many entries of the basis cost as much as one step of a compound move
@@ -31,9 +30,8 @@ _LEAST_GAIN = -200.0
 
 
 @kernel
-def expand(whole: Walk) -> None:
+def expand(walk: Walk) -> None:
     """Work out every count from the non-basic ones."""
-    walk = refer(whole)
     moves, network = walk.moves, walk.network
     for count in range(len(network.low)):
         total = moves.offset[count]
@@ -44,20 +42,19 @@ def expand(whole: Walk) -> None:
         walk.occupancy[cell] = walk.counts[network.edges + cell]
     for t in range(len(walk.features)):
         here = walk.occupancy[t * network.states : (t + 1) * network.states]
-        count_features(value(walk.dynamics), here, walk.features[t])
+        count_features(walk.dynamics, here, walk.features[t])
 
 
 @kernel
 def walk_informed(
-    whole: Walk, coldness: float, pull: float, feasible_steps: int, most_steps: int, most_work: int
+    walk: Walk, coldness: float, pull: float, feasible_steps: int, most_steps: int, most_work: int
 ) -> tuple[int, int]:
     """Step until so many steps have ended feasible. Returns how many did, and the infeasibility.
 
     With a `pull` it is the search for a start: the walk that always accepts, except that it is
     as wary as ever of actions of probability zero, which P̃ may not see.
     """
-    walk = refer(whole)
-    walk.coldness, walk.pull = coldness, pull
+    walk.coldness, walk.pull = coldness, pull  # type: ignore[misc]
     counters, feasible = walk.counters, 0
     infeasibility = correct_all(walk) + _weigh_proposals(walk)
     if pull and not infeasibility:
@@ -75,7 +72,7 @@ def walk_informed(
     return feasible, infeasibility
 
 
-@routine
+@kernel
 def _step(walk: Walk, infeasibility: int) -> int:
     """Accept in two stages, so that what the correction rejects costs no update of the tree."""
     moves, edit, tree = walk.moves, walk.edit, walk.tree
@@ -108,7 +105,7 @@ def _step(walk: Walk, infeasibility: int) -> int:
     return infeasibility
 
 
-@routine
+@kernel
 def _gains(walk: Walk, count: int, n: int, size: int) -> tuple[int, int]:
     """What one count's factor gains as it goes up, and down, from n by `size`."""
     here, outside = log_count(walk, count, n)
@@ -121,7 +118,7 @@ def _gains(walk: Walk, count: int, n: int, size: int) -> tuple[int, int]:
     return int((up + pull) * _UNIT), int((down + pull) * _UNIT)
 
 
-@inline_routine
+@inline_kernel
 def _weight(walk: Walk, proposal: int) -> float:
     count = walk.moves.free[proposal >> 1]
     if not walk.network.low[count] <= walk.counts[count] + 1 - 2 * (proposal & 1):
@@ -131,7 +128,7 @@ def _weight(walk: Walk, proposal: int) -> float:
     return math.exp(min(max(walk.gain[proposal] / _UNIT, _LEAST_GAIN), walk.pull))
 
 
-@routine
+@kernel
 def _weigh_proposals(walk: Walk) -> int:
     """Make the gains and the tree afresh. Returns the counts' distance from their bounds."""
     moves, gain, outside = walk.moves, walk.gain, 0
@@ -154,7 +151,7 @@ def _weigh_proposals(walk: Walk) -> int:
     return outside
 
 
-@routine
+@kernel
 def _follow(walk: Walk, column: int, sign: int) -> None:
     """Update the proposals that share a count with a step that has just been made."""
     moves, gain, entries = walk.moves, walk.gain, 0

@@ -1,11 +1,11 @@
 """The readings that depend on several counts. They are no part of P̃, but of its correction."""
 
+from abmda._jit import kernel
 from abmda._problem.joint import nearest_joint
 from abmda._samplers.basis.walk import Walk
-from abmda._samplers.reference import routine, value
 
 
-@routine
+@kernel
 def weigh_joint_readings(walk: Walk, edited: int) -> None:
     """Of the first so many counts that the edit touched."""
     joint, edit = walk.network.joint, walk.edit
@@ -20,7 +20,7 @@ def weigh_joint_readings(walk: Walk, edited: int) -> None:
                 edit.barred += barred - was_barred
 
 
-@routine
+@kernel
 def joint_reading(walk: Walk, reading: int, undone: int) -> tuple[float, int]:
     """Its log likelihood and its distance from one that is not zero; with `undone`, pre-edit."""
     joint = walk.network.joint
@@ -29,10 +29,10 @@ def joint_reading(walk: Walk, reading: int, undone: int) -> tuple[float, int]:
         count = joint.input_factor[first + k]
         n = walk.counts[count] - undone * walk.edit.change[count] if count >= 0 else 0
         walk.tables.inputs[k] = n
-    return nearest_joint(value(walk.tape), value(joint), value(walk.tables), reading, True)
+    return nearest_joint(walk.tape, joint, walk.tables, reading, True)
 
 
-@routine
+@kernel
 def _first_changed(walk: Walk, reading: int) -> int:
     joint = walk.network.joint
     for i in range(joint.input_start[reading], joint.input_start[reading + 1]):

@@ -18,7 +18,6 @@ from abmda._jit import Floats, Ints, kernel
 from abmda._polyhedron.basis import echelon_basis
 from abmda._samplers.basis.density import add, correct_all, keep, note_invalid, undo, weigh_edit
 from abmda._samplers.basis.walk import Counter, Walk
-from abmda._samplers.reference import refer, routine
 from abmda._samplers.stream import below, uniform
 
 _TIGHT = 10.0  # a total whose variance is so many times less than a Poisson's is as good as exact
@@ -109,8 +108,7 @@ class LongSteps:
 
 
 @kernel
-def _take_steps(whole: Walk, directions: Directions, steps: int, work: int) -> int:
-    walk = refer(whole)
+def _take_steps(walk: Walk, directions: Directions, steps: int, work: int) -> int:
     correct_all(walk)
     limit = walk.counters[Counter.ROUTE_WORK.value] + work
     for step in range(steps):
@@ -124,7 +122,7 @@ def _take_steps(whole: Walk, directions: Directions, steps: int, work: int) -> i
     return steps
 
 
-@routine
+@kernel
 def _slice(walk: Walk, counts: Ints, values: Ints, window: int) -> None:
     """Neal's shrinkage procedure on whole numbers, from a window placed at random."""
     network, edit = walk.network, walk.edit

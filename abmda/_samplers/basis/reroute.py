@@ -6,6 +6,7 @@ of what its other ends can lead to. Those chances nearly cancel the change in th
 
 import math
 
+from abmda._jit import inline_kernel, kernel
 from abmda._samplers.basis.density import (
     add_to_sums,
     cell_row,
@@ -29,7 +30,6 @@ from abmda._samplers.basis.route import (
     way_out,
 )
 from abmda._samplers.basis.walk import LONGEST_ROUTE, Counter, Walk
-from abmda._samplers.reference import inline_routine, routine
 from abmda._samplers.stream import uniform
 
 _TURNING = (0.02, 0.07)  # the odds that a removal turns at an in port, and at an out port
@@ -37,7 +37,7 @@ _STEEPEST = 50.0
 _STUCK = -2
 
 
-@routine
+@kernel
 def reroute(walk: Walk, port: int) -> None:
     """Move one of a node's agents to another edge of this port, and follow both edges."""
     route, edge_at = walk.route, walk.network.port_edge
@@ -55,7 +55,7 @@ def reroute(walk: Walk, port: int) -> None:
     clear_route(walk)
 
 
-@routine
+@kernel
 def plant(walk: Walk, source: int) -> None:
     """Inject one more agent and grow its descendants, or remove one with its descendants."""
     port, sign = 2 * source + IN, 1 if uniform(walk.stream) < 0.5 else -1
@@ -68,7 +68,7 @@ def plant(walk: Walk, source: int) -> None:
         clear_route(walk)
 
 
-@routine
+@kernel
 def _finish(walk: Walk, opening: int) -> None:
     """Follow the loose ends that the `opening` steps left, then accept or reject."""
     edit = walk.edit
@@ -89,7 +89,7 @@ def _finish(walk: Walk, opening: int) -> None:
     undo(walk)
 
 
-@routine
+@kernel
 def _follow(walk: Walk) -> bool:
     # Long routes are dear and seldom accepted, so most are given up. The reverse is as long.
     limit = min(walk.usual_length / math.sqrt(uniform(walk.stream)), LONGEST_ROUTE)
@@ -110,7 +110,7 @@ def _follow(walk: Walk) -> bool:
             loosen(walk, walk.network.port_edge[slot], change, leaving)
 
 
-@routine
+@kernel
 def _choose(walk: Walk, port: int, sign: int, turns: bool, came: int, chance: float) -> int:
     """Draw the edge that answers a loose end, take that step and record it."""
     route, slot = walk.route, NONE
@@ -128,7 +128,7 @@ def _choose(walk: Walk, port: int, sign: int, turns: bool, came: int, chance: fl
     return slot
 
 
-@routine
+@kernel
 def _retrace(walk: Walk, opening: int) -> float:
     """The log of the reverse route's chance over this one's. It takes back the edges and nodes."""
     network, route, log_ratio = walk.network, walk.route, 0.0
@@ -152,7 +152,7 @@ def _retrace(walk: Walk, opening: int) -> float:
     return log_ratio
 
 
-@routine
+@kernel
 def _weigh_edges(walk: Walk, port: int, change: int, came: int) -> float:
     network, total, tail, row = walk.network, 0.0, NONE, 0
     first = network.port_start[port]
@@ -184,7 +184,7 @@ def _weigh_edges(walk: Walk, port: int, change: int, came: int) -> float:
     return total
 
 
-@inline_routine
+@inline_kernel
 def _chances(walk: Walk, port: int, sign: int) -> tuple[float, float]:
     """That a loose end goes through, and that it turns."""
     count = walk.network.edges + (port >> 1)
@@ -196,7 +196,7 @@ def _chances(walk: Walk, port: int, sign: int) -> tuple[float, float]:
     return (through / total, turn / total) if total > 0 else (0.0, 0.0)
 
 
-@inline_routine
+@inline_kernel
 def ways_on(walk: Walk, port: int, n: int) -> tuple[float, float]:
     """The weights of going through and of turning, for one more agent at a node that holds n.
 
@@ -210,7 +210,7 @@ def ways_on(walk: Walk, port: int, n: int) -> tuple[float, float]:
     return through, n / message[port] * turning / (turning + odds(walk, count, n, -1))
 
 
-@inline_routine
+@inline_kernel
 def odds(walk: Walk, count: int, n: int, sign: int) -> float:
     """How a count's terms change with one agent more or fewer; zero beyond its bounds."""
     if n == 0 and sign > 0 and walk.network.is_plain[count]:
@@ -220,7 +220,7 @@ def odds(walk: Walk, count: int, n: int, sign: int) -> float:
     return _term_odds(walk, count, n, sign) if has_terms(walk, count) else 1.0
 
 
-@routine
+@kernel
 def _term_odds(walk: Walk, count: int, n: int, sign: int) -> float:
     after = log_terms(walk, count, n + sign)
     if after == -math.inf:
@@ -231,7 +231,7 @@ def _term_odds(walk: Walk, count: int, n: int, sign: int) -> float:
     return found
 
 
-@routine
+@kernel
 def _chance_to_plant(walk: Walk, port: int, sign: int) -> float:
     count, future = walk.network.edges + (port >> 1), walk.guides.message[port ^ 1]
     n = walk.counts[count]

@@ -9,16 +9,16 @@ Ends are taken in the order that they were made, whatever their signs. So the sa
 sign changed are a route too, and it is the reverse move.
 """
 
+from abmda._jit import inline_kernel, kernel
 from abmda._samplers.basis.density import add
 from abmda._samplers.basis.network import IN, OUT
 from abmda._samplers.basis.walk import Counter, Walk
-from abmda._samplers.reference import inline_routine, routine
 from abmda._samplers.stream import uniform
 
 NONE = -1
 
 
-@inline_routine
+@inline_kernel
 def is_open(walk: Walk, port: int) -> bool:
     """Is it the out port of a cell at the last time, or the in port of a source?"""
     node, network = port >> 1, walk.network
@@ -27,13 +27,13 @@ def is_open(walk: Walk, port: int) -> bool:
     return port & 1 == OUT and node >= network.cells - network.states
 
 
-@inline_routine
+@inline_kernel
 def way_out(port: int, sign: int, turns: bool) -> tuple[int, int]:
     """The port whose edges answer a loose end, and the change that one of them takes."""
     return (port, -sign) if turns else (port ^ 1, sign)
 
 
-@routine
+@kernel
 def draw_slot(walk: Walk, port: int, total: float) -> int:
     """One of the port's places in `port_edge`, by `route.weight`, whose `total` is positive."""
     first, left, found = walk.network.port_start[port], uniform(walk.stream) * total, 0
@@ -45,7 +45,7 @@ def draw_slot(walk: Walk, port: int, total: float) -> int:
     return first + found
 
 
-@routine
+@kernel
 def loosen(walk: Walk, edge: int, change: int, answered: int) -> None:
     """Leave a loose end at each port of a changed edge, but for the one that it answers."""
     network, route = walk.network, walk.route
@@ -59,7 +59,7 @@ def loosen(walk: Walk, edge: int, change: int, answered: int) -> None:
             route.last += 1
 
 
-@routine
+@kernel
 def next_end(walk: Walk) -> tuple[int, int, int]:
     """The port, sign and edge of the oldest loose end; the port is NONE when none is left."""
     route = walk.route
@@ -73,7 +73,7 @@ def next_end(walk: Walk) -> tuple[int, int, int]:
     return NONE, 0, NONE
 
 
-@routine
+@kernel
 def take_step(walk: Walk, port: int, sign: int, turns: bool, slot: int) -> None:
     """Answer a loose end with the edge at `slot`, or with none if it is NONE."""
     if not turns:
@@ -83,7 +83,7 @@ def take_step(walk: Walk, port: int, sign: int, turns: bool, slot: int) -> None:
     walk.route.steps += 1
 
 
-@routine
+@kernel
 def clear_route(walk: Walk) -> None:
     route = walk.route
     for i in range(route.first, route.last):

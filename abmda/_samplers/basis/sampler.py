@@ -12,17 +12,14 @@ from abmda._samplers.basis.network import build_network
 from abmda._samplers.basis.walk import new_walk
 from abmda._samplers.basis.walker import BasisWalker
 from abmda._samplers.crowding import may_be_crowded
-from abmda._samplers.interface import Walker
+from abmda._samplers.interface import Sampler, Walker
 from abmda._samplers.stream import new_stream
 
 _EVENT_BYTES = 900  # at the peak of set-up
 
 
-class BasisSampler:
+class BasisSampler(Sampler):
     name = "basis"
-    draws_afresh = False
-    suit_theta = None
-    has_slow_cells = False
 
     def __init__(self, problem: Problem, *, guided: bool | None = None) -> None:
         """Unless `guided` says, it adds the guided moves if the agents are a crowd."""

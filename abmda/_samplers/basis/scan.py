@@ -1,12 +1,11 @@
 """A scan of compound moves: some from each node in turn. Each leaves the posterior invariant."""
 
-from abmda._jit import kernel
+from abmda._jit import inline_kernel, kernel
 from abmda._samplers.basis.crowds import move_crowd
 from abmda._samplers.basis.density import correct_all
 from abmda._samplers.basis.network import IN, OUT
 from abmda._samplers.basis.reroute import plant, reroute
 from abmda._samplers.basis.walk import Counter, Walk
-from abmda._samplers.reference import inline_routine, refer, routine
 from abmda._samplers.stream import uniform
 
 CROWD = 8.0  # agents: a node with this mean starts as many routes for crowds as for one agent
@@ -17,10 +16,9 @@ _NODES_A_WORK = 64
 
 
 @kernel
-def scan(whole: Walk, first: int, end: int, scale: float, usual_length: float, work: int) -> int:
+def scan(walk: Walk, first: int, end: int, scale: float, usual_length: float, work: int) -> int:
     """Visit places `first` to `end`, going round the nodes. Returns where it ran out of `work`."""
-    walk = refer(whole)
-    walk.scale, walk.usual_length = scale, usual_length
+    walk.scale, walk.usual_length = scale, usual_length  # type: ignore[misc]
     network, counters = walk.network, walk.counters
     correct_all(walk)
     limit = counters[Counter.ROUTE_WORK.value] + work
@@ -36,7 +34,7 @@ def scan(whole: Walk, first: int, end: int, scale: float, usual_length: float, w
     return end
 
 
-@routine
+@kernel
 def _visit(walk: Walk, node: int) -> None:
     network, count = walk.network, walk.network.edges + node
     for side in (IN, OUT):
@@ -57,7 +55,7 @@ def _visit(walk: Walk, node: int) -> None:
                 reroute(walk, port)
 
 
-@inline_routine
+@inline_kernel
 def _is_for_crowd(walk: Walk, count: int) -> bool:
     mean = walk.guides.mean[count]
     chance = min(mean**2 / (mean**2 + CROWD**2), _MOST_FOR_CROWDS)

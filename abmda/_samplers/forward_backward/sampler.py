@@ -17,7 +17,7 @@ from abmda._samplers.forward_backward.nodes import nodes_of
 from abmda._samplers.forward_backward.tails import irregular_programs, new_tails
 from abmda._samplers.forward_backward.terms import fill_terms, new_terms
 from abmda._samplers.forward_backward.transitions import fill_transitions, new_transitions
-from abmda._samplers.interface import Gaussian, State, ThetaMoves
+from abmda._samplers.interface import Gaussian, Sampler, State, ThetaMoves
 from abmda._samplers.invalid import InvalidProbabilities
 from abmda._samplers.parameters.first import prior_draws
 from abmda._samplers.parameters.hamiltonian import are_dozens
@@ -33,12 +33,9 @@ _MOST_WORK, _MOST_GROWTH = 5e7, 30  # of a pass for a proposal of θ, which may 
 _TESTS_A_TUNING = 4
 
 
-class ForwardBackwardSampler:
+class ForwardBackwardSampler(Sampler):
     name = "forward-backward"
-    starts_by_solver = False
     draws_afresh = True
-    suit_theta = None
-    has_slow_cells = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

@@ -1,25 +1,25 @@
 """What is in a cell."""
 
+from abmda._jit import inline_kernel
 from abmda._samplers.lineage.records import NONE, Forest, Records
-from abmda._samplers.reference import inline_routine
 
 
-@inline_routine
+@inline_kernel
 def has_bit(bits: Records, cell: int) -> bool:
     return bits[cell >> 3] >> (cell & 7) & 1 != 0
 
 
-@inline_routine
+@inline_kernel
 def program_of(f: Forest, t: int, state: int) -> int:
     return f.layout.programs[t * f.layout.program_stride + state]
 
 
-@inline_routine
+@inline_kernel
 def first_node(f: Forest, cell: int) -> int:
     return f.crowds[f.cells[cell].crowd].node
 
 
-@inline_routine
+@inline_kernel
 def open_crowd(f: Forest, cell: int) -> Records:
     """The cell's own crowd, which it is given if it has none."""
     crowd = f.cells[cell].crowd
@@ -34,7 +34,7 @@ def open_crowd(f: Forest, cell: int) -> Records:
     return f.crowds[crowd]
 
 
-@inline_routine
+@inline_kernel
 def close_crowd(f: Forest, cell: int) -> None:
     """Give up the cell's crowd if nothing is left in it."""
     crowd = f.cells[cell].crowd
@@ -43,7 +43,7 @@ def close_crowd(f: Forest, cell: int) -> None:
         f.cells[cell].crowd = 0
 
 
-@inline_routine
+@inline_kernel
 def guide_of(f: Forest, cell: int, action: int) -> float:
     """How the observations of an event, or with NONE of a cell, typically weigh one more agent."""
     layout, guide = f.layout, 1.0
@@ -54,7 +54,7 @@ def guide_of(f: Forest, cell: int, action: int) -> float:
     return guide
 
 
-@inline_routine
+@inline_kernel
 def selects(f: Forest, factor: int, cell: int, action: int) -> bool:
     """Does an observation count an agent in the cell that takes the action, or with NONE any?"""
     for i in range(f.layout.first_link[cell], f.layout.first_link[cell + 1]):

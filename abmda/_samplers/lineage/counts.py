@@ -6,6 +6,7 @@ but the acting agent's own π, which growth accounts for.
 
 import math
 
+from abmda._jit import inline_kernel, kernel
 from abmda._samplers.lineage.cells import close_crowd, has_bit, open_crowd
 from abmda._samplers.lineage.joint import joint_reading, weigh_joint_readings
 from abmda._samplers.lineage.records import NONE, Forest, Records
@@ -17,10 +18,9 @@ from abmda._samplers.lineage.weights import (
     one_more,
     violate,
 )
-from abmda._samplers.reference import inline_routine, routine
 
 
-@inline_routine
+@inline_kernel
 def count_agent(f: Forest, entry: Records, change: int, weigh: bool) -> None:
     layout, cell, state = f.layout, entry.cell, entry.state
     open_crowd(f, cell).occupancy += change
@@ -44,7 +44,7 @@ def count_agent(f: Forest, entry: Records, change: int, weigh: bool) -> None:
         feature.value = value
 
 
-@inline_routine
+@inline_kernel
 def count_event(f: Forest, entry: Records, change: int, weigh: bool) -> None:
     layout, state = f.layout, entry.state
     event = f.cells[entry.cell].crowd * layout.action_count + entry.action
@@ -59,7 +59,7 @@ def count_event(f: Forest, entry: Records, change: int, weigh: bool) -> None:
         _count_links(f, entry.cell, entry.action, change, weigh)
 
 
-@inline_routine
+@inline_kernel
 def count_injection(f: Forest, site: int, change: int, weigh: bool) -> None:
     f.injected[f.sites[site].injection] += change
     _count_factor(f, f.sites[site].factor, change, weigh)
@@ -71,14 +71,14 @@ def count_injection(f: Forest, site: int, change: int, weigh: bool) -> None:
         f.now.log_ratio += change * preference
 
 
-@routine
+@kernel
 def _count_links(f: Forest, cell: int, action: int, change: int, weigh: bool) -> None:
     for i in range(f.layout.first_link[cell], f.layout.first_link[cell + 1]):
         if f.layout.links[i].action == action:
             _count_factor(f, f.layout.links[i].factor, change, weigh)
 
 
-@routine
+@kernel
 def _count_factor(f: Forest, factor: int, change: int, weigh: bool) -> None:
     record = f.factors[factor]
     if weigh:
@@ -93,7 +93,7 @@ def _count_factor(f: Forest, factor: int, change: int, weigh: bool) -> None:
         record.n += change
 
 
-@routine
+@kernel
 def _reweigh_readers(f: Forest, t: int, feature: int, value: int) -> None:
     layout = f.layout
     record = f.features[t * layout.feature_count + feature]
@@ -109,7 +109,7 @@ def _reweigh_readers(f: Forest, t: int, feature: int, value: int) -> None:
                 _weigh_crowd(f, crowd, t, state, sign)
 
 
-@inline_routine
+@inline_kernel
 def _weigh_events(f: Forest, crowd: int, t: int, state: int, sign: int) -> None:
     row = row_of(f, t, state, 0)
     for action in range(f.layout.action_count):
@@ -128,13 +128,13 @@ def _weigh_crowd(f: Forest, crowd: int, t: int, state: int, sign: int) -> None:
         v = f.nodes[v].next_in_cell
 
 
-@routine
+@kernel
 def weigh_node(f: Forest, v: int, sign: int) -> None:
     node = f.nodes[v]
     _weigh_action(f, own_row(f, v, node.t, node.state), node.action, sign)
 
 
-@inline_routine
+@inline_kernel
 def _weigh_action(f: Forest, row: int, action: int, agents: int) -> None:
     log_probability = f.log_probability[row + action]
     if log_probability == -math.inf:
@@ -143,7 +143,7 @@ def _weigh_action(f: Forest, row: int, action: int, agents: int) -> None:
     f.now.log_ratio += agents * log_probability
 
 
-@routine
+@kernel
 def count_violations(f: Forest) -> int:
     """From scratch."""
     layout, total = f.layout, 0

@@ -1,12 +1,12 @@
 """The links between nodes, and the lists that they are kept in. Nothing here changes a count."""
 
+from abmda._jit import inline_kernel, kernel
 from abmda._samplers.lineage.cells import close_crowd, open_crowd
 from abmda._samplers.lineage.draws import below
 from abmda._samplers.lineage.records import NONE, ORPHAN, ROOT, Forest, Records
-from abmda._samplers.reference import inline_routine, routine
 
 
-@inline_routine
+@inline_kernel
 def new_node(f: Forest) -> int:
     """A node that is in no cell and hangs from nothing."""
     v = f.now.vacant
@@ -22,7 +22,7 @@ def new_node(f: Forest) -> int:
     return v
 
 
-@inline_routine
+@inline_kernel
 def discard(f: Forest, v: int) -> None:
     leave_cell(f, v)
     f.nodes[v].cell, f.nodes[v].next_in_cell = NONE, f.now.vacant
@@ -30,7 +30,7 @@ def discard(f: Forest, v: int) -> None:
     f.now.nodes -= 1
 
 
-@inline_routine
+@inline_kernel
 def enter_cell(f: Forest, v: int, cell: int, t: int, state: int) -> None:
     node, crowd = f.nodes[v], open_crowd(f, cell)
     following = crowd.node
@@ -41,7 +41,7 @@ def enter_cell(f: Forest, v: int, cell: int, t: int, state: int) -> None:
     crowd.node = v
 
 
-@inline_routine
+@inline_kernel
 def leave_cell(f: Forest, v: int) -> None:
     node = f.nodes[v]
     if node.previous_in_cell == NONE:
@@ -53,18 +53,18 @@ def leave_cell(f: Forest, v: int) -> None:
         f.nodes[node.next_in_cell].previous_in_cell = node.previous_in_cell
 
 
-@inline_routine
+@inline_kernel
 def group_of(f: Forest, site: int) -> int:
     return f.factors[f.sites[site].factor].group
 
 
-@inline_routine
+@inline_kernel
 def is_fixed(f: Forest, site: int) -> bool:
     """Does the site's injection bring a fixed number of agents?"""
     return group_of(f, site) < f.layout.group_count - 1
 
 
-@inline_routine
+@inline_kernel
 def hang_below(f: Forest, v: int, parent: int) -> None:
     node, following = f.nodes[v], f.nodes[parent].child
     node.parent, node.previous_sibling, node.next_sibling = parent, NONE, following
@@ -73,7 +73,7 @@ def hang_below(f: Forest, v: int, parent: int) -> None:
     f.nodes[parent].child = v
 
 
-@routine
+@kernel
 def hang(f: Forest, v: int, parent: int, site: int) -> None:
     """Make v a node's child, a ROOT at `site`, or an ORPHAN. The caller holds the parent."""
     node = f.nodes[v]
@@ -92,7 +92,7 @@ def hang(f: Forest, v: int, parent: int, site: int) -> None:
         hang_below(f, v, parent)
 
 
-@routine
+@kernel
 def unhang(f: Forest, v: int) -> None:
     """The reverse of `hang`. The caller releases the parent."""
     node = f.nodes[v]
@@ -114,18 +114,18 @@ def unhang(f: Forest, v: int) -> None:
     node.parent = node.site = NONE
 
 
-@inline_routine
+@inline_kernel
 def _fill_gap(f: Forest, tops: Records, gap: int, last: int) -> None:
     _list(tops[gap], tops[last].node, tops[last].state)
     f.nodes[tops[gap].node].in_tops = gap
 
 
-@inline_routine
+@inline_kernel
 def _list(item: Records, v: int, state: int) -> None:
     item.node, item.state = v, state
 
 
-@routine
+@kernel
 def shift_listed(f: Forest, v: int, state: int) -> None:
     """Take a held node out of its cell, on its way to another state."""
     node = f.nodes[v]
@@ -135,7 +135,7 @@ def shift_listed(f: Forest, v: int, state: int) -> None:
         f.orphans[node.in_tops].state = state
 
 
-@routine
+@kernel
 def hold(f: Forest, v: int) -> None:
     """Note that v, if it is a node, has one more pin or held child."""
     while v >= 0:
@@ -151,7 +151,7 @@ def hold(f: Forest, v: int) -> None:
         v = node.parent
 
 
-@routine
+@kernel
 def release(f: Forest, v: int) -> None:
     """The reverse of `hold`."""
     while v >= 0:
@@ -168,7 +168,7 @@ def release(f: Forest, v: int) -> None:
         v = node.parent
 
 
-@inline_routine
+@inline_kernel
 def frees_an_orphan(f: Forest, v: int) -> bool:
     """Would `release` leave an orphan with no pin below it?"""
     if f.now.orphans == 0:
@@ -178,7 +178,7 @@ def frees_an_orphan(f: Forest, v: int) -> bool:
     return v == ORPHAN
 
 
-@inline_routine
+@inline_kernel
 def list_kept(f: Forest, v: int, extra: int) -> int:
     """Put in `f.kept` the state `extra`, if any, and those of v's held children. Says how many."""
     f.kept[0] = extra
@@ -191,7 +191,7 @@ def list_kept(f: Forest, v: int, extra: int) -> int:
     return kept
 
 
-@routine
+@kernel
 def any_held_child(f: Forest, v: int) -> int:
     """Each with equal chance, or NONE."""
     chosen, seen, child = NONE, 0, f.nodes[v].child
@@ -204,7 +204,7 @@ def any_held_child(f: Forest, v: int) -> int:
     return chosen
 
 
-@routine
+@kernel
 def trade_parents(f: Forest, v: int, w: int) -> None:
     """Either may be a root."""
     if f.nodes[w].held:

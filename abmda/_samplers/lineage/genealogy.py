@@ -3,16 +3,16 @@
 Both are made only while there is no orphan. They are Gibbs steps, unless agents have traits.
 """
 
+from abmda._jit import inline_kernel, kernel
 from abmda._samplers.lineage import forest, inheritance
 from abmda._samplers.lineage.cells import first_node, selects
 from abmda._samplers.lineage.draws import below, uniform
 from abmda._samplers.lineage.records import NONE, Forest
 from abmda._samplers.lineage.variants import with_traits_in_place_of
 from abmda._samplers.lineage.weights import LOOSENESS
-from abmda._samplers.reference import inline_routine, routine
 
 
-@routine
+@kernel
 def exchange_all(f: Forest) -> None:
     """Shuffle the parents of the agents in each cell."""
     for first in range(f.now.used):
@@ -21,7 +21,7 @@ def exchange_all(f: Forest) -> None:
             _exchange(f, first)
 
 
-@inline_routine
+@inline_kernel
 def _shuffle_parents(f: Forest, first: int) -> None:
     v, seen = first, 0
     while v != NONE:
@@ -48,7 +48,7 @@ def _exchange(f: Forest, first: int) -> None:
             inheritance.exchange(f, v, w)
 
 
-@routine
+@kernel
 def repin(f: Forest, factor: int) -> None:
     """Draw how many of an observation's agents are pinned, and which."""
     record, selected = f.factors[factor], _gather_selected(f, factor)
@@ -66,7 +66,7 @@ def repin(f: Forest, factor: int) -> None:
     f.now.work += 1 + selected // 4
 
 
-@inline_routine
+@inline_kernel
 def _gather_selected(f: Forest, factor: int) -> int:
     record, found = f.factors[factor], 0
     for i in range(record.first_member, f.factors[factor + 1].first_member):
@@ -80,7 +80,7 @@ def _gather_selected(f: Forest, factor: int) -> int:
     return found
 
 
-@inline_routine
+@inline_kernel
 def pin(f: Forest, factor: int, v: int) -> None:
     """The caller holds v."""
     record = f.factors[factor]
@@ -90,7 +90,7 @@ def pin(f: Forest, factor: int, v: int) -> None:
     record.pins += 1
 
 
-@inline_routine
+@inline_kernel
 def _unpin(f: Forest, factor: int) -> None:
     record = f.factors[factor]
     record.pins -= 1

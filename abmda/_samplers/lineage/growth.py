@@ -16,6 +16,7 @@ compiled to nothing.
 
 import math
 
+from abmda._jit import inline_kernel, kernel
 from abmda._samplers.invalid import REAL_CHANCE
 from abmda._samplers.lineage import forest, values
 from abmda._samplers.lineage.cells import guide_of, has_bit, selects
@@ -25,10 +26,9 @@ from abmda._samplers.lineage.records import NONE, ROOT, Forest, Records
 from abmda._samplers.lineage.rows import own_row, row_of
 from abmda._samplers.lineage.variants import only_with_traits
 from abmda._samplers.lineage.weights import violate
-from abmda._samplers.reference import inline_routine, routine
 
 
-@inline_routine
+@inline_kernel
 def begin(f: Forest) -> None:
     now = f.now
     now.ratio, now.log_ratio, now.violations_before = 1.0, 0.0, now.violations
@@ -36,7 +36,7 @@ def begin(f: Forest) -> None:
     values.begin(f)
 
 
-@inline_routine
+@inline_kernel
 def mark_old(f: Forest, v: int, arrives: bool) -> None:
     """Add v to the old piece: its action, and if it `arrives` the agent too."""
     node, entry = f.nodes[v], f.old[f.now.old]
@@ -45,7 +45,7 @@ def mark_old(f: Forest, v: int, arrives: bool) -> None:
     f.now.old += 1
 
 
-@inline_routine
+@inline_kernel
 def mark_new(f: Forest, v: int, t: int, state: int, arrives: bool) -> Records:
     """Add to the new piece the node v, or with NONE an agent that is not yet a node."""
     entry = f.new[f.now.new]
@@ -55,20 +55,20 @@ def mark_new(f: Forest, v: int, t: int, state: int, arrives: bool) -> Records:
     return entry
 
 
-@inline_routine
+@inline_kernel
 def mark_root(f: Forest, site: int) -> None:
     t, state = divmod(f.sites[site].cell, f.layout.state_count)
     mark_new(f, NONE, t, state, True).site = site
 
 
-@inline_routine
+@inline_kernel
 def mark_action(f: Forest, v: int) -> None:
     """Let v stay where it is, and act anew."""
     mark_old(f, v, False)
     mark_new(f, v, f.nodes[v].t, f.nodes[v].state, False)
 
 
-@inline_routine
+@inline_kernel
 def weigh_actions(f: Forest, v: int, cell: int, state: int, row: int, kept: int) -> float:
     """Fill `f.weights` for an agent, which may be a node v, that must seat `f.kept`. Returns Z."""
     if kept:
@@ -89,7 +89,7 @@ def weigh_actions(f: Forest, v: int, cell: int, state: int, row: int, kept: int)
     return total
 
 
-@routine
+@kernel
 def _weigh_seatings(f: Forest, cell: int, state: int, row: int, kept: int) -> float:
     """Each action's weight includes the number of ways that it can seat the held children."""
     layout, total = f.layout, 0.0
@@ -108,7 +108,7 @@ def _weigh_seatings(f: Forest, cell: int, state: int, row: int, kept: int) -> fl
     return total
 
 
-@inline_routine
+@inline_kernel
 def _is_taken(f: Forest, result: Records, kept: int) -> bool:
     """Held children take the first of the results in their state."""
     wanted = int(f.kept[0] == result.state)
@@ -117,7 +117,7 @@ def _is_taken(f: Forest, result: Records, kept: int) -> bool:
     return result.earlier < wanted
 
 
-@routine
+@kernel
 def _weigh_observed_actions(f: Forest, v: int, cell: int) -> float:
     for i in range(f.layout.first_link[cell], f.layout.first_link[cell + 1]):
         link = f.layout.links[i]
@@ -135,7 +135,7 @@ def _weigh_observed_actions(f: Forest, v: int, cell: int) -> float:
     return total
 
 
-@inline_routine
+@inline_kernel
 def swap_pieces(f: Forest, old_child: int, new_child: int) -> bool:
     """Take out the old piece and grow the new one. False if that cannot be done.
 
@@ -145,7 +145,7 @@ def swap_pieces(f: Forest, old_child: int, new_child: int) -> bool:
     return grow(f, new_child, NONE)
 
 
-@inline_routine
+@inline_kernel
 def _scale(f: Forest, ratio: float) -> None:
     f.now.ratio *= ratio
     if not 1e-100 < f.now.ratio < 1e100:
@@ -153,7 +153,7 @@ def _scale(f: Forest, ratio: float) -> None:
         f.now.ratio = 1.0
 
 
-@routine
+@kernel
 def take_out(f: Forest, extra: int) -> None:
     i = 0
     while i < f.now.old:
@@ -183,7 +183,7 @@ def take_out(f: Forest, extra: int) -> None:
     f.now.work += f.now.old
 
 
-@routine
+@kernel
 def grow(f: Forest, extra: int, action: int) -> bool:
     """The second half of `swap_pieces`. The first head's `action` may have been drawn already."""
     layout, room = f.layout, f.capacity - f.now.nodes
@@ -234,7 +234,7 @@ def _mark_held_children(f: Forest, v: int, is_new: bool) -> None:
         child = node.next_sibling
 
 
-@inline_routine
+@inline_kernel
 def accepts(f: Forest, rest: float) -> bool:
     """The Metropolis-Hastings test, on the pieces' ratio times the `rest` of it."""
     if f.now.invalid > 0:
@@ -244,7 +244,7 @@ def accepts(f: Forest, rest: float) -> bool:
     return uniform(f) < f.now.ratio * rest
 
 
-@routine
+@kernel
 def _note_invalid(f: Forest, rest: float) -> None:
     """Keep a witness of a move from a feasible forest that only invalid probabilities weigh on."""
     now, states = f.now, f.layout.state_count
@@ -267,7 +267,7 @@ def _note_invalid(f: Forest, rest: float) -> None:
                 return
 
 
-@routine
+@kernel
 def undo(f: Forest) -> None:
     for i in range(f.now.new):
         _recount(f, f.new[i], -1)
@@ -277,7 +277,7 @@ def undo(f: Forest) -> None:
     values.undo(f)
 
 
-@inline_routine
+@inline_kernel
 def _recount(f: Forest, entry: Records, change: int) -> None:
     if entry.arrives and change > 0:
         count_agent(f, entry, 1, False)
@@ -287,7 +287,7 @@ def _recount(f: Forest, entry: Records, change: int) -> None:
         count_agent(f, entry, -1, False)
 
 
-@routine
+@kernel
 def commit(f: Forest) -> None:
     """Bring the nodes into line with the counts. A head that arrived and is free goes for good."""
     for i in range(f.now.old):
@@ -312,7 +312,7 @@ def commit(f: Forest) -> None:
             forest.hang(f, entry.node, ROOT, entry.site)
 
 
-@routine
+@kernel
 def settle(f: Forest, grown: bool, rest: float) -> bool:
     """Accept and commit, or undo."""
     if grown and accepts(f, rest):

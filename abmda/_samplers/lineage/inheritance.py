@@ -8,13 +8,13 @@ children.
 
 import math
 
+from abmda._jit import inline_kernel, kernel
 from abmda._samplers.lineage import forest, growth, values
 from abmda._samplers.lineage.draws import below, uniform
 from abmda._samplers.lineage.records import NONE, ROOT, Forest
 from abmda._samplers.lineage.starts import draw_start, law_of, log_law, log_proposal, log_surprise
 from abmda._samplers.lineage.values import place_of
 from abmda._samplers.lineage.variants import only_with_traits
-from abmda._samplers.reference import inline_routine, routine
 
 
 @only_with_traits
@@ -64,7 +64,7 @@ def redraw_roots(f: Forest) -> None:
             _redraw(f, v)
 
 
-@inline_routine
+@inline_kernel
 def _redraw(f: Forest, v: int) -> None:
     """From the law's histogram, with p / q in the ratio, or by a step of a random walk."""
     traits, state, k, seen = f.traits, f.nodes[v].state, 0, 0
@@ -94,7 +94,7 @@ def _redraw(f: Forest, v: int) -> None:
     growth.settle(f, growth.grow(f, NONE, NONE), 1.0)
 
 
-@routine
+@kernel
 def exchange(f: Forest, v: int, w: int) -> None:
     """Let two agents of one cell trade parents, and so what they inherit.
 
@@ -115,7 +115,7 @@ def exchange(f: Forest, v: int, w: int) -> None:
         forest.trade_parents(f, v, w)
 
 
-@inline_routine
+@inline_kernel
 def _log_trade(f: Forest, v: int, w: int, k: int) -> float:
     """What the laws gain if two roots trade their values of one trait."""
     mine, theirs = f.traits.values[place_of(f, v) + k], f.traits.values[place_of(f, w) + k]
@@ -129,14 +129,14 @@ def _log_trade(f: Forest, v: int, w: int, k: int) -> float:
     return after - log_law(f, here, k, mine) - log_law(f, there, k, theirs)
 
 
-@routine
+@kernel
 def _trade_values(f: Forest, v: int, w: int) -> None:
     values.copy(f, v, f.traits.spare)
     values.pass_down(f, v, w)
     values.pass_down(f, w, f.traits.spare)
 
 
-@inline_routine
+@inline_kernel
 def _root_of(f: Forest, v: int) -> int:
     while f.nodes[v].parent != ROOT:
         v = f.nodes[v].parent + 0

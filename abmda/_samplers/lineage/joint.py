@@ -1,11 +1,12 @@
 """The weight of the readings that depend on several sums. One of likelihood zero is a violation."""
 
+from abmda._jit import kernel
 from abmda._problem.joint import nearest_joint
 from abmda._samplers.lineage.records import Forest
-from abmda._samplers.reference import routine, value
+from abmda._samplers.lineage.unchecked import checked
 
 
-@routine
+@kernel
 def weigh_joint_readings(f: Forest, factor: int, sign: int) -> None:
     """Put the readings of this factor into the move's ratio, or with `sign` -1 take them out."""
     joint = f.layout.joint
@@ -15,11 +16,11 @@ def weigh_joint_readings(f: Forest, factor: int, sign: int) -> None:
         f.now.violations += sign * violations
 
 
-@routine
+@kernel
 def joint_reading(f: Forest, reading: int) -> tuple[float, int]:
     joint = f.layout.joint
     first = joint.input_start[reading]
     for k in range(joint.input_start[reading + 1] - first):
         factor = joint.input_factor[first + k]
         f.tables.inputs[k] = f.factors[factor].n if factor >= 0 else 0
-    return nearest_joint(value(f.layout.tape), value(joint), value(f.tables), reading, True)
+    return nearest_joint(checked(f.layout.tape), checked(joint), checked(f.tables), reading, True)

@@ -2,7 +2,7 @@
 
 import math
 
-from abmda._jit import Ints, kernel
+from abmda._jit import Ints, inline_kernel, kernel
 from abmda._problem.traits import ACTION, CELL, PARENT, SEAT
 from abmda._samplers.lineage import forest, genealogy, growth, values
 from abmda._samplers.lineage.cells import first_node, program_of, selects
@@ -12,7 +12,6 @@ from abmda._samplers.lineage.records import NONE, ORPHAN, ROOT, Forest
 from abmda._samplers.lineage.starts import log_surprise
 from abmda._samplers.lineage.unchecked import refer_unchecked
 from abmda._samplers.lineage.variants import only_with_traits
-from abmda._samplers.reference import inline_routine, routine
 
 DONE, NO_ROOM, NO_PLACE = range(3)
 _TRIES = 100_000  # for values that a root's laws allow
@@ -51,7 +50,7 @@ def fill_forest(empty: Forest, events: Ints, injected: Ints, eager: bool) -> int
     return DONE
 
 
-@routine
+@kernel
 def _add_trajectory(f: Forest, events: Ints, injected: Ints) -> None:
     """Each of the forests that have these counts, with equal chance."""
     layout = f.layout
@@ -107,7 +106,7 @@ def _mend_roots(f: Forest) -> None:
             values.pass_down(f, v, f.traits.spare)
 
 
-@routine
+@kernel
 def _add_node(f: Forest, cell: int, parent: int, place: int) -> None:
     """`place` is a root's site, and any other node's seat."""
     v = forest.new_node(f)
@@ -120,7 +119,7 @@ def _add_node(f: Forest, cell: int, parent: int, place: int) -> None:
     count_agent(f, f.old[0], 1, False)
 
 
-@inline_routine
+@inline_kernel
 def _count_action(f: Forest, v: int, action: int) -> None:
     f.nodes[v].action = action
     growth.begin(f)
@@ -128,7 +127,7 @@ def _count_action(f: Forest, v: int, action: int) -> None:
     count_event(f, f.old[0], 1, False)
 
 
-@inline_routine
+@inline_kernel
 def _add_action(f: Forest, v: int, action: int) -> None:
     layout, node = f.layout, f.nodes[v]
     _count_action(f, v, action)
@@ -138,7 +137,7 @@ def _add_action(f: Forest, v: int, action: int) -> None:
         _add_node(f, (node.t + 1) * layout.state_count + layout.results[i].state, v, i - first)
 
 
-@routine
+@kernel
 def _add_orphan(f: Forest, factor: int) -> int:
     """Grow a pinned orphan in one of the observation's cells, drawn by α."""
     layout, cell, total = f.layout, NONE, 0.0

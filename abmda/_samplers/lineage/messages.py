@@ -7,14 +7,13 @@ assume that π is its average over the agents, and that each factor is at its us
 
 import math
 
-from abmda._jit import kernel
+from abmda._jit import inline_kernel, kernel
 from abmda._samplers.lineage.cells import guide_of, has_bit, program_of
 from abmda._samplers.lineage.forest import is_fixed
 from abmda._samplers.lineage.records import NONE, Forest
 from abmda._samplers.lineage.rows import row_of
 from abmda._samplers.lineage.unchecked import refer_unchecked
 from abmda._samplers.lineage.weights import log_preference, log_terms, one_more
-from abmda._samplers.reference import inline_routine, routine
 
 _LEAST, _MOST = 1e-30, 1e30
 _MOST_PULL = 20.0  # a larger h would grow trees without end toward an observation that wants one
@@ -45,7 +44,7 @@ def pass_messages(forest: Forest) -> None:
     _pass_forward(f)
 
 
-@routine
+@kernel
 def _average_timesteps(f: Forest) -> None:
     layout, actions = f.layout, f.layout.action_count
     for program in range(layout.program_count):
@@ -73,7 +72,7 @@ def _average_timesteps(f: Forest) -> None:
             f.typical[i] = max(f.typical[i] / total, f.tuning.delta * layout.possible[i])
 
 
-@routine
+@kernel
 def _guide_observation(f: Forest, factor: int) -> None:
     record = f.factors[factor]
     most = record.low
@@ -90,7 +89,7 @@ def _guide_observation(f: Forest, factor: int) -> None:
     record.guide = min(max(guide, _LEAST_LOOSE_GUIDE if most > record.low else _LEAST), _MOST_PULL)
 
 
-@inline_routine
+@inline_kernel
 def _weigh_typical_actions(f: Forest, t: int, state: int) -> float:
     """As `growth.weigh_actions` for a free agent, but with the average π."""
     layout, actions, total = f.layout, f.layout.action_count, 0.0
@@ -106,7 +105,7 @@ def _weigh_typical_actions(f: Forest, t: int, state: int) -> float:
     return max(total, _LEAST)
 
 
-@routine
+@kernel
 def _pass_backward(f: Forest) -> None:
     layout = f.layout
     for t in range(layout.steps, -1, -1):
@@ -117,7 +116,7 @@ def _pass_backward(f: Forest) -> None:
             f.alpha[cell] = 0.0
 
 
-@routine
+@kernel
 def _weigh_sites(f: Forest) -> None:
     """Give the sites their masses, and start α from them."""
     for index in range(f.layout.group_count):
@@ -142,7 +141,7 @@ def _weigh_sites(f: Forest) -> None:
             f.tuning.tight += fixed and i == first and free > 0 and total < least
 
 
-@routine
+@kernel
 def _pass_forward(f: Forest) -> None:
     layout = f.layout
     for t in range(layout.steps + 1):
@@ -164,7 +163,7 @@ def _pass_forward(f: Forest) -> None:
                     f.alpha[following] += agents / h + pinned / max(h, _TIGHT)
 
 
-@inline_routine
+@inline_kernel
 def _pinned(f: Forest, cell: int, action: int) -> float:
     """The pins to expect on an event, or with NONE in a cell, if they are spread evenly."""
     pins = 0.0

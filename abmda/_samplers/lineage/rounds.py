@@ -4,7 +4,7 @@ A *round* is a fixed sequence of moves, each of which leaves the softened weight
 rounds that end feasible form a chain on the posterior itself, and a sweep is a set number of them.
 """
 
-from abmda._jit import kernel
+from abmda._jit import inline_kernel, kernel
 from abmda._samplers.lineage import genealogy, inheritance, spine, trees, windows, worm
 from abmda._samplers.lineage.counts import count_violations
 from abmda._samplers.lineage.draws import below
@@ -21,7 +21,6 @@ from abmda._samplers.lineage.records import (
     Forest,
 )
 from abmda._samplers.lineage.unchecked import refer_unchecked
-from abmda._samplers.reference import inline_routine
 
 HEADROOM = 4  # the capacity is at least this many times the nodes when a round starts
 
@@ -53,7 +52,7 @@ def recount_violations(forest: Forest) -> None:
     f.now.violations = count_violations(f)
 
 
-@inline_routine
+@inline_kernel
 def _round(f: Forest) -> None:
     now, log, moves = f.now, f.log, f.layout.moves
     began = now.work
@@ -87,7 +86,7 @@ def _round(f: Forest) -> None:
     log.violated_rounds += now.orphans == 0 and now.violations > 0
 
 
-@inline_routine
+@inline_kernel
 def _move_windows(f: Forest) -> None:
     layout, fetched = f.layout, 0
     for window in range(layout.window_count):
@@ -100,7 +99,7 @@ def _move_windows(f: Forest) -> None:
             _move_worms(f, f.tuning.window_steps, first, end)
 
 
-@inline_routine
+@inline_kernel
 def _move_trees(f: Forest, window: int) -> None:
     if f.layout.moves & PLANT:
         trees.plant_and_fell(f, window)
@@ -108,7 +107,7 @@ def _move_trees(f: Forest, window: int) -> None:
         trees.regrow_all(f, window)
 
 
-@inline_routine
+@inline_kernel
 def _move_worms(f: Forest, steps: int, first_state: int, end_state: int) -> None:
     if f.layout.moves & DETACH:
         began = f.now.work

@@ -7,18 +7,19 @@ values are not known. An agent's exact π is remembered in a further row, found 
 
 import math
 
+from abmda._jit import inline_kernel, kernel
 from abmda._problem.heredity import run_agent
 from abmda._problem.tables import fill_row
 from abmda._samplers.lineage.cells import program_of
 from abmda._samplers.lineage.records import EXAMPLES, NONE, REMEMBERED, Forest
+from abmda._samplers.lineage.unchecked import checked
 from abmda._samplers.lineage.variants import with_traits_in_place_of
-from abmda._samplers.reference import inline_routine, routine, value
 
 _DOUBT = 0.02  # of an averaged π, spread over the possible actions, since the examples are few
 _STIR = 1237.7548776662467
 
 
-@inline_routine
+@inline_kernel
 def row_of(f: Forest, t: int, state: int, newcomers: int) -> int:
     """Where an agent's probabilities start in the tables, were there `newcomers` more like it."""
     row = _row_number(f, t, state, newcomers)
@@ -27,7 +28,7 @@ def row_of(f: Forest, t: int, state: int, newcomers: int) -> int:
     return row * f.layout.action_count
 
 
-@inline_routine
+@inline_kernel
 def _row_number(f: Forest, t: int, state: int, newcomers: int) -> int:
     layout, program = f.layout, program_of(f, t, state)
     first, row = layout.states[state].first_slot, layout.first_row[program] + 0
@@ -42,7 +43,7 @@ def _row_number(f: Forest, t: int, state: int, newcomers: int) -> int:
     return row
 
 
-@inline_routine
+@inline_kernel
 def _put_counts(f: Forest, t: int, state: int, newcomers: int) -> None:
     layout = f.layout
     first = layout.states[state].first_slot
@@ -52,7 +53,7 @@ def _put_counts(f: Forest, t: int, state: int, newcomers: int) -> None:
         f.tables.inputs[i] = count + newcomers * slot.own_weight
 
 
-@inline_routine
+@inline_kernel
 def _soften(f: Forest, program: int, row: int) -> None:
     actions = f.layout.action_count
     for action in range(actions):
@@ -61,11 +62,11 @@ def _soften(f: Forest, program: int, row: int) -> None:
         f.soft_probability[row * actions + action] = probability if probability > 0 else soft
 
 
-@routine
+@kernel
 def _fill_row(f: Forest, t: int, state: int, newcomers: int, row: int) -> None:
     program = program_of(f, t, state)
     _put_counts(f, t, state, newcomers)
-    fill_row(value(f.layout.tape), value(f.tables), program, state, row)
+    fill_row(checked(f.layout.tape), checked(f.tables), program, state, row)
     _soften(f, program, row)
 
 
@@ -90,19 +91,19 @@ def _work_out_row(f: Forest, t: int, state: int, newcomers: int, row: int) -> No
     f.tables.known[row] = row < f.layout.row_count
 
 
-@routine
+@kernel
 def _run(f: Forest, program: int) -> bool:
-    return run_agent(value(f.layout.tape), value(f.tables), value(f.traits.reads), program)
+    return run_agent(checked(f.layout.tape), checked(f.tables), checked(f.traits.reads), program)
 
 
-@routine
+@kernel
 def _finish(f: Forest, program: int, row: int) -> None:
     for i in range(row * f.layout.action_count, (row + 1) * f.layout.action_count):
         f.log_probability[i] = math.log(f.probability[i])
     _soften(f, program, row)
 
 
-@inline_routine
+@inline_kernel
 def _row_of_any_agent(f: Forest, holder: int, t: int, state: int) -> int:
     return row_of(f, t, state, 0)
 
@@ -131,7 +132,7 @@ def own_row(f: Forest, holder: int, t: int, state: int) -> int:
     return (f.layout.row_count + 2 + place) * f.layout.action_count
 
 
-@inline_routine
+@inline_kernel
 def _remember(f: Forest, t: int, state: int, shared: int, place: int) -> None:
     traits, program, row = f.traits, program_of(f, t, state), f.layout.row_count + 2 + place
     _put_counts(f, t, state, 0)

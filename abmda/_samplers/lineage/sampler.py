@@ -3,13 +3,13 @@
 import numpy as np
 
 from abmda._errors import SearchError
-from abmda._jit import Floats, Ints
+from abmda._jit import Floats, Ints, compile_side_by_side, is_unloaded
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.tables import set_theta
 from abmda._problem.trait_programs import describe_invalid, without_traits
 from abmda._problem.traits import Agents, agents_of
-from abmda._samplers.interface import Gaussian, State, ThetaMoves
+from abmda._samplers.interface import Gaussian, Sampler, State, ThetaMoves
 from abmda._samplers.invalid import InvalidProbabilities
 from abmda._samplers.lineage import loading, records, storage, trait_storage, tuning
 from abmda._samplers.lineage.layout import lay_out
@@ -31,10 +31,8 @@ _QUICKLY_SOLVED = 5000  # cells
 _FEW_LOST = 0.01  # of the sweeps
 
 
-class LineageSampler:
+class LineageSampler(Sampler):
     name = "lineage"
-    draws_afresh = False
-    suit_theta = None
     has_slow_cells = True  # a line of descent can hold one shape for hundreds of sweeps
 
     def __init__(self, problem: Problem, *, moves: int = ALL_MOVES) -> None:
@@ -46,6 +44,11 @@ class LineageSampler:
 
     def walker(self, theta: Floats, rng: np.random.Generator) -> "LineageWalker":
         return LineageWalker(self, theta, rng)
+
+    def compile_ahead(self) -> None:
+        if is_unloaded(run_rounds):
+            walker = self.walker(np.zeros(len(self.problem.parameters)), np.random.default_rng(0))
+            compile_side_by_side((run_rounds, walker.forest, 0, 0))
 
 
 class LineageWalker:
@@ -170,13 +173,17 @@ class LineageWalker:
         self, trajectory: Trajectory, agents: int, listed: Agents | None = None, *, eager: bool
     ) -> None:
         progress, factors = self._progress, self.forest.factors
+        flat = (trajectory.events.ravel(), trajectory.injected)
         if not progress.filled:
             if self.forest.traits:
                 self.forest = trait_storage.with_guides(self._problem, self.forest, None)
+            compile_side_by_side(
+                (loading.fill_forest, self.forest, *flat, eager),
+                (pass_messages, self.forest),
+            )
             pass_messages(self.forest)
             if not self.forest.tuning.worm_steps:
                 tuning.plan_spine_moves(self.forest)
-        flat = (trajectory.events.ravel(), trajectory.injected)
         room, outcome = HEADROOM * (agents + int(factors["low"].sum())), loading.NO_ROOM
         while outcome == loading.NO_ROOM:
             self.forest = storage.emptied(self.forest, room)

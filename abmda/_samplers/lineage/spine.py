@@ -1,14 +1,14 @@
 """Small changes to the spine that make no new orphan: shift, cross and displace."""
 
+from abmda._jit import inline_kernel, kernel
 from abmda._samplers.lineage import forest, growth, inheritance
 from abmda._samplers.lineage.cells import first_node, selects
 from abmda._samplers.lineage.draws import below
 from abmda._samplers.lineage.records import NONE, ORPHAN, ROOT, Forest
 from abmda._samplers.lineage.rows import row_of
-from abmda._samplers.reference import inline_routine, routine
 
 
-@routine
+@kernel
 def shift(f: Forest, v: int) -> None:
     """Move a held node to another cell, and regrow it and its parent. The proposal is symmetric."""
     node, states = f.nodes[v], f.layout.state_count
@@ -39,7 +39,7 @@ def shift(f: Forest, v: int) -> None:
     forest.hang_below(f, v, parent)
 
 
-@inline_routine
+@inline_kernel
 def _cell_nearby(f: Forest, v: int) -> int:
     """A cell that v's parent can reach, or else that can reach a held child, or else a pin's."""
     node, layout = f.nodes[v], f.layout
@@ -60,7 +60,7 @@ def _cell_nearby(f: Forest, v: int) -> int:
     return layout.members[first + below(f, end - first)]
 
 
-@inline_routine
+@inline_kernel
 def _pins_allow(f: Forest, v: int, cell: int) -> bool:
     """Do all the observations that pin v count something in the cell?"""
     pin = f.nodes[v].pin
@@ -71,7 +71,7 @@ def _pins_allow(f: Forest, v: int, cell: int) -> bool:
     return True
 
 
-@routine
+@kernel
 def cross(f: Forest, v: int) -> None:
     """Let v trade parents with a held child of another of its possible parents."""
     parent, parents = f.nodes[v].parent, _possible_parents(f, v)
@@ -93,7 +93,7 @@ def cross(f: Forest, v: int) -> None:
         forest.trade_parents(f, v, w)
 
 
-@inline_routine
+@inline_kernel
 def _can_yield(f: Forest, state: int, result: int) -> bool:
     states, found = f.layout.states, False
     for i in range(states[state].first_successor, states[state + 1].first_successor):
@@ -101,7 +101,7 @@ def _can_yield(f: Forest, state: int, result: int) -> bool:
     return found
 
 
-@routine
+@kernel
 def displace(f: Forest, v: int) -> None:
     """Seat the orphan v in place of a held child of a possible parent, which becomes the orphan."""
     node, parents = f.nodes[v], _possible_parents(f, v)
@@ -125,7 +125,7 @@ def displace(f: Forest, v: int) -> None:
     forest.hang_below(f, w, u)
 
 
-@routine
+@kernel
 def _possible_parents(f: Forest, v: int) -> int:
     """Gather the nodes one step before v whose state can yield v's. Says how many."""
     node, layout, found = f.nodes[v], f.layout, 0

@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
-from abmda._jit import Floats, kernel
+from abmda._jit import Floats, inline_kernel, kernel
 from abmda._problem.arrays import Tables, Tape
 from abmda._problem.tape import run_program
 from abmda._problem.traits import Law
 from abmda._samplers.lineage.draws import uniform
 from abmda._samplers.lineage.records import Forest, Records
-from abmda._samplers.reference import inline_routine, routine, value
+from abmda._samplers.lineage.unchecked import checked
 
 _QUANTILES = 32
 _EACH_VALUE = 2048  # so many whole numbers have a bin each
@@ -70,12 +70,12 @@ def _log_density(tape: Tape, tables: Tables, program: int, x: float) -> float:
     return tables.outputs[0] if tables.outputs[0] < math.inf else -math.inf
 
 
-@inline_routine
+@inline_kernel
 def law_of(f: Forest, state: int, k: int) -> int:
     return f.traits.law_of[state * f.traits.size + k]
 
 
-@routine
+@kernel
 def draw_start(f: Forest, state: int, k: int) -> float:
     i, bins = law_of(f, state, k), f.traits.bins
     law = f.traits.laws[i]
@@ -89,14 +89,16 @@ def draw_start(f: Forest, state: int, k: int) -> float:
     return bins[first].low + (int(offset) if law.is_whole else offset)
 
 
-@routine
+@kernel
 def log_law(f: Forest, state: int, k: int, x: float) -> float:
     """log p."""
     program = f.traits.laws[law_of(f, state, k)].program + 0
-    return _log_density(value(f.layout.tape), value(f.tables), program, x) if program >= 0 else 0.0
+    return (
+        _log_density(checked(f.layout.tape), checked(f.tables), program, x) if program >= 0 else 0.0
+    )
 
 
-@routine
+@kernel
 def log_proposal(f: Forest, state: int, k: int, x: float) -> float:
     """log q."""
     i, bins = law_of(f, state, k), f.traits.bins
@@ -111,7 +113,7 @@ def log_proposal(f: Forest, state: int, k: int, x: float) -> float:
     return math.log(bins[first].density)
 
 
-@routine
+@kernel
 def log_surprise(f: Forest, state: int, place: int) -> float:
     """log (p / q) of the values that begin at this place, for a root in this state."""
     total = 0.0

@@ -2,6 +2,7 @@
 
 import math
 
+from abmda._jit import inline_kernel, kernel
 from abmda._samplers.lineage import forest, growth, inheritance
 from abmda._samplers.lineage.draws import (
     below,
@@ -14,10 +15,9 @@ from abmda._samplers.lineage.draws import (
 )
 from abmda._samplers.lineage.records import NONE, Forest
 from abmda._samplers.lineage.rows import own_row
-from abmda._samplers.reference import inline_routine, routine
 
 
-@routine
+@kernel
 def plant_and_fell(f: Forest, window: int) -> None:
     """Offer each free tree of the last group for felling, among a Poisson process of new ones.
 
@@ -43,12 +43,12 @@ def plant_and_fell(f: Forest, window: int) -> None:
             _swap_trees(f, f.gathered[waiting], NONE)
 
 
-@inline_routine
+@inline_kernel
 def _is_in(f: Forest, window: int, state: int) -> bool:
     return f.layout.windows[window].first_state <= state < f.layout.windows[window + 1].first_state
 
 
-@routine
+@kernel
 def replant(f: Forest) -> None:
     """Where the number of roots is fixed, offer each free tree a new one in its place."""
     waiting = 0
@@ -61,7 +61,7 @@ def replant(f: Forest) -> None:
         _swap_trees(f, f.gathered[i], draw_site_of(f, group))
 
 
-@routine
+@kernel
 def _swap_trees(f: Forest, old: int, site: int) -> None:
     """Fell the tree of the root `old`, plant one at `site`, or both."""
     growth.begin(f)
@@ -75,7 +75,7 @@ def _swap_trees(f: Forest, old: int, site: int) -> None:
     growth.settle(f, growth.swap_pieces(f, NONE, NONE), rest)
 
 
-@routine
+@kernel
 def regrow_all(f: Forest, window: int) -> None:
     """From the tops down, regrow each held node and a share of the free ones."""
     waiting, last = 0, f.groups[f.layout.group_count - 1]
@@ -100,7 +100,7 @@ def regrow_all(f: Forest, window: int) -> None:
         shuffle_gathered(f, first, waiting)
 
 
-@inline_routine
+@inline_kernel
 def _regrow(f: Forest, v: int) -> None:
     node, layout = f.nodes[v], f.layout
     row, kept = own_row(f, v, node.t, node.state), forest.list_kept(f, v, NONE)

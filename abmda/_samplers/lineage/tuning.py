@@ -120,7 +120,9 @@ def _adapt_worms(forest: Forest, spine: float, held: float) -> None:
     more, fewer = (_TRAIT_DETACHINGS, _TRAIT_ORPHANS) if forest.traits else (1, 1)
     opening = float(tuning.opening)
     work_of_detaching = (log.worm_work + 1) / (log.worm_steps * opening + 1)
-    too_few = _odds(fewer * _orphaned_share(spine)) * (log.closed_steps + 1) / (log.orphan_steps + 1)
+    too_few = (
+        _odds(fewer * _orphaned_share(spine)) * (log.closed_steps + 1) / (log.orphan_steps + 1)
+    )
     balance = math.exp(adapted(0, log.log_closing / (log.closings + 2), (-10, 10)))
     odds = _odds(opening) * _step(too_few) / _step(balance)
     tuning.opening = adapted(opening, odds / (1 + odds), _OPENING)

@@ -4,29 +4,18 @@ Indexing one is a single load, with no allowance for a negative index, and the t
 known never to change. That halves the code that a move runs, and the time to compile it.
 """
 
-import zlib
 from operator import getitem, setitem
 from typing import Any
 
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_getattr_generic, register_model
 
-from abmda._samplers.reference import Reference, ReferenceModel
+from abmda._jit.reference import Reference, ReferenceModel, hidden, load_constant
 
 
 class _Unchecked(Reference):
-    def __init__(self, target: Any) -> None:
-        self.target = target
-        types.Type.__init__(self, f"Unchecked({target})")
-
-    @property
-    def mangling_args(self) -> tuple[str, tuple[()]]:
-        # Short, yet not the same for all forests, whose cached kernels may meet in one process.
-        return f"Unchecked{zlib.crc32(self.name.encode())}", ()
-
     def field(self, name: str) -> Any:
         found = self.target[self.target.fields.index(name)]
         return _Unchecked(found) if isinstance(found, types.Array | types.BaseTuple) else found
@@ -36,25 +25,30 @@ register_model(_Unchecked)(ReferenceModel)
 
 
 @intrinsic
-def _refer_unchecked(_: Any, target: Any) -> Any:
+def _refer_unchecked(_: Any, given: Any) -> Any:
+    is_reference = isinstance(given, Reference)
+
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = cgutils.alloca_once_value(builder, arguments[0])
-        # Empty assembly hides where the pointer came from, so no constant load precedes the store.
-        identity = ir.FunctionType(pointer.type, [pointer.type])
-        return builder.asm(identity, "", "=r,0,~{memory}", [pointer], side_effect=True)
+        if is_reference:
+            return arguments[0]
+        return hidden(builder, cgutils.alloca_once_value(builder, arguments[0]))
 
-    return _Unchecked(target)(target), lower
+    return _Unchecked(given.target if is_reference else given)(given), lower
 
 
-refer_unchecked: Any = _refer_unchecked
+@intrinsic
+def _checked(_: Any, given: Any) -> Any:
+    return Reference(given.target)(given), lambda context, builder, signature, both: both[0]
+
+
+refer_unchecked: Any = _refer_unchecked  # of a named tuple or a flat array
+checked: Any = _checked  # the plain reference again, for a kernel that all samplers share
 
 
 def _load_constant(builder: Any, pointer: Any) -> Any:
     # The moves' loops run a few times each, and LLVM would spend longer on unrolling them.
     builder.function.attributes.add("optsize")
-    value = builder.load(pointer)
-    value.set_metadata("invariant.load", builder.module.add_metadata([]))
-    return value
+    return load_constant(builder, pointer)
 
 
 @lower_getattr_generic(_Unchecked)

@@ -12,6 +12,7 @@ of π goes into the ratio. The *trail* lists what was overwritten, so that it ca
 
 import math
 
+from abmda._jit import inline_kernel, kernel
 from abmda._problem.heredity import run_rule
 from abmda._problem.traits import KEPT
 from abmda._samplers.lineage.cells import program_of
@@ -19,8 +20,8 @@ from abmda._samplers.lineage.counts import weigh_node
 from abmda._samplers.lineage.draws import below
 from abmda._samplers.lineage.records import NONE, PASS_DOWN, Forest
 from abmda._samplers.lineage.starts import draw_start, log_surprise
+from abmda._samplers.lineage.unchecked import checked
 from abmda._samplers.lineage.variants import only_with_traits, with_traits_in_place_of
-from abmda._samplers.reference import inline_routine, routine, value
 
 
 @only_with_traits
@@ -30,7 +31,7 @@ def begin(f: Forest) -> None:
     now.guest = now.orphaned = now.rooted = now.suspect = NONE
 
 
-@inline_routine
+@inline_kernel
 def _no_holder(f: Forest, i: int) -> int:
     return NONE
 
@@ -41,24 +42,24 @@ def holder_of(f: Forest, i: int) -> int:
     return f.traits.first_entry + i if f.new[i].node == NONE else f.new[i].node
 
 
-@inline_routine
+@inline_kernel
 def place_of(f: Forest, holder: int) -> int:
     return holder * (f.traits.size + 1)
 
 
-@inline_routine
+@inline_kernel
 def copy(f: Forest, source: int, target: int) -> None:
     for k in range(f.traits.size + 1):
         f.traits.values[place_of(f, target) + k] = f.traits.values[place_of(f, source) + k]
 
 
-@routine
+@kernel
 def forget(f: Forest, holder: int) -> None:
     for k in range(f.traits.size + 1):
         f.traits.values[place_of(f, holder) + k] = math.nan
 
 
-@routine
+@kernel
 def inherit(f: Forest, parent: int, event: int, seat: int, heir: int) -> None:
     """Give the holder `heir` what the holder `parent` leaves in a seat of (state, action)."""
     traits, count = f.traits, f.traits.size
@@ -77,12 +78,14 @@ def inherit(f: Forest, parent: int, event: int, seat: int, heir: int) -> None:
                 is_known &= not (
                     traits.reads[rule * count + j] and math.isnan(traits.values[given + j])
                 )
-            passed = run_rule(value(f.layout.tape), value(f.tables), rule) if is_known else math.nan
+            passed = (
+                run_rule(checked(f.layout.tape), checked(f.tables), rule) if is_known else math.nan
+            )
         traits.values[place_of(f, heir) + k] = passed
     traits.values[place_of(f, heir) + count] = seat
 
 
-@routine
+@kernel
 def pass_down(f: Forest, v: int, source: int) -> None:
     """Give v the values of the holder `source`, and its descendants what follows from them."""
     traits, i = f.traits, f.traits.now.trail
@@ -99,7 +102,7 @@ def pass_down(f: Forest, v: int, source: int) -> None:
             child = f.nodes[child].next_sibling
 
 
-@routine
+@kernel
 def _overwrite(f: Forest, v: int, source: int) -> None:
     """A node that is about to act anew has no action, and so no π yet."""
     traits, node = f.traits, f.nodes[v]
@@ -150,7 +153,7 @@ def value_heads(f: Forest) -> None:
         pass_down(f, traits.now.rooted, traits.spare)
 
 
-@routine
+@kernel
 def draw_values(f: Forest, state: int, holder: int) -> None:
     for k in range(f.traits.size):
         f.traits.values[place_of(f, holder) + k] = draw_start(f, state, k)
@@ -190,7 +193,7 @@ def bequeath(f: Forest, i: int, first_free: int) -> None:
         inherit(f, holder, event, seat, traits.first_entry + j)
 
 
-@routine
+@kernel
 def _seat(f: Forest, holder: int, event: int, child: int, state: int) -> None:
     chosen = seen = 0
     for seat in range(f.layout.first_result[event + 1] - f.layout.first_result[event]):

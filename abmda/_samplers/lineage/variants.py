@@ -1,6 +1,6 @@
-"""Routines that are compiled only for a forest with traits, so that no other pays for them.
+"""Kernels that are compiled only for a forest with traits, so that no other pays for them.
 
-Such a forest has another type. Where a kernel calls one of these, numba is handed the routine or
+Such a forest has another type. Where a kernel calls one of these, numba is handed the kernel or
 its stand-in, by the type of the first argument.
 """
 
@@ -9,16 +9,16 @@ from typing import Any, TypeVar
 
 from numba import types
 
-from abmda._samplers.reference import inline_routine, routine
+from abmda._jit import inline_kernel, kernel
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def with_traits_in_place_of(plain: Any) -> Callable[[_Function], _Function]:
-    """The result serves every forest: one without traits gets the routine `plain`."""
+    """The result serves every forest: one without traits gets the kernel `plain`."""
 
     def decorate(function: _Function) -> _Function:
-        either: Any = routine(function)
+        either: Any = kernel(function)
         for name in ("get_call_template", "get_overload"):
             setattr(either, name, _choosing(getattr(either, name), getattr(plain, name)))
         return either
@@ -34,7 +34,7 @@ def _choosing(with_traits: Any, plain: Any) -> Any:
     return method
 
 
-@inline_routine
+@inline_kernel
 def _nothing(f: Any, first: int = 0, second: int = 0, third: int = 0) -> None:
     pass
 

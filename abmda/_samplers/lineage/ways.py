@@ -3,11 +3,11 @@
 Each weighs about what the forest would gain by it, and W is their sum.
 """
 
+from abmda._jit import inline_kernel, kernel
 from abmda._samplers.lineage import forest, growth
 from abmda._samplers.lineage.cells import first_node, guide_of, has_bit
 from abmda._samplers.lineage.records import NONE, Forest
 from abmda._samplers.lineage.rows import row_of
-from abmda._samplers.reference import inline_routine, routine
 
 # Attaching to a free node does little that felling its tree and extending would not. So that way
 # weighs less, and the detachings that undo it are tried less often, by the same factor.
@@ -15,7 +15,7 @@ ONTO_FREE = 0.2
 TO_SITE, TO_NEW, TO_NODE = range(3)
 
 
-@routine
+@kernel
 def list_ways(f: Forest, v: int, absent: int) -> float:
     """Fill `f.ways` for the orphan v, leaving out the node `absent`. Returns W."""
     layout, node, total = f.layout, f.nodes[v], 0.0
@@ -45,7 +45,7 @@ def list_ways(f: Forest, v: int, absent: int) -> float:
     return total
 
 
-@inline_routine
+@inline_kernel
 def _add_way(f: Forest, kind: int, target: int, weight: float) -> float:
     way = f.ways[f.now.ways]
     way.kind, way.target, way.weight = kind, target, weight
@@ -53,7 +53,7 @@ def _add_way(f: Forest, kind: int, target: int, weight: float) -> float:
     return weight
 
 
-@inline_routine
+@inline_kernel
 def weight_of_way(f: Forest, kind: int, target: int) -> float:
     for i in range(f.now.ways):
         if f.ways[i].kind == kind and f.ways[i].target == target:
@@ -61,7 +61,7 @@ def weight_of_way(f: Forest, kind: int, target: int) -> float:
     return 0.0
 
 
-@inline_routine
+@inline_kernel
 def rooting_weight(f: Forest, site: int) -> float:
     """Where the number of roots is fixed, an orphan takes the place of a free tree."""
     if forest.is_fixed(f, site):
@@ -70,7 +70,7 @@ def rooting_weight(f: Forest, site: int) -> float:
     return f.factors[f.sites[site].factor].guide
 
 
-@routine
+@kernel
 def _seating_ratio(f: Forest, u: int, state: int) -> float:
     """u's Z with one more held child in `state`, over its Z without."""
     node = f.nodes[u]

@@ -6,16 +6,17 @@ or one agent too many or too few for a factor. Each weighs δ, so that the chain
 
 import math
 
+from abmda._jit import kernel
 from abmda._problem.tables import log_term
 from abmda._samplers.lineage.records import Forest
-from abmda._samplers.reference import routine, value
+from abmda._samplers.lineage.unchecked import checked
 
 # The chance that each pin which an observation only favours is left off.
 LOOSENESS = 0.25
 _REACH = 200  # how far to look for a count that a factor allows
 
 
-@routine
+@kernel
 def violate(f: Forest, row: int, agents: int) -> None:
     """So many more agents take an action that has probability zero in this row of the tables."""
     f.now.violations += agents
@@ -25,26 +26,33 @@ def violate(f: Forest, row: int, agents: int) -> None:
     f.now.invalid += agents
 
 
-@routine
+@kernel
 def log_terms(f: Forest, factor: int, n: int) -> float:
     """log L(n), or log P(n) of an injection."""
-    tape, kinds, tables, total = value(f.layout.tape), value(f.layout.kinds), value(f.tables), 0.0
+    tape, kinds, tables, total = (
+        checked(f.layout.tape),
+        checked(f.layout.kinds),
+        checked(f.tables),
+        0.0,
+    )
     for term in range(f.factors[factor].first_term, f.factors[factor + 1].first_term):
         total += log_term(tape, kinds, tables, f.layout.term_kinds[term], n)
     return total
 
 
-@routine
+@kernel
 def log_preference(f: Forest, site: int) -> float:
     """The log of a site's chance, over the equal share that `one_more` gives it."""
     record = f.sites[site]
     if record.kind < 0:
         return 0.0
-    chance = log_term(value(f.layout.tape), value(f.layout.kinds), value(f.tables), record.kind, 1)
+    chance = log_term(
+        checked(f.layout.tape), checked(f.layout.kinds), checked(f.tables), record.kind, 1
+    )
     return chance + math.log(f.factors[record.factor].sites)
 
 
-@routine
+@kernel
 def nearest_allowed(f: Forest, factor: int, n: int) -> tuple[float, int]:
     """`log_terms` at the nearest count that the factor allows, and the distance to that count."""
     low, high = f.factors[factor].low, f.factors[factor].high
@@ -58,7 +66,7 @@ def nearest_allowed(f: Forest, factor: int, n: int) -> tuple[float, int]:
     return 0.0, abs(n - inside) + _REACH
 
 
-@routine
+@kernel
 def one_more(f: Forest, factor: int, n: int, pins: int) -> tuple[float, int]:
     """What the log weight and the violations gain when a factor's count goes from n to n + 1.
 

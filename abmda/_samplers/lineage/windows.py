@@ -6,12 +6,11 @@ A *window* is a run of states. Its trees are those whose tops are in it, and its
 
 import numpy as np
 
-from abmda._jit import Ints
+from abmda._jit import Ints, kernel
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 from abmda._samplers.lineage import records
 from abmda._samplers.lineage.records import Forest, Records
-from abmda._samplers.reference import routine
 
 _WINDOW_CELLS = 15_000
 _CACHED_CELLS = 60_000  # fewer need no windows
@@ -34,7 +33,7 @@ def plan_windows(problem: Problem, sites: Ints) -> tuple[Records, int]:
     return windows, margin
 
 
-@routine
+@kernel
 def fetch(f: Forest, first: int, end: int) -> None:
     """Read in order, which is quick, what moves among these states would read at random."""
     layout, total = f.layout, 0.0

@@ -10,6 +10,7 @@ up in about twice its length in moves.
 
 import math
 
+from abmda._jit import inline_kernel, kernel
 from abmda._samplers.lineage import forest, growth, inheritance, spine, values
 from abmda._samplers.lineage.counts import count_injection
 from abmda._samplers.lineage.draws import below, draw_site_of, uniform
@@ -22,13 +23,12 @@ from abmda._samplers.lineage.ways import (
     rooting_weight,
     weight_of_way,
 )
-from abmda._samplers.reference import inline_routine, routine
 
 DIRECTED = 0.85  # the share of an orphan's steps that rise or sink
 _DISPLACING = 0.1  # the rest shift
 
 
-@routine
+@kernel
 def run_worms(f: Forest, steps: int, first_state: int, end_state: int) -> None:
     """Each step tries to detach a held node, with chance `opening`, or else moves an orphan.
 
@@ -58,12 +58,12 @@ def run_worms(f: Forest, steps: int, first_state: int, end_state: int) -> None:
     f.log.orphan_steps += orphan_steps
 
 
-@inline_routine
+@inline_kernel
 def _in_range(f: Forest, state: int) -> bool:
     return f.now.lowest <= state <= f.now.highest
 
 
-@inline_routine
+@inline_kernel
 def _any_orphan_in_range(f: Forest) -> bool:
     for i in range(f.now.orphans):  # noqa: SIM110  numba has no generators
         if _in_range(f, f.orphans[i].state):
@@ -71,7 +71,7 @@ def _any_orphan_in_range(f: Forest) -> bool:
     return False
 
 
-@inline_routine
+@inline_kernel
 def _move_orphan(f: Forest, v: int) -> None:
     choice = uniform(f)
     if choice < DIRECTED:
@@ -86,7 +86,7 @@ def _move_orphan(f: Forest, v: int) -> None:
         spine.shift(f, v)
 
 
-@inline_routine
+@inline_kernel
 def _closing_ratio(f: Forest, v: int, total: float, held: int) -> float:
     """The part of the ratio for giving the orphan v a place that needs no growth.
 
@@ -97,7 +97,7 @@ def _closing_ratio(f: Forest, v: int, total: float, held: int) -> float:
     return detaching / rising * total / (f.tuning.epsilon * f.alpha[f.nodes[v].cell])
 
 
-@routine
+@kernel
 def _rise(f: Forest, v: int) -> bool:
     total = list_ways(f, v, NONE)
     if not 0 < total < math.inf:
@@ -137,7 +137,7 @@ def _rise(f: Forest, v: int) -> bool:
     return False
 
 
-@inline_routine
+@inline_kernel
 def _inject(f: Forest, site: int, rest: float) -> bool:
     """Count one more root at the site, if that is accepted."""
     if forest.is_fixed(f, site):
@@ -149,7 +149,7 @@ def _inject(f: Forest, site: int, rest: float) -> bool:
     return _settle_injection(f, site, 1, rest)
 
 
-@routine
+@kernel
 def _settle_injection(f: Forest, site: int, change: int, rest: float) -> bool:
     count_injection(f, site, change, True)
     if growth.settle(f, growth.swap_pieces(f, NONE, NONE), rest):
@@ -158,7 +158,7 @@ def _settle_injection(f: Forest, site: int, change: int, rest: float) -> bool:
     return False
 
 
-@routine
+@kernel
 def _detach(f: Forest, v: int) -> None:
     """The reverse of a rise to a node or a site."""
     parent, site, held = f.nodes[v].parent, f.nodes[v].site, f.now.spine
@@ -199,7 +199,7 @@ def _detach(f: Forest, v: int) -> None:
     forest.hold(f, parent)
 
 
-@inline_routine
+@inline_kernel
 def _extend(f: Forest, v: int, origin: int, chance: float) -> bool:
     node = f.nodes[v]
     growth.begin(f)
@@ -216,7 +216,7 @@ def _extend(f: Forest, v: int, origin: int, chance: float) -> bool:
     return True
 
 
-@routine
+@kernel
 def _retract(f: Forest, p: int) -> bool:
     """The reverse of `_extend`."""
     node = f.nodes[p]

@@ -261,7 +261,8 @@ def _count_terms(
 @kernel
 def score(scorer: Scorer, tally: Tally, theta: Floats) -> float:
     """`log_tally`, for kernels."""
-    tape, timesteps, registers, outputs = scorer
+    tape, timesteps = scorer.tape, scorer.timesteps
+    registers, outputs = scorer.registers, scorer.outputs
     total = 0.0
     for row, program in enumerate(tally.program):
         if program < timesteps:

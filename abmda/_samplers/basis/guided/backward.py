@@ -7,11 +7,10 @@ choice is an update of rank one.
 
 import math
 
-from abmda._jit import Floats, kernel
+from abmda._jit import Floats, inline_kernel, kernel
 from abmda._samplers.basis.guided.guide import Guide
 from abmda._samplers.basis.guided.stages import Source
 from abmda._samplers.basis.guided.terms import expand_reading
-from abmda._samplers.reference import inline_routine, routine
 
 _LEAST_TILT, _MOST_TILT = 1e-9, 1e6
 _GAP = 1e-5  # as a share of a count
@@ -53,27 +52,27 @@ def look_back(guide: Guide, heat: float) -> tuple[float, float, float]:
     return height, gain, evidence
 
 
-@inline_routine
+@inline_kernel
 def agents_of(guide: Guide, source: int, layer: Floats) -> float:
     if guide.stages.kind[source] == Source.NUMBER.value:
         return guide.laws.size[source]
     return layer[guide.stages.place[source]]
 
 
-@inline_routine
+@inline_kernel
 def add_results(guide: Guide, edge: int, agents: float, layer: Floats) -> None:
     stages = guide.stages
     for i in range(stages.result_start[edge], stages.result_start[edge + 1]):
         layer[stages.result_place[i]] += agents * stages.result_amount[i]
 
 
-@inline_routine
+@inline_kernel
 def add_multiple(total: Floats, factor: float, more: Floats, width: int) -> None:
     for i in range(width):
         total[i] += factor * more[i]
 
 
-@routine
+@kernel
 def _add_readings(guide: Guide, stage: int, width: int, heat: float) -> float:
     stages, total = guide.stages, 0.0
     for reading in range(stages.reading_start[stage], stages.reading_start[stage + 1]):
@@ -88,7 +87,7 @@ def _add_readings(guide: Guide, stage: int, width: int, heat: float) -> float:
     return total
 
 
-@routine
+@kernel
 def _sum_out(
     guide: Guide, stage: int, source: int, layer: Floats, width: int
 ) -> tuple[float, float, float]:
@@ -153,7 +152,7 @@ def _sum_out(
     return agents * rest_cost, gain, math.log(volume) / 2
 
 
-@inline_routine
+@inline_kernel
 def _has_gap(guide: Guide, start: int, width: int) -> bool:
     for i in range(width):
         if abs(guide.scratch.deviation[i]) > _GAP * (100 + guide.reference.layers[start + i]):
@@ -161,7 +160,7 @@ def _has_gap(guide: Guide, start: int, width: int) -> bool:
     return False
 
 
-@routine
+@kernel
 def _close_gap(guide: Guide, width: int) -> float:
     """Centre the quadratic on the layer that the tilted means make, not on the reference's."""
     linear, gap, evidence = guide.scratch.linear, guide.scratch.deviation, 0.0
@@ -174,7 +173,7 @@ def _close_gap(guide: Guide, width: int) -> float:
     return evidence
 
 
-@routine
+@kernel
 def _pull_back(guide: Guide, stage: int, layer: Floats, width: int) -> None:
     """Write the quadratic in the layer before, through the Jacobian J of the tilted means."""
     stages, scratch = guide.stages, guide.scratch
@@ -207,7 +206,7 @@ def _pull_back(guide: Guide, stage: int, layer: Floats, width: int) -> None:
             square[k * before + i] = square[i * before + k]
 
 
-@routine
+@kernel
 def _differentiate(
     guide: Guide, stage: int, source: int, layer: Floats, linear: Floats, width: int
 ) -> None:

@@ -5,13 +5,12 @@ import math
 import numpy as np
 from scipy.special import gammaln
 
-from abmda._jit import Floats
+from abmda._jit import Floats, inline_kernel, kernel
 from abmda._problem.arrays import UNBOUNDED
 from abmda._samplers.basis.guided.guide import LONGEST_TABLE, Guide
 from abmda._samplers.basis.guided.quantiles import from_skewed_normal, from_table
 from abmda._samplers.basis.guided.stages import Source
 from abmda._samplers.basis.guided.terms import log_number, log_reading
-from abmda._samplers.reference import inline_routine, routine
 
 _LOG_FACTORIALS = gammaln(np.arange(2048) + 1)
 _LARGE = 12.0  # the variance from which a choice needs no table
@@ -22,7 +21,7 @@ _MOST_ODDS = 1e12  # for each agent, so that a table does not overflow
 _DEFENCE = 0.03
 
 
-@routine
+@kernel
 def guided_share(n: float, share: float, rest: float, g: float, c: float) -> tuple[float, float]:
     """The shares at the saddle point, of n agents whose tilted shares sum to 1."""
     free = n * share * rest
@@ -45,7 +44,7 @@ def guided_share(n: float, share: float, rest: float, g: float, c: float) -> tup
     return taken * (1 + left * step), left * (1 - taken * step)
 
 
-@routine
+@kernel
 def choose(
     guide: Guide,
     source: int,
@@ -96,7 +95,7 @@ def choose(
     return k, z, _log_chance(guide, source, k, n, chances) - log_guide
 
 
-@routine
+@kernel
 def _log_chance(
     guide: Guide, source: int, k: float, n: float, chances: tuple[float, float]
 ) -> float:
@@ -111,7 +110,7 @@ def _log_chance(
     return total
 
 
-@inline_routine
+@inline_kernel
 def _log_factorial(n: float) -> float:
     if n < len(_LOG_FACTORIALS):
         return _LOG_FACTORIALS[int(n)]
@@ -120,7 +119,7 @@ def _log_factorial(n: float) -> float:
     )
 
 
-@inline_routine
+@inline_kernel
 def _binomials(
     table: Floats, n: float, odds: float, c: float, mean: float, first: float, size: int
 ) -> float:
@@ -134,7 +133,7 @@ def _binomials(
     return total
 
 
-@routine
+@kernel
 def _defend(guide: Guide, size: int) -> float:
     """Mix in a little of the model's own law, so that a guide that is too sure leaves out nothing.
 
@@ -150,7 +149,7 @@ def _defend(guide: Guide, size: int) -> float:
     return 1.0
 
 
-@inline_routine
+@inline_kernel
 def _closes_sharply(guide: Guide, choice: int) -> bool:
     """Does it complete a reading that a quadratic cannot stand for?"""
     stages, observations = guide.stages, guide.observations
@@ -163,7 +162,7 @@ def _closes_sharply(guide: Guide, choice: int) -> bool:
     return False
 
 
-@routine
+@kernel
 def _allowed(
     guide: Guide, source: int, choice: int, n: float, expected: float
 ) -> tuple[float, float]:
@@ -181,7 +180,7 @@ def _allowed(
     return low, high
 
 
-@inline_routine
+@inline_kernel
 def _sum_without(guide: Guide, closing: int, expected: float) -> float:
     """A reading's sum, if its last choice is of none."""
     place = guide.stages.reading_place[guide.stages.closing_reading[closing]]
@@ -189,7 +188,7 @@ def _sum_without(guide: Guide, closing: int, expected: float) -> float:
     return math.floor(others - expected * guide.stages.closing_amount[closing] + 0.5) * 1.0
 
 
-@routine
+@kernel
 def _exact_tables(
     guide: Guide,
     source: int,

@@ -9,10 +9,9 @@ import math
 
 import numpy as np
 
-from abmda._jit import Floats, kernel
+from abmda._jit import Floats, inline_kernel, kernel
 from abmda._samplers.basis.guided.forward import scarcity, take_stage
 from abmda._samplers.basis.guided.guide import SCARCE, Guide
-from abmda._samplers.reference import inline_routine, routine
 
 _SOMEONE = 0.7  # agents of the reference, below which it expects to die out anyway
 _RUINOUS = 15.0  # a fall of the log weight below what the quadratic expects
@@ -35,13 +34,14 @@ def find_vital_cells(guide: Guide, innovations: Floats, flows: Floats, layers: F
                 guide.vital[start + i], scarce = is_scarce, scarce + is_scarce * agents
                 layers[start + i] = 0 if is_scarce else math.floor(agents + 0.5)
             is_vital = _SOMEONE < scarce < SCARCE
-            for row in innovations:
-                is_vital = is_vital and _is_ruined(guide, stage, end, row, flows, layers)
+            for row in range(len(innovations)):
+                tried = innovations[row]
+                is_vital = is_vital and _is_ruined(guide, stage, end, tried, flows, layers)
             for i in range(0 if is_vital else width):
                 guide.vital[start + i] = False
 
 
-@routine
+@kernel
 def _is_ruined(
     guide: Guide, stage: int, end: int, innovations: Floats, flows: Floats, layers: Floats
 ) -> bool:
@@ -55,7 +55,7 @@ def _is_ruined(
     return weight < -_RUINOUS
 
 
-@inline_routine
+@inline_kernel
 def extinction(guide: Guide, stage: int, layer: Floats) -> float:
     start, harm = guide.stages.layer_start[stage], 0.0
     for i in range(guide.stages.layer_start[stage + 1] - start):
@@ -66,7 +66,7 @@ def extinction(guide: Guide, stage: int, layer: Floats) -> float:
     return -harm
 
 
-@routine
+@kernel
 def quadratic(guide: Guide, stage: int, layer: Floats) -> float:
     start = guide.stages.layer_start[stage]
     width, deviation, total = (

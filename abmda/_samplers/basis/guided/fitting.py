@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abmda._jit import Flags, Floats
+from abmda._jit.pinned import Pinned
 from abmda._problem.problem import Problem
 from abmda._problem.tables import set_theta
 from abmda._samplers.basis.guided.backward import look_back
@@ -21,7 +22,6 @@ from abmda._samplers.basis.guided.guide import SCARCE, Guide, new_guide
 from abmda._samplers.basis.guided.laws import take_theta
 from abmda._samplers.basis.guided.stages import Stages
 from abmda._samplers.parameters.scale import Scale
-from abmda._samplers.pinned import Pinned
 
 # What the next step would gain when a fit stops: usually, and for an evidence that is smooth in θ.
 _ROUGHLY, _CLOSELY = 3.0, 0.001
@@ -106,7 +106,9 @@ class Fit:
         now = self.arrays.reference.layers
         before = anchor.reference[: len(now)]
         is_worse = self.evidence < anchor.evidence - _WORSE
-        return bool(is_worse and ((before > 0.5) & (now < _COLLAPSED * before.clip(max=SCARCE))).any())
+        return bool(
+            is_worse and ((before > 0.5) & (now < _COLLAPSED * before.clip(max=SCARCE))).any()
+        )
 
     def _climb(self, heat: float, enough: float) -> bool:
         whole, step, (height, gain) = self.arrays.reference.whole, 1.0, self._look_back(heat)

@@ -2,7 +2,7 @@
 
 import math
 
-from abmda._jit import Floats, kernel
+from abmda._jit import Floats, inline_kernel, kernel, shared
 from abmda._problem.limits import MOST_AGENTS
 from abmda._samplers.basis.guided.backward import add_results, agents_of
 from abmda._samplers.basis.guided.choices import choose, guided_share
@@ -10,7 +10,6 @@ from abmda._samplers.basis.guided.guide import SCARCE, Guide, Witness
 from abmda._samplers.basis.guided.laws import count_inputs, linearise, reads_counts, timestep
 from abmda._samplers.basis.guided.stages import Source
 from abmda._samplers.basis.guided.terms import log_number, log_reading
-from abmda._samplers.reference import inline_routine, routine
 
 
 @kernel
@@ -65,7 +64,8 @@ def transport(
                 break
 
 
-@routine
+@kernel
+@shared
 def take_stage(
     guide: Guide,
     stage: int,
@@ -125,7 +125,7 @@ def take_stage(
     return weight if total <= MOST_AGENTS else -math.inf
 
 
-@routine
+@kernel
 def _begin(guide: Guide, stage: int, after: Floats, is_drawn: bool) -> tuple[int, int]:
     """Keep the reference's layer in `centre`, and clear `after`, which may be that very layer.
 
@@ -143,7 +143,7 @@ def _begin(guide: Guide, stage: int, after: Floats, is_drawn: bool) -> tuple[int
     return width, stages.edge_start[stages.source_start[stage]]
 
 
-@inline_routine
+@inline_kernel
 def _expect(guide: Guide, source: int, agents: float, chance: Floats, offset: int) -> bool:
     """Keep the chances, plain and tilted, and add the tilted mean to `deviation`."""
     first, end = guide.stages.edge_start[source], guide.stages.edge_start[source + 1]
@@ -157,7 +157,7 @@ def _expect(guide: Guide, source: int, agents: float, chance: Floats, offset: in
     return total > 0
 
 
-@inline_routine
+@inline_kernel
 def _split(weights: Floats, i: int, last: int) -> tuple[float, float]:
     """The shares of one edge and of all that follow it. Each is exact, however near 0 it is."""
     rest = 0.0
@@ -167,7 +167,7 @@ def _split(weights: Floats, i: int, last: int) -> tuple[float, float]:
     return (weights[i] / total, rest / total) if total > 0 else (0.0, 1.0)
 
 
-@inline_routine
+@inline_kernel
 def _pull(guide: Guide, choice: int, width: int) -> float:
     row, scratch, pull = guide.quadratics.row[guide.stages.row_start[choice] :], guide.scratch, 0.0
     for place in range(width):
@@ -178,7 +178,7 @@ def _pull(guide: Guide, choice: int, width: int) -> float:
     return pull
 
 
-@inline_routine
+@inline_kernel
 def scarcity(guide: Guide, count: int) -> float:
     """In a scarce cell x the likelihood is less like a quadratic than like `a log x - b x`.
 
@@ -188,7 +188,7 @@ def scarcity(guide: Guide, count: int) -> float:
     return 1 / (agents + 0.5) if agents < SCARCE and guide.stages.state[count] >= 0 else 0.0
 
 
-@inline_routine
+@inline_kernel
 def _settle(guide: Guide, edge: int, last: int, offset: int, excess: float) -> None:
     """More agents than expected take this edge, and so fewer are left for the later ones."""
     tilted, rest = guide.scratch.tilted, 0.0

@@ -2,12 +2,11 @@
 
 import math
 
-from abmda._jit import Floats, kernel
+from abmda._jit import Floats, inline_kernel, kernel
 from abmda._problem.tables import log_term, run_timestep
 from abmda._samplers.basis.guided.guide import Guide
 from abmda._samplers.basis.guided.stages import Source
 from abmda._samplers.basis.guided.terms import moments_of_number
-from abmda._samplers.reference import inline_routine, routine, value
 
 _LEAST_CHANCE = 1e-6  # of the binomial that stands for a Poisson
 
@@ -35,12 +34,12 @@ def take_theta(guide: Guide) -> None:
                 guide.laws.chance[stages.edge_start[source]] = 1.0
 
 
-@inline_routine
+@inline_kernel
 def reads_counts(guide: Guide, source: int) -> bool:
     return guide.stages.slot_start[source] < guide.stages.slot_start[source + 1]
 
 
-@routine
+@kernel
 def count_inputs(guide: Guide, source: int, layer: Floats) -> None:
     stages, first = guide.stages, guide.stages.slot_start[source]
     for slot in range(first, stages.slot_start[source + 1]):
@@ -50,20 +49,20 @@ def count_inputs(guide: Guide, source: int, layer: Floats) -> None:
         guide.tables.inputs[slot - first] = total
 
 
-@routine
+@kernel
 def timestep(guide: Guide, source: int, chance: Floats) -> bool:
     """Fill `chance` from the tables' inputs. If the probabilities are not valid they are zero."""
     stages, tables, first = guide.stages, guide.tables, guide.stages.edge_start[source]
     program, outputs = stages.law[source], tables.outputs
     is_valid = run_timestep(
-        value(guide.tape), program, tables.inputs, tables.theta, tables.registers, outputs
+        guide.tape, program, tables.inputs, tables.theta, tables.registers, outputs
     )
     for edge in range(first, stages.edge_start[source + 1]):
         chance[edge - first] = outputs[stages.label[edge]]
     return is_valid
 
 
-@routine
+@kernel
 def linearise(guide: Guide, source: int, layer: Floats) -> None:
     """The author wrote for whole counts, so interpolate from those next to a real layer."""
     stages, inputs, first = guide.stages, guide.tables.inputs, guide.stages.edge_start[source]
@@ -99,7 +98,7 @@ def linearise(guide: Guide, source: int, layer: Floats) -> None:
         chance[i] = chance[i] / total if total > 0 else 1 / edges
 
 
-@routine
+@kernel
 def _constant_timestep(guide: Guide, source: int) -> None:
     stages, chance, seen = guide.stages, guide.laws.chance, guide.scratch.seen
     first, program = stages.edge_start[source], stages.law[source]
@@ -113,7 +112,7 @@ def _constant_timestep(guide: Guide, source: int) -> None:
         seen[program] = source
 
 
-@routine
+@kernel
 def _placing(guide: Guide, source: int) -> None:
     """The last edge takes the chance of its own site and all later ones."""
     stages, injections, chance = guide.stages, guide.injections, guide.laws.chance
@@ -124,16 +123,15 @@ def _placing(guide: Guide, source: int) -> None:
     for i in range(end - site if has_chances else last - first):
         weight = 1.0
         if has_chances:
-            arrays = value(guide.tape), value(guide.kinds), value(guide.tables)
-            kind = injections.member_kind[site + i] + 0
-            weight = math.exp(log_term(arrays[0], arrays[1], arrays[2], kind, 1))
+            kind = injections.member_kind[site + i]
+            weight = math.exp(log_term(guide.tape, guide.kinds, guide.tables, kind, 1))
         chance[min(first + i, last)] = weight + (chance[last] if first + i >= last else 0.0)
         total += weight
     for edge in range(first, last + 1):
         chance[edge] /= total if total > 0 else 1.0
 
 
-@routine
+@kernel
 def _number(guide: Guide, source: int) -> None:
     laws, factor, edge = guide.laws, guide.stages.law[source], guide.stages.edge_start[source]
     moments = guide.scratch.moments[guide.injections.term_kind[guide.injections.term_start[factor]]]

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from abmda._jit import Floats, Ints
+from abmda._jit.pinned import Pinned
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
@@ -19,7 +20,6 @@ from abmda._samplers.basis.guided.forward import transport
 from abmda._samplers.basis.guided.guide import Witness
 from abmda._samplers.basis.guided.particles import Cloud, new_cloud, run_particles
 from abmda._samplers.basis.guided.stages import Layout
-from abmda._samplers.pinned import Pinned
 
 _CALL_WORK = 20_000  # Python's part of a move
 _PASSES_A_FIT = 3

@@ -14,7 +14,6 @@ from abmda._samplers.basis.guided.extinction import extinction, quadratic
 from abmda._samplers.basis.guided.forward import take_stage
 from abmda._samplers.basis.guided.guide import Guide, widest
 from abmda._samplers.basis.guided.stages import Stages
-from abmda._samplers.reference import routine
 
 _EFFECTIVE = 0.6  # the share of effective particles below which they are resampled
 
@@ -64,7 +63,7 @@ def run_particles(guide: Guide, cloud: Cloud, flows: Floats, evidence: Floats, h
                 chosen = cloud.parent[stage - 1, chosen] if stage > first else 0
 
 
-@routine
+@kernel
 def _filter(guide: Guide, cloud: Cloud, first: int, last: int, held: bool) -> float:
     particles, evidence = len(cloud.weight), 0.0
     for i in range(particles):
@@ -97,7 +96,7 @@ def _filter(guide: Guide, cloud: Cloud, first: int, last: int, held: bool) -> fl
     return evidence
 
 
-@routine
+@kernel
 def _resample(cloud: Cloud, stage: int, top: float, total: float, held: bool) -> None:
     """Systematically, round a circle, from a point that is in the first particle if it is held."""
     particles, parent = len(cloud.weight), 0

@@ -8,20 +8,19 @@ guide cannot go, so that the weight is zero both for a draw and for the way back
 
 import math
 
-from abmda._jit import Floats
-from abmda._samplers.reference import inline_routine, routine
+from abmda._jit import Floats, inline_kernel, kernel
 
 _FARTHEST = 8.0  # innovation of a large count
 _LEAST_SHARE = 1e-10  # of a table, below which rounding would blur an entry's edges
 _LOG_ROOT = math.log(2 * math.pi) / 2
 
 
-@inline_routine
+@inline_kernel
 def normal_below(z: float) -> float:
     return math.erfc(-z * math.sqrt(0.5)) / 2
 
 
-@routine
+@kernel
 def _normal_quantile(chance: float) -> float:
     """By Halley's method, from a logistic curve near the middle and the asymptote in the tails."""
     tail = max(min(chance, 1 - chance), 1e-300)
@@ -35,7 +34,7 @@ def _normal_quantile(chance: float) -> float:
     return z if chance < 0.5 else -z
 
 
-@inline_routine
+@inline_kernel
 def from_table(
     table: Floats, size: int, total: float, first: float, z: float, known: float
 ) -> tuple[float, float, float]:
@@ -57,7 +56,7 @@ def from_table(
     return first + i, z, math.log(share) if share > _LEAST_SHARE else math.inf
 
 
-@inline_routine
+@inline_kernel
 def from_skewed_normal(
     mean: float, variance: float, skew: float, z: float, known: float
 ) -> tuple[float, float, float]:

@@ -2,10 +2,10 @@
 
 import math
 
+from abmda._jit import kernel
 from abmda._problem.limits import MOST_AGENTS, MOST_SUMMED
 from abmda._problem.tables import log_factor, run_term
 from abmda._samplers.basis.guided.guide import SCARCE, Guide
-from abmda._samplers.reference import routine, value
 
 _BLUR, _REACH = 0.5, 4  # a variance, and the counts that are summed on each side
 _GENTLE = 0.1  # a curvature below which a large count needs no blur
@@ -16,23 +16,21 @@ _SHORT = 200  # a range that is summed whole
 _LONGEST_SCAN = 100_000
 
 
-@routine
+@kernel
 def log_reading(guide: Guide, factor: int, n: float) -> float:
     if not 0 <= n <= MOST_SUMMED:
         return -math.inf
-    arrays = value(guide.tape), value(guide.kinds), value(guide.tables), value(guide.observations)
-    return log_factor(arrays[0], arrays[1], arrays[2], arrays[3], factor, int(n))
+    return log_factor(guide.tape, guide.kinds, guide.tables, guide.observations, factor, int(n))
 
 
-@routine
+@kernel
 def log_number(guide: Guide, factor: int, n: float) -> float:
     if not 0 <= n <= MOST_AGENTS:
         return -math.inf
-    arrays = value(guide.tape), value(guide.kinds), value(guide.tables), value(guide.injections)
-    return log_factor(arrays[0], arrays[1], arrays[2], arrays[3], factor, int(n))
+    return log_factor(guide.tape, guide.kinds, guide.tables, guide.injections, factor, int(n))
 
 
-@routine
+@kernel
 def expand_reading(guide: Guide, factor: int, n: float) -> tuple[float, float, float]:
     """The log likelihood at a real count, its gradient, and minus its second derivative."""
     if n >= SCARCE:
@@ -40,7 +38,10 @@ def expand_reading(guide: Guide, factor: int, n: float) -> tuple[float, float, f
         middle, offset = log_reading(guide, factor, centre), n - centre
         below = log_reading(guide, factor, centre - spacing)
         above = log_reading(guide, factor, centre + spacing)
-        gradient, curvature = (above - below) / 2 / spacing, (2 * middle - above - below) / spacing**2
+        gradient, curvature = (
+            (above - below) / 2 / spacing,
+            (2 * middle - above - below) / spacing**2,
+        )
         if abs(curvature) < _GENTLE and abs(gradient) < math.inf:
             height = middle + offset * (gradient - curvature * offset / 2)
             return height, gradient - curvature * offset, max(curvature, 0.0)
@@ -49,11 +50,15 @@ def expand_reading(guide: Guide, factor: int, n: float) -> tuple[float, float, f
         # Someone must be there, and the chance of that is at most the mean.
         none = 0.99 * math.exp(-2 * n)
         pull = 2 * none / (1 - none)
-        height, gradient, curvature = height + math.log1p(-none), gradient + pull, curvature + 2 * pull
+        height, gradient, curvature = (
+            height + math.log1p(-none),
+            gradient + pull,
+            curvature + 2 * pull,
+        )
     return height, gradient, max(curvature, 0.0)
 
 
-@routine
+@kernel
 def _blurred(guide: Guide, factor: int, n: float) -> tuple[float, float, float]:
     """The same for the likelihood of whole counts that lie about n, with a variance of _BLUR.
 
@@ -81,7 +86,7 @@ def _blurred(guide: Guide, factor: int, n: float) -> tuple[float, float, float]:
     return height, (centre + mean - _REACH - n) / _BLUR, (1 - variance / _BLUR) / _BLUR
 
 
-@routine
+@kernel
 def _allowed_near(guide: Guide, factor: int, n: float) -> float:
     """The factor's bounds hold for every θ, and this θ's may be tighter. NaN if none is found."""
     low, high = float(guide.observations.low[factor]), float(guide.observations.high[factor])
@@ -93,7 +98,7 @@ def _allowed_near(guide: Guide, factor: int, n: float) -> float:
     return math.nan
 
 
-@routine
+@kernel
 def moments_of_number(guide: Guide, factor: int) -> tuple[float, float]:
     """The mean and variance, roughly if the law is unusual. The mean is NaN if it has none."""
     low, high = float(guide.injections.low[factor]), float(guide.injections.high[factor])
@@ -123,7 +128,7 @@ def moments_of_number(guide: Guide, factor: int) -> tuple[float, float]:
     return mode + mean / total, max(square / total - (mean / total) ** 2, 0.0)
 
 
-@routine
+@kernel
 def _climb(guide: Guide, factor: int, n: float) -> float:
     step = 1.0
     while abs(step) >= 1:
@@ -137,7 +142,7 @@ def _climb(guide: Guide, factor: int, n: float) -> float:
     return n
 
 
-@routine
+@kernel
 def _tail(guide: Guide, factor: int, mode: float, offset: float) -> float:
     floor = log_number(guide, factor, mode) - _TAIL
     reach = 4 * offset  # beyond a hole or two
@@ -150,13 +155,12 @@ def _tail(guide: Guide, factor: int, mode: float, offset: float) -> float:
     return reach
 
 
-@routine
+@kernel
 def _possible_number(guide: Guide, factor: int, low: float, high: float) -> float:
     """A law that is zero at `low` has compared it with a number that its registers still hold."""
     tables, candidates = guide.tables, guide.scratch.registers
     kind = guide.injections.term_kind[guide.injections.term_start[factor]] + 0
-    arrays = value(guide.tape), value(guide.kinds), value(tables)
-    if run_term(arrays[0], arrays[1], arrays[2], kind, int(low), tables.theta) > -math.inf:
+    if run_term(guide.tape, guide.kinds, tables, kind, int(low), tables.theta) > -math.inf:
         return low
     for i in range(len(candidates)):
         candidates[i] = tables.registers[i]

@@ -10,12 +10,11 @@ import math
 
 import numpy as np
 
-from abmda._jit import Floats
+from abmda._jit import Floats, inline_kernel, kernel
 from abmda._problem.special import betainc
 from abmda._problem.tables import run_timestep
 from abmda._problem.tape import calculate
 from abmda._samplers.forward_backward.blocks.running import Index, Reference
-from abmda._samplers.reference import inline_routine, routine, value
 from abmda._support.instructions import ROUNDING, SUM_TOLERANCE, Op
 
 # A register holds its sort, its value when all inputs are 0, its scale, and then its slopes.
@@ -23,7 +22,7 @@ _SORT, _AT_ZERO, _SCALE, _SLOPES = range(4)
 _NUMBER, _AFFINE, _EXPONENTIAL = range(3)
 
 
-@inline_routine
+@inline_kernel
 def chances_row(gibbs: Reference, reader: int, t: int) -> int:
     """The row of `at.chances` for a reader whose inputs are in `scratch.inputs`."""
     reading, inputs, at = gibbs.reading, gibbs.scratch.inputs, gibbs.at
@@ -43,7 +42,7 @@ def chances_row(gibbs: Reference, reader: int, t: int) -> int:
     return row
 
 
-@inline_routine
+@inline_kernel
 def row_at_count(gibbs: Reference, reader: Index, t: Index, which: Index, count: float) -> Index:
     """Likewise, and sooner, for a law of one input that has a table."""
     reading, law = gibbs.reading, np.uint64(which)
@@ -53,13 +52,13 @@ def row_at_count(gibbs: Reference, reader: Index, t: Index, which: Index, count:
     return row
 
 
-@routine
+@kernel
 def _learn_row(gibbs: Reference, reader: int, t: int, count: float) -> None:
     gibbs.scratch.inputs[0] = count
     chances_row(gibbs, reader, t)
 
 
-@inline_routine
+@inline_kernel
 def _fill(gibbs: Reference, which: int, chances: Floats) -> bool:
     """False, with every chance 0, if they are not valid."""
     at, inputs, law = gibbs.at, gibbs.scratch.inputs, np.uint32(which)
@@ -75,7 +74,7 @@ def _fill(gibbs: Reference, which: int, chances: Floats) -> bool:
     return True
 
 
-@inline_routine
+@inline_kernel
 def exponentials(exponent: float) -> tuple[float, float]:
     """`exp` and `expm1`, to 11 digits or more, for the price of the first."""
     if abs(exponent) < 1e-4:
@@ -85,13 +84,13 @@ def exponentials(exponent: float) -> tuple[float, float]:
     return factor, factor - 1
 
 
-@routine
+@kernel
 def _run_law(gibbs: Reference, law: int, chances: Floats) -> bool:
     tables, inputs = gibbs.tables, gibbs.scratch.inputs
-    return run_timestep(value(gibbs.laws), law, inputs, tables.theta, tables.registers, chances)
+    return run_timestep(gibbs.laws, law, inputs, tables.theta, tables.registers, chances)
 
 
-@routine
+@kernel
 def find_form(gibbs: Reference, law: int) -> bool:
     """Fill in a law's form at this θ. True if which of its actions are linear has changed."""
     at, changed = gibbs.at, False
@@ -103,7 +102,7 @@ def find_form(gibbs: Reference, law: int) -> bool:
     return changed
 
 
-@inline_routine
+@inline_kernel
 def _run_on_forms(gibbs: Reference, law: int) -> bool:
     tape, form, at = gibbs.laws, gibbs.scratch.form, gibbs.at
     code, line, has_slope = tape.code, tape.entry[law], False
@@ -150,14 +149,14 @@ def _run_on_forms(gibbs: Reference, law: int) -> bool:
             return False
 
 
-@inline_routine
+@inline_kernel
 def _set_number(form: Floats, number: float) -> None:
     for i in range(len(form)):
         form[i] = 0.0
     form[_AT_ZERO] = number
 
 
-@inline_routine
+@inline_kernel
 def _combine(op: int, a: Floats, b: Floats, result: Floats) -> bool:
     """`result`, which may be an operand, becomes op(a, b). False if that has no form."""
     x, y, left, right = a[_AT_ZERO], b[_AT_ZERO], int(a[_SORT]), int(b[_SORT])
@@ -198,7 +197,7 @@ def _combine(op: int, a: Floats, b: Floats, result: Floats) -> bool:
     return True
 
 
-@inline_routine
+@inline_kernel
 def _same_slopes(a: Floats, b: Floats) -> bool:
     same = True
     for k in range(_SLOPES, len(a)):
@@ -206,7 +205,7 @@ def _same_slopes(a: Floats, b: Floats) -> bool:
     return same
 
 
-@inline_routine
+@inline_kernel
 def _is_always_valid(gibbs: Reference, law: int) -> bool:
     """Are the chances valid whatever the inputs? Otherwise each case must be looked at."""
     at = gibbs.at

@@ -13,6 +13,7 @@ import math
 
 import numpy as np
 
+from abmda._jit import inline_kernel, kernel
 from abmda._samplers.forward_backward.blocks.escape import chances_row, exponentials, row_at_count
 from abmda._samplers.forward_backward.blocks.links import WORD
 from abmda._samplers.forward_backward.blocks.running import (
@@ -22,7 +23,6 @@ from abmda._samplers.forward_backward.blocks.running import (
     lowest_bit,
     padded,
 )
-from abmda._samplers.reference import inline_routine, routine
 
 _SMALL = 1e-50  # a running product below this is kept as a logarithm
 FAINTEST = -300.0  # of a log weight beside the greatest, so that what is possible stays so
@@ -32,7 +32,7 @@ _LOW, _HIGH = 1e-4, 1e6  # nor do gains between these
 _UNROUNDED = 1e-9  # a chance found by subtraction is sound if it is above this
 
 
-@inline_routine
+@inline_kernel
 def clear_gains(gibbs: Reference, block: int) -> int:
     """Returns how many the block has."""
     gain, log_gain, start = gibbs.scratch.gain, gibbs.scratch.log_gain, gibbs.links.signal_start
@@ -43,7 +43,7 @@ def clear_gains(gibbs: Reference, block: int) -> int:
     return size
 
 
-@inline_routine
+@inline_kernel
 def weigh_signals(gibbs: Reference, block: int, since: int, softness: float) -> None:
     """Fill `gain` from a time on: for each signal, the chance of the other blocks' actions."""
     links, gain, log_gain = gibbs.links, gibbs.scratch.gain, gibbs.scratch.log_gain
@@ -91,7 +91,7 @@ def weigh_signals(gibbs: Reference, block: int, since: int, softness: float) -> 
             gain[i] *= _exp_near_zero(log_gain[i])
 
 
-@inline_routine
+@inline_kernel
 def first_event(gibbs: Reference, block: int) -> int:
     """The first time at which another block that reads this one took an action that is not linear.
 
@@ -113,7 +113,7 @@ def first_event(gibbs: Reference, block: int) -> int:
     return found
 
 
-@inline_routine
+@inline_kernel
 def _exp_near_zero(x: float) -> float:
     """To 14 digits within `_NEAR`. Unlike a call of `exp`, it runs on several numbers at once."""
     y = x * (1 / 32)
@@ -123,12 +123,12 @@ def _exp_near_zero(x: float) -> float:
     return 1 + y
 
 
-@inline_routine
+@inline_kernel
 def _tail(y: float) -> float:
     return 1 / 5040 + y * (1 / 40320 + y * (1 / 362880))
 
 
-@routine
+@kernel
 def _rescale_gains(gibbs: Reference, block: int, first: int) -> None:
     """Fold in the log gains, and make the greatest gain of each time 1."""
     links, gain, log_gain = gibbs.links, gibbs.scratch.gain, gibbs.scratch.log_gain
@@ -149,7 +149,7 @@ def _rescale_gains(gibbs: Reference, block: int, first: int) -> None:
             gain[signal * times + t] /= greatest
 
 
-@routine
+@kernel
 def _weigh_escapes(
     gibbs: Reference, block: int, signal: int, each: int, span: tuple[int, int]
 ) -> None:
@@ -186,7 +186,7 @@ def _weigh_escapes(
         logs[t + two], logs[t + three] = logs[t + two] + c, logs[t + three] + d
 
 
-@inline_routine
+@inline_kernel
 def _slope_times(gibbs: Reference, law: int, effects: int) -> float:
     at, total = gibbs.at, 0.0
     if at.has_form[np.uint32(law)]:
@@ -196,7 +196,7 @@ def _slope_times(gibbs: Reference, law: int, effects: int) -> float:
     return total
 
 
-@inline_routine
+@inline_kernel
 def _weigh_in_form(
     gibbs: Reference, block: int, which: int, effects: int, first: Index, times: int
 ) -> int:
@@ -237,7 +237,7 @@ def _weigh_in_form(
     return left
 
 
-@inline_routine
+@inline_kernel
 def _weigh_in_table(
     gibbs: Reference, block: int, which: int, effects: int, first: Index, times: int
 ) -> int:
@@ -271,7 +271,7 @@ def _weigh_in_table(
     return left
 
 
-@inline_routine
+@inline_kernel
 def _other_action(gibbs: Reference, reader: Index, t: Index, law: Index) -> Index:
     """The first that any of the reader's agents took and that is not linear."""
     taken = gibbs.now.actions[np.uint64(reader), np.uint64(t)]
@@ -281,7 +281,7 @@ def _other_action(gibbs: Reference, reader: Index, t: Index, law: Index) -> Inde
     return action
 
 
-@inline_routine
+@inline_kernel
 def _multiply_gain(gibbs: Reference, where: Index, factor: float) -> None:
     place = np.uint64(where)
     gain = gibbs.scratch.gain[place] * factor
@@ -291,7 +291,7 @@ def _multiply_gain(gibbs: Reference, where: Index, factor: float) -> None:
     gibbs.scratch.gain[place] = gain
 
 
-@routine
+@kernel
 def _weigh_others(
     gibbs: Reference, block: int, reader: int, t: int, effects: int, softness: float
 ) -> None:
@@ -319,7 +319,7 @@ def _weigh_others(
         scratch.gain[place] = gain
 
 
-@inline_routine
+@inline_kernel
 def set_inputs(
     gibbs: Reference, block: int, reader: int, t: int, effects: int, signal: int
 ) -> None:

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from abmda._jit import Floats, Ints, kernel
+from abmda._jit import Floats, Ints, inline_kernel, kernel
 from abmda._problem.tables import log_term
 from abmda._samplers.forward_backward.blocks.escape import chances_row
 from abmda._samplers.forward_backward.blocks.gains import (
@@ -23,7 +23,6 @@ from abmda._samplers.forward_backward.blocks.gains import (
     weigh_signals,
 )
 from abmda._samplers.forward_backward.blocks.running import Index, Reference, take
-from abmda._samplers.reference import inline_routine, routine, value
 from abmda._samplers.stream import uniform
 
 _STRIDE = 32  # levels between two rescalings of the backward pass, unless the weights fall fast
@@ -64,13 +63,13 @@ def scan(
     return stalled, culprit, time
 
 
-@routine
+@kernel
 def log_sum(gibbs: Reference, block: int, softness: float, slack: float) -> float:
     """The log of the total weight of a block's histories, but for the scale of its gains."""
     return _log_sum_since(gibbs, block, 0, softness, slack)
 
 
-@routine
+@kernel
 def _log_sum_since(
     gibbs: Reference, block: int, since: int, softness: float, slack: float
 ) -> float:
@@ -78,14 +77,14 @@ def _log_sum_since(
     return _log_sum_with_gains(gibbs, block, since, softness, slack)
 
 
-@routine
+@kernel
 def log_sum_alone(gibbs: Reference, block: int) -> float:
     """Like `log_sum`, but as if no other block read this one."""
     clear_gains(gibbs, block)
     return _log_sum_with_gains(gibbs, block, 0, 0.0, 0.0)
 
 
-@routine
+@kernel
 def _log_sum_with_gains(
     gibbs: Reference, block: int, since: int, softness: float, slack: float
 ) -> float:
@@ -96,7 +95,7 @@ def _log_sum_with_gains(
     return shift + (_sum_backward(gibbs, block, since, 1) if math.isnan(total) else total)
 
 
-@routine
+@kernel
 def fits(gibbs: Reference, block: int) -> bool:
     """Is every factor that bears on this block's history above zero?"""
     log_sum(gibbs, block, 0.0, 0.0)
@@ -107,7 +106,7 @@ def fits(gibbs: Reference, block: int) -> bool:
     return found
 
 
-@inline_routine
+@inline_kernel
 def _weigh_actions(gibbs: Reference, block: int, since: int, softness: float) -> int:
     """Fill in the values of the block's contexts. Returns where those values end."""
     varying, values, chances = gibbs.varying, gibbs.scratch.values, gibbs.at.chances
@@ -141,7 +140,7 @@ def _weigh_actions(gibbs: Reference, block: int, since: int, softness: float) ->
     return int(place)
 
 
-@inline_routine
+@inline_kernel
 def _copy_few(source: Floats, target: Floats, where: Index) -> None:
     """Setting up a loop would take longer than the copying."""
     place = np.uint64(where)
@@ -154,7 +153,7 @@ def _copy_few(source: Floats, target: Floats, where: Index) -> None:
             target[place + i] = source[i]
 
 
-@routine
+@kernel
 def _context_row(
     gibbs: Reference, block: int, reader: int, t: int, effects: int, signal: int
 ) -> int:
@@ -162,7 +161,7 @@ def _context_row(
     return chances_row(gibbs, reader, t)
 
 
-@inline_routine
+@inline_kernel
 def _weigh_shares(
     gibbs: Reference, block: int, softness: float, slack: float, count: int
 ) -> tuple[float, int]:
@@ -181,7 +180,7 @@ def _weigh_shares(
     return shift, count
 
 
-@routine
+@kernel
 def log_shared(gibbs: Reference, factor: int, total: int, softness: float, slack: float) -> float:
     nearest = min(max(total, gibbs.factors.low[factor]), gibbs.factors.high[factor])
     if nearest != total and slack == 0:
@@ -192,10 +191,10 @@ def log_shared(gibbs: Reference, factor: int, total: int, softness: float, slack
     return found if nearest == total else found + abs(total - nearest) * math.log(slack)
 
 
-@routine
+@kernel
 def log_reading(gibbs: Reference, factor: int, total: int) -> float:
     factors, found = gibbs.factors, 0.0
-    tape, kinds, tables = value(gibbs.tape), value(gibbs.kinds), value(gibbs.tables)
+    tape, kinds, tables = gibbs.tape, gibbs.kinds, gibbs.tables
     for kind in factors.term_kind[factors.term_start[factor] : factors.term_start[factor + 1]]:
         found += log_term(tape, kinds, tables, kind, total)
     if total and not math.isnan(factors.log_sites[factor]):
@@ -203,7 +202,7 @@ def log_reading(gibbs: Reference, factor: int, total: int) -> float:
     return found
 
 
-@inline_routine
+@inline_kernel
 def _multiply(gibbs: Reference, block: int, count: int) -> None:
     start, products, values = (
         gibbs.varying.product_start,
@@ -218,7 +217,7 @@ def _multiply(gibbs: Reference, block: int, count: int) -> None:
         values[np.uint64(count)], count = found, count + 1
 
 
-@routine
+@kernel
 def _sum_backward(gibbs: Reference, block: int, since: int, stride: int) -> float:
     """Fill `flow`, rescaling after each `stride` levels. NaN if that proves too seldom."""
     graph, scratch, weight = gibbs.graph, gibbs.scratch, gibbs.at.private
@@ -255,7 +254,7 @@ def _sum_backward(gibbs: Reference, block: int, since: int, stride: int) -> floa
     return log_scale
 
 
-@routine
+@kernel
 def draw(gibbs: Reference, block: int, since: int, mirrors: bool) -> int:
     """Give a block a history by the flows that `log_sum` left. Returns as `take` does.
 
@@ -293,7 +292,7 @@ def draw(gibbs: Reference, block: int, since: int, mirrors: bool) -> int:
     return take(gibbs, block, drawn, since)
 
 
-@inline_routine
+@inline_kernel
 def _position(gibbs: Reference, block: int, since: int) -> float:
     """A uniform point in the share of the block's own path, or NaN if that has underflowed."""
     graph, flow, edges = gibbs.graph, gibbs.scratch.flow, gibbs.now.edge[block]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from abmda._jit import Floats, Ints
+from abmda._jit.pinned import Pinned
 from abmda._problem.arrays import Trajectory
 from abmda._problem.sums import owners
 from abmda._problem.tables import theta_is_valid
@@ -16,7 +17,6 @@ from abmda._samplers.forward_backward.blocks.ragged import matrix
 from abmda._samplers.forward_backward.blocks.running import new_gibbs, place
 from abmda._samplers.forward_backward.blocks.structure import Structure
 from abmda._samplers.parameters.tally import Tally
-from abmda._samplers.pinned import Pinned
 
 
 class Scanned(NamedTuple):

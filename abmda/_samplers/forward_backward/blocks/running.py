@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from abmda._jit import Flags, Floats, Ints, kernel
+from abmda._jit import Flags, Floats, Ints, inline_kernel, kernel
 from abmda._problem.arrays import Kinds, Tables, Tape
 from abmda._problem.problem import Problem
 from abmda._samplers.forward_backward.blocks.layout import (
@@ -18,7 +18,6 @@ from abmda._samplers.forward_backward.blocks.layout import (
 )
 from abmda._samplers.forward_backward.blocks.links import WORD, Links
 from abmda._samplers.forward_backward.blocks.partition import AllFactors
-from abmda._samplers.reference import inline_routine, routine
 
 ABSENT = -1  # the edges of a block that has no history yet
 Reference = Any  # to a `Gibbs`
@@ -167,13 +166,13 @@ def new_gibbs(problem: Problem, layout: Layout, theta: Floats, stream: Ints) -> 
     return Gibbs(graph, private, varying, reading, links, factors, *arrays)
 
 
-@inline_routine
+@inline_kernel
 def padded(gibbs: Reference) -> int:
     """The length of a row of times."""
     return gibbs.now.escaped.shape[1]
 
 
-@inline_routine
+@inline_kernel
 def _count_acts(gibbs: Reference, which: int, time: Index, sign: int) -> None:
     """Add the acts of a deed at that time to their readers', or take them away."""
     now, acts, deed, t = gibbs.now, gibbs.graph.acts, np.uint64(which), np.uint64(time)
@@ -184,7 +183,7 @@ def _count_acts(gibbs: Reference, which: int, time: Index, sign: int) -> None:
         _sort_acts(gibbs, reader, t, action, count)
 
 
-@routine
+@kernel
 def count_own_acts(gibbs: Reference, block: int, sign: int) -> None:
     """Likewise for all a block's acts at its times in `has_acts`."""
     edges, deed = gibbs.now.edge[block], gibbs.graph.deed
@@ -194,7 +193,7 @@ def count_own_acts(gibbs: Reference, block: int, sign: int) -> None:
             _count_acts(gibbs, deed[np.uint32(edges[np.uint64(t + 1)])], t, sign)
 
 
-@inline_routine
+@inline_kernel
 def _sort_acts(gibbs: Reference, which: int, t: Index, action: int, count: int) -> None:
     now, reader, time = gibbs.now, np.uint32(which), np.uint32(t)
     if gibbs.at.is_linear[np.uint32(gibbs.reading.law[reader, time]), np.uint32(action)]:
@@ -204,7 +203,7 @@ def _sort_acts(gibbs: Reference, which: int, t: Index, action: int, count: int) 
         _set_member(now.has_others, reader, time, now.others[reader, time] != 0)
 
 
-@inline_routine
+@inline_kernel
 def _sort_own_acts(gibbs: Reference, which: int, time: Index) -> None:
     now, graph, block, t = gibbs.now, gibbs.graph, np.uint64(which), np.uint64(time)
     edge, escaper, has_acts = now.edge[block, t + np.uint64(1)], -1, False
@@ -220,14 +219,14 @@ def _sort_own_acts(gibbs: Reference, which: int, time: Index) -> None:
     _set_member(now.has_acts, block, t, has_acts)
 
 
-@inline_routine
+@inline_kernel
 def _set_member(sets: Ints, which: Index, t: Index, is_member: bool) -> None:
     row, word = np.uint64(which), np.uint64(t) // np.uint64(WORD)
     place = int(np.uint64(t) % np.uint64(WORD))
     sets[row, word] = sets[row, word] & ~(1 << place) | int(is_member) << place
 
 
-@routine
+@kernel
 def sort_all_acts(gibbs: Reference) -> None:
     """After a change in which actions are linear."""
     now = gibbs.now
@@ -245,7 +244,7 @@ def sort_all_acts(gibbs: Reference) -> None:
             _sort_own_acts(gibbs, block, t)
 
 
-@routine
+@kernel
 def take(gibbs: Reference, block: int, path: Ints, since: int) -> int:
     """Give a block this history from a time on, or make it absent.
 
@@ -276,7 +275,7 @@ def take(gibbs: Reference, block: int, path: Ints, since: int) -> int:
     return earliest
 
 
-@inline_routine
+@inline_kernel
 def _count_deed(gibbs: Reference, which: int, t: Index, sign: int) -> None:
     now, closes, edge = gibbs.now, gibbs.graph.closes, np.uint64(which)
     deed = gibbs.graph.deed[edge]
@@ -287,7 +286,7 @@ def _count_deed(gibbs: Reference, which: int, t: Index, sign: int) -> None:
         now.total[gibbs.varying.stake_factor[closes.item[i]]] += sign * closes.number[i]
 
 
-@inline_routine
+@inline_kernel
 def _resend(gibbs: Reference, block: int, count: Index) -> None:
     """Bring the readers' inputs up to date with the signals at the first `count` changed times."""
     links, scratch, signals = gibbs.links, gibbs.scratch, gibbs.now.signal[block]
@@ -308,7 +307,7 @@ def _resend(gibbs: Reference, block: int, count: Index) -> None:
             own += each
 
 
-@routine
+@kernel
 def sum_inputs(gibbs: Reference) -> None:
     """Work out the effects from the weights, and every input afresh."""
     links, now, effect, weight = gibbs.links, gibbs.now, gibbs.at.effect, gibbs.at.weight
@@ -331,7 +330,7 @@ def sum_inputs(gibbs: Reference) -> None:
             values[row, t] = sums[t, row] if sources[row, t] else 0.0
 
 
-@routine
+@kernel
 def _sum_effects(gibbs: Reference, counting: bool) -> None:
     """Fill `scratch.sums` with the effects, or count those that are not 0.
 

@@ -10,12 +10,11 @@ from abmda._samplers.forward_backward.blocks.search import suited_theta
 from abmda._samplers.forward_backward.blocks.trellis import TooLargeError
 from abmda._samplers.forward_backward.blocks.walker import BlockWalker
 from abmda._samplers.forward_backward.components import refusal
+from abmda._samplers.interface import Sampler
 
 
-class BlockSampler:
+class BlockSampler(Sampler):
     name = "forward-backward"
-    starts_by_solver = False
-    draws_afresh = False
 
     def __init__(self, problem: Problem, parts: Partition | None = None) -> None:
         if not (problem.steps and len(problem.sites)):

@@ -15,7 +15,6 @@ from abmda._samplers.forward_backward.blocks.running import (
     sort_all_acts,
     sum_inputs,
 )
-from abmda._samplers.reference import routine
 
 
 @kernel
@@ -43,7 +42,7 @@ def refresh(gibbs: Reference, inputs: bool, laws: bool, terms: bool, floor: floa
         at.private[product] = math.exp(total if floor == -math.inf else max(total, floor - 100))
 
 
-@routine
+@kernel
 def _refresh_laws(gibbs: Reference) -> None:
     at, changed = gibbs.at, False
     laws, actions = at.scale.shape
@@ -60,7 +59,7 @@ def _refresh_laws(gibbs: Reference) -> None:
         sort_all_acts(gibbs)
 
 
-@routine
+@kernel
 def _refresh_readings(gibbs: Reference) -> None:
     private, at, term = gibbs.private, gibbs.at, gibbs.tables.term
     for kind in range(len(term)):
@@ -104,12 +103,12 @@ def log_summed(gibbs: Reference, by_block: Floats) -> float:
     return total
 
 
-@routine
+@kernel
 def _floored(log_weight: float, floor: float) -> float:
     return log_weight if log_weight > -math.inf else floor
 
 
-@routine
+@kernel
 def _log_shifts_and_shared(gibbs: Reference, floor: float) -> float:
     total, softness = 0.0, math.exp(floor)
     for sensor, shift in enumerate(gibbs.at.shift):

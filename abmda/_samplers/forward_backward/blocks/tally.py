@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from abmda._jit import Floats, Ints, kernel
+from abmda._jit import Floats, Ints, inline_kernel, kernel
+from abmda._jit.pinned import Pinned
 from abmda._problem.problem import Problem
 from abmda._problem.ragged import spread
 from abmda._problem.sums import owners
@@ -10,8 +11,6 @@ from abmda._samplers.forward_backward.blocks.layout import Layout
 from abmda._samplers.forward_backward.blocks.ragged import distinct
 from abmda._samplers.forward_backward.blocks.running import Reference
 from abmda._samplers.parameters.tally import Tally
-from abmda._samplers.pinned import Pinned
-from abmda._samplers.reference import inline_routine
 
 
 class BlockTallier:
@@ -87,7 +86,7 @@ def _count(
         inputs[row, 0], counts[row, 0] = now.total[factor], 1
 
 
-@inline_routine
+@inline_kernel
 def _move_to_row(gibbs: Reference, which: int, time: int, seen: int, counts: Floats) -> None:
     """A reader's actions at one time, if input `seen` is its first that is not 0."""
     now, reading, reader, t = gibbs.now, gibbs.reading, np.uint64(which), np.uint64(time)

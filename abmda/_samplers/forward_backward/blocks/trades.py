@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abmda._jit import Ints, kernel
+from abmda._jit import Ints, inline_kernel, kernel
 from abmda._problem.sums import owners
 from abmda._samplers.forward_backward.blocks.gibbs import draw, fits, log_sum
 from abmda._samplers.forward_backward.blocks.layout import Layout
 from abmda._samplers.forward_backward.blocks.ragged import grouped
 from abmda._samplers.forward_backward.blocks.running import Reference, take
-from abmda._samplers.reference import inline_routine, routine
 from abmda._samplers.stream import below, uniform
 
 _LONGEST = 8  # blocks in a detour
@@ -84,7 +83,7 @@ def trade(gibbs: Reference, partners: Reference, tries: int) -> int:
     return accepted
 
 
-@routine
+@kernel
 def _partner(gibbs: Reference, partners: Reference, block: int) -> int:
     """Any of the blocks that could mend every broken sum, or -1 if this block broke none.
 
@@ -140,7 +139,7 @@ def detour(gibbs: Reference, partners: Reference, tries: int) -> int:
     return crossed
 
 
-@routine
+@kernel
 def _neighbour(gibbs: Reference, partners: Reference, block: int) -> int:
     """A block that reads this one or shares a sum with it. The histories play no part."""
     links, varying, stream = gibbs.links, gibbs.varying, gibbs.scratch.stream
@@ -159,7 +158,7 @@ def _neighbour(gibbs: Reference, partners: Reference, block: int) -> int:
     return partners.movable[below(stream, len(partners.movable))]
 
 
-@routine
+@kernel
 def _redraw(gibbs: Reference, block: int, softness: float, slack: float) -> bool:
     is_possible = log_sum(gibbs, block, softness, slack) > -math.inf
     if is_possible:
@@ -167,7 +166,7 @@ def _redraw(gibbs: Reference, block: int, softness: float, slack: float) -> bool
     return is_possible
 
 
-@inline_routine
+@inline_kernel
 def _copy(source: Ints, target: Ints) -> None:
     for i in range(len(source)):
         target[i] = source[i]

@@ -6,9 +6,11 @@ in an index that it does not lock, so two processes can file their code under ea
 And it fails at import if it can write nowhere.
 
 Here the source of the whole package names a folder, and each signature has a file of its own,
-which appears whole or not at all. Whatever cannot be read or written is compiled afresh.
+which appears whole or not at all. A lock beside it has processes wait for the one that is compiling
+it. Whatever cannot be read or written is compiled afresh.
 """
 
+import fcntl
 import hashlib
 import os
 import pickle
@@ -19,7 +21,7 @@ import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -33,7 +35,7 @@ from numba.core.runtime import rtsys
 _CONFIG: Any = numba.config  # its settings are made as it is imported
 _KEPT = 5  # folders in one place: installs that share a home must not evict each other
 _FOLDER = re.compile(r"kernels-[0-9a-f]{32}")
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 _SOURCES = sorted(file for file in _PACKAGE.rglob("*.py") if file.stem.isidentifier())
 
 
@@ -99,6 +101,27 @@ class KernelCache(caching.Cache):
                 _write(place / _NAME / name, _digest(content).encode() + b"\n" + content)
                 _prune(place)
                 return
+
+    def holds(self, sig: Any, target_context: Any) -> bool:
+        _, name = self._entry(sig, target_context.codegen())
+        return any(os.path.exists(place / _NAME / name) for place in _places(create=False))
+
+    @contextmanager
+    def turn(self, sig: Any, target_context: Any, *, wait: bool) -> Iterator[bool]:
+        """Keep other processes from compiling this. False if one is, and we did not `wait`."""
+        _, name = self._entry(sig, target_context.codegen())
+        with ExitStack() as stack:
+            is_ours = True
+            for place in _places(create=True) if self._is_usable() else ():
+                with suppress(OSError):  # at worst, two processes compile the same kernel
+                    (place / _NAME).mkdir(parents=True, exist_ok=True)
+                    lock = stack.enter_context(open(place / _NAME / f"{name}.lock", "w"))
+                    try:
+                        fcntl.lockf(lock, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+                    except BlockingIOError:
+                        is_ours = False
+                    break
+            yield is_ours
 
     def flush(self) -> None:
         self.disable()

@@ -1,8 +1,7 @@
 """A named tuple of arrays that Python hands to kernels as one pointer.
 
-numba takes some 40 µs to unpack a tuple of a hundred arrays at each call, and seconds to compile
-the unpacking for each kernel. A pinned tuple is laid out once in numba's form, and arrives as a
-reference.
+numba takes some 40 µs to unpack a tuple of a hundred arrays at each call. A pinned tuple is laid
+out once in numba's form.
 """
 
 from collections.abc import Hashable
@@ -10,9 +9,19 @@ from typing import Any
 
 import numpy as np
 from numba import typeof
-from numba.extending import NativeValue, unbox
+from numba.core.typeconv import Conversion
+from numba.extending import NativeValue, lower_cast, register_model, unbox
 
-from abmda._samplers.reference import Reference
+from abmda._jit.reference import Reference, ReferenceModel
+
+
+class PinnedReference(Reference):
+    def can_convert_to(self, typingctx: Any, other: Any) -> Any:
+        return Conversion.safe if other == Reference(self.target) else None
+
+
+register_model(PinnedReference)(ReferenceModel)
+lower_cast(PinnedReference, Reference)(lambda context, builder, given, wanted, pointer: pointer)
 
 _references: dict[Hashable, Reference] = {}  # since `typeof` takes milliseconds
 
@@ -23,7 +32,7 @@ class Pinned:
     def __init__(self, arrays: tuple[Any, ...]) -> None:
         words: list[int] = []
         if (form := _lay_out(arrays, words)) not in _references:
-            _references[form] = Reference(typeof(arrays))
+            _references[form] = PinnedReference(typeof(arrays))
         self._arrays, self._numba_type_ = arrays, _references[form]
         self._memory = np.array(words, np.int64)
         self.address = self._memory.ctypes.data
@@ -42,7 +51,7 @@ def _lay_out(item: Any, words: list[int]) -> Hashable:
     return number.dtype
 
 
-@unbox(Reference)
+@unbox(PinnedReference)
 def _unbox(reference: Reference, pinned: Any, context: Any) -> NativeValue:
     address = context.pyapi.object_getattr_string(pinned, "address")
     pointer = context.pyapi.long_as_voidptr(address)
