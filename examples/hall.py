@@ -61,6 +61,7 @@ if __name__ == "__main__":
     twin = abmda.simulate(plan(seen=seen), seed=1, share=1, parameters={"haste": 1.5})
     doors = {f"door_{door}": bound_for(door) for door in range(10)}
     result = abmda.run(twin.study, statistics=doors, seed=1)
+    assert twin.agents is not None
     true_doors = twin.agents.query("t == 0").door
     truth = {f"door_{door}": (true_doors == door).sum() for door in range(10)}
     print(result.summary().assign(truth=twin.parameters | twin.statistics | truth).round(2))

@@ -114,7 +114,8 @@ def flattened(trajectory: Trajectory) -> Ints | Floats:
     Any agents with traits follow, so then its length varies.
     """
     counts, agents = [trajectory.events.ravel(), trajectory.injected], agents_of(trajectory)
-    return np.concatenate([*counts, agents.packed()] if agents else counts)
+    flat: Any = np.concatenate([*counts, agents.packed()] if agents else counts)
+    return flat
 
 
 def nonzeros(trajectory: Trajectory) -> Ints:

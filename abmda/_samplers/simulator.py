@@ -187,7 +187,7 @@ def _run(
     tape, kinds, injections = model.tape, model.kinds, model.injections
     events, injected = np.zeros(kept.events.shape, np.int32), np.zeros(len(kept.injected), np.int32)
     accepted, chance, work = False, 0.0, 0
-    invalid: Ints = np.zeros((0, kept.events.shape[1]), np.int32)
+    invalid: Ints = np.zeros((0, len(model.dynamics.slot_start) - 1), np.int32)
     for i in range(len(thetas)):
         proposed = thetas[i]  # numba knows that this is contiguous, but not an iterator's row
         if work >= most_work:

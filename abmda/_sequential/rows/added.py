@@ -72,7 +72,7 @@ def with_rows(specification: Specification, added: dict[int, Added]) -> Specific
         if (columns[RANGE] == "").all():
             del columns[RANGE]
         boxes = (np.concatenate([each, arrays[k]]) for k, each in own.boxes._asdict().items())
-        changes = {
+        changes: dict[str, Any] = {
             "boxes": Boxes(*boxes),
             "readings": np.concatenate([own.readings, arrays["readings"]]),
             "columns": columns,
