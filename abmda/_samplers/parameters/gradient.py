@@ -81,7 +81,8 @@ def _slopes(low: float, high: float, u: float) -> tuple[float, float]:
 def _add_tally(
     scorer: Scorer, tally: Tally, theta: Floats, scratch: _Scratch, gradient: Floats
 ) -> None:
-    tape, (log, inner, outputs, seeds, pair) = scorer.tape, scratch
+    tape, log, inner = scorer.tape, scratch.log, scratch.inner
+    outputs, seeds, pair = scratch.outputs, scratch.seeds, scratch.pair
     for row, program in enumerate(tally.program):
         is_timestep, inputs = program < scorer.timesteps, tally.inputs[row]
         for k in range(len(outputs)):

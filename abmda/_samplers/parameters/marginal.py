@@ -226,7 +226,7 @@ class MarginalUpdate:
             back, forth = (scale.with_prior(scale.to_free(each))[1] for each in (theta, proposed))
             return proposed, back - forth if forth > -math.inf else -math.inf
         if kind == _WALK:
-            point = free + self._step * (self._modes.choose(rng).root @ rng.normal(size=size))
+            point = self._modes.choose(rng).step(free, self._step * rng.normal(size=size))
             log_odds = 0.0
         elif self._surrogate and rng.random() < _FROM_SURROGATE:
             if not self._surrogate.is_fitted:

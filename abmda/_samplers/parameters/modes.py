@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from abmda._jit import Floats
+from abmda._jit import Flags, Floats
 from abmda._samplers.interface import State
+from abmda._samplers.parameters.ridge import Bend, fit_ridge
 from abmda._samplers.warm_up import correlation_time
 
 _DEGREES = 8
@@ -17,9 +18,15 @@ _DRAWS_A_PARAMETER = 4  # effective ones, before a fit is judged
 
 
 class Mode:
-    """The covariance is root @ root.T. `log_height` is the posterior density at the centre."""
+    """The covariance is root @ root.T. `log_height` is the posterior density at the centre.
 
-    def __init__(self, centre: Floats, root: Floats, log_height: float) -> None:
+    With a `bend`, the centre and the covariance are those of straightened points.
+    """
+
+    def __init__(
+        self, centre: Floats, root: Floats, log_height: float, bend: Bend | None = None
+    ) -> None:
+        self.bend = bend or Bend.none(len(centre))
         self.centre, self.root, self.log_height = centre, np.ascontiguousarray(root), log_height
         self.whitening = np.linalg.inv(self.root)
         self.log_volume = float(np.linalg.slogdet(self.root)[1])
@@ -31,7 +38,7 @@ class Mode:
 
     def log_density(self, point: Floats) -> float:
         """Up to a constant that all modes share."""
-        spread = _DEGREES + self.square(point - self.centre)
+        spread = _DEGREES + self.square(self.bend.straightened(point) - self.centre)
         return -(_DEGREES + len(point)) / 2 * math.log(spread) - self.log_volume
 
     def is_like(self, other: "Mode") -> bool:
@@ -48,7 +55,7 @@ class Mode:
             return None
         if (draws := len(visited) / max(map(correlation_time, visited.T))) < needed:
             return None
-        whitened = self.whitening @ (visited - self.centre).T
+        whitened = self.whitening @ (self.bend.straightened(visited) - self.centre).T
         mean, found = whitened.mean(axis=1), np.atleast_2d(np.cov(whitened))
         identity = np.eye(len(mean))
 
@@ -63,7 +70,19 @@ class Mode:
         values, vectors = np.linalg.eigh(identity + change)
         stretch = np.sqrt(values.clip(1e-6, 1e12))
         log_height = self.log_height - float(np.log(stretch).sum())  # its weight stays the same
-        return Mode(centre, self.root @ vectors * stretch, log_height)
+        return Mode(centre, self.root @ vectors * stretch, log_height, self.bend)
+
+    def fitted_to(self, points: Floats, heights: Floats) -> "Mode":
+        """To the log density at some points, if they are enough. Its weight stays the same."""
+        if not (found := fit_ridge(self.centre, self.root, points, heights)):
+            return self
+        centre, root, bend = found
+        growth = float(np.linalg.slogdet(root)[1]) - self.log_volume
+        return Mode(centre, root, self.log_height - growth, bend)
+
+    def step(self, point: Floats, normal: Floats) -> Floats:
+        """Of a random walk, which follows the bend."""
+        return self.bend.bent(self.bend.straightened(point) + self.root @ normal)
 
 
 class Modes:
@@ -88,7 +107,7 @@ class Modes:
     def draw(self, rng: np.random.Generator) -> Floats:
         mode = self.choose(rng)
         normal = mode.root @ rng.normal(size=len(mode.centre))
-        return mode.centre + normal * math.sqrt(_DEGREES / rng.chisquare(_DEGREES))
+        return mode.bend.bent(mode.centre + normal * math.sqrt(_DEGREES / rng.chisquare(_DEGREES)))
 
     def log_density(self, point: Floats) -> float:
         if len(self.modes) == 1:
@@ -100,26 +119,34 @@ class Modes:
 
     def refitted(self, visited: Floats) -> tuple["Modes", Floats]:
         """With the points that were too few to be used."""
-        nearest, modes, unused = [self.nearest(point) for point in visited], [], []
-        for mode in self.modes:
-            own = visited[np.array([each is mode for each in nearest], bool)]
+        modes, unused = [], []
+        for mode, is_own in zip(self.modes, self._owners(visited), strict=True):
+            own = visited[is_own]
             better = mode.refitted(own)
             modes.append(better or mode)
             unused.append(own[:0] if better else own)
         return Modes(modes), np.concatenate(unused)
 
+    def fitted_to(self, points: Floats, heights: Floats) -> "Modes":
+        pairs = zip(self.modes, self._owners(points), strict=True)
+        return Modes([mode.fitted_to(points[own], heights[own]) for mode, own in pairs])
+
     def state(self) -> State:
-        names = ("centre", "root", "log_height")
+        names = ("centre", "root", "log_height", "bend")
         found = {name: np.array([getattr(each, name) for each in self.modes]) for name in names}
         return found | {"shares": self._shares.copy()}
 
     @classmethod
     def restored(cls, state: State) -> "Modes":
         found = cls([])
-        arrays = (np.array(state[name]) for name in ("centre", "root", "log_height"))
-        found.modes = [Mode(c, r, float(h)) for c, r, h in zip(*arrays, strict=True)]
+        arrays = (np.array(state[name]) for name in ("centre", "root", "log_height", "bend"))
+        found.modes = [Mode(c, r, float(h), Bend(*b)) for c, r, h, b in zip(*arrays, strict=True)]
         found._shares = np.array(state["shares"])
         return found
+
+    def _owners(self, points: Floats) -> list[Flags]:
+        nearest = [self.nearest(point) for point in points]
+        return [np.array([each is mode for each in nearest], bool) for mode in self.modes]
 
     def _log_parts(self, point: Floats) -> Floats:
         return np.log(self._shares) + [each.log_density(point) for each in self.modes]

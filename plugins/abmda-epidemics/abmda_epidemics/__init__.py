@@ -6,8 +6,9 @@ from abmda import hookimpl
 from abmda_epidemics.individual import IndividualEpidemic
 from abmda_epidemics.seir import PatchSEIR
 from abmda_epidemics.sir import SIR
+from abmda_epidemics.town import Town
 
-__all__ = ["SIR", "IndividualEpidemic", "PatchSEIR"]
+__all__ = ["SIR", "IndividualEpidemic", "PatchSEIR", "Town"]
 
 
 @hookimpl
@@ -15,3 +16,4 @@ def register_models(register: Callable[..., None]) -> None:
     register("sir", SIR)
     register("patch-seir", PatchSEIR)
     register("individual-epidemic", IndividualEpidemic)
+    register("town", Town)

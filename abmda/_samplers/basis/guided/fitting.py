@@ -21,6 +21,7 @@ from abmda._samplers.basis.guided.forward import follow
 from abmda._samplers.basis.guided.guide import SCARCE, Guide, new_guide
 from abmda._samplers.basis.guided.laws import take_theta
 from abmda._samplers.basis.guided.stages import Stages
+from abmda._samplers.interface import State
 from abmda._samplers.parameters.scale import Scale
 
 # What the next step would gain when a fit stops: usually, and for an evidence that is smooth in θ.
@@ -47,6 +48,10 @@ class Anchor(NamedTuple):
         return self.reference * np.exp(
             ((free - self.free) @ self.slopes).clip(-_FARTHEST, _FARTHEST)
         )
+
+
+def restored_anchor(state: State) -> Anchor | None:
+    return Anchor(**{name: np.array(each) for name, each in state.items()}) if state else None
 
 
 class Fit:
@@ -85,20 +90,24 @@ class Fit:
         """
         self.passes, enough = 0, _CLOSELY if closely else _ROUGHLY
         set_theta(self._problem.dynamics, self._problem.kinds, self.arrays.tables, theta)
+        first = None
         if anchor:
             self._stand_at(anchor.predict(self._scale.to_free(theta)))
-            if self._climb(1.0, enough) and not self._has_collapsed(anchor):
-                return True
-        first = self.anchor() if anchor else None
+            if self._climb(1.0, enough):
+                if not self._has_collapsed(anchor):
+                    return True
+                first = self.anchor()
         self._unguide()
         for heat in _HEATS:
             self._climb(heat, _ROUGHLY)
         has_settled = self._climb(1.0, enough)
-        if first and first.evidence > self.evidence:
+        if first and not (has_settled and self.evidence > first.evidence):
             self._stand_at(first.reference)
             has_settled = self._climb(1.0, enough)
         if not math.isfinite(self.evidence):
             self._unguide()
+        if not has_settled:
+            self.evidence = -math.inf  # the quadratic promises what it cannot keep
         return has_settled
 
     def _has_collapsed(self, anchor: Anchor) -> bool:

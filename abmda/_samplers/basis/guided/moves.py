@@ -62,18 +62,29 @@ class GuidedMoves:
         """An estimate of the log evidence; -inf if the guide cannot reach the trajectory."""
         return float(self._weights.sum())
 
+    @property
+    def evidence(self) -> float:
+        """Laplace's estimate of its log at the present θ."""
+        return self._now.evidence
+
     def move_anchor(self, theta: Floats, floor: float = -math.inf) -> float:
         """Returns Laplace's log evidence at θ. The anchor stays unless that is above `floor`."""
         if (evidence := self.laplace(theta)) > floor:
             self.anchor = self._spare.anchor()
         return evidence
 
-    def settle(self, theta: Floats) -> None:
-        """Move the anchor to a θ that the chain will stay near."""
-        if self.move_anchor(theta) > -math.inf:
+    def settle(self, theta: Floats, *others: Anchor | None) -> None:
+        """Move the anchor to a θ that the chain will stay near, by the best of several fits."""
+        kept, best = self._anchor, -math.inf
+        for self.anchor in (kept, *others):
+            if (evidence := self.laplace(theta)) > best:
+                kept, best = self._spare.anchor(), evidence
+        self.anchor = kept
+        if kept and best > -math.inf:
+            self._spare.fit(kept, theta)
             tries = self._rng.standard_normal((_TRIES_TO_RECOVER, len(self._of_choice)))
             find_vital_cells(self._spare.guide, tries, np.zeros(len(self._flows)), self._layers)
-            self.anchor, passes = self._spare.with_slopes(self._spare.anchor())
+            self.anchor, passes = self._spare.with_slopes(kept)
             self.work += passes * self._layout.pass_work
 
     def laplace(self, theta: Floats) -> float:
@@ -119,17 +130,17 @@ class GuidedMoves:
         np.copyto(self._weights, weights, where=accepted)
         return chances
 
-    def propose(self, theta: Floats) -> tuple[float, float, bool]:
-        """The gains at another θ in the log weight and in Laplace's; and was its guide fitted?"""
+    def propose(self, theta: Floats) -> tuple[float, float]:
+        """At another θ: the gain in the log weight, and Laplace's log evidence if it was fitted."""
         fit, flows = self._spare, np.zeros(len(self._flows))
-        has_fitted = fit.fit(self._anchor, theta)
+        fit.fit(self._anchor, theta)
         self.work += self._fit_work(fit)
         if self.particles:
             weights = self._filter(fit, flows, self.particles, held=False)
         else:
             weights = self._transport(fit, self._innovations, flows, back=False)
         self._proposal = flows, weights
-        return float(weights.sum()) - self.log_weight, fit.evidence - self._now.evidence, has_fitted
+        return float(weights.sum()) - self.log_weight, fit.evidence
 
     def accept(self) -> None:
         self._now, self._spare = self._spare, self._now

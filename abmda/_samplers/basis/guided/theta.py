@@ -8,6 +8,7 @@ import numpy as np
 from abmda._jit import Floats
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
+from abmda._samplers.basis.guided.fitting import Anchor, restored_anchor
 from abmda._samplers.basis.guided.tuning import Move
 from abmda._samplers.interface import Gaussian, State
 from abmda._samplers.parameters.alternation import Alternation
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 _PROPOSALS = 3  # in a sweep
 _SPACING = 1.0  # of differences, in standard deviations: Laplace's evidence is a little rough
+_MOST_HEIGHTS = 600
 _MOST_FAILED, _FEWEST_FAILED = 0.01, 5  # of the proposals, before the user is told
 
 
@@ -28,13 +30,20 @@ class _Laplace:
 
     def __init__(self, walker: "GuidedWalker") -> None:
         self._guided = walker.guided
-        self.is_climbing, self.best = True, -math.inf
+        self.is_climbing, self._height, self._work = True, -math.inf, 0
+        self.highest: Anchor | None = None  # of all the climbs
 
     def log_evidence(self, theta: Floats, floor: float = -math.inf) -> float:
         if not self.is_climbing:
             return self._guided.laplace(theta)
-        evidence = self._guided.move_anchor(theta, self.best)
-        self.best = max(self.best, evidence)
+        before = self._guided.work
+        evidence = self._guided.move_anchor(theta, self._height)
+        self._height, self._work = (
+            max(self._height, evidence),
+            self._work + self._guided.work - before,
+        )
+        if evidence > (self.highest.evidence if self.highest else -math.inf):
+            self.highest = self._guided.anchor
         return evidence
 
     def ceiling(self, theta: Floats) -> float:
@@ -45,10 +54,24 @@ class _Laplace:
 
     def narrow(self) -> None:
         """A climb has ended, and the next starts far away."""
-        self.best = -math.inf
+        self._height, self._work, self._guided.anchor = -math.inf, 0, None
 
     def work(self) -> int:
-        return self._guided.usual_fit_work
+        """Since it was last asked, for a fit far from the mode may take a hundred passes."""
+        work, self._work = self._work, 0
+        return work
+
+    def state(self) -> State:
+        numbers = np.array([self.is_climbing, self._height, self._work])
+        return {
+            "numbers": numbers,
+            **nested("highest", self.highest._asdict() if self.highest else {}),
+        }
+
+    def restore(self, state: State) -> None:
+        is_climbing, self._height, work = state["numbers"].tolist()
+        self.is_climbing, self._work = bool(is_climbing), int(work)
+        self.highest = restored_anchor(part("highest", state))
 
 
 class GuidedThetaMoves(MarginalUpdate):
@@ -67,6 +90,8 @@ class GuidedThetaMoves(MarginalUpdate):
         self._given_trajectory = Alternation(problem, walker, rng, past, gaussian)
         self._first = np.zeros(0)  # the θ that the walker found its start at
         self._fits = np.zeros(2, np.int64)  # since the last tuning: all, and those that failed
+        self._heights = np.zeros((0, len(problem.parameters) + 1))  # a proposal, and Laplace's
+        self._most_heights = 0 if self._surrogate else _MOST_HEIGHTS
 
     def approach(self, theta: Floats, *, widely: bool) -> Floats | None:
         if not self._laplace.is_climbing:
@@ -76,7 +101,8 @@ class GuidedThetaMoves(MarginalUpdate):
         if (nearer := super().approach(theta, widely=widely)) is not None:
             return nearer
         self._laplace.is_climbing = False
-        self._crowd.guided.settle(theta)
+        self._crowd.guided.settle(theta, self._laplace.highest, None)
+        self._laplace.highest = None
         return theta if widely and self._crowd.redraw(theta) else self._first
 
     def move(self, theta: Floats, learn: bool) -> tuple[Floats, Trajectory | None]:  # type: ignore[override]
@@ -92,9 +118,11 @@ class GuidedThetaMoves(MarginalUpdate):
             ideal = free  # where it would go if the evidence had no noise
             if log_odds > -math.inf and (there := self._log_prior(proposed, point)) > -math.inf:
                 needed = prior - there - log_odds - self._rng.exponential()
-                weight, laplace, has_fitted = guided.propose(proposed)
-                ideal = point if laplace > needed else free
-                self._fits += (kind != _FROM_PRIOR) * np.array([1, not has_fitted])
+                weight, laplace = guided.propose(proposed)
+                ideal = point if laplace > guided.evidence + needed else free
+                self._fits += (kind != _FROM_PRIOR) * np.array([1, laplace == -math.inf])
+                if learn and laplace > -math.inf and len(self._heights) < self._most_heights:
+                    self._heights = np.vstack([self._heights, [*point, there + laplace]])
                 if weight > needed:
                     guided.accept()
                     theta, free, prior = proposed, point, there
@@ -110,6 +138,8 @@ class GuidedThetaMoves(MarginalUpdate):
 
     def tune(self, theta: Floats, typical: Floats) -> Floats:
         super().tune(theta, typical)
+        if 0 < len(self._heights) < self._most_heights:  # after that, the draws know better
+            self._modes = self._modes.fitted_to(self._heights[:, :-1], self._heights[:, -1])
         self._given_trajectory.tune(theta, typical)
         self._fits[:] = 0
         is_valid = self._log_prior(typical, self._scale.to_free(typical)) > -math.inf
@@ -128,13 +158,13 @@ class GuidedThetaMoves(MarginalUpdate):
         return found
 
     def state(self) -> State:
-        climbing = np.array([self._laplace.is_climbing, self._laplace.best])
-        own = {"first": self._first.copy(), "fits": self._fits.copy(), "laplace": climbing}
+        own = {"first": self._first.copy(), "fits": self._fits.copy(), "heights": self._heights}
+        own |= nested("laplace", self._laplace.state())
         return {**super().state(), **own, **nested("given", self._given_trajectory.state())}
 
     def restore(self, state: State) -> None:
         super().restore(state)
         self._first, self._fits = np.array(state["first"]), np.array(state["fits"])
-        is_climbing, self._laplace.best = state["laplace"].tolist()
-        self._laplace.is_climbing = bool(is_climbing)
+        self._heights = np.array(state["heights"])
+        self._laplace.restore(part("laplace", state))
         self._given_trajectory.restore(part("given", state))

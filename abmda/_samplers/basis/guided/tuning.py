@@ -20,6 +20,10 @@ class Move(IntEnum):
 _SWEEP_WORK = 300_000  # Python's part
 _LEAST_LOCAL = 0.03  # of the work. Only the local moves reach the tails that the guide leaves out
 _FAR_BEHIND = 0.3  # of the best move's gain for its work, below which a move is dropped
+_FAIR_TRIAL, _TRIAL_SHARE = (
+    12,
+    0.3,
+)  # sweeps before a guided move may be dropped; its share till then
 _MEMORY = 0.8  # of what was measured before the last tuning
 _SLOW = 0.1  # the quantile of the cells by whose jumps a move is judged
 _VARYING = 0.05  # the least variance of a cell that is judged
@@ -27,7 +31,7 @@ _ACCEPTED, _LEAST_STRIDE = 0.35, 0.01
 _FIRST_PARTICLES = 8
 _CAUTION = 2.0  # a few filters seldom show how heavy the tail of their noise is
 _SETTINGS = ("chances", "strides", "noise")
-_MEASURES = ("jumps", "spent", "moments", "shaken", "turns")
+_MEASURES = ("jumps", "sweeps", "spent", "moments", "shaken", "turns")
 
 
 class Schedule:
@@ -42,6 +46,7 @@ class Schedule:
         self.strides = np.ones(components)
         self.noise = np.array([math.nan, _FIRST_PARTICLES])  # a filter's, and so its particles
         self.jumps = np.zeros((len(Move), numbers))  # their squares
+        self.sweeps = np.zeros(len(Move), int)  # ever
         self.spent = np.zeros((2, len(Move)))  # sweeps, and work
         self.moments = np.zeros((3, numbers))  # the count, the mean and the sum of squares
         self.shaken = np.zeros((2, components))  # tries, and their chances of acceptance
@@ -60,6 +65,7 @@ class Schedule:
 
     def note(self, move: Move, work: int, before: Floats, after: Floats) -> None:
         self.jumps[move] += (after - before) ** 2
+        self.sweeps[move] += 1
         self.spent[:, move] += 1, work + _SWEEP_WORK
         count, mean, squares = self.moments
         count += 1
@@ -73,6 +79,10 @@ class Schedule:
         self.strides = (self.strides * factor).clip(_LEAST_STRIDE, 1.0)
         if self.spent.all() and (gains := self._gains()).max() > 0:
             shares = np.where(gains > _FAR_BEHIND * gains.max(), gains / gains.max(), 0) ** 3
+            is_untried = self.sweeps < _FAIR_TRIAL
+            shares = np.maximum(
+                shares, _TRIAL_SHARE * (is_untried & (np.arange(len(Move)) != Move.LOCAL))
+            )
             shares[Move.LOCAL] = max(shares[Move.LOCAL], _LEAST_LOCAL * shares.sum())
             chances = shares * self.spent[0] / self.spent[1]
             self.chances = chances / chances.sum()
@@ -113,7 +123,7 @@ class Schedule:
 
     def _gains(self) -> Floats:
         variance, size = self.moments[2] / self.moments[0], self._parameters
-        jumps = self.jumps / variance.clip(1e-300)
+        jumps = self.jumps / np.where(variance > 0, variance, math.inf)
         slowest = [jumps[:, :size].min(axis=1)] if size else []
         if (varying := variance[size:] > _VARYING).any():
             slowest.append(np.quantile(jumps[:, size:][:, varying], _SLOW, axis=1))

@@ -8,7 +8,7 @@ from abmda._errors import SearchError
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
-from abmda._samplers.basis.guided.fitting import Anchor
+from abmda._samplers.basis.guided.fitting import restored_anchor
 from abmda._samplers.basis.guided.moves import GuidedMoves
 from abmda._samplers.basis.guided.stages import Layout
 from abmda._samplers.basis.guided.theta import GuidedThetaMoves
@@ -24,7 +24,7 @@ from abmda._samplers.states import generator_state, nested, part, restore_genera
 _STARTING_PARTICLES = (16, 64, 256, 256)
 _MOST_FILTER_WORK, _MOST_PARTICLES = 200_000_000, 512
 _FILTERS = 6  # from which each tuning judges their noise
-_SHAKES = 2
+_SHAKES, _LONG_STRIDE = 2, 0.9  # after each proposal of θ; one will do if the strides are long
 _IMPLAUSIBLE = 5.0  # a draw's likelihood is below evidence × exp(-x) with chance under exp(-x)
 _JUDGED_CELLS = 500
 
@@ -113,7 +113,8 @@ class GuidedWalker:
         return True
 
     def shake(self) -> None:
-        for _ in range(_SHAKES if self.move == Move.TRANSPORT else 0):
+        shakes = 1 if self._schedule.strides.min() > _LONG_STRIDE else _SHAKES
+        for _ in range(shakes if self.move == Move.TRANSPORT else 0):
             self._schedule.shaken[0] += 1
             self._schedule.shaken[1] += self.guided.shake(self._schedule.strides)
 
@@ -192,8 +193,7 @@ class GuidedWalker:
         restore_generator(self._rng, state["rng"])
         self._trajectory = Trajectory(*(np.array(state[name]) for name in Trajectory._fields))
         self._occupancy = self._problem.occupancy(self._trajectory)
-        anchor = {name: np.array(each) for name, each in part("anchor", state).items()}
-        self.guided.anchor = Anchor(**anchor) if anchor else None
+        self.guided.anchor = restored_anchor(part("anchor", state))
         self.guided.vital[:] = state["vital"]
         self._schedule.restore(part("schedule", state))
         self._local.restore(part("local", state))

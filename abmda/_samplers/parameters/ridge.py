@@ -1,0 +1,71 @@
+"""A Gaussian that is bent along its longest axis, fitted to known heights of a log density.
+
+Rates that trade off, as infection and removal do, lie on a curved ridge. A straight line from the
+mode soon leaves it, so the curvature there makes the ridge seem far shorter than it is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from abmda._jit import Floats
+
+_DEEPEST = 8.0  # below the highest point, and 1 more for each parameter
+_POINTS_A_TERM = 3
+_STEPS = 4
+_MOST_CHANGE = 3.0  # of a standard deviation; and of the centre, in those
+
+
+class Bend(NamedTuple):
+    """A shear, which keeps volumes since `across` is at right angles to `along`."""
+
+    along: Floats
+    across: Floats
+    origin: Floats
+
+    @classmethod
+    def none(cls, size: int) -> "Bend":
+        return cls(*np.zeros((3, size)))
+
+    def straightened(self, points: Floats) -> Floats:
+        return points - self._sag(points)
+
+    def bent(self, points: Floats) -> Floats:
+        return points + self._sag(points)
+
+    def _sag(self, points: Floats) -> Floats:
+        return np.multiply.outer(((points - self.origin) @ self.along) ** 2, self.across)
+
+
+def fit_ridge(
+    centre: Floats, root: Floats, points: Floats, heights: Floats
+) -> tuple[Floats, Floats, Bend] | None:
+    """A better centre and root, for straightened points. None unless the points show one."""
+    size, depth = len(centre), heights.max(initial=-np.inf) - heights
+    is_near, (i, j) = depth < _DEEPEST + size, np.triu_indices(size)
+    if is_near.sum() < _POINTS_A_TERM * (len(i) + 2 * size):
+        return None
+    points, depth, weights = points[is_near], depth[is_near], 1 / (2 + depth[is_near])
+    along, *others = np.linalg.svd(root)[0].T
+    sideways, whitening = np.array(others).reshape(-1, size), np.linalg.inv(root)
+    bend, slope, curvature = Bend(along, np.zeros(size), centre), np.zeros(size), np.eye(size)
+    squares = ((points - centre) @ along) ** 2
+    for step in range(_STEPS + 1):  # of Gauss and Newton; the last holds the bend still
+        z = (bend.straightened(points) - centre) @ whitening.T
+        by_bend = -squares[:, None] * ((slope + z @ curvature) @ whitening @ sideways.T)
+        terms = np.column_stack([z, z[:, i] * z[:, j], np.ones(len(z)), by_bend * (step < _STEPS)])
+        found = np.linalg.lstsq(terms * weights[:, None], depth * weights)[0]
+        slope, upper, _, turn = np.split(found, np.cumsum([size, len(i), 1]))
+        curvature = np.zeros((size, size))
+        curvature[i, j] = upper
+        curvature, bend = (
+            curvature + curvature.T,
+            bend._replace(across=bend.across + turn @ sideways),
+        )
+    sizes, vectors = np.linalg.eigh(curvature)
+    if not _MOST_CHANGE**-2 < sizes[0] <= sizes[-1] < _MOST_CHANGE**2:
+        return None
+    shift = -vectors @ (slope @ vectors / sizes)
+    if np.linalg.norm(shift) > _MOST_CHANGE:
+        return None
+    return centre + root @ shift, root @ vectors / np.sqrt(sizes), bend
