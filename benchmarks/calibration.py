@@ -1,6 +1,6 @@
 """Simulation-based calibration: the rank of the truth among a posterior's draws is uniform.
 
-    python benchmarks/calibration.py [SAMPLER ...] [--problems 200]
+    python -m benchmarks.calibration [SAMPLER ...] [--problems 200]
 
 Each problem draws θ from its prior, then a trajectory, then noisy counts. Beside θ, the number of
 agents and the log likelihood are ranked: a sampler that ignored the counts would pass on θ alone.
@@ -23,10 +23,11 @@ from abmda._problem.problem import Problem
 from abmda._samplers.chain import Chain
 from abmda._samplers.choose import choose_sampler
 from abmda._samplers.parameters.forward import log_likelihood
+from benchmarks.towns import planned
 
-SAMPLERS = ("lineage", "basis", "forward-backward")
+SAMPLERS = ("lineage", "basis", "forward-backward", "crowds")  # the last is basis, on towns
 DRAWS = 9
-THINNING = {"lineage": 20, "basis": 20, "forward-backward": 3}
+THINNING = {"lineage": 20, "basis": 20, "forward-backward": 3, "crowds": 4}
 FALSE_ALARM = 0.01  # for all of one sampler's histograms together
 
 
@@ -47,6 +48,8 @@ class Ponds(abmda.Model):
 
 def studies(sampler: str) -> list[abmda.Study]:
     """The families of problems that a sampler can do, which take turns."""
+    if sampler == "crowds":
+        return [planned(1, 20_000, 60)]
     seen = {"density": abmda.Gamma(4, 4), "detection": abmda.Beta(4, 2)}
     counts = [abmda.Observe("binomial-count", p="detection")]
     ponds = abmda.Study(
@@ -87,7 +90,8 @@ def ranks(sampler: str, seeds: Iterable[int], **mistaken: abmda.Distribution) ->
         events = twin.events.values.reshape(problem.steps, problem.states, -1).astype(np.int32)
         theta = np.array([twin.parameters[each.name] for each in problem.parameters])
         truth = pd.Series(quantities(problem, theta, Trajectory(events, start)))
-        chain, draws = Chain(problem, choose_sampler(problem, sampler).sampler, [seed, 1]), []
+        chosen = choose_sampler(problem, "basis" if sampler == "crowds" else sampler).sampler
+        chain, draws = Chain(problem, chosen, [seed, 1]), []
         for _ in range(DRAWS):
             for _ in range(THINNING[sampler]):
                 while not chain.advance():

@@ -1,12 +1,14 @@
-"""Timing one chain on one core, for the benchmarks of individuals."""
+"""Timing one chain on one core."""
 
 import time
 
 import numpy as np
-from yardstick import Timed
+from yardstick import Timed, rates
 
+from abmda import Study
 from abmda._problem.problem import Problem
 from abmda._samplers.chain import Chain
+from abmda._samplers.choose import choose_sampler
 from abmda._samplers.interface import Sampler
 
 
@@ -30,3 +32,10 @@ def timed_chains(problem: Problem, sampler: Sampler, chains: int, seconds: float
             rows.append([*chain.statistics(), *chain.theta])
         found.append(Timed(np.array(rows), time.perf_counter() - began))
     return found
+
+
+def least_rate(study: Study, seconds: float) -> float:
+    """The slowest variable's effective draws a second, in two chains of `auto`'s sampler."""
+    problem = study._compile()
+    chains = timed_chains(problem, choose_sampler(problem, whole_run=True).sampler, 2, seconds)
+    return min(rates(names_of(problem), chains).values())

@@ -93,7 +93,7 @@ def _widened(kind: Any) -> Any:
     if isinstance(kind, PinnedReference):
         return Reference(kind.target)
     kind = types.unliteral(kind)
-    return types.int64 if isinstance(kind, types.Integer) and kind != types.uint64 else kind
+    return types.int64 if isinstance(kind, types.Integer) else kind
 
 
 class _Unlinked(codegen.JITCodeLibrary):

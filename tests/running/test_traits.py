@@ -155,7 +155,7 @@ class Voters(abmda.Model):
 
 def voters(steps, **options):
     inject = [abmda.Inject("fixed", where={"t": 0}, count=12)]
-    shares = {"shares": abmda.Dirichlet([1, 1, 1])}
+    shares = {"shares": abmda.Dirichlet([1, 1, 1], over={"opinion": 3})}
     return abmda.Study(Voters(), steps, parameters=shares, inject=inject, **options)
 
 

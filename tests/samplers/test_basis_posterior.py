@@ -115,7 +115,7 @@ def test_a_crowd_of_thousands_meets_no_bound_and_moves_in_large_steps():
     inject = [("poisson", {"t": 0}, {"rate": 5000.0})]
     observe = [("binomial-count", {"t": 2}, 1300, {"p": 0.5})]
     problem = compile_problem(specify(model, 2, inject, observe))
-    sampler, walkers = BasisSampler(problem), []
+    sampler, walkers = BasisSampler(problem, guided=False), []
     make = sampler.walker
     sampler.walker = lambda *arguments: walkers.append(make(*arguments)) or walkers[-1]
     first = walk(sampler, problem, SWEEPS)[:, 0]

@@ -4,7 +4,6 @@ import math
 import pickle
 from dataclasses import replace
 
-import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,6 +12,7 @@ from hypothesis import strategies as st
 from abmda._builtin.cat_mouse import CatMouse
 from abmda._builtin.predator_prey import PredatorPrey
 from abmda._errors import InputError, SearchError
+from abmda._jit import kernel
 from abmda._problem.compile import compile_problem
 from abmda._problem.density import log_density
 from abmda._problem.simulation import simulate
@@ -48,7 +48,7 @@ def predator_prey():
     return compile_problem(specify(PredatorPrey(6), 6, inject, observe, fermionic=True))
 
 
-@numba.njit(_nrt=False)
+@kernel
 def edit(walk, changes):
     """Weigh these changes of edges and nodes. Keep them if feasible, else undo them."""
     correct_all(walk)

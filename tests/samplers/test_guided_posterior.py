@@ -73,7 +73,7 @@ def test_large_counts_and_a_number_that_theta_fixes(monkeypatch, kept):
 
 
 def test_a_guide_that_depends_on_the_chains_history_is_found_out(monkeypatch):
-    """Here each guide leans away from the trajectory that the chain stands at."""
+    """Here each guide leans down wherever the trajectory that the chain stands at is high."""
     keep_to(monkeypatch, "transport")
     begin, fit = GuidedMoves.begin, GuidedMoves._fit
 
@@ -83,7 +83,7 @@ def test_a_guide_that_depends_on_the_chains_history_is_found_out(monkeypatch):
         arrays, stages = self._now.arrays, self._layout.stages
         is_choice = ~np.isin(np.arange(len(stages.label)), stages.edge_start[1:] - 1)
         gap = (self._flows - arrays.reference.flow)[is_choice]
-        arrays.quadratics.gradient[:] -= gap / 2
+        arrays.quadratics.gradient[:] -= gap > 0  # one-sided, or the means would not show it
 
     def begin_leaning(self, *given):
         with monkeypatch.context() as within:

@@ -38,11 +38,13 @@ def _refer_unchecked(_: Any, given: Any) -> Any:
 
 @intrinsic
 def _checked(_: Any, given: Any) -> Any:
+    if isinstance(given.target, types.Array):
+        return given.target(given), lambda context, builder, signature, both: builder.load(both[0])
     return Reference(given.target)(given), lambda context, builder, signature, both: both[0]
 
 
 refer_unchecked: Any = _refer_unchecked  # of a named tuple or a flat array
-checked: Any = _checked  # the plain reference again, for a kernel that all samplers share
+checked: Any = _checked  # the plain reference or array again, for a kernel that all samplers share
 
 
 def _load_constant(builder: Any, pointer: Any) -> Any:
