@@ -10,6 +10,7 @@ demo: .venv/product
 	$(BIN)/python examples/demo.py
 
 test: .venv/everything
+	$(BIN)/abmda compile
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: .venv/everything

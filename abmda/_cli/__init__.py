@@ -30,6 +30,7 @@ _COMMANDS = (
     "report",
     "plugins",
     "new-plugin",
+    "compile",
 )
 
 

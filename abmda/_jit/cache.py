@@ -137,6 +137,15 @@ class KernelCache(caching.Cache):
         return key, f"{self._name}-{_digest(repr(key).encode())}"
 
 
+def written_folder() -> Path:
+    """Where kernels go as they are compiled. Raises OSError if that is nowhere."""
+    for place in _places(create=True):
+        with suppress(OSError):
+            _write(place / _NAME / "writable", b"")
+            return place / _NAME
+    raise PermissionError("no folder for compiled kernels can be written: set NUMBA_CACHE_DIR")
+
+
 def _places(*, create: bool) -> Iterator[Path]:
     """Where the folders may be, best first. One that cannot be written may still be read."""
     if _CONFIG.CACHE_DIR:

@@ -130,7 +130,7 @@ def test_a_clear_case_has_no_trial(problem, name, monkeypatch):
 @pytest.mark.parametrize(
     ("problem", "names"),
     [
-        (pinned, ["forward-backward", "lineage"]),
+        (pinned, ["forward-backward", "lineage", "basis"]),
         (sites, ["lineage", "forward-backward"]),
         (lambda: problem_of(HUNT, 15), ["lineage", "basis"]),
     ],
@@ -147,7 +147,7 @@ def test_a_doubtful_case_goes_to_the_winner_of_a_trial(problem, names, monkeypat
     assert choose_sampler(problem).sampler.name == names[0]
     choice = choose_sampler(problem, whole_run=True)
     assert choice.reason == f"it did better than {names[0]} in a short trial"
-    assert type(choose_sampler(problem, names[1]).sampler) is type(choice.sampler)
+    assert type(choose_sampler(problem, names[-1]).sampler) is type(choice.sampler)
 
 
 def test_the_seed_fixes_a_trial():

@@ -79,12 +79,17 @@ def matches_quadrature(theta, repeats):
 
 
 @pytest.mark.parametrize(
-    ("sampler", "repeats"),
-    [("basis", 1), ("lineage", 4), ("forward-backward", 1), ("forward-backward", 5)],
+    ("sampler", "repeats", "draws"),
+    [
+        ("basis", 1, 1600),
+        ("lineage", 4, 5000),
+        ("forward-backward", 1, 1600),
+        ("forward-backward", 5, 2400),
+    ],
 )
-def test_the_rates_of_sites(sampler, repeats):
+def test_the_rates_of_sites(sampler, repeats, draws):
     chain = new_chain(survey(COUNTS * repeats)._compile(), sampler)
-    assert matches_quadrature(thetas_of(chain, 1600), repeats)
+    assert matches_quadrature(thetas_of(chain, draws), repeats)
 
 
 def test_the_rates_of_blocks():

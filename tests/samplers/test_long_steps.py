@@ -103,7 +103,8 @@ def test_large_and_tiny_counts_under_exact_margins():
     rows, columns = np.array([1, 3000, 2, 1500]), np.array([2, 2500, 1, 1900, 100])
     rates = np.outer(rows, columns) / rows.sum()
     problem = compile_problem(table([("poisson", {"rate": r}) for r in rates.flat], rows, columns))
-    sampler = choose_sampler(problem).sampler
+    assert choose_sampler(problem).sampler.name == "basis"
+    sampler = BasisSampler(problem, guided=False)
     start = stats.random_table(rows, columns).rvs(random_state=0).ravel()
 
     def at_start(problem, theta, rng):

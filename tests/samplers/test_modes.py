@@ -13,6 +13,7 @@ from abmda._polyhedron import start as solver
 from abmda._problem.compile import compile_problem
 from abmda._results.diagnostics import diagnose
 from abmda._samplers import chain as chain_module
+from abmda._samplers.basis import sampler as basis
 from abmda._samplers.basis.walker import BasisWalker
 from abmda._samplers.chain import Phase
 from abmda._samplers.lineage.search import Search
@@ -103,6 +104,7 @@ def test_chains_that_all_miss_a_mode_have_not_converged(monkeypatch):
         return start._replace(tries=0)
 
     monkeypatch.setattr(chain_module, "draw_start", always_off)
+    monkeypatch.setattr(basis, "may_be_crowded", lambda _: False)  # guided moves would cross
     with pytest.warns(RuntimeWarning, match="missed a part of the posterior|Not converged"):
         result = abmda.run(herd(), sampler="basis", seed=0, cores=1, quiet=True, ess=100, draws=200)
     assert result.posterior["on"].max() < VOTERS / 2

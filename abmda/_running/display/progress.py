@@ -17,7 +17,7 @@ from abmda._running.compiling import CompileNotice
 
 _MOST_ROWS = 10
 _LOG_SECONDS = 10
-_COMPILING = "Compiling kernels, which is slow, but only once after installing."
+_COMPILING = "Compiling the kernels that this needs, once. `abmda compile` does them all ahead."
 
 
 class Progress:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from abmda._errors import SearchError
-from abmda._jit import Floats, Ints
+from abmda._jit import Floats, Ints, compile_side_by_side
 from abmda._problem.arrays import Trajectory
 from abmda._problem.limits import MOST_SUMMED, too_large_a_sum
 from abmda._problem.problem import Problem
@@ -62,6 +62,9 @@ class BasisWalker:
         self._invalid = InvalidProbabilities(problem)
         self._long_steps = LongSteps(walk)
         self.work_done = 0
+        compile_side_by_side(
+            (walk_informed, walk, 0.0, 0.0, 0, 0, 0), (scan, walk, 0, 0, 0.0, 0.0, 0)
+        )
 
     def find_start(self) -> bool:
         walk, progress = self._walk, self._progress

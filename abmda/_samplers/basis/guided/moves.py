@@ -9,11 +9,12 @@ import math
 
 import numpy as np
 
-from abmda._jit import Floats, Ints
+from abmda._jit import Floats, Ints, compile_side_by_side
 from abmda._jit.pinned import Pinned
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
+from abmda._samplers.basis.guided.backward import look_back
 from abmda._samplers.basis.guided.extinction import find_vital_cells
 from abmda._samplers.basis.guided.fitting import Anchor, Fit
 from abmda._samplers.basis.guided.forward import transport
@@ -48,6 +49,8 @@ class GuidedMoves:
         self.particles = 0  # of the move under way; 0 if it is by transport
         self.work = 0
         self.usual_fit_work = _PASSES_A_FIT * layout.pass_work
+        guide, floats = self._now.guide, self._flows
+        compile_side_by_side((transport, guide, *[floats] * 4, True), (look_back, guide, 1.0))
 
     @property
     def anchor(self) -> Anchor | None:
