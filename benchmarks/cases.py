@@ -22,6 +22,8 @@ _BOTH = [
 ]
 _AUTO = [*_BOTH, "phones", "eyam", "boarding-school", "woodpecker"]
 _AUTO += ["fire-3", "ecoli-cattle", "tswv", "fire-32", "hagelloch", "lynx"]
+_AUTO += ["london-road", "town", "city", "consett", "six-towns"]
+_AUTO += ["foragers-4", "ovenbird", "cat-mouse-camera"]
 
 
 class Run(NamedTuple):

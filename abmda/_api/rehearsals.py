@@ -1,4 +1,4 @@
-"""Tiny studies that between them call the kernels of every sampler, so that running them fills the cache."""
+"""Tiny studies that call the kernels of every sampler, so that running them fills the cache."""
 
 import math
 import warnings

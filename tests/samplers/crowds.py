@@ -48,18 +48,22 @@ def at_first(size):
     return round(40 * size) * 5
 
 
+def herd_specification():
+    inject = [
+        (at_first, {"t": 0}, {"size": "size"}),
+        ("poisson", {"t": "1..4"}, {"rate": ARRIVALS}),
+    ]
+    observe = [("binomial-count", {"t": t}, y, {"p": 0.6}) for t, y in SEEN.items()]
+    return specify(Herd(), 4, inject, observe, parameters=HERD_PRIORS)
+
+
 @cache
 def herd():
     """Counts large enough to need no table, and a first number that is a function of θ.
 
     The exact means of θ and of each time's count come from the forward-backward algorithm.
     """
-    inject = [
-        (at_first, {"t": 0}, {"size": "size"}),
-        ("poisson", {"t": "1..4"}, {"rate": ARRIVALS}),
-    ]
-    observe = [("binomial-count", {"t": t}, y, {"p": 0.6}) for t, y in SEEN.items()]
-    problem = compile_problem(specify(Herd(), 4, inject, observe, parameters=HERD_PRIORS))
+    problem = compile_problem(herd_specification())
     n, steps = np.arange(MOST), np.arange(20, 41)
     arrive = stats.poisson.pmf(n[None] - n[:, None], ARRIVALS)
     low, high = ((steps + way / 2).clip(20, 40) / 40 for way in (-1, 1))

@@ -16,6 +16,7 @@ from tests.samplers.crowds import (
     guided_sampler,
     herd,
     herd_draws,
+    herd_specification,
     keep_to,
     with_spread,
 )
@@ -23,6 +24,7 @@ from tests.samplers.posteriors import draws_of, new_chain
 from tests.samplers.scenarios import SCENARIOS, scenario
 from tests.samplers.test_basis_posterior import crowded
 from tests.samplers.test_chain import blurred_fork, breeders
+from tests.sequential.cases import streamed
 
 
 @pytest.fixture(autouse=True)
@@ -70,6 +72,16 @@ def test_large_counts_and_a_number_that_theta_fixes(monkeypatch, kept):
     chain = new_chain(problem, "guided")
     assert not misses(*with_spread(herd_draws(chain, 1000), exact))
     assert not chain.warnings()
+
+
+def test_a_filter_of_a_crowd_takes_the_guided_moves(monkeypatch):
+    begin, begun = GuidedMoves.begin, []
+    monkeypatch.setattr(GuidedMoves, "begin", lambda *given: begun.append(begin(*given)))
+    stream, exact = streamed(herd_specification(), particles=200), herd()[1]
+    ess = stream.history.measures(4)["effective particles"].min()
+    last = stream.history.by_time("filtered", 5, 4)[4, 0, 0]
+    assert abs(last - exact.mean[-1]) < 4.5 * np.sqrt(exact.variance[-1] / ess)
+    assert ess > 30 and len(begun) > 500
 
 
 def test_a_guide_that_depends_on_the_chains_history_is_found_out(monkeypatch):

@@ -32,6 +32,15 @@ def test_sir_moves_people_at_its_rates():
     assert after.sum() == 2 * MANY
 
 
+def test_a_town_takes_each_periods_rate():
+    model, people = abmda.load_model("town", people=MANY, period=2), {"health": ["S", "I"]}
+    rates = {"infection": abmda.ForEach([0.0, 0.7], over={"period": 2}), "onset": 0, "removal": 0}
+    inject = [abmda.Inject("fixed", where={"t": 0, **people}, count=MANY)]
+    twin = abmda.simulate(abmda.Study(model, 3, parameters=rates, inject=inject), seed=0)
+    exposed = twin.occupancy.sel(health="E").values
+    assert exposed[2] == 0 and is_share_of_many(exposed[3], 0.7)
+
+
 @pytest.mark.parametrize(
     "graph",
     [[["a", "b"], ["b", "c"], ["a", "a"]], nx.path_graph("abc"), nx.MultiGraph(["ab", "ab", "bc"])],
@@ -84,6 +93,8 @@ def test_a_vague_prior_leaves_no_chain_where_everyone_falls_ill_at_once():
     [
         ("sir", {"dt": 0}, "dt must be a positive number"),
         ("sir", {"dt": "day"}, "dt must be a positive number"),
+        ("town", {"people": 0}, "people must be a whole number"),
+        ("town", {"people": 9, "period": 0.5}, "period must be a whole number"),
         ("patch-seir", {"graph": 3}, "list of pairs"),
         ("patch-seir", {"graph": [["a"]]}, "list of pairs"),
         ("patch-seir", {"graph": []}, "at least one patch"),

@@ -1,0 +1,37 @@
+"""A bent Gaussian, fitted to the heights of a density whose shape is known."""
+
+import numpy as np
+import pytest
+
+from abmda._samplers.parameters.modes import Mode, Modes
+from abmda._samplers.parameters.ridge import fit_ridge
+
+NARROW = np.diag([0.6, 0.1, 0.2])
+
+
+def log_banana(points):
+    x, y, z = points.T
+    return -(x**2 + ((y - 0.2 * x**2) / 0.1) ** 2 + (z / 0.2) ** 2) / 2
+
+
+def near_the_ridge(count):
+    x, y, z = (np.random.default_rng(0).normal(size=(count, 3)) * [1, 0.15, 0.2]).T
+    return np.column_stack([x, y + 0.1 * x**2, z])
+
+
+def test_draws_from_the_fit_have_the_density_that_it_claims_and_cover_the_ridge():
+    points, rng = near_the_ridge(100), np.random.default_rng(1)
+    modes = Modes([Mode(np.zeros(3), NARROW, 0.0)]).fitted_to(points, log_banana(points))
+    modes = Modes.restored(modes.state())
+    draws = np.array([modes.draw(rng) for _ in range(4000)])
+    weights = np.exp(log_banana(draws) - [modes.log_density(each) for each in draws])
+    size = weights.sum() ** 2 / (weights @ weights)
+    assert size > 0.85 * len(draws)
+    mean = np.average(draws[:, 1], weights=weights)
+    assert mean == pytest.approx(0.2, abs=4.5 * 0.3 / np.sqrt(size))
+
+
+def test_too_few_points_or_a_valley_give_no_fit():
+    points = near_the_ridge(100)
+    assert fit_ridge(np.zeros(3), NARROW, points[:10], log_banana(points[:10])) is None
+    assert fit_ridge(np.zeros(3), NARROW, points, -log_banana(points) / 10) is None
