@@ -91,7 +91,7 @@ def choose_sampler(
     crowding, agents = crowding_at(problem, theta, rng)
     may_try = whole_run and fits_a_trial(problem, agents)
     summing = _Summing(components, theta, rng) if components else None
-    if summing and (exact := summing.within(summing.cheap_work(agents, may_try=may_try))):
+    if summing and (exact := summing.within(summing.cheap_work(crowding, agents, may_try))):
         return exact
 
     general = _by_crowding(problem, crowding)
@@ -226,8 +226,10 @@ class _Summing:
         self._sampler, self._theta, self._walker = sampler, theta, sampler.walker(theta, rng)
         self._is_free, self._has_room = bool(sampler.problem.parameters), True
 
-    def cheap_work(self, agents: float, *, may_try: bool) -> float:
+    def cheap_work(self, crowding: float, agents: float, may_try: bool) -> float:
         """The work of a pass up to which no other sampler is likely to gain much."""
+        if self._is_free and crowding >= _CROWD:  # guided moves are hardly slowed by either
+            return self.work_for(_CHEAP_DRAW)
         others = _PASS_WORK * (agents + len(self._walker.caps))
         if may_try:  # the trial will show how tightly θ is coupled
             return max(min(others, _MOST_PASS_WORK), self.work_for(_CHEAP_DRAW))

@@ -21,6 +21,7 @@ SWEEPS = 1500
 
 @pytest.fixture
 def alone(monkeypatch):
+    monkeypatch.setattr(walker, "compile_side_by_side", lambda *calls: None)
     monkeypatch.setattr(walker, "scan", lambda walk, first, end, *rest: end)
     monkeypatch.setattr(Tuning, "steps_after", lambda self, sweeps: 0)
 

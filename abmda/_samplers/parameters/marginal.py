@@ -39,7 +39,7 @@ _FROM_SURROGATE = 0.9  # the rest of the independent draws can reach other modes
 _WALK_ACCEPTANCE = 0.3
 _STEP = (1e-6, 1e3)
 _LEAST_SHARES = np.array([0.1, 0.1, 0.05])
-_INDEPENDENT, _WALK, _FROM_PRIOR = range(3)
+_INDEPENDENT, _WALK, FROM_PRIOR = range(3)
 _SAVED = ("shares", "gains", "visited", "step", "climbing")
 
 
@@ -165,7 +165,7 @@ class MarginalUpdate:
                 floor -= self._rng.exponential()
                 if (evidence := walker.log_evidence(proposed, floor)) > floor:
                     theta, free, prior = proposed, point, there
-                elif evidence == -math.inf and kind != _FROM_PRIOR and self._invalid.is_looking:
+                elif evidence == -math.inf and kind != FROM_PRIOR and self._invalid.is_looking:
                     self._invalid.look_between(walker.occupancy(), free, point, self._log_posterior)
             if learn:
                 self._note(kind, before, free)
@@ -219,7 +219,7 @@ class MarginalUpdate:
     def _propose(self, kind: int, theta: Floats, free: Floats) -> tuple[Floats, float]:
         """A θ, and the log of the density of proposing the way back over that of the way there."""
         rng, scale, size = self._rng, self._scale, len(theta)
-        if kind == _FROM_PRIOR:
+        if kind == FROM_PRIOR:
             proposed = theta.copy()
             if not scale.priors.try_redrawing(proposed, int(rng.integers(size)), rng, 3):
                 return theta, -math.inf

@@ -33,9 +33,9 @@ def test_sir_moves_people_at_its_rates():
 
 
 def test_a_town_takes_each_periods_rate():
-    model, people = abmda.load_model("town", people=MANY, period=2), {"health": ["S", "I"]}
+    model = abmda.load_model("town", people=MANY, period=2)
     rates = {"infection": abmda.ForEach([0.0, 0.7], over={"period": 2}), "onset": 0, "removal": 0}
-    inject = [abmda.Inject("fixed", where={"t": 0, **people}, count=MANY)]
+    inject = [abmda.Inject("fixed", {"t": 0, "health": ["S", "I"], "count": MANY})]
     twin = abmda.simulate(abmda.Study(model, 3, parameters=rates, inject=inject), seed=0)
     exposed = twin.occupancy.sel(health="E").values
     assert exposed[2] == 0 and is_share_of_many(exposed[3], 0.7)

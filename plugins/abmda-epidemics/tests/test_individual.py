@@ -80,7 +80,7 @@ def test_the_farm_recovers_its_truth(tmp_path):
     drawn = abmda.simulate(FARM, seed=1, share=0.6)
     drawn.save(tmp_path)
     testing.check_trace(drawn.study)
-    result = abmda.run(tmp_path / "run.toml", seed=1, chains=2, draws=200, cores=1, quiet=True)
+    result = abmda.run(tmp_path / "run.toml", seed=1, chains=2, draws=800, cores=1, quiet=True)
     table = result.summary().assign(truth=drawn.parameters | drawn.statistics)
     assert table["r_hat"].max() < 1.1 and not result.warnings
     assert ((table["mean"] - table["truth"]).abs() < 4 * table["sd"]).all()

@@ -1,7 +1,7 @@
 """Moves of θ that take a crowd's trajectory with them."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -9,15 +9,13 @@ from abmda._jit import Floats
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._samplers.basis.guided.fitting import Anchor, restored_anchor
+from abmda._samplers.basis.guided.moves import GuidedMoves
 from abmda._samplers.basis.guided.tuning import Move
-from abmda._samplers.interface import Gaussian, State
+from abmda._samplers.interface import Gaussian, State, Walker
 from abmda._samplers.parameters.alternation import Alternation
-from abmda._samplers.parameters.marginal import _FROM_PRIOR, MarginalUpdate
+from abmda._samplers.parameters.marginal import FROM_PRIOR, MarginalUpdate
 from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.states import nested, part
-
-if TYPE_CHECKING:
-    from abmda._samplers.basis.guided.walker import GuidedWalker
 
 _PROPOSALS = 3  # in a sweep
 _SPACING = 1.0  # of differences, in standard deviations: Laplace's evidence is a little rough
@@ -25,11 +23,27 @@ _MOST_HEIGHTS = 600
 _MOST_FAILED, _FEWEST_FAILED = 0.01, 5  # of the proposals, before the user is told
 
 
+class Crowd(Walker, Protocol):
+    """What these moves need of a `GuidedWalker`."""
+
+    guided: GuidedMoves
+    move: Move
+
+    @property
+    def is_guided(self) -> bool: ...
+
+    def redraw(self, theta: Floats) -> bool: ...
+
+    def shake(self) -> None: ...
+
+    def take_guided(self) -> None: ...
+
+
 class _Laplace:
     """The guide's own evidence, which stands in for the true one in the search for modes."""
 
-    def __init__(self, walker: "GuidedWalker") -> None:
-        self._guided = walker.guided
+    def __init__(self, guided: GuidedMoves) -> None:
+        self._guided = guided
         self.is_climbing, self._height, self._work = True, -math.inf, 0
         self.highest: Anchor | None = None  # of all the climbs
 
@@ -80,12 +94,12 @@ class GuidedThetaMoves(MarginalUpdate):
     def __init__(
         self,
         problem: Problem,
-        walker: "GuidedWalker",
+        walker: Crowd,
         rng: np.random.Generator,
         past: Tally | None,
         gaussian: Gaussian | None,
     ) -> None:
-        self._laplace, self._crowd = _Laplace(walker), walker
+        self._laplace, self._crowd = _Laplace(walker.guided), walker
         super().__init__(problem, self._laplace, rng, past, gaussian)  # type: ignore[arg-type]
         self._given_trajectory = Alternation(problem, walker, rng, past, gaussian)
         self._first = np.zeros(0)  # the θ that the walker found its start at
@@ -120,13 +134,13 @@ class GuidedThetaMoves(MarginalUpdate):
                 needed = prior - there - log_odds - self._rng.exponential()
                 weight, laplace = guided.propose(proposed)
                 ideal = point if laplace > guided.evidence + needed else free
-                self._fits += (kind != _FROM_PRIOR) * np.array([1, laplace == -math.inf])
+                self._fits += (kind != FROM_PRIOR) * np.array([1, laplace == -math.inf])
                 if learn and laplace > -math.inf and len(self._heights) < self._most_heights:
                     self._heights = np.vstack([self._heights, [*point, there + laplace]])
                 if weight > needed:
                     guided.accept()
                     theta, free, prior = proposed, point, there
-                elif weight == -math.inf and kind != _FROM_PRIOR and self._invalid.is_looking:
+                elif weight == -math.inf and kind != FROM_PRIOR and self._invalid.is_looking:
                     self._invalid.look_between(crowd.occupancy(), free, point, self._log_posterior)
             if learn:
                 # No shorter step would be accepted more often than the noise allows.
