@@ -1,6 +1,6 @@
 """Simulation-based calibration: the rank of the truth among a posterior's draws is uniform.
 
-    python -m benchmarks.calibration [SAMPLER ...] [--problems 200]
+    python benchmarks/calibration.py [SAMPLER ...] [--problems 200]
 
 Each problem draws θ from its prior, then a trajectory, then noisy counts. Beside θ, the number of
 agents and the log likelihood are ranked: a sampler that ignored the counts would pass on θ alone.
@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import stats
+from towns import planned
 
 import abmda
 from abmda._problem.arrays import Trajectory
@@ -23,7 +24,6 @@ from abmda._problem.problem import Problem
 from abmda._samplers.chain import Chain
 from abmda._samplers.choose import choose_sampler
 from abmda._samplers.parameters.forward import log_likelihood
-from benchmarks.towns import planned
 
 SAMPLERS = ("lineage", "basis", "forward-backward", "crowds")  # the last is basis, on towns
 DRAWS = 9
