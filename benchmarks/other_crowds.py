@@ -166,7 +166,7 @@ def main() -> int:
             seconds, ours = time.perf_counter() - began, result.summary().loc[names]
             if theirs is None:
                 spread = np.cov([result.posterior[each].values.ravel() for each in names])
-                counts = twin.study._specification().observations[0].readings.astype(int).tolist()
+                counts = twin.tables[0]["count"].tolist()
                 theirs = particle_chain(crowd, counts, 1.5 * np.linalg.cholesky(spread))
             sizes = np.array([effective_size(each[None]) for each in theirs.T])
             error = np.sqrt(ours.sd**2 / ours.ess + theirs.var(axis=0) / sizes)

@@ -100,14 +100,14 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=40, help="of the particle chain")
     given = parser.parse_args()
     for towns in given.towns:
-        study = outbreak(towns, _PEOPLE).study
-        problem = study._compile()
+        twin = outbreak(towns, _PEOPLE)
+        problem = twin.study._compile()
         chains = timed_chains(problem, choose_sampler(problem).sampler, 2, 4 * towns)
         names, ours = list(names_of(problem)), min(rates(names_of(problem), chains).values())
         draws = np.concatenate([each.draws for each in chains])
         is_logged = np.array(names) != "report"
         draws[:, is_logged] = np.log(draws[:, is_logged])
-        reports = study._specification().observations[0].readings.reshape(-1, towns)
+        reports = twin.tables[0]["count"].to_numpy(float).reshape(-1, towns)
         model = rival(reports, dict(zip(names, draws.mean(axis=0).tolist(), strict=True)))
         chain, said = particle_chain(model, names, np.cov(draws.T), given.seconds)
         theirs = min(rates(tuple(names), [chain]).values())

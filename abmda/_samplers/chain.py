@@ -292,7 +292,8 @@ class Chain:
         if afresh and not self.problem.parameters:
             self._make_walker()
             return
-        start = draw_start(self._simulator, self._rng, theta_only=afresh)
+        at_random = self._thetas_tried > 1 and self._thetas_tried % 3 != 0
+        start = draw_start(self._simulator, self._rng, theta_only=afresh, at_random=at_random)
         self.theta, self._any_fit = start.theta, start.any_fit
         self._survey.adopt(start.simulations)
         self._whole.plan(start.tries)

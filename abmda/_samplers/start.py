@@ -13,7 +13,7 @@ from abmda._jit import Floats
 from abmda._problem.arrays import Trajectory
 from abmda._problem.density import log_density
 from abmda._problem.problem import Problem
-from abmda._samplers.parameters.first import first_theta
+from abmda._samplers.parameters.first import dispersed_theta, first_theta
 from abmda._samplers.simulator import Simulations, Simulator
 
 _WORK = 40_000_000  # of the simulations from the prior
@@ -34,9 +34,12 @@ class Start(NamedTuple):
     tries: int  # the whole trajectories that are worth proposing in one move
 
 
-def draw_start(simulator: Simulator, rng: np.random.Generator, *, theta_only: bool) -> Start:
+def draw_start(
+    simulator: Simulator, rng: np.random.Generator, *, theta_only: bool, at_random: bool = False
+) -> Start:
+    """`at_random` is for when the θ whose simulation fits best has left a search no way."""
     problem = simulator.problem
-    theta = first_theta(problem, rng)
+    theta = (dispersed_theta if at_random and problem.parameters else first_theta)(problem, rng)
     from_prior = chosen = _simulate(simulator, theta, _WORK, share=1)
     if theta_only:
         return Start(theta, None, None, from_prior, 0)

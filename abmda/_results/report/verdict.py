@@ -29,7 +29,8 @@ def diagnoses(about: Mapping[str, Any]) -> dict[str, Diagnosis]:
 
     def read(stored: Mapping[str, Any]) -> Diagnosis:
         known: dict[str, Any] = {k: stored[k] for k in Diagnosis._fields if k in stored}
-        return Diagnosis(**known | {k: math.nan for k in known if known[k] is None})
+        known |= {k: math.nan for k in known if known[k] is None}
+        return Diagnosis(**known)
 
     return {name: read(each) for name, each in about["variables"].items()}
 
