@@ -63,9 +63,9 @@ def fit_ridge(
             bend._replace(across=bend.across + turn @ sideways),
         )
     sizes, vectors = np.linalg.eigh(curvature)
-    if not _MOST_CHANGE**-2 < sizes[0] <= sizes[-1] < _MOST_CHANGE**2:
+    if not 0 < np.median(sizes) <= sizes[-1] < _MOST_CHANGE**4:
         return None
+    sizes = sizes.clip(_MOST_CHANGE**-2)  # points that are close together hardly show a long axis
     shift = -vectors @ (slope @ vectors / sizes)
-    if np.linalg.norm(shift) > _MOST_CHANGE:
-        return None
+    shift /= max(float(np.linalg.norm(shift)) / _MOST_CHANGE, 1.0)
     return centre + root @ shift, root @ vectors / np.sqrt(sizes), bend
