@@ -173,7 +173,7 @@ class BlockThetaMoves:
             return len(group)
         is_dear = not structure.read_by_weights.isdisjoint(group.tolist())
         work = structure.score_work + is_dear * structure.weights_work
-        return min(max(structure.work / work / len(self._slices), 1), (1 + len(group)) / 2)
+        return min(max(structure.work / work / len(self._slices), 1), 2 * len(group) - 1)
 
     def _leap(self, point: Floats, here: float) -> tuple[Floats, float]:
         """To another mode, perhaps. The ratio is that of the likelihoods."""
