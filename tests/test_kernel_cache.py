@@ -28,6 +28,7 @@ class Install:
             shutil.ignore_patterns("__pycache__"),
         )
         shutil.copytree(modules, self.package / "_jit", ignore=stale)
+        shutil.copy(modules.with_name("_atomic.py"), self.package)
         (self.package / "__init__.py").touch()
         (self.package / "caller.py").write_text(CALLER)
         (self.package / "callee.py").write_text(CALLEE.format(1))

@@ -1,5 +1,6 @@
 import ast
 import re
+from collections import Counter
 from pathlib import Path
 
 import networkx as nx
@@ -29,3 +30,10 @@ def test_no_modules_import_each_other_in_a_circle_even_late_or_only_for_types():
                 imports.add_edges_from((module, k if k in files else node.module) for k in named)
     assert len(imports) > 100
     assert [each for each in nx.strongly_connected_components(imports) if len(each) > 1] == []
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(file.read_text()) for file in ROOT.glob("abmda/**/*.py"))
+    classes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    counts = Counter(each.name.lstrip("_") for each in classes)
+    assert [name for name, count in counts.items() if count > 1] == []

@@ -14,7 +14,7 @@ from abmda._errors import InputError
 from abmda._inputs.study import Study
 from abmda._results import charts
 from abmda._results.bands import Series, bands
-from abmda._results.checking.fits import Fit, fits
+from abmda._results.checking.fits import PredictiveFit, fits
 from abmda._results.checking.observed import ObservedRows
 from abmda._results.checking.predictive import Predictor, name_of
 from abmda._results.checking.prior import draw_prior
@@ -85,7 +85,7 @@ class PriorPredictive:
     def __repr__(self) -> str:
         return "\n".join([f"Prior predictive check\n{self.summary()}", *self.warnings])
 
-    def _fits(self) -> list[Fit]:
+    def _fits(self) -> list[PredictiveFit]:
         return [fit for fit in fits(self._groups, "prior_predictive") if fit.predicted.size]
 
 
@@ -113,7 +113,7 @@ def prior_predictive(
     return PriorPredictive(groups, about | {"warnings": [*filter(None, surprises), *notes]})
 
 
-def _surprise(source: str, fit: Fit) -> str:
+def _surprise(source: str, fit: PredictiveFit) -> str:
     """It judges the mean reading, since under the priors the rows rise and fall together."""
     if not fit.predicted.size:
         return f"{source}: its operator failed to draw readings. `abmda check` shows why."

@@ -19,7 +19,7 @@ from abmda._inputs.chances import check_rows, read_chances
 from abmda._inputs.covariates import with_covariates
 from abmda._inputs.declarations import Declaration, Observe, name_of
 from abmda._inputs.files import read_sheet
-from abmda._inputs.layout import Layout, TableOptions
+from abmda._inputs.layout import ColumnLayout, TableOptions
 from abmda._inputs.limits import MOST_TABLE_BYTES
 from abmda._inputs.line_list import LineList, LineListOptions
 from abmda._inputs.places import Key, Places
@@ -215,7 +215,7 @@ class EntryReader:
                 raise InputError(f"an {kind} is a registered name or a function, not {name!r}")
         return Item(kind, name_of(name), name, "")
 
-    def _make_layout(self, visits: Any) -> Layout:
+    def _make_layout(self, visits: Any) -> ColumnLayout:
         if not isinstance(visits, str | None):
             raise InputError(f'visits = {visits!r} must be a name, such as "y" for y.1 and y.2')
         value = self.value_names[0] if len(self.value_names) == 1 else None
@@ -225,7 +225,7 @@ class EntryReader:
             and len(needed := self._arguments.needed()) == 1
         ):
             value = needed[0]
-        return Layout(
+        return ColumnLayout(
             self._selection,
             self._options,
             value=value,

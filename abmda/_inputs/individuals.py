@@ -20,7 +20,7 @@ from abmda._inputs.declarations import listed
 from abmda._inputs.files import read_sheet
 from abmda._inputs.layout import is_padding
 from abmda._inputs.limits import MOST_TABLE_BYTES
-from abmda._inputs.places import Places, Shape
+from abmda._inputs.places import Places, Section
 from abmda._inputs.sheet import Column, Sheet, sheet_of_frame
 from abmda._inputs.text import fold, read_bytes, tidy
 from abmda._inputs.words import words_of
@@ -38,7 +38,7 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum")
 _DEGREES = re.compile(r"(decimal)?(lon|long|lng|longitude|lat|latitude)")
 
 
-class IndividualsOptions(Shape):
+class IndividualsOptions(Section):
     axis: str | None = None
     coordinates: list[str] | None = None
     columns: dict[str, str] = Field(default_factory=dict)

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from abmda._errors import InputError, unknown
 from abmda._inputs.periods import DateReader
-from abmda._inputs.places import Shape
+from abmda._inputs.places import Section
 from abmda._inputs.selection import Selection
 from abmda._inputs.sheet import Column, Sheet, is_blank, stacked
 from abmda._inputs.text import fold, tidy
@@ -24,7 +24,7 @@ _WORDS_FOR_TIME = {"time", "step", "timestep", "date", "day", "week", "month", "
 _PREFIX = re.compile(r"[_= ]*(?=\d)")
 
 
-class TableOptions(Shape):
+class TableOptions(Section):
     ignore: list[str] = Field(default_factory=list)
     columns: dict[str, str] = Field(default_factory=dict)  # abmda's name: the table's header
     wide: str | None = None
@@ -33,7 +33,7 @@ class TableOptions(Shape):
     missing: list[Any] = Field(default_factory=list)
 
 
-class Layout:
+class ColumnLayout:
     """The columns that one entry reads."""
 
     def __init__(

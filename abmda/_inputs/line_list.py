@@ -13,7 +13,7 @@ from abmda._errors import InputError
 from abmda._inputs.cells import Cells
 from abmda._inputs.dates import HOW_TO_FLOOR
 from abmda._inputs.limits import check_table
-from abmda._inputs.places import Shape
+from abmda._inputs.places import Section
 from abmda._inputs.selection import Selection
 from abmda._inputs.sheet import Column, Sheet
 from abmda._jit import Flags, Floats, Ints
@@ -22,7 +22,7 @@ from abmda._model.selectors import Boxes
 _MOST_NAMED = 5
 
 
-class LineListOptions(Shape):
+class LineListOptions(Section):
     steps: int = Field(1, ge=1, le=10**9)
     undated: Literal["refuse", "drop"] = "refuse"
     outside: Literal["refuse", "drop"] = "refuse"

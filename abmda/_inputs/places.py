@@ -26,13 +26,13 @@ _EXPECTED = {
 }
 
 
-class Shape(BaseModel):
+class Section(BaseModel):
     """The keys and types of one table of settings."""
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
 
-Settings = TypeVar("Settings", bound=Shape)
+Settings = TypeVar("Settings", bound=Section)
 
 
 class Places:

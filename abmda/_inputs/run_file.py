@@ -11,7 +11,7 @@ from pydantic import Field
 from abmda._errors import InputError
 from abmda._inputs.declarations import Inject, Observe
 from abmda._inputs.individuals import Individuals, IndividualsOptions
-from abmda._inputs.places import Places, Shape
+from abmda._inputs.places import Places, Section
 from abmda._inputs.study import RunFile, Study
 from abmda._inputs.text import decode, read_bytes
 from abmda._plugin.catalogue import catalogue
@@ -26,7 +26,7 @@ _LOOK_ALIKES = {
 }
 
 
-class _Document(Shape):
+class _Document(Section):
     format: int = FORMAT
     steps: int
     fermionic: bool = False
@@ -40,7 +40,7 @@ class _Document(Shape):
     individuals: dict[str, Any] | None = None
 
 
-class _Individuals(IndividualsOptions):
+class _IndividualsSection(IndividualsOptions):
     file: str
 
 
@@ -63,7 +63,7 @@ def read_run_file(path: Path, *, steps: int | None = None, planned: bool = False
     with places.at("model", "name"):
         accepted = [each.name for each in known.item("model", name).arguments()]
     if document.individuals is not None:
-        options = dict(places.read(_Individuals, document.individuals, "individuals"))
+        options = dict(places.read(_IndividualsSection, document.individuals, "individuals"))
         with places.at("individuals"):
             if "individuals" in arguments or "individuals" not in accepted:
                 cause = "is given them twice" if "individuals" in arguments else "takes none"

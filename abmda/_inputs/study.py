@@ -13,7 +13,7 @@ from abmda._inputs import limits
 from abmda._inputs.dates import Calendar
 from abmda._inputs.declarations import Declaration, Inject, Observe, Selector
 from abmda._inputs.entry import EntryReader
-from abmda._inputs.places import Places, Shape
+from abmda._inputs.places import Places, Section
 from abmda._inputs.priors import read_parameter
 from abmda._inputs.selection import Selection
 from abmda._model.axes import Axes
@@ -36,7 +36,7 @@ class RunFile(NamedTuple):
     catalogue: Catalogue
 
 
-class _Dates(Shape):
+class _Dates(Section):
     origin: Any
     step: Any
     format: str | None = None

@@ -19,7 +19,6 @@ import shutil
 import stat
 import sys
 import tempfile
-import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
@@ -31,6 +30,8 @@ import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
 from numba.core.runtime import rtsys
+
+from abmda._atomic import replacing
 
 _CONFIG: Any = numba.config  # its settings are made as it is imported
 _KEPT = 5  # folders in one place: installs that share a home must not evict each other
@@ -171,14 +172,9 @@ def _private_temporary_folder(create: bool) -> Path | None:
     return None
 
 
-def _write(file: Path, content: bytes) -> None:
-    file.parent.mkdir(parents=True, exist_ok=True)
-    unfinished = file.with_name(uuid.uuid4().hex)
-    try:
-        unfinished.write_bytes(content)
-        unfinished.replace(file)
-    finally:
-        unfinished.unlink(missing_ok=True)
+def _write(path: Path, content: bytes) -> None:
+    with replacing(path) as file:
+        file.write(content)
 
 
 @cache

@@ -30,7 +30,7 @@ class Kernel(registry.CPUDispatcher):
         options = {"nopython": True, "error_model": "numpy", "_nrt": allocates}
         super().__init__(function, {}, options)
         given: Any = function, self.targetdescr, options, {}
-        self._compiler = _EntryCompiler(*given, _Entry)
+        self._compiler = _EntryCompiler(*given, _FromPython)
         self._callee = _FunctionCompiler(*given, _Inlined if is_inlined else _Callee)
         self._cache = KernelCache(function)
         self._as_callee: dict[tuple[Any, ...], tuple[Any, Any]] = {}
@@ -110,7 +110,7 @@ class _Elsewhere(_Unlinked):
     """Stands for a shared kernel, whose machine code is found by name and so is loaded first."""
 
 
-class _Program(codegen.JITCodeLibrary):
+class _Linked(codegen.JITCodeLibrary):
     is_shared = False
 
     def _optimize_functions(self, ll_module: Any) -> None:
@@ -157,8 +157,8 @@ class _Pipeline(compiler.Compiler):
         return super().define_pipelines()
 
 
-class _Entry(_Pipeline):
-    library, flags = _Program, {"release_gil": True}
+class _FromPython(_Pipeline):
+    library, flags = _Linked, {"release_gil": True}
 
     def define_pipelines(self) -> Any:
         pipelines, identity = super().define_pipelines(), self.state.func_id

@@ -49,7 +49,7 @@ class Split(NamedTuple):
         return parts
 
 
-class _Sums(dict[Label, Any]):
+class _SumsByLabel(dict[Label, Any]):
     def __missing__(self, label: Any) -> Any:
         raise InputError(unknown("label", label, self))
 
@@ -156,7 +156,7 @@ class Entry:
         given = {k: v(row, p) if callable(v) else v for k, v in self.arguments.items()}
         given |= {name: row[name] for name in by_row}
         if self.split:
-            n = _Sums(zip(self.split.labels, n, strict=True))
+            n = _SumsByLabel(zip(self.split.labels, n, strict=True))
         return self.function(**given) if self.readings is None else self.function(n, **given)
 
     def columns_as_arguments(self) -> list[str]:

@@ -15,7 +15,7 @@ from abmda._model.axes import Axes, _distinct
 from abmda._model.dependent import ByLabel, Dependent, DependentPrior, read_argument, read_prior
 from abmda._model.distributions import Continuous, Distribution, Gamma, LogNormal, Normal, is_open
 from abmda._model.formula import Formula
-from abmda._model.vectors import Element, Layout
+from abmda._model.vectors import Element, VectorLayout
 
 MOST_LABELS = 1000
 _LEAST_CONCENTRATION = 0.02  # below it, all the weights may be too small for a float
@@ -58,7 +58,7 @@ class VectorPrior(ABC):
             raise InputError(f"{dimension} is an axis of the model, with other labels")
         if len(labels) > MOST_LABELS:
             raise InputError(f"a vector may have at most {MOST_LABELS:,} labels")
-        elements = list(Layout(name, dimension, labels, self._are_shares).elements.values())
+        elements = list(VectorLayout(name, dimension, labels, self._are_shares).elements.values())
         return {each: self._declared(elements, i) for i, each in enumerate(elements)}
 
     @abstractmethod

@@ -16,7 +16,7 @@ from abmda._model.axes import Label
 
 
 @dataclass(frozen=True)
-class Layout:
+class VectorLayout:
     """One vector's name and labels."""
 
     name: str
@@ -29,16 +29,16 @@ class Layout:
         return {label: Element(self, label) for label in self.labels}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Layout, (self.name, self.dimension, self.labels, self.are_shares)
+        return VectorLayout, (self.name, self.dimension, self.labels, self.are_shares)
 
 
 class Element(str):
     """The name of one element."""
 
-    layout: Layout
+    layout: VectorLayout
     label: Label
 
-    def __new__(cls, layout: Layout, label: Label) -> "Element":
+    def __new__(cls, layout: VectorLayout, label: Label) -> "Element":
         name = super().__new__(cls, f"{layout.name}[{label}]")
         name.layout, name.label = layout, label
         return name
@@ -55,7 +55,7 @@ def is_share(name: str) -> bool:
     return isinstance(name, Element) and name.layout.are_shares
 
 
-def vectors_among(names: Iterable[str]) -> dict[str, Layout]:
+def vectors_among(names: Iterable[str]) -> dict[str, VectorLayout]:
     return {name.layout.name: name.layout for name in names if isinstance(name, Element)}
 
 
@@ -72,7 +72,7 @@ def as_shares(names: Sequence[str], values: np.ndarray) -> np.ndarray:
 class ParameterVector:
     """It is indexed by label, and gives its values in order to a loop or to numpy."""
 
-    def __init__(self, layout: Layout, values: Mapping[str, Any]) -> None:
+    def __init__(self, layout: VectorLayout, values: Mapping[str, Any]) -> None:
         self._layout, self._values = layout, values
         self.dimension, self.labels = layout.dimension, layout.labels
 

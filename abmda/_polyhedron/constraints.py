@@ -19,7 +19,7 @@ _LONGEST_SUPPORT = 64
 _LARGEST_BOUND = 1000
 
 
-class Row(IntEnum):
+class ConstraintKind(IntEnum):
     """What a constraint says, and so what its `source` is."""
 
     CONTINUITY = 0  # a cell
@@ -116,38 +116,42 @@ class Columns:
         return sparse.csr_array((np.ones(len(row), np.int64), (row, column)), (rows, self.size))
 
 
-class _Block(NamedTuple):
-    kind: Row
+class _ConstraintGroup(NamedTuple):
+    kind: ConstraintKind
     source: Ints
     matrix: sparse.csr_array
     lower: Floats | Ints | float
     upper: Floats | Ints | float
 
 
-def _continuity(columns: Columns) -> _Block:
+def _continuity(columns: Columns) -> _ConstraintGroup:
     balance = (columns.arriving - columns.acting)[: -columns.problem.states]
     cells = np.flatnonzero(np.diff(balance.indptr))
-    return _Block(Row.CONTINUITY, cells, balance[cells], 0, 0)
+    return _ConstraintGroup(ConstraintKind.CONTINUITY, cells, balance[cells], 0, 0)
 
 
-def _injections(columns: Columns) -> _Block:
+def _injections(columns: Columns) -> _ConstraintGroup:
     """A lone site's upper bound is its column's, and needs no row."""
     low, high = columns.problem.injections.low, with_infinity(columns.problem.injections.high)
     injected = columns.injected()
     kept = np.flatnonzero((low > 0) | (np.isfinite(high) & (np.diff(injected.indptr) > 1)))
-    return _Block(Row.INJECTION, kept, injected[kept], low[kept], high[kept])
+    return _ConstraintGroup(ConstraintKind.INJECTION, kept, injected[kept], low[kept], high[kept])
 
 
-def _observations(columns: Columns) -> _Block:
+def _observations(columns: Columns) -> _ConstraintGroup:
     observations = columns.problem.observations
     low, high = observations.low, with_infinity(observations.high)
     kept = np.flatnonzero((low > 0) | np.isfinite(high))
-    return _Block(
-        Row.OBSERVATION, kept, columns.sums(observations.sums)[kept], low[kept], high[kept]
+    return _ConstraintGroup(
+        ConstraintKind.OBSERVATION,
+        kept,
+        columns.sums(observations.sums)[kept],
+        low[kept],
+        high[kept],
     )
 
 
-def _supports(columns: Columns, high: Floats) -> _Block:
+def _supports(columns: Columns, high: Floats) -> _ConstraintGroup:
     """`C X + (B - U) x <= B`, where the event x needs `C X <= U`, and B bounds `C X`."""
     problem, table = columns.problem, SupportTable(columns.problem)
     once = columns.events[high[: len(columns.events)] == 1]
@@ -164,4 +168,4 @@ def _supports(columns: Columns, high: Floats) -> _Block:
     event, largest, bound = event[kept][binding], largest[binding], bound[kept][binding]
     matrix, at = matrix[binding], (np.arange(len(event)), np.searchsorted(columns.events, event))
     matrix += sparse.csr_array((largest - bound, at), matrix.shape)
-    return _Block(Row.SUPPORT, event, matrix, -np.inf, largest)
+    return _ConstraintGroup(ConstraintKind.SUPPORT, event, matrix, -np.inf, largest)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abmda._jit import Flags, Floats, Ints, kernel
-from abmda._polyhedron.program import Program, Rows, entries, unit_rows
+from abmda._polyhedron.program import Inequalities, Program, entries, unit_rows
 from abmda._polyhedron.supports import ragged_items
 from abmda._polyhedron.system import System
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Tables, Tape, Trajectory
@@ -134,8 +134,8 @@ def with_cuts(program: Program, cuts: Sequence[Cut]) -> Program:
     width = program.size + len(ways)
     indicator = np.arange(program.size, width)
     rows = [
-        Rows.of(unit_rows(variable, width, sign), -np.inf, limit, condition=indicator),
-        Rows.of(entries(1, cut, indicator, (len(cuts), width)), 1, np.inf),
+        Inequalities.of(unit_rows(variable, width, sign), -np.inf, limit, condition=indicator),
+        Inequalities.of(entries(1, cut, indicator, (len(cuts), width)), 1, np.inf),
     ]
     return program.extended(rows, np.ones(len(ways)), integer=True)
 

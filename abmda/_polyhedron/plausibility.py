@@ -12,7 +12,7 @@ from scipy.special import entr, softmax
 
 from abmda._jit import Floats, Ints
 from abmda._polyhedron.exact import Exact
-from abmda._polyhedron.program import Program, Rows, entries, unit_rows
+from abmda._polyhedron.program import Inequalities, Program, entries, unit_rows
 from abmda._polyhedron.reduction import reduce
 from abmda._polyhedron.solver import Solver
 from abmda._polyhedron.system import System
@@ -137,7 +137,7 @@ class Plausibility:
         shape = len(events), program.size + len(q)
         shared = entries(q[way, action], row, program.size + way, shape)
         taken = unit_rows(system.events[np.isin(system.columns.events, events)], shape[1])
-        rows, unlimited = Rows.of(taken - shared, 0, np.inf), np.full(len(q), np.inf)
+        rows, unlimited = Inequalities.of(taken - shared, 0, np.inf), np.full(len(q), np.inf)
         return replace(program, cost=cost).extended([rows], unlimited, -entr(q).sum(axis=1))
 
 

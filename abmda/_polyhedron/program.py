@@ -15,7 +15,7 @@ ALWAYS = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class Inequalities:
     """`lower <= matrix @ x <= upper`, in each row whose variable `condition` is positive."""
 
     matrix: sparse.csr_array
@@ -41,7 +41,7 @@ class Rows:
         return cls(matrix, *bounds, np.full(n, condition, np.int64), np.full(n, implied))
 
     @classmethod
-    def stack(cls, blocks: Sequence["Rows"], width: int) -> Self:
+    def stack(cls, blocks: Sequence["Inequalities"], width: int) -> Self:
         """The blocks' rows in order, each block padded to `width` variables."""
         matrices = [
             sparse.csr_array((m.data, m.indices, m.indptr), (m.shape[0], width))
@@ -66,7 +66,7 @@ class Rows:
 class Program:
     """Minimise `cost @ x` over the rows and `low <= x <= high`. No variable is negative."""
 
-    rows: Rows
+    rows: Inequalities
     low: Floats
     high: Floats
     cost: Floats
@@ -83,12 +83,17 @@ class Program:
         return replace(self, low=lows, high=highs)
 
     def extended(
-        self, rows: Sequence[Rows], high: Floats, cost: ArrayLike = 0, *, integer: bool = False
+        self,
+        rows: Sequence[Inequalities],
+        high: Floats,
+        cost: ArrayLike = 0,
+        *,
+        integer: bool = False,
     ) -> "Program":
         """With more rows, and one more variable for each entry of `high`."""
         more = len(high)
         return Program(
-            Rows.stack([self.rows, *rows], self.size + more),
+            Inequalities.stack([self.rows, *rows], self.size + more),
             np.concatenate([self.low, np.zeros(more)]),
             np.concatenate([self.high, high]),
             np.concatenate([self.cost, np.full(more, cost, float)]),
@@ -127,7 +132,7 @@ class Program:
         shape = len(bent), self.size + len(row)
         pieces = entries(sign, row, np.arange(self.size, shape[1]), shape)
         start = centre.clip(low, high)[bent]
-        rows = Rows.of(unit_rows(variables[bent], shape[1]) - pieces, start, start)
+        rows = Inequalities.of(unit_rows(variables[bent], shape[1]) - pieces, start, start)
         return replace(self, cost=cost).extended([rows], width[which, piece], slope)
 
 

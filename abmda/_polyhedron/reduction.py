@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from abmda._jit import Flags, Floats, Ints
-from abmda._polyhedron.program import ALWAYS, Program, Rows, unit_rows
+from abmda._polyhedron.program import ALWAYS, Inequalities, Program, unit_rows
 
 _LARGEST_MULTIPLIER = 1e7  # a condition that needs more is left out, which only loosens
 
@@ -57,7 +57,7 @@ def reduce(program: Program, inside: Flags | None = None) -> Reduced:
     used[condition] = True
     kept = np.flatnonzero(used | (free & (program.cost < 0)))
     matrix = matrix[:, kept]
-    plain = Rows.of(matrix[~conditional], lower[~conditional], upper[~conditional])
+    plain = Inequalities.of(matrix[~conditional], lower[~conditional], upper[~conditional])
     reduced = Program(plain, low[kept], high[kept], program.cost[kept], program.integer[kept])
     stated = matrix[conditional], upper[conditional], most[conditional]
     reduced = _with_conditions(reduced, np.searchsorted(kept, condition), *stated)
@@ -87,7 +87,7 @@ def _with_conditions(
     matrix.resize(len(x), width)
     indicators = unit_rows(np.arange(program.size, width), width, program.high[counts])
     rows = [
-        Rows.of(matrix + unit_rows(switch, width, excess), -np.inf, scale * most),
-        Rows.of(unit_rows(counts, width) - indicators, -np.inf, 0),
+        Inequalities.of(matrix + unit_rows(switch, width, excess), -np.inf, scale * most),
+        Inequalities.of(unit_rows(counts, width) - indicators, -np.inf, 0),
     ]
     return program.extended(rows, np.ones(len(counts)), integer=True)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from abmda._jit import Flags, Floats, Ints
 from abmda._polyhedron.constraints import Columns
-from abmda._polyhedron.program import Program, Rows, entries, unit_rows
+from abmda._polyhedron.program import Inequalities, Program, entries, unit_rows
 from abmda._polyhedron.propagation import tightened
 from abmda._polyhedron.reachability import components, reach, with_infinity
 from abmda._polyhedron.supports import SupportTable
@@ -61,7 +61,7 @@ class System:
         high[self.events] = bounds.events.ravel()[columns.events]
         high[self.sites] = bounds.sites[columns.sites]
         high[self.cells] = bounds.occupancy.ravel()
-        rows = Rows.stack([*self._definitions(), *self._conservation()], self.size)
+        rows = Inequalities.stack([*self._definitions(), *self._conservation()], self.size)
         zeros, integer = np.zeros(self.size), np.arange(self.size) < columns.size
         program = Program(rows, zeros, high, zeros, integer)
         limits = injections.low, with_infinity(injections.high)
@@ -110,7 +110,7 @@ class System:
     def _of(self, variables: Ints) -> sparse.csr_array:
         return unit_rows(variables, self.size)
 
-    def _definitions(self) -> list[Rows]:
+    def _definitions(self) -> list[Inequalities]:
         problem, columns, supports = self.problem, self.columns, SupportTable(self.problem)
         counts, acting = self._of(np.arange(columns.size)), self._of(self.cells[: -problem.states])
         weights = sparse.kron(sparse.eye_array(problem.steps), supports.feature_weights, "csr")
@@ -118,17 +118,17 @@ class System:
         kept = np.flatnonzero(np.isin(event, columns.events))
         condition = np.searchsorted(columns.events, event[kept])
         return [
-            Rows.of(self._of(self.injected) - columns.injected() @ counts),
-            Rows.of(self._of(self.cells) - columns.arriving @ counts),
-            Rows.of(acting - columns.acting[: -problem.states] @ counts),
-            Rows.of(self._of(self.features) - weights @ acting),
-            Rows.of(self._of(self.observed) - self._summed),
-            Rows.of(
+            Inequalities.of(self._of(self.injected) - columns.injected() @ counts),
+            Inequalities.of(self._of(self.cells) - columns.arriving @ counts),
+            Inequalities.of(acting - columns.acting[: -problem.states] @ counts),
+            Inequalities.of(self._of(self.features) - weights @ acting),
+            Inequalities.of(self._of(self.observed) - self._summed),
+            Inequalities.of(
                 features[kept] @ self._of(self.features), -np.inf, bound[kept], condition=condition
             ),
         ]
 
-    def _conservation(self) -> list[Rows]:
+    def _conservation(self) -> list[Inequalities]:
         """Rows on the population of each component of the graph of states, which none leaves."""
         problem, columns = self.problem, self.columns
         groups, count = self._component.max() + 1, len(self._populations)
@@ -152,9 +152,11 @@ class System:
         covers = entries(1, whole.row[is_whole], whole.col[is_whole], whole.shape)
         rewritten = self._of(self.observed) - self._summed + covers @ (members - populations)
         return [
-            Rows.of(populations - members, implied=True),
-            Rows.of(born[:groups], implied=True),
-            Rows.of(born[groups:] - before - change, implied=True),
-            Rows.of(born[groups:] - sparse.diags_array(growth) @ before, -np.inf, 0, implied=True),
-            Rows.of(rewritten[np.unique(whole.row[is_whole])], implied=True),
+            Inequalities.of(populations - members, implied=True),
+            Inequalities.of(born[:groups], implied=True),
+            Inequalities.of(born[groups:] - before - change, implied=True),
+            Inequalities.of(
+                born[groups:] - sparse.diags_array(growth) @ before, -np.inf, 0, implied=True
+            ),
+            Inequalities.of(rewritten[np.unique(whole.row[is_whole])], implied=True),
         ]

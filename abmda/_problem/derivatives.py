@@ -20,7 +20,7 @@ wide: Any = np.int64  # so that `record` is compiled for one type of integer onl
 _CONSTANT = -1  # in place of a step: the value does not depend on θ
 
 
-class Record(NamedTuple):
+class Evaluation(NamedTuple):
     op: Ints  # [step]
     which: Ints  # [step]: the number of its parameter, its output or its weighted sum
     operand: Ints  # [step, 3]: earlier steps
@@ -30,20 +30,20 @@ class Record(NamedTuple):
     registers: Floats
 
 
-def new_record(*tapes: Tape) -> Record:
+def new_record(*tapes: Tape) -> Evaluation:
     """Jumps only go forwards, so a run has no more steps than the tape has instructions."""
     steps, registers = max(len(x.code) for x in tapes) + 1, max(x.registers for x in tapes)
     op, which, operand, source = (
         np.zeros(shape, np.int64) for shape in (steps, steps, (steps, 3), registers)
     )
-    return Record(
+    return Evaluation(
         op, which, operand, np.zeros((steps, 3)), np.zeros(steps), source, np.zeros(registers)
     )
 
 
 @kernel
 def record(
-    tape: Tape, at: int, base: int, inputs: Floats, theta: Floats, log: Record, outputs: Floats
+    tape: Tape, at: int, base: int, inputs: Floats, theta: Floats, log: Evaluation, outputs: Floats
 ) -> int:
     """Run the code from `at`, whose constants begin at `base`. Returns the number of steps."""
     code, registers, steps = tape.code, log.registers, 0
@@ -77,7 +77,7 @@ def record(
 
 
 @inline_kernel
-def _operate(log: Record, step: int, op: int, target: int, first: int, second: int) -> int:
+def _operate(log: Evaluation, step: int, op: int, target: int, first: int, second: int) -> int:
     """Returns 1 if the result depends on θ, and so is noted, and otherwise 0."""
     a, b, c = log.registers[first], log.registers[second], log.registers[target]
     log.registers[target] = result = _calculate(op, a, b, c)
@@ -91,7 +91,9 @@ def _operate(log: Record, step: int, op: int, target: int, first: int, second: i
 
 
 @kernel
-def propagate(log: Record, steps: int, outputs: Floats, seeds: Floats, gradient: Floats) -> None:
+def propagate(
+    log: Evaluation, steps: int, outputs: Floats, seeds: Floats, gradient: Floats
+) -> None:
     """Add the gradient of `seeds @ outputs`, but for the part that passes through weighted sums."""
     adjoint = log.adjoint
     for step in range(steps):
@@ -117,9 +119,9 @@ def propagate_weights(
     tape: Tape,
     inputs: Floats,
     theta: Floats,
-    log: Record,
+    log: Evaluation,
     steps: int,
-    inner: Record,
+    inner: Evaluation,
     scratch: Floats,
     gradient: Floats,
 ) -> None:

@@ -36,7 +36,7 @@ from abmda._support.terms import count_bounds, domain_of, rows_on, score_of, tra
 from abmda._support.tracer import source_of
 
 
-class _Block(NamedTuple):
+class _EntryKinds(NamedTuple):
     """The kinds of one entry."""
 
     program: int
@@ -49,7 +49,7 @@ class FactorCompiler:
     def __init__(self, axes: Axes, assembler: Assembler, parameters: Parameters) -> None:
         self._axes, self._assembler, self._parameters = axes, assembler, parameters
         self.checks: dict[int, TermCheck] = {}  # by the id of each entry that is an author's own
-        self._blocks: list[_Block] = []
+        self._blocks: list[_EntryKinds] = []
         self.programs: list[tuple[Entry, Sequence[Path]]] = []
         self.of_chances: list[Check] = []
         self.joint_programs: dict[int, JointProgram] = {}
@@ -172,14 +172,16 @@ class FactorCompiler:
 
         paths = trace_term(within, [Domain()] * 2, lambda _: Domain(), "abmda").paths
         program = self._assembler.add_term(paths)
-        return self._add(_Block(program, bounds[first], bounds[first].T, False)) + which, rows[row]
+        return self._add(_EntryKinds(program, bounds[first], bounds[first].T, False)) + which, rows[
+            row
+        ]
 
-    def _add(self, block: _Block) -> int:
+    def _add(self, block: _EntryKinds) -> int:
         """Returns the number of its first kind."""
         self._blocks.append(block)
         return sum(len(each.data) for each in self._blocks[:-1])
 
-    def _block_of(self, entry: Entry, rows: Ints, coded: CodedRows) -> tuple[_Block, Ints]:
+    def _block_of(self, entry: Entry, rows: Ints, coded: CodedRows) -> tuple[_EntryKinds, Ints]:
         """The entry's distinct rows, with bounds [sum, side, kind], and which each row is."""
         sums = _sums_read(entry)
         readings = [] if entry.readings is None else [entry.readings[rows]]
@@ -197,7 +199,7 @@ class FactorCompiler:
         free = bool(variables(paths, Op.PARAMETER))
         if len(rows):
             self.programs.append((entry, paths))
-        return _Block(program, columns.T[first, : max([0, *read])], bounds, free), kind
+        return _EntryKinds(program, columns.T[first, : max([0, *read])], bounds, free), kind
 
     def _trace(self, entry: Entry, coded: CodedRows, columns: Floats) -> Sequence[Path]:
         parameters, by_row, read = self._parameters, entry.columns_as_arguments(), set()

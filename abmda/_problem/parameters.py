@@ -18,7 +18,7 @@ from abmda._model.distributions import Distribution
 from abmda._model.entries import Entry, Specification
 from abmda._model.model import Namespace
 from abmda._model.vector_priors import Declared, VectorPrior
-from abmda._model.vectors import Element, Layout, declared_name
+from abmda._model.vectors import Element, VectorLayout, declared_name
 from abmda._problem.hierarchy import Conditional
 from abmda._problem.prior_programs import assemble, trace_prior
 from abmda._problem.priors import conditionals
@@ -136,7 +136,7 @@ class Parameters:
     def _expanded(self, given: dict[str, Any], specification: Specification) -> dict[str, Declared]:
         """A value or a prior for each number, with each vector's elements in its place."""
         found: dict[str, Declared] = {}
-        dimensions: dict[str, Layout] = {}
+        dimensions: dict[str, VectorLayout] = {}
         for name, value in given.items():
             if value is None:
                 others = [each for each in given if each not in self._declared]
@@ -225,7 +225,7 @@ class Parameters:
 
 
 def _checked(
-    elements: dict[Element, Declared], taken: set[str], dimensions: dict[str, Layout]
+    elements: dict[Element, Declared], taken: set[str], dimensions: dict[str, VectorLayout]
 ) -> dict[Any, Declared]:
     layout = next(iter(elements)).layout
     if (other := dimensions.setdefault(layout.dimension, layout)).labels != layout.labels:

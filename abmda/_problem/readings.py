@@ -13,7 +13,7 @@ from abmda._problem.problem import Problem
 from abmda._problem.sums import sums_of
 
 
-class Rows(NamedTuple):
+class ReadingRows(NamedTuple):
     """Some rows of one entry, with what its operator takes as n."""
 
     entry: int
@@ -36,18 +36,18 @@ def whole_rows(problem: Problem, terms: Ints) -> Ints:
     return np.union1d(terms, np.flatnonzero(np.isin(key, key[terms]) & (entry >= 0)))
 
 
-def rows_by_entry(problem: Problem, terms: Ints, counts: Ints) -> Iterator[Rows]:
+def rows_by_entry(problem: Problem, terms: Ints, counts: Ints) -> Iterator[ReadingRows]:
     """`terms` are those of whole rows, and `counts` is [draw, term]."""
     owner = problem.observations.term_entry[terms]
     for index in np.unique(owner[owner >= 0]).tolist():
         entry, mine = problem.observation_entries[index], np.flatnonzero(owner == index)
         if entry.split is None:
-            yield Rows(index, terms[mine], counts[:, mine])
+            yield ReadingRows(index, terms[mine], counts[:, mine])
             continue
         mine = mine[np.argsort(terms[mine])]
         _, by_label = terms_by_label(problem.axes, entry, problem.observations, terms[mine])
         place = mine[np.searchsorted(terms[mine], by_label)]
-        yield Rows(index, by_label.max(axis=1), np.where(by_label < 0, 0, counts[:, place]))
+        yield ReadingRows(index, by_label.max(axis=1), np.where(by_label < 0, 0, counts[:, place]))
 
 
 def selected(problem: Problem, entry: Entry, rows: Ints, trajectory: Trajectory) -> Ints:

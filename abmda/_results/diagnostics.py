@@ -14,6 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 
+from abmda._problem.autocovariance import autocovariance
+
 MOST_R_HAT = 1.01
 _LEAST_DRAWS = 4  # a chain, so that each half has a variance
 _TAILS = (0.05, 0.95)
@@ -97,13 +99,8 @@ def autocorrelation(draws: ArrayLike) -> NDArray[np.float64]:
     halves = _halves(draws)
     if halves is None:
         return np.full(np.shape(draws)[-1] // 2, np.nan)
-    length = halves.shape[1]
-    padded = 1 << (2 * length - 1).bit_length()
-    spectrum = np.fft.rfft(halves - halves.mean(axis=1, keepdims=True), padded)
-    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=0)
-    covariance = np.fft.irfft(power, padded)[:length] / length
     within, pooled = _variances(halves)
-    return np.append(1.0, 1 - (within - covariance[1:]) / pooled)
+    return np.append(1.0, 1 - (within - autocovariance(halves)[1:]) / pooled)
 
 
 def effective_size(draws: ArrayLike) -> float:

@@ -4,13 +4,13 @@ import json
 import math
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from abmda._atomic import replacing
 from abmda._errors import InputError, RunError
 from abmda._results.netcdf import netcdf_bytes
 
@@ -24,20 +24,12 @@ def as_folder(folder: object) -> Path:
 
 
 def write_file(path: Path, content: bytes | memoryview | str | Iterator[str]) -> None:
-    partial = path.with_name(f".{path.name}.partial")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
+        with replacing(path) as file:
             for part in content if isinstance(content, Iterator) else [content]:
                 file.write(part.encode(errors="replace") if isinstance(part, str) else part)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
     except OSError as error:
         raise RunError(f"{path}: cannot write it: {error.strerror or error}") from None
-    finally:
-        with suppress(OSError):
-            partial.unlink()
 
 
 def to_json(value: Any, indent: int | None = None) -> str:

@@ -82,7 +82,7 @@ def choose_sampler(
     acts_alone = not (problem.parameters or len(problem.dynamics.slot_feature))
     if parts and not whole_run and acts_alone and parts.blocks < _MANY_BLOCKS:
         parts = None  # lineage moves these well, and is much the quicker to set up
-    blocks = _Blocks(problem, parts) if parts else None
+    blocks = _BlockOption(problem, parts) if parts else None
     if blocks and blocks.is_clear():
         return blocks.choice()
 
@@ -90,7 +90,7 @@ def choose_sampler(
     theta = first_theta(problem, rng) if theta is None else np.array(theta, np.float64)
     crowding, agents = crowding_at(problem, theta, rng)
     may_try = whole_run and fits_a_trial(problem, agents)
-    summing = _Summing(components, theta, rng) if components else None
+    summing = _SummingOption(components, theta, rng) if components else None
     if summing and (exact := summing.within(summing.cheap_work(crowding, agents, may_try))):
         return exact
 
@@ -172,7 +172,7 @@ def _several_blocks(problem: Problem) -> "Partition | None":
     return parts if is_small and known_agents(problem, parts) <= _FEW_AGENTS[1] else None
 
 
-class _Blocks:
+class _BlockOption:
     """How forward-backward on blocks suits a problem. It is set up only if that must be known."""
 
     def __init__(self, problem: Problem, parts: "Partition") -> None:
@@ -217,7 +217,7 @@ class _Blocks:
         return self.sampler.structures.first
 
 
-class _Summing:
+class _SummingOption:
     """Looks for caps that hold the posterior of independent components, as far as is worth it."""
 
     def __init__(

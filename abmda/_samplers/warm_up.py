@@ -6,6 +6,7 @@ import numpy as np
 
 from abmda._jit import Floats, Ints, allocating_kernel, shared
 from abmda._problem.arrays import Sums
+from abmda._problem.autocovariance import autocovariance
 from abmda._problem.sums import total_of
 from abmda._samplers.interface import State
 
@@ -98,9 +99,7 @@ def correlation_time(series: Floats) -> float:
     """Sweeps for each effective draw, summing autocorrelations in pairs while they are positive."""
     if np.ptp(series) <= 1e-12 * np.abs(series).max():  # constant but for rounding
         return 1.0
-    size = len(series) // 2 * 2
-    spectrum = np.fft.rfft(series[-size:] - series[-size:].mean(), 2 * size)
-    covariance = np.fft.irfft(spectrum * spectrum.conj())[:size]
+    covariance = autocovariance(series[None, len(series) % 2 :])
     pairs = covariance.reshape(-1, 2).sum(axis=1)
     positive = pairs[: np.argmax(np.append(pairs, 0) <= 0)]
     time = 2 * positive.sum() / covariance[0] - 1 if covariance[0] > 0 else math.nan

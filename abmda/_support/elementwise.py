@@ -18,7 +18,7 @@ from abmda._support.symbol import COUNTS, DRAWS, Symbol, Truth, calculate
 LOOKUPS = 8  # a bit beside those of symbols
 
 
-class Source(Protocol):
+class ArraySource(Protocol):
     def at(self, position: int) -> Any: ...
 
 
@@ -27,7 +27,7 @@ class Lookup:
 
     holds = COUNTS | LOOKUPS
 
-    def __init__(self, source: Source, positions: Ints) -> None:
+    def __init__(self, source: ArraySource, positions: Ints) -> None:
         self.source, self.positions, self.shape = source, positions, positions.shape
 
 

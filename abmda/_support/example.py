@@ -16,7 +16,14 @@ from abmda._support.shapes import join
 from abmda._support.tracer import Tracer
 from abmda._support.trait_values import trait_nodes
 from abmda._support.weighted import parameter_values
-from abmda._support.witnesses import Space, Values, draws_in, outputs_at, wide_counts, witnesses
+from abmda._support.witnesses import (
+    InputSpace,
+    Values,
+    draws_in,
+    outputs_at,
+    wide_counts,
+    witnesses,
+)
 from abmda._support.world import TracedWorld
 
 _POOL, _LEAST, _MOST = 48, 8, 64
@@ -74,7 +81,7 @@ class Example:
         theta = thetas[rng.integers(len(thetas), size=len(counts))]
         pool = np.hstack([counts, theta, rng.random((len(counts), self.draws))])
         movable = [COUNT._replace(low=1), *[COUNT] * (len(states) - 1), *domains]
-        space = Space(pool, [*movable, *[Domain(0, 1)] * self.draws], self.values_of(states))
+        space = InputSpace(pool, [*movable, *[Domain(0, 1)] * self.draws], self.values_of(states))
         return states, witnesses(self.paths, self._asked, space, len(sweeps) + _LEAST, _MOST)
 
     def _telling_states(self, rng: np.random.Generator) -> Ints:

@@ -44,7 +44,7 @@ class _PathShape(NamedTuple):
 class Trace(NamedTuple):
     """The paths of one state at one time."""
 
-    family: "Family"
+    family: "ProgramFamily"
     regions: tuple[Region, ...]
     numbers: tuple[float, ...]
     sums: tuple[int, ...]
@@ -56,7 +56,7 @@ class Kin(NamedTuple):
     numbers: Floats  # [member, datum]
 
 
-class Family:
+class ProgramFamily:
     def __init__(self, shapes: tuple[_PathShape, ...]) -> None:
         self._shapes = shapes
         self.members: list[Trace] = []
@@ -111,11 +111,11 @@ def _region_of(forks: Sequence[Fork], region: Region) -> Region:
 
 class Families:
     def __init__(self) -> None:
-        self._families: dict[tuple[_PathShape, ...], Family] = {}
+        self._families: dict[tuple[_PathShape, ...], ProgramFamily] = {}
         self._forks: dict[tuple[tuple[Fork, ...], Node], tuple[Shape, list[Any]]] = {}
         self._undefined = Outcome((0,), *split([INVALID]))  # type: ignore[arg-type]
 
-    def __iter__(self) -> Iterator[Family]:
+    def __iter__(self) -> Iterator[ProgramFamily]:
         return iter(self._families.values())
 
     def trace(self, paths: Sequence[Path]) -> Trace:
@@ -130,7 +130,7 @@ class Families:
             shapes.append(_PathShape(shape, sides, actions, outputs, sizes, fault))
             numbers += [*in_forks, *in_outputs]
         key = tuple(shapes)
-        family = self._families.get(key) or self._families.setdefault(key, Family(key))
+        family = self._families.get(key) or self._families.setdefault(key, ProgramFamily(key))
         return Trace(family, tuple(path.region for path in paths), tuple(numbers), ())
 
 

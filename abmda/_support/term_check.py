@@ -15,7 +15,7 @@ from abmda._support.plain import NoAnswerError, call_plainly, difference, quietl
 from abmda._support.purity import Counters, Watch
 from abmda._support.region import COUNT, Domain
 from abmda._support.witnesses import (
-    Space,
+    InputSpace,
     Values,
     draws_in,
     is_rounding,
@@ -63,7 +63,7 @@ class TermCheck:
         pool = self._points(counts, rows, thetas, rng)
         movable: list[Any] = [*[COUNT] * sums, *[None] * rows.shape[1], *domains]
         movable[sums : sums + len(columns)] = columns
-        space = Space(pool, [*movable, *[Domain(0, 1)] * self._draws], self._values)
+        space = InputSpace(pool, [*movable, *[Domain(0, 1)] * self._draws], self._values)
         points = witnesses(self._paths, self._asked, space, _LEAST, _MOST)
         counters, repeats = (
             Counters(self._roots),

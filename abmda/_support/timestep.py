@@ -13,7 +13,7 @@ from abmda._support.effects import Effects
 from abmda._support.expression import ZERO, apply, evaluate, linear
 from abmda._support.instructions import ROUNDING, SUM_TOLERANCE, Op
 from abmda._support.paths import Explorer
-from abmda._support.programs import Families, Family, Kin, Trace, expressions
+from abmda._support.programs import Families, Kin, ProgramFamily, Trace, expressions
 from abmda._support.purity import Watch
 from abmda._support.sandbox import traced
 from abmda._support.shapes import datum
@@ -36,14 +36,14 @@ class Manner(NamedTuple):
 
     was_inspected: bool
     undecided: int  # comparisons that no fork came of
-    family: Family
+    family: ProgramFamily
 
 
 @dataclass
 class TracedModel:
     tracer: Tracer
     features: Features
-    families: list[Family] = field(default_factory=list)
+    families: list[ProgramFamily] = field(default_factory=list)
     programs: list[Trace] = field(default_factory=list)
     kin: list[tuple[Kin, list[int]]] = field(default_factory=list)  # each with its programs
     sums: list[SlotSum] = field(default_factory=list)

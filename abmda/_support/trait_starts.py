@@ -26,7 +26,7 @@ VALUE = variable(Op.INPUT, 1)  # where a term has its first datum
 _DRAWS = 48  # at each likely θ
 
 
-class Start(NamedTuple):
+class TraitStart(NamedTuple):
     """One trait's start, in all the states where it is the same."""
 
     trait: int
@@ -37,9 +37,9 @@ class Start(NamedTuple):
     examples: Floats
 
 
-def trace_starts(tracer: Tracer) -> tuple[list[Start], Ints]:
+def trace_starts(tracer: Tracer) -> tuple[list[TraitStart], Ints]:
     """The distinct starts, and which each state has for each trait."""
-    starts: list[Start] = []
+    starts: list[TraitStart] = []
     which = np.zeros((tracer.axes.size, len(tracer.axes.traits)), np.int32)
     for k, trait in enumerate(tracer.axes.traits.values()):
         reader = _StartReader(tracer, k)
@@ -59,7 +59,7 @@ class _StartReader:
         self._watch = Watch([self._trait.start])
         self._roots = [self._root(whole) for whole in (False, True)]
         self._known: dict[Any, int] = {}
-        self.starts: list[Start] = []
+        self.starts: list[TraitStart] = []
 
     def subject(self) -> str:
         agent = f", for an agent with {self._tracer.axes.describe(self._state)}"
@@ -103,7 +103,7 @@ class _StartReader:
         self._law(self._tracer.p)
         return ((0, ONE),)
 
-    def _start(self, paths: list[Path]) -> Start:
+    def _start(self, paths: list[Path]) -> TraitStart:
         if any(less.reads(Op.DRAW) for path in paths for less, _ in path.forks):
             raise InputError("it calls abmda.random(): return a Distribution instead")
         if all(path.fault for path in paths):
@@ -113,14 +113,14 @@ class _StartReader:
                 raise InputError("a start that depends on a free parameter must be a Distribution")
             value = paths[0].outputs[0][1].value
             domain = Domain(value, value, value.is_integer())
-            return Start(self._k, self._state, domain, (), (), np.array([value]))
+            return TraitStart(self._k, self._state, domain, (), (), np.array([value]))
         examples, whole = self._examples(paths)
         paths = explore(self._score, self._roots[whole])
         held = (path for path in paths if not path.fault and path.outputs[0][1] is not NEVER)
         low, high = np.transpose([path.region.span(VALUE) for path in held])
         domain = Domain(float(low.min()), float(high.max()), whole)
         validity = tuple(explore(self._is_valid, self._roots[0]))
-        return Start(self._k, self._state, domain, tuple(paths), validity, examples)
+        return TraitStart(self._k, self._state, domain, tuple(paths), validity, examples)
 
     def _examples(self, paths: list[Path]) -> tuple[Floats, bool]:
         """Some draws, at which the trace is held against Python. And are they whole numbers?"""

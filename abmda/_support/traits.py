@@ -8,14 +8,14 @@ from abmda._jit import Floats, Ints
 from abmda._support.region import Domain
 from abmda._support.tracer import Tracer
 from abmda._support.trait_effects import TraitEffects, hull_of
-from abmda._support.trait_starts import Start, trace_starts
+from abmda._support.trait_starts import TraitStart, trace_starts
 
 _EXAMPLES = 96
 _REACHES = (0.0, 1.0, 0.0, 5.0, 0.0, 30.0)  # from a start, in spreads of the starts
 
 
 class TracedTraits(NamedTuple):
-    starts: list[Start]
+    starts: list[TraitStart]
     start_of: Ints  # [state, trait]
     effects: TraitEffects
     examples: Floats  # [example, trait]: values that the traits can have, drawn widely
@@ -31,7 +31,7 @@ def trace_traits(tracer: Tracer) -> TracedTraits:
     return TracedTraits(starts, start_of, effects, np.column_stack(examples))
 
 
-def _examples(starts: list[Start], domain: Domain, rng: np.random.Generator) -> Floats:
+def _examples(starts: list[TraitStart], domain: Domain, rng: np.random.Generator) -> Floats:
     drawn = rng.choice(np.concatenate([each.examples for each in starts]), _EXAMPLES)
     spread = min(max(np.subtract(*np.percentile(drawn, [75, 25])), 1), domain.high - domain.low)
     values = drawn + spread * np.resize(_REACHES, _EXAMPLES) * rng.normal(size=_EXAMPLES)

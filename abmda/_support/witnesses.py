@@ -25,7 +25,7 @@ _ROUNDING = 1e-15
 _STEPS = {Op.LESS, Op.EQUAL, Op.FLOOR, Op.MODULO}
 
 
-class Space(NamedTuple):
+class InputSpace(NamedTuple):
     pool: Floats  # [point, coordinate]: points drawn widely
     domains: Sequence[Domain | None]  # None for a coordinate that is only ever as in the pool
     values: Callable[[Floats], Values]  # of the variables, at some points
@@ -49,7 +49,11 @@ def moderated(theta: Floats, domains: Sequence[Domain]) -> Floats:
 
 
 def witnesses(
-    paths: Sequence[Path], asked: Iterable[tuple[Fork, ...]], space: Space, least: int, most: int
+    paths: Sequence[Path],
+    asked: Iterable[tuple[Fork, ...]],
+    space: InputSpace,
+    least: int,
+    most: int,
 ) -> Floats:
     """Points that take the paths, and each side of the last of the comparisons in `asked`."""
     goals = [path.forks for path in paths]

@@ -178,7 +178,7 @@ class _Deferred(Symbol):
         return self._work_out()
 
 
-class _Linear(Symbol):
+class _WeightedCounts(Symbol):
     """Counts with weights, kept as they were added up until it is known how many there are."""
 
     world: TracedWorld
@@ -201,13 +201,13 @@ class _Linear(Symbol):
 
 def _using(op: Op, args: tuple[Any, ...]) -> Symbol:
     """An operation, whose counts take their slots in the order in which the author used them."""
-    few = [x for x in args if isinstance(x, _Linear) and x.terms <= _HANDFUL]
+    few = [x for x in args if isinstance(x, _WeightedCounts) and x.terms <= _HANDFUL]
     for each in sorted(few, key=lambda each: each.made):
         each.form  # noqa: B018
     return operation(op, args)
 
 
-class Count(_Linear):
+class Count(_WeightedCounts):
     """A sum of counts. It takes a slot only when used, so that adding counts makes one feature."""
 
     terms, holds = 1, COUNTS
@@ -225,7 +225,7 @@ class Count(_Linear):
     __radd__ = __add__  # type: ignore[assignment]
 
 
-class _Combination(_Linear):
+class _Combination(_WeightedCounts):
     def __init__(self, world: TracedWorld, op: Op, args: tuple[Any, Any], terms: int) -> None:
         self.world, self.op, self.args, self.terms = world, op, args, terms
         self.holds = elementwise.holds(args[0]) | elementwise.holds(args[1])
@@ -264,7 +264,7 @@ class _Combination(_Linear):
                 elif part.op is Op.SUBTRACT:
                     stack += [(b, ((Op.MULTIPLY, -1.0), *factors)), (a, factors)]
                 else:
-                    a, b = (a, b) if isinstance(a, _Linear) else (b, a)
+                    a, b = (a, b) if isinstance(a, _WeightedCounts) else (b, a)
                     stack.append((a, ((part.op, b), *factors)))
                 continue
             value = part

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from abmda._builtin.cat_mouse import CatMouse
-from abmda._polyhedron.constraints import Row, build_polyhedron
+from abmda._polyhedron.constraints import ConstraintKind, build_polyhedron
 from abmda._polyhedron.reachability import reach
 from abmda._problem.compile import compile_problem
 from abmda._problem.density import log_density
@@ -49,9 +49,11 @@ def test_cat_mouse_has_the_constraints_of_the_paper():
             ({(t, 1, 0): 1, (t, 1, 1): 1, (t, 3, 1): 2}, -np.inf, 2),
         ]
     ]
-    found = written_out(polyhedron, Row.SUPPORT)
+    found = written_out(polyhedron, ConstraintKind.SUPPORT)
     assert len(found) == len(expected) and all(row in found for row in expected)
-    assert written_out(polyhedron, Row.OBSERVATION) == [({(1, 0, 0): 1, (1, 0, 1): 1}, 1, 1)]
+    assert written_out(polyhedron, ConstraintKind.OBSERVATION) == [
+        ({(1, 0, 0): 1, (1, 0, 1): 1}, 1, 1)
+    ]
 
 
 @pytest.mark.parametrize("fermionic", [False, True])
@@ -61,7 +63,7 @@ def test_every_possible_trajectory_is_inside(seed, fermionic):
     polyhedron = build_polyhedron(case.problem)
     prior = compile_problem(replace(case.specification, observations=[]))
     unobserved = build_polyhedron(prior)
-    observations, rows = case.problem.observations, polyhedron.kind == Row.OBSERVATION
+    observations, rows = case.problem.observations, polyhedron.kind == ConstraintKind.OBSERVATION
     for _ in range(100):
         trajectory = simulate(prior, NO_THETA, rng)
         assert unobserved.contains(trajectory)

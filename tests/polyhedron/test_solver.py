@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from abmda._polyhedron.program import ALWAYS, Program, Rows
+from abmda._polyhedron.program import ALWAYS, Inequalities, Program
 from abmda._polyhedron.propagation import tightened
 from abmda._polyhedron.reduction import Reduced, reduce
 from abmda._polyhedron.solver import Answer, OutOfTimeError, Solver
@@ -19,7 +19,7 @@ WIDTH = 4
 
 
 def program_of(matrix, lower, upper, high, condition=ALWAYS):
-    rows = Rows.of(sparse.csr_array(np.array(matrix)), lower, upper, condition=condition)
+    rows = Inequalities.of(sparse.csr_array(np.array(matrix)), lower, upper, condition=condition)
     zeros = np.zeros(len(high))
     return Program(rows, zeros, np.array(high, float), zeros, zeros == 0)
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 from abmda import Beta, Model, Uniform
 from abmda._problem.compile import compile_problem
-from abmda._samplers.basis.guided.tuning import Move, Schedule
+from abmda._samplers.basis.guided.tuning import Move, MoveSchedule
 from abmda._samplers.basis.sampler import BasisSampler
 from tests.oracles import Exact
 from tests.random_models import specify
@@ -24,7 +24,7 @@ def guided_sampler(problem):
 
 
 def keep_to(monkeypatch, moves):
-    monkeypatch.setattr(Schedule, "choose", lambda _, rng: Move(rng.choice(MOVES[moves])))
+    monkeypatch.setattr(MoveSchedule, "choose", lambda _, rng: Move(rng.choice(MOVES[moves])))
 
 
 class Herd(Model):

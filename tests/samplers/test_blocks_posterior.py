@@ -44,7 +44,7 @@ def test_it_fails_if_the_chances_of_other_blocks_are_left_out(hazard):
 def with_near_scans(monkeypatch):
     """Small problems would have none. Here a whole scan comes in one sweep of three."""
     monkeypatch.setattr(walker, "_LEAST_WORK", 0)
-    monkeypatch.setattr(schedule.Schedule, "tune", lambda self: setattr(self, "period", 3))
+    monkeypatch.setattr(schedule.ScanSchedule, "tune", lambda self: setattr(self, "period", 3))
 
 
 @pytest.mark.parametrize("seed", range(0, 24, 2))

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from abmda._samplers.basis.guided import moves
-from abmda._samplers.basis.guided.fitting import Fit
+from abmda._samplers.basis.guided.fitting import FittedGuide
 from abmda._samplers.basis.guided.moves import GuidedMoves
 from abmda._samplers.basis.guided.stages import lay_out
-from abmda._samplers.basis.guided.tuning import Schedule
+from abmda._samplers.basis.guided.tuning import MoveSchedule
 from abmda._samplers.whole import WholeMoves
 from tests.harness import assert_matches, misses, walk
 from tests.random_models import random_case
@@ -112,7 +112,7 @@ def test_a_filter_that_lets_go_of_the_trajectory_is_found_out(monkeypatch):
     keep_to(monkeypatch, "particles")
     run = moves.run_particles
     monkeypatch.setattr(moves, "run_particles", lambda *given: run(*given[:-1], False))
-    monkeypatch.setattr(Schedule, "particles", 2)
+    monkeypatch.setattr(MoveSchedule, "particles", 2)
     case = scenario("a sharp noisy reading")
     found = misses(walk(guided_sampler(case.problem), case.problem, sweeps=2000), case.exact)
     assert ", not " in "".join(found)
@@ -120,7 +120,7 @@ def test_a_filter_that_lets_go_of_the_trajectory_is_found_out(monkeypatch):
 
 def test_where_no_guide_can_be_fitted_the_answer_stands_and_the_run_says_so(monkeypatch):
     keep_to(monkeypatch, "particles")
-    fit = Fit.fit
+    fit = FittedGuide.fit
 
     def fail_above(self, anchor, theta, **options):
         has_fitted = fit(self, anchor, theta, **options)
@@ -128,7 +128,7 @@ def test_where_no_guide_can_be_fitted_the_answer_stands_and_the_run_says_so(monk
             self._unguide()
         return has_fitted and theta[0] <= 0.6
 
-    monkeypatch.setattr(Fit, "fit", fail_above)
+    monkeypatch.setattr(FittedGuide, "fit", fail_above)
     problem, exact = breeders()
     chain = new_chain(problem, "guided")
     assert not misses(draws_of(chain, 1500), exact)

@@ -16,7 +16,7 @@ from abmda._samplers import chain as chain_module
 from abmda._samplers.basis import sampler as basis
 from abmda._samplers.basis.walker import BasisWalker
 from abmda._samplers.chain import Phase
-from abmda._samplers.lineage.search import Search
+from abmda._samplers.lineage.search import CoolingSearch
 from abmda._samplers.parameters import marginal
 from abmda._samplers.survey import missed_region
 from tests.random_models import random_case, specify
@@ -133,7 +133,11 @@ def noisy_grid():
 
 @pytest.fixture
 def no_search(monkeypatch):
-    for owner, name in ((solver, "find_start"), (Search, "begin"), (BasisWalker, "_review_search")):
+    for owner, name in (
+        (solver, "find_start"),
+        (CoolingSearch, "begin"),
+        (BasisWalker, "_review_search"),
+    ):
         monkeypatch.setattr(owner, name, lambda *given, **_: pytest.fail("it searched"))
 
 

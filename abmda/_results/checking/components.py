@@ -13,7 +13,7 @@ from abmda._results.checking.observed import MOST_ROWS
 _FEWEST_COMPONENTS = 3  # with fewer, too little is left once one is left out
 
 
-class Components:
+class ObservedComponents:
     """Those that were observed, in the order of their first rows: all, or `MOST_ROWS` at random."""
 
     def __init__(self, problem: Problem, of_state: Ints | None) -> None:

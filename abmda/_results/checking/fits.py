@@ -9,7 +9,7 @@ import xarray as xr
 from abmda._jit import Floats, Ints
 
 
-class Fit(NamedTuple):
+class PredictiveFit(NamedTuple):
     entry: int
     t: Ints  # [row]
     observed: Floats  # [row]
@@ -21,14 +21,16 @@ class Fit(NamedTuple):
         return int(((low <= self.observed) & (self.observed <= high)).sum())
 
 
-def fits(groups: Mapping[str, xr.Dataset], name: str = "posterior_predictive") -> list[Fit]:
+def fits(
+    groups: Mapping[str, xr.Dataset], name: str = "posterior_predictive"
+) -> list[PredictiveFit]:
     """A filter has the group `predicted` instead, and so has a result of the first release."""
     found = []
     for entry, t, observed, predicted in _tables(groups, name):
         for index in np.unique(entry).tolist():
             mine = entry == index
             drawn = predicted[mine][:, np.isfinite(predicted[mine]).all(axis=0)].astype(float)
-            found.append(Fit(index, t[mine], observed[mine].astype(float), drawn))
+            found.append(PredictiveFit(index, t[mine], observed[mine].astype(float), drawn))
     return sorted(found, key=lambda fit: fit.entry)
 
 

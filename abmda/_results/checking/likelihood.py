@@ -15,13 +15,13 @@ from abmda._problem.arrays import Kinds, Tables, Tape
 from abmda._problem.joint import log_readings
 from abmda._problem.problem import Problem
 from abmda._problem.tables import run_term
-from abmda._results.checking.components import Components
+from abmda._results.checking.components import ObservedComponents
 from abmda._results.checking.observed import CountDraws, ObservedRows
 from abmda._results.checking.predictive import Predictor
 from abmda._results.groups import DRAW_DIMENSIONS, coordinate
 
 
-def components_group(components: Components, draws: Ints, evidence: Floats) -> xr.Dataset:
+def components_group(components: ObservedComponents, draws: Ints, evidence: Floats) -> xr.Dataset:
     """`evidence` is [chain, draw, chosen component]."""
     labels = {"chain": np.arange(len(evidence)), "draw": draws}
     labels["component"] = coordinate(components.names())

@@ -6,7 +6,7 @@ import numpy as np
 
 from abmda._jit import Floats
 from abmda._problem.problem import Problem
-from abmda._results.checking.components import Components
+from abmda._results.checking.components import ObservedComponents
 from abmda._results.checking.observed import ObservedRows
 from abmda._samplers.chain import Chain
 from abmda._samplers.interface import Sampler
@@ -20,7 +20,7 @@ class Recorder:
 
     def __init__(self, problem: Problem, sampler: Sampler) -> None:
         of_state = sampler.independent_components() if isinstance(sampler, SummingSampler) else None
-        self.rows, self.components = ObservedRows(problem), Components(problem, of_state)
+        self.rows, self.components = ObservedRows(problem), ObservedComponents(problem, of_state)
         parts = (1, len(problem.parameters), len(self.rows.terms), len(self.components.chosen))
         *self._cuts, self.width = np.cumsum(parts).tolist()
         self.most = int(np.clip(_MOST_NUMBERS // self.width, *_DRAWS))

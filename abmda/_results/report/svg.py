@@ -20,7 +20,7 @@ _FINE = 4  # marks are drawn in whole quarters of a pixel, which keeps their pat
 _LETTER = 6.2  # the width of one, in pixels
 
 
-class _Scale(NamedTuple):
+class _PlotAxis(NamedTuple):
     low: float
     high: float
     start: int
@@ -50,14 +50,14 @@ def draw(chart: Chart) -> Markup:
     return whole.format(_WIDTH, _HEIGHT, chart.title, Markup().join(parts))
 
 
-def _scale(values: NDArray[np.float64], start: int, end: int, margin: float) -> _Scale:
+def _scale(values: NDArray[np.float64], start: int, end: int, margin: float) -> _PlotAxis:
     low, high = values.min(), values.max()
     size = max(abs(low), abs(high))
     room = margin * (high - low) if high - low > 1e-9 * size else max(size / 10, 1)
-    return _Scale(low - room, high + room, start, end)
+    return _PlotAxis(low - room, high + room, start, end)
 
 
-def _y_axis(chart: Chart, up: _Scale) -> list[Markup]:
+def _y_axis(chart: Chart, up: _PlotAxis) -> list[Markup]:
     tick = Markup(
         '<path class="rule" d="M{0} {1:.1f}H{2}"/><text class="y" x="{3}" y="{1:.1f}">{4}</text>'
     )
@@ -67,7 +67,7 @@ def _y_axis(chart: Chart, up: _Scale) -> list[Markup]:
     return [*parts, label.format((_TOP + _BOTTOM) // 2, printable(chart.y_label))]
 
 
-def _x_axis(chart: Chart, across: _Scale) -> list[Markup]:
+def _x_axis(chart: Chart, across: _PlotAxis) -> list[Markup]:
     letters, x_label = (_RIGHT - _LEFT) / _LETTER, chart.x_label
     if chart.dates:
         ticks, x_label = date_ticks(chart.dates, across.low, across.high, letters)
@@ -88,7 +88,7 @@ def _x_axis(chart: Chart, across: _Scale) -> list[Markup]:
     return [*parts, label.format((_LEFT + _RIGHT) // 2, _HEIGHT - 4, printable(x_label))]
 
 
-def _path(mark: Mark, across: _Scale, up: _Scale) -> Markup:
+def _path(mark: Mark, across: _PlotAxis, up: _PlotAxis) -> Markup:
     x, y, top = mark.points()
     if not len(x):
         return Markup()

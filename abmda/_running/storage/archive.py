@@ -5,9 +5,8 @@ version of its `format`, the writer's own `facts`, and the names of its `arrays`
 """
 
 import json
-import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
+from abmda._atomic import replacing
 from abmda._errors import InputError, RunError
 from abmda._jit.cache import SOURCE
 
@@ -48,17 +48,8 @@ def write_arrays(
     members: dict[str, Any] = {name: np.asarray(each) for name, each in arrays.items()}
     if "header" in members or any(each.dtype.hasobject for each in members.values()):
         raise TypeError("arrays may not hold objects, and none may be named 'header'")
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with writing(path):
-            with partial.open("wb") as file:
-                np.savez(file, header=np.frombuffer(header, np.uint8), **members)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
+    with writing(path), replacing(path) as file:
+        np.savez(file, header=np.frombuffer(header, np.uint8), **members)
 
 
 def read_arrays(path: Path, kind: str, version: int) -> Stored:

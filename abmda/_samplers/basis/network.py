@@ -13,7 +13,7 @@ from scipy import sparse
 
 from abmda._jit import Flags, Ints
 from abmda._polyhedron.basis import sparse_basis
-from abmda._polyhedron.constraints import Columns, Polyhedron, Row, build_polyhedron
+from abmda._polyhedron.constraints import Columns, ConstraintKind, Polyhedron, build_polyhedron
 from abmda._polyhedron.supports import ragged_items
 from abmda._problem.arrays import UNBOUNDED
 from abmda._problem.chances import member_kinds
@@ -24,7 +24,7 @@ from abmda._problem.sums import owners, starts
 IN, OUT = 0, 1  # a port is `2 * node + side`
 
 
-class Network(NamedTuple):
+class FlowNetwork(NamedTuple):
     """All integer arrays are int32. The count of a node is number `edges + node`."""
 
     events: int  # the edges that are events come first
@@ -63,11 +63,11 @@ class Moves(NamedTuple):
     row_value: Ints
 
 
-def build_network(problem: Problem) -> tuple[Columns, Network, Moves]:
+def build_network(problem: Problem) -> tuple[Columns, FlowNetwork, Moves]:
     polyhedron = build_polyhedron(problem, within=~_seen_empty(problem))
     columns = polyhedron.columns
     observed, sums, membership = _observed_counts(columns)
-    rows = np.isin(polyhedron.kind, (Row.CONTINUITY, Row.SUPPORT))
+    rows = np.isin(polyhedron.kind, (ConstraintKind.CONTINUITY, ConstraintKind.SUPPORT))
     identity = sparse.eye_array(columns.size, dtype=np.int64, format="csr")
     arriving = sparse.vstack([columns.arriving, columns.injected()], "csr")
     matrix = sparse.vstack([identity, arriving, sums, polyhedron.matrix[rows]], "csr", np.int64)
@@ -83,7 +83,7 @@ def build_network(problem: Problem) -> tuple[Columns, Network, Moves]:
     ports = sparse.csr_array((np.ones_like(end_port), end_port, end_start), (edges, 2 * nodes))
     ports = ports.tocsc()
     term_start, term_kind = _terms(columns, observed, sources, size)
-    network = Network(
+    network = FlowNetwork(
         events,
         edges,
         cells,

@@ -8,18 +8,18 @@ import numpy as np
 from abmda._jit import Flags, Floats, Ints
 from abmda._problem.arrays import Dynamics, Kinds, Tables, Tape
 from abmda._problem.problem import Problem
-from abmda._samplers.basis.network import Moves, Network
+from abmda._samplers.basis.network import FlowNetwork, Moves
 
 LONGEST_ROUTE = 2000  # steps of one compound move
 
 if TYPE_CHECKING:
 
     @dataclass_transform()
-    class Scratch:
+    class Mutable:
         """A named tuple whose numbers kernels assign to, through a reference."""
 
 else:
-    Scratch = NamedTuple
+    Mutable = NamedTuple
 
 
 class Guides(NamedTuple):
@@ -31,7 +31,7 @@ class Guides(NamedTuple):
     curvature: Floats  # float32 [count]: minus its log factor's second difference at the mean
 
 
-class Edit(Scratch):
+class Edit(Mutable):
     """A change of the counts that may yet be undone, and what it does to the density."""
 
     change: Ints  # [count]
@@ -51,7 +51,7 @@ class Edit(Scratch):
     invalid_cell: int = 0
 
 
-class Route(Scratch):
+class Route(Mutable):
     """A compound move as it is built: the loose ends that wait, and the steps taken."""
 
     loose: Ints  # [port]: the change in its edges that its node has yet to answer
@@ -78,7 +78,7 @@ class Counter(IntEnum):
 
 
 class Walk(NamedTuple):
-    network: Network
+    network: FlowNetwork
     moves: Moves
     guides: Guides
     edit: Edit
@@ -103,7 +103,9 @@ class Walk(NamedTuple):
     pull: float = 0.0  # in the search for a start: toward the counts that are out of bounds
 
 
-def new_walk(problem: Problem, network: Network, moves: Moves, theta: Floats, stream: Ints) -> Walk:
+def new_walk(
+    problem: Problem, network: FlowNetwork, moves: Moves, theta: Floats, stream: Ints
+) -> Walk:
     size, cells, proposals = len(network.low), network.cells, 2 * len(moves.free)
     counts = np.zeros(size + problem.steps * problem.features, np.int32)
     most_ends = int(np.diff(network.end_start).max(initial=1))

@@ -37,7 +37,7 @@ _IDLE_ROUNDS = 16
 
 
 @dataclass
-class _Progress:
+class _SweepState:
     placed: bool = False  # the counts are a trajectory's, feasible or not
     guided: bool = False
     sweeps: int = 0  # since the last tuning
@@ -55,7 +55,7 @@ class BasisWalker:
     ) -> None:
         self._problem, self._walk, self._rates = problem, walk, rates
         self._events, self._sites = events, sites
-        self._tuning, self._progress = first_tuning(walk), _Progress()
+        self._tuning, self._progress = first_tuning(walk), _SweepState()
         self._edges = walk.counts[: walk.network.edges]
         self._anchor = self._edges.copy()  # the edges before the moves that are under way
         self._trajectory, self._is_written = problem.empty_trajectory(), False
@@ -98,7 +98,7 @@ class BasisWalker:
         )
         network = self._walk.network
         self._stand_at(edges.clip(network.low[: network.edges], network.high[: network.edges]))
-        self._progress = _Progress(True, self._progress.guided, self._progress.sweeps)
+        self._progress = _SweepState(True, self._progress.guided, self._progress.sweeps)
 
     def advance(self) -> bool:
         tuning, progress = self._tuning, self._progress
@@ -125,7 +125,7 @@ class BasisWalker:
             return False
         if informed:
             tuning.route_jumps += squared_jump(self._anchor, self._edges)
-        self._progress = _Progress(True, True, progress.sweeps + 1)
+        self._progress = _SweepState(True, True, progress.sweeps + 1)
         return True
 
     def set_theta(self, theta: Floats) -> None:
@@ -181,7 +181,7 @@ class BasisWalker:
             array[:] = state[name]
         self.adopt(state)
         self._invalid.restore(state)
-        self._progress = _from_numbers(_Progress, state["progress"])
+        self._progress = _from_numbers(_SweepState, state["progress"])
         self.set_theta(np.array(state["theta"]))
         self._stand_at(state["edges"])
         self._long_steps = LongSteps(self._walk)

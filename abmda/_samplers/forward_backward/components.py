@@ -16,7 +16,7 @@ from abmda._samplers.forward_backward.nodes import most_agents, nodes_of
 _MOST_STATES = 8
 
 
-class Laws(NamedTuple):
+class ComponentLaws(NamedTuple):
     """The distinct timesteps of a component. States are local, and -1 pads. All are int32."""
 
     program: Ints  # [law, state]
@@ -39,7 +39,7 @@ class Components(NamedTuple):
     sums: Ints  # [distinct sum, node]: its value
 
 
-def split(problem: Problem) -> tuple[Components, Laws]:
+def split(problem: Problem) -> tuple[Components, ComponentLaws]:
     """Raises InputError, with the reason, if the problem has no such form."""
     _check_form(problem)
     component = _label(problem)
@@ -139,7 +139,7 @@ def _possible(problem: Problem) -> np.ndarray:
     return found
 
 
-def _laws(problem: Problem, state: Ints, local: Ints) -> tuple[Laws, Ints]:
+def _laws(problem: Problem, state: Ints, local: Ints) -> tuple[ComponentLaws, Ints]:
     """Components that differ only in their labels share a law, and so a transition matrix."""
     dynamics, states, width = problem.dynamics, problem.states, state.shape[1]
     # Row -1 of each array is for the padding.
@@ -157,9 +157,9 @@ def _laws(problem: Problem, state: Ints, local: Ints) -> tuple[Laws, Ints]:
 
     if not problem.steps:  # one law of padding alone, so that no array is empty
         none = np.full((1, width), -1, np.int32)
-        return Laws(none, *(each[none].astype(np.int32) for each in (reads, results))), np.full(
-            len(state), -1
-        )
+        return ComponentLaws(
+            none, *(each[none].astype(np.int32) for each in (reads, results))
+        ), np.full(len(state), -1)
 
     wiring = np.hstack([each[state].reshape(len(state), -1) for each in (results, reads)])
     wired = np.unique(wiring, axis=0, return_inverse=True)[1].ravel()
@@ -170,7 +170,7 @@ def _laws(problem: Problem, state: Ints, local: Ints) -> tuple[Laws, Ints]:
     of_example = state[example // problem.steps]
     arrays = (program[example], reads[of_example], results[of_example])
     law = np.pad(law.reshape(len(state), -1), ((0, 0), (0, 1)), constant_values=-1).ravel()
-    return Laws(*(np.ascontiguousarray(each, np.int32) for each in arrays)), law
+    return ComponentLaws(*(np.ascontiguousarray(each, np.int32) for each in arrays)), law
 
 
 def _most_possible(arriving: np.ndarray, most_results: Ints, law: Ints) -> Ints:

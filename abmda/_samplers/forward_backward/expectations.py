@@ -10,7 +10,7 @@ import numpy as np
 
 from abmda._jit import Floats, kernel
 from abmda._problem.problem import Problem
-from abmda._samplers.forward_backward.components import Components, Laws
+from abmda._samplers.forward_backward.components import ComponentLaws, Components
 from abmda._samplers.forward_backward.nodes import Nodes
 from abmda._samplers.forward_backward.passes import Messages, _inject
 from abmda._samplers.forward_backward.terms import Terms
@@ -22,7 +22,7 @@ _RARE = 1e-5  # a row with a smaller mean count is left out
 
 def expected_tally(
     problem: Problem,
-    laws: Laws,
+    laws: ComponentLaws,
     components: Components,
     nodes: Nodes,
     transitions: Transitions,
@@ -101,7 +101,7 @@ def _pass_back(
 
 @kernel
 def _count_actions(
-    laws: Laws,
+    laws: ComponentLaws,
     nodes: Nodes,
     transitions: Transitions,
     of_matrix: Floats,

@@ -7,7 +7,7 @@ import numpy as np
 
 from abmda._jit import Flags, Floats, Ints, inline_kernel, kernel
 from abmda._problem.arrays import Trajectory
-from abmda._samplers.forward_backward.components import Components, Laws
+from abmda._samplers.forward_backward.components import ComponentLaws, Components
 from abmda._samplers.forward_backward.nodes import Nodes
 from abmda._samplers.forward_backward.terms import Terms
 from abmda._samplers.forward_backward.transitions import Transitions, draw_events
@@ -165,7 +165,7 @@ def _observe(components: Components, terms: Terms, stage: int, result: Floats, s
 @kernel
 def draw_backward(
     components: Components,
-    laws: Laws,
+    laws: ComponentLaws,
     nodes: Nodes,
     transitions: Transitions,
     terms: Terms,

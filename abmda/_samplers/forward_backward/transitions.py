@@ -7,7 +7,7 @@ import numpy as np
 from abmda._jit import Flags, Floats, Ints, inline_kernel, kernel
 from abmda._problem.arrays import Tape
 from abmda._problem.tables import run_timestep
-from abmda._samplers.forward_backward.components import Laws
+from abmda._samplers.forward_backward.components import ComponentLaws
 from abmda._samplers.forward_backward.nodes import Nodes
 from abmda._samplers.stream import uniform
 
@@ -23,7 +23,7 @@ class Transitions(NamedTuple):
     registers: Floats
 
 
-def new_transitions(tape: Tape, laws: Laws, needed: Ints, cap: int) -> Transitions:
+def new_transitions(tape: Tape, laws: ComponentLaws, needed: Ints, cap: int) -> Transitions:
     count, states, actions, _ = laws.results.shape
     size = needed.max()
     others = np.hstack(
@@ -43,7 +43,7 @@ def new_transitions(tape: Tape, laws: Laws, needed: Ints, cap: int) -> Transitio
 
 @kernel
 def fill_transitions(
-    tape: Tape, laws: Laws, nodes: Nodes, transitions: Transitions, theta: Floats
+    tape: Tape, laws: ComponentLaws, nodes: Nodes, transitions: Transitions, theta: Floats
 ) -> None:
     for law, size in enumerate(transitions.needed):
         matrix, interacts = transitions.matrix[law], False
@@ -66,7 +66,7 @@ def fill_transitions(
 @inline_kernel
 def _fill_probabilities(
     tape: Tape,
-    laws: Laws,
+    laws: ComponentLaws,
     nodes: Nodes,
     transitions: Transitions,
     theta: Floats,
@@ -110,7 +110,7 @@ def _add_agent(
 
 @kernel
 def _add_agents(
-    laws: Laws, nodes: Nodes, transitions: Transitions, law: int, node: int, size: int
+    laws: ComponentLaws, nodes: Nodes, transitions: Transitions, law: int, node: int, size: int
 ) -> int:
     """Put in `partial[k]` the law of what the node's first k agents leave. Returns their number."""
     partial, k = transitions.partial, 0
@@ -126,7 +126,7 @@ def _add_agents(
 
 @kernel
 def draw_events(
-    laws: Laws,
+    laws: ComponentLaws,
     nodes: Nodes,
     transitions: Transitions,
     law: int,

@@ -10,7 +10,7 @@ from abmda._problem.chances import member_kinds
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
 from abmda._samplers.lineage import records
-from abmda._samplers.lineage.records import NONE, Layout, Records
+from abmda._samplers.lineage.records import NONE, ForestLayout, Records
 from abmda._samplers.lineage.windows import plan_windows
 
 MOST_NODES = 2**24
@@ -20,7 +20,7 @@ _MOST_INDEX = 2**31 - 2
 class Blank(NamedTuple):
     """The layout, and the records of an empty forest, which each walker copies."""
 
-    layout: Layout
+    layout: ForestLayout
     factors: Records
     sites: Records
     groups: Records
@@ -43,7 +43,7 @@ def lay_out(problem: Problem, moves: int) -> Blank:
     windows, margin = plan_windows(problem, sites["cell"][groups["first_site"][-2] :])
     windows["first_site"] += groups["first_site"][-2]
     link_cells = owners(first_link)
-    layout = Layout(
+    layout = ForestLayout(
         steps=int(problem.steps),
         state_count=states,
         action_count=actions,

@@ -82,7 +82,7 @@ WAY = _record(float64="weight", int32="kind target")
 NOW = _record(
     float64="ratio log_ratio",  # the weight of the move so far is ratio * exp(log_ratio)
     int64="violations violations_before invalid nodes used vacant crowds vacant_crowd lowest "
-    "highest spine orphans old new ways work rounds_done rounds_astray work_astray",
+    "highest spine orphans old new ways work rounds_done infeasible_rounds infeasible_work",
 )
 # `opening` is the chance that a step of the worms tries to detach. `tight` counts the tight lines.
 # With traits, `anew` is the chance that a subtree acts anew, and each root has so many `redraws`.
@@ -114,7 +114,7 @@ BIN = _record(float64="low before density")
 TRAITS_NOW = _record(int64="trail guest guest_state orphaned rooted anew_from suspect")
 
 
-class Layout(NamedTuple):
+class ForestLayout(NamedTuple):
     """The problem, rearranged so that a move touches little memory."""
 
     steps: int
@@ -197,7 +197,7 @@ class ForestTraits(NamedTuple):
 class Forest(NamedTuple):
     """One walker's state. Kernels take a reference to it, named `f`."""
 
-    layout: Layout
+    layout: ForestLayout
     capacity: int  # nodes
     now: Records
     tuning: Records

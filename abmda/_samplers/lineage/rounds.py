@@ -37,10 +37,10 @@ def run_rounds(forest: Forest, feasible_rounds: int, most_work: int) -> bool:
         began = now.work
         _round(f)
         if now.orphans or now.violations:
-            now.rounds_astray += 1
-            now.work_astray += now.work - began
+            now.infeasible_rounds += 1
+            now.infeasible_work += now.work - began
         else:
-            now.rounds_astray = now.work_astray = 0
+            now.infeasible_rounds = now.infeasible_work = 0
             now.rounds_done += 1
     now.rounds_done = 0
     return True

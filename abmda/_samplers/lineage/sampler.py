@@ -16,7 +16,7 @@ from abmda._samplers.lineage.layout import lay_out
 from abmda._samplers.lineage.messages import pass_messages
 from abmda._samplers.lineage.records import ALL_MOVES, NONE
 from abmda._samplers.lineage.rounds import HEADROOM, recount_violations, run_rounds
-from abmda._samplers.lineage.search import Search
+from abmda._samplers.lineage.search import CoolingSearch
 from abmda._samplers.lineage.snapshot import Snapshot
 from abmda._samplers.parameters.alternation import Alternation
 from abmda._samplers.parameters.tally import Tally
@@ -56,7 +56,7 @@ class LineageWalker:
         self._problem = problem = sampler.problem
         first_tuning, stream = sampler.first_tuning, new_stream(rng)
         self.forest = storage.new_forest(problem, sampler.blank, theta, first_tuning, stream)
-        self._search, self._last = Search(), Snapshot(problem)
+        self._search, self._last = CoolingSearch(), Snapshot(problem)
         self._progress = records.one(records.PROGRESS)
         self._invalid = InvalidProbabilities(without_traits(problem))
         self.work_done = 0
@@ -89,7 +89,7 @@ class LineageWalker:
             return True
         if tuning.is_lost(self.forest):
             progress.lost, progress.lost_in_sweep = progress.lost + 1, progress.lost_in_sweep + 1
-            tuning.rein_in(self.forest, int(progress.lost_in_sweep))
+            tuning.cool(self.forest, int(progress.lost_in_sweep))
             self.load(self._last.trajectory)
         return False
 

@@ -11,7 +11,7 @@ _STALLED_ROUNDS, _STALLED_WORK = 150, 200_000
 _HEATS = (1, 10, 100)  # what ε and δ are multiplied by, at first and after each stall
 
 
-class Search:
+class CoolingSearch:
     def __init__(self) -> None:
         self._progress, self._tuning = records.one(records.SEARCH), records.one(records.TUNING)
 

@@ -12,7 +12,7 @@ from abmda._problem.sums import owners, starts
 from abmda._samplers.interface import State
 from abmda._samplers.lineage import records, trait_storage
 from abmda._samplers.lineage.layout import MOST_NODES, Blank, too_many_agents
-from abmda._samplers.lineage.records import NONE, Forest, Layout, Records
+from abmda._samplers.lineage.records import NONE, Forest, ForestLayout, Records
 
 _LEAST_CAPACITY = 4096
 _SAVED = (
@@ -72,7 +72,9 @@ def _longest(start: Ints) -> int:
     return int(np.diff(start).max(initial=0))
 
 
-def _node_arrays(layout: Layout, groups: Records, traits: Any, capacity: int) -> dict[str, Any]:
+def _node_arrays(
+    layout: ForestLayout, groups: Records, traits: Any, capacity: int
+) -> dict[str, Any]:
     entries = capacity + _longest(layout.first_result) + 2
     ways = capacity + _longest(layout.states["first_origin"]) + _longest(layout.first_cell_site) + 1
     return {

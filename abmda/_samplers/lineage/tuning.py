@@ -8,7 +8,7 @@ from abmda._jit import Ints
 from abmda._samplers.adapting import adapted, adapted_count
 from abmda._samplers.lineage import records
 from abmda._samplers.lineage.layout import Blank
-from abmda._samplers.lineage.records import Forest, Layout, Records
+from abmda._samplers.lineage.records import Forest, ForestLayout, Records
 from abmda._samplers.lineage.trait_storage import forget_probabilities
 from abmda._samplers.lineage.worm import DIRECTED
 
@@ -55,7 +55,7 @@ def caution(forest: Forest) -> float:
     return 0.03 if forest.traits else 1.0
 
 
-def _guess_spine(layout: Layout, pins: Ints) -> float:
+def _guess_spine(layout: ForestLayout, pins: Ints) -> float:
     return float(1 + pins.sum() * min(layout.steps + 1, 5))
 
 
@@ -72,10 +72,12 @@ def set_delta(forest: Forest, delta: float) -> None:
 def is_lost(forest: Forest) -> bool:
     """Has the chain been infeasible for so long that it may never return?"""
     now, patience = forest.now, forest.tuning.patience
-    return bool(now.rounds_astray >= patience and now.work_astray >= _ROUND_OF_PATIENCE * patience)
+    return bool(
+        now.infeasible_rounds >= patience and now.infeasible_work >= _ROUND_OF_PATIENCE * patience
+    )
 
 
-def rein_in(forest: Forest, times: int) -> None:
+def cool(forest: Forest, times: int) -> None:
     """After the chain was lost so many times in one sweep. Patience grows, so that this ends."""
     cut = 0.5 ** (2 ** min(times - 1, 8))
     if forest.now.orphans:
@@ -134,7 +136,7 @@ def _adapt_worms(forest: Forest, spine: float, held: float) -> None:
     _share_worm_steps(tuning, layout, detachings / tuning.opening)
 
 
-def _share_worm_steps(tuning: Records, layout: Layout, steps: float) -> None:
+def _share_worm_steps(tuning: Records, layout: ForestLayout, steps: float) -> None:
     """`steps` go with each pass over the trees. Windows, which overlap, take most of them."""
     if layout.window_count == 1:
         tuning.passes, tuning.worm_steps = 1, adapted_count(tuning.worm_steps, steps)

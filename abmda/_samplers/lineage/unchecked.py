@@ -64,6 +64,9 @@ def _item(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[A
     """The type and the address of `array[index]`."""
     array = signature.args[0].target
     field = context.data_model_manager[array].get_field_position("data")
+    if context.enable_boundscheck:  # as the tests ask, by NUMBA_BOUNDSCHECK
+        size = context.make_array(array)(context, builder, builder.load(arguments[0])).nitems
+        cgutils.do_boundscheck(context, builder, arguments[1], size)
     data = _load_constant(builder, cgutils.gep_inbounds(builder, arguments[0], 0, field))
     return array.dtype, builder.gep(data, [arguments[1]], inbounds=True)
 

@@ -18,7 +18,7 @@ _NUDGE = 0.5  # between two gradients, in standard deviations
 _WALL = 2.0  # a point of zero density is taken to lie this far below the centre
 
 
-class Fit(NamedTuple):
+class NewtonStep(NamedTuple):
     root: Floats
     step: Floats  # to the mode of the fitted Gaussian
     change: float  # the largest factor by which a variance grew or shrank
@@ -31,10 +31,10 @@ def stencil(size: int) -> Floats:
     return np.vstack([np.zeros(size), axes, -axes, axes[i] + axes[j]])
 
 
-def fit_gaussian(root: Floats, spacing: float, values: Floats) -> Fit:
+def fit_gaussian(root: Floats, spacing: float, values: Floats) -> NewtonStep:
     """`values` are at `centre + spacing * root @ offset` for each offset of the stencil."""
     if not np.isfinite(values[0]):
-        return Fit(root, np.zeros(len(root)), 1.0)
+        return NewtonStep(root, np.zeros(len(root)), 1.0)
     return _fit(root, *differences(root.shape[1], spacing, values))
 
 
@@ -57,8 +57,8 @@ def axes_by_gradient(axes: Floats, gradient: Callable[[Floats], Floats], point: 
     return _fit(axes.T, np.zeros(len(axes)), curvature).root.T.copy()
 
 
-def _fit(root: Floats, gradient: Floats, curvature: Floats) -> Fit:
+def _fit(root: Floats, gradient: Floats, curvature: Floats) -> NewtonStep:
     sizes, vectors = np.linalg.eigh(curvature)
     sizes = np.abs(sizes).clip(_MOST_GROWTH**-2)
     step = root @ vectors @ (gradient @ vectors / sizes)
-    return Fit(root @ vectors / np.sqrt(sizes), step, max(sizes.max(), 1 / sizes.min()))
+    return NewtonStep(root @ vectors / np.sqrt(sizes), step, max(sizes.max(), 1 / sizes.min()))

@@ -7,7 +7,7 @@ import numpy as np
 
 from abmda._jit import Floats, kernel
 from abmda._problem.derivatives import (
-    Record,
+    Evaluation,
     new_record,
     propagate,
     propagate_weights,
@@ -23,9 +23,9 @@ from abmda._samplers.parameters.tally import Scorer, Tally, new_scorer
 from abmda._samplers.parameters.target import Target
 
 
-class _Scratch(NamedTuple):
-    log: Record
-    inner: Record
+class _GradientScratch(NamedTuple):
+    log: Evaluation
+    inner: Evaluation
     outputs: Floats
     seeds: Floats
     pair: Floats
@@ -36,7 +36,7 @@ class Gradient:
         tapes, width = (problem.tape, priors_of(problem).hierarchy.tape), max(problem.actions, 3)
         records = new_record(*tapes), new_record(problem.tape)
         self._scorer = new_scorer(problem)
-        self._scratch = _Scratch(*records, np.zeros(width), np.zeros(width), np.zeros(2))
+        self._scratch = _GradientScratch(*records, np.zeros(width), np.zeros(width), np.zeros(2))
 
     def __call__(self, target: Target, tally: Tally, free: Floats) -> Floats:
         """Where the density is zero it means nothing, and may not be finite."""
@@ -47,7 +47,12 @@ class Gradient:
 
 @kernel
 def _fill_gradient(
-    target: Target, scorer: Scorer, tally: Tally, free: Floats, scratch: _Scratch, gradient: Floats
+    target: Target,
+    scorer: Scorer,
+    tally: Tally,
+    free: Floats,
+    scratch: _GradientScratch,
+    gradient: Floats,
 ) -> None:
     theta, quadratic = target.theta, target.quadratic
     if not constrain(target.bounds, free, theta) > -math.inf:
@@ -79,7 +84,7 @@ def _slopes(low: float, high: float, u: float) -> tuple[float, float]:
 
 @kernel
 def _add_tally(
-    scorer: Scorer, tally: Tally, theta: Floats, scratch: _Scratch, gradient: Floats
+    scorer: Scorer, tally: Tally, theta: Floats, scratch: _GradientScratch, gradient: Floats
 ) -> None:
     tape, log, inner = scorer.tape, scratch.log, scratch.inner
     outputs, seeds, pair = scratch.outputs, scratch.seeds, scratch.pair
@@ -98,7 +103,7 @@ def _add_tally(
 
 @kernel
 def _add_hierarchy(
-    hierarchy: Hierarchy, theta: Floats, scratch: _Scratch, gradient: Floats
+    hierarchy: Hierarchy, theta: Floats, scratch: _GradientScratch, gradient: Floats
 ) -> None:
     tape, outputs, seeds = hierarchy.tape, scratch.outputs, scratch.seeds
     for at in tape.entry:

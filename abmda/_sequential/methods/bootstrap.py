@@ -59,7 +59,7 @@ class _Batch(NamedTuple):
     seed: list[int]
 
 
-class _Outcome(NamedTuple):
+class _Propagated(NamedTuple):
     particles: Draws
     counts: Ints  # of the factors that are not yet due
     log_likelihood: Floats
@@ -152,7 +152,7 @@ class Bootstrap:
         return chosen, np.zeros(len(chosen))
 
 
-def _simulate(timeline: Timeline, block: _Batch) -> _Outcome:
+def _simulate(timeline: Timeline, block: _Batch) -> _Propagated:
     problem, rng = timeline.problem, np.random.default_rng(block.seed)
     if isinstance(size := block.particles, int):
         theta = np.zeros((size, 0))
@@ -180,7 +180,7 @@ def _simulate(timeline: Timeline, block: _Batch) -> _Outcome:
     terms = np.flatnonzero(np.repeat(block.is_due, np.diff(block.watched.term_start)))
     due = take_terms(block.watched, problem.kinds, terms)
     scores = log_likelihoods(problem, due, counts[:, block.is_due], theta)
-    return _Outcome(
+    return _Propagated(
         draws,
         counts[:, ~block.is_due],
         np.where(faulty, -np.inf, scores.sum(axis=1)),
@@ -190,7 +190,7 @@ def _simulate(timeline: Timeline, block: _Batch) -> _Outcome:
     )
 
 
-def _why(turn: Turn, outcomes: list[_Outcome], terms: Ints, weights: Floats) -> str:
+def _why(turn: Turn, outcomes: list[_Propagated], terms: Ints, weights: Floats) -> str:
     size, problem = len(weights), turn.timeline.problem
     name = "the particle filter" if turn.settings.method == "particle" else "importance sampling"
     if weights.any():

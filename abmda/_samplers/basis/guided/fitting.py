@@ -54,7 +54,7 @@ def restored_anchor(state: State) -> Anchor | None:
     return Anchor(**{name: np.array(each) for name, each in state.items()}) if state else None
 
 
-class Fit:
+class FittedGuide:
     """A guide, and the θ that it was last fitted to."""
 
     def __init__(self, problem: Problem, stages: Stages, vital: Flags) -> None:

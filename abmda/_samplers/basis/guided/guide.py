@@ -14,7 +14,7 @@ SCARCE = 25.0  # agents of the reference, in one cell
 LONGEST_TABLE = 128  # of the values of one choice
 
 
-class Reference(NamedTuple):
+class ReferencePath(NamedTuple):
     """The real-valued path that the guide expects. It need not be continuous."""
 
     layers: Floats
@@ -23,7 +23,7 @@ class Reference(NamedTuple):
     whole: Floats  # those three are views of this
 
 
-class Laws(NamedTuple):
+class EdgeLaws(NamedTuple):
     """The model's own laws at θ, and at the reference where they depend on counts."""
 
     chance: Floats  # [edge]
@@ -51,7 +51,7 @@ class Quadratics(NamedTuple):
     to_come: Floats  # [stage]: the constant that goes with a layer's quadratic
 
 
-class Scratch(NamedTuple):
+class GuideScratch(NamedTuple):
     chance: Floats  # [a source's edge]
     other: Floats
     weight: Floats  # [a stage's edge]
@@ -85,10 +85,10 @@ class Guide(NamedTuple):
     injections: Factors
     observations: Factors
     tables: Tables
-    reference: Reference
-    laws: Laws
+    reference: ReferencePath
+    laws: EdgeLaws
     quadratics: Quadratics
-    scratch: Scratch
+    scratch: GuideScratch
     witness: Floats
     vital: Flags  # [layer's count]: see `extinction`
 
@@ -108,8 +108,8 @@ def new_guide(problem: Problem, stages: Stages, vital: Flags) -> Guide:
         problem.injections,
         problem.observations,
         problem.tables(np.full(len(problem.parameters), np.nan)),
-        Reference(layers, flow, share, whole),
-        Laws(zeros(edges), zeros(stages.slope_start[-1]), zeros(sources), np.ones(sources)),
+        ReferencePath(layers, flow, share, whole),
+        EdgeLaws(zeros(edges), zeros(stages.slope_start[-1]), zeros(sources), np.ones(sources)),
         Quadratics(
             tilt=np.ones(edges),
             gradient=zeros(choices),
@@ -120,7 +120,7 @@ def new_guide(problem: Problem, stages: Stages, vital: Flags) -> Guide:
             reading=zeros((len(stages.reading_place), 2)),
             to_come=zeros(len(stages.time)),
         ),
-        Scratch._make(
+        GuideScratch._make(
             [
                 *map(zeros, [of_source] * 2 + [of_stage] * 2 + [width] * 5 + [width**2] * 3),
                 *zeros((2, LONGEST_TABLE)),

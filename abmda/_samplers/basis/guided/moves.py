@@ -16,11 +16,11 @@ from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 from abmda._samplers.basis.guided.backward import look_back
 from abmda._samplers.basis.guided.extinction import find_vital_cells
-from abmda._samplers.basis.guided.fitting import Anchor, Fit
+from abmda._samplers.basis.guided.fitting import Anchor, FittedGuide
 from abmda._samplers.basis.guided.forward import transport
 from abmda._samplers.basis.guided.guide import Witness
 from abmda._samplers.basis.guided.particles import Cloud, new_cloud, run_particles
-from abmda._samplers.basis.guided.stages import Layout
+from abmda._samplers.basis.guided.stages import GuideLayout
 
 _CALL_WORK = 20_000  # Python's part of a move
 _PASSES_A_FIT = 3
@@ -30,11 +30,11 @@ _TRIES_TO_RECOVER = 3
 class GuidedMoves:
     """Only the anchor and `vital` outlast a sweep. The rest follows, or is drawn anew."""
 
-    def __init__(self, problem: Problem, layout: Layout, rng: np.random.Generator) -> None:
+    def __init__(self, problem: Problem, layout: GuideLayout, rng: np.random.Generator) -> None:
         self._problem, self._layout, self._rng = problem, layout, rng
         stages = layout.stages
         self.vital = np.zeros(len(stages.state), bool)
-        self._now, self._spare = (Fit(problem, stages, self.vital) for _ in range(2))
+        self._now, self._spare = (FittedGuide(problem, stages, self.vital) for _ in range(2))
         self._anchor: Anchor | None = None
         self._is_fitted = False
         by_stage = np.diff(stages.edge_start[stages.source_start])
@@ -174,16 +174,18 @@ class GuidedMoves:
             self._is_fitted = True
         self._now.arrays.witness[Witness.STAGE] = -1
 
-    def _fit_work(self, fit: Fit) -> int:
+    def _fit_work(self, fit: FittedGuide) -> int:
         return fit.passes * (self._layout.pass_work + _CALL_WORK)
 
-    def _transport(self, fit: Fit, innovations: Floats, flows: Floats, *, back: bool) -> Floats:
+    def _transport(
+        self, fit: FittedGuide, innovations: Floats, flows: Floats, *, back: bool
+    ) -> Floats:
         weights = np.empty(len(self._weights))
         transport(fit.guide, innovations, flows, self._layers, weights, back)
         self.work += self._layout.draw_work + _CALL_WORK
         return weights
 
-    def _filter(self, fit: Fit, flows: Floats, particles: int, *, held: bool) -> Floats:
+    def _filter(self, fit: FittedGuide, flows: Floats, particles: int, *, held: bool) -> Floats:
         if self._cloud is None or len(self._cloud[0].weight) != particles:
             cloud = new_cloud(self._layout.stages, particles)
             self._cloud = cloud, Pinned(cloud)  # type: ignore[assignment]

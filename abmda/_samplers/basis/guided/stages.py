@@ -67,7 +67,7 @@ class Stages(NamedTuple):
     closing_amount: Ints  # what one more agent on its edge adds to the sum
 
 
-class Layout(NamedTuple):
+class GuideLayout(NamedTuple):
     stages: Stages
     events: Ints  # [(edge, event), pair]
     sites: Ints  # [(edge, site), pair]
@@ -76,7 +76,7 @@ class Layout(NamedTuple):
     pass_work: int  # of a pass backward and one forward
 
 
-def lay_out(problem: Problem) -> Layout | None:
+def lay_out(problem: Problem) -> GuideLayout | None:
     """None if a guide would be too dear, or the problem is Fermionic or reads several sums."""
     if problem.fermionic or len(problem.joint.program):
         return None
@@ -102,7 +102,7 @@ class _Builder:
         self._after: dict[tuple[Source, int], int] = {}
         self._amounts: list[list[Counter[int]]] = []  # of the stage's sources, for each edge
 
-    def build(self) -> Layout | None:
+    def build(self) -> GuideLayout | None:
         problem, lists = self._problem, self._lists
         component = self._components()
         parts = np.split(component, np.cumsum([problem.states, len(self._readings)]))
@@ -125,14 +125,16 @@ class _Builder:
         found["slope_start"] = found["slot_start"] * found["edge_start"]
         found["row_start"] = widths.repeat(sources).repeat(found["edge_start"] - 1)
         found = {k: starts(v) if k.endswith("_start") else v for k, v in found.items()}
-        pairs = (np.array(self._pairs[k], np.int64).reshape(-1, 2).T for k in Layout._fields[1:4])
+        pairs = (
+            np.array(self._pairs[k], np.int64).reshape(-1, 2).T for k in GuideLayout._fields[1:4]
+        )
         edges, rows = len(found["label"]), np.diff(found["row_start"])
         products = rows @ rows + 6 * found["square_start"][-1]
         draw_work = _EDGE_WORK * edges + int(rows.sum() / _PRODUCTS_A_WORK)
         pass_work = _PASS_EDGE_WORK * edges + int(products / _PRODUCTS_A_WORK)
         if not edges or pass_work > most:
             return None
-        return Layout._make([Stages(**found), *pairs, draw_work, pass_work])
+        return GuideLayout._make([Stages(**found), *pairs, draw_work, pass_work])
 
     def _span(self, factor: int) -> tuple[int, int, list[int]]:
         """The first and last layers that a reading sums, and its states."""

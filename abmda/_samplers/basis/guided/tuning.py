@@ -34,7 +34,7 @@ _SETTINGS = ("chances", "strides", "noise")
 _MEASURES = ("jumps", "sweeps", "spent", "moments", "shaken", "turns")
 
 
-class Schedule:
+class MoveSchedule:
     """A sweep is one move, chosen at random. It is judged by how far it takes the slow numbers.
 
     The numbers are θ, on the unconstrained scale, and then some cells.

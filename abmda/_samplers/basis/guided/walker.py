@@ -10,9 +10,9 @@ from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._samplers.basis.guided.fitting import restored_anchor
 from abmda._samplers.basis.guided.moves import GuidedMoves
-from abmda._samplers.basis.guided.stages import Layout
+from abmda._samplers.basis.guided.stages import GuideLayout
 from abmda._samplers.basis.guided.theta import GuidedThetaMoves
-from abmda._samplers.basis.guided.tuning import Move, Schedule
+from abmda._samplers.basis.guided.tuning import Move, MoveSchedule
 from abmda._samplers.basis.walker import BasisWalker
 from abmda._samplers.interface import Gaussian, State, ThetaMoves
 from abmda._samplers.invalid import InvalidProbabilities
@@ -33,7 +33,7 @@ class GuidedWalker:
     def __init__(
         self,
         problem: Problem,
-        layout: Layout,
+        layout: GuideLayout,
         local: BasisWalker,
         theta: Floats,
         rng: np.random.Generator,
@@ -46,7 +46,7 @@ class GuidedWalker:
         cells = stages.time.repeat(np.diff(stages.layer_start)) * problem.states + stages.state
         cells = cells[stages.state >= 0]
         self._cells = cells[:: len(cells) // _JUDGED_CELLS + 1]
-        self._schedule = Schedule(len(theta), len(self._cells), len(stages.stage_start) - 1)
+        self._schedule = MoveSchedule(len(theta), len(self._cells), len(stages.stage_start) - 1)
         self._most_particles = min(_MOST_FILTER_WORK // layout.draw_work + 1, _MOST_PARTICLES)
         self._invalid = InvalidProbabilities(problem)
         self._trajectory = problem.empty_trajectory()

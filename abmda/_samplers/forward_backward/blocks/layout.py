@@ -106,7 +106,7 @@ class Reading(NamedTuple):
     rows: int
 
 
-class Layout(NamedTuple):
+class BlockLayout(NamedTuple):
     graph: Graph
     private: Private
     varying: Varying
@@ -124,7 +124,7 @@ def row_length(steps: int) -> int:
     return steps // 8 * 8 + 8
 
 
-def lay_out(problem: Problem, parts: Partition, trellis: Trellis) -> Layout:
+def lay_out(problem: Problem, parts: Partition, trellis: Trellis) -> BlockLayout:
     laws, actions, levels = laws_of(problem), problem.actions, problem.steps + 2
     is_occupied = np.bincount(trellis.occupancy.indices, minlength=problem.states) > 0
     readers = readers_of(problem, laws, is_occupied)
@@ -169,7 +169,7 @@ def lay_out(problem: Problem, parts: Partition, trellis: Trellis) -> Layout:
         closes=closing._replace(number=closing.number - 1),
     )
     reading, agents = _reading(problem, laws, readers, links), trellis.occupancy.sum(axis=1)
-    return Layout(
+    return BlockLayout(
         graph,
         private,
         varying,

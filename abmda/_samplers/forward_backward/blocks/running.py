@@ -9,8 +9,8 @@ from abmda._jit import Flags, Floats, Ints, inline_kernel, kernel
 from abmda._problem.arrays import Kinds, Tables, Tape
 from abmda._problem.problem import Problem
 from abmda._samplers.forward_backward.blocks.layout import (
+    BlockLayout,
     Graph,
-    Layout,
     Private,
     Reading,
     Varying,
@@ -64,7 +64,7 @@ class AtTheta(NamedTuple):
     private: Floats
 
 
-class Scratch(NamedTuple):
+class BlockScratch(NamedTuple):
     """Mostly for the one block that is being redrawn."""
 
     values: Floats  # the varying ones
@@ -98,10 +98,10 @@ class Gibbs(NamedTuple):
     tables: Tables
     now: Histories
     at: AtTheta
-    scratch: Scratch
+    scratch: BlockScratch
 
 
-def new_gibbs(problem: Problem, layout: Layout, theta: Floats, stream: Ints) -> Gibbs:
+def new_gibbs(problem: Problem, layout: BlockLayout, theta: Floats, stream: Ints) -> Gibbs:
     """With every block absent, and nothing worked out for θ."""
     graph, private, varying, reading, links, factors = layout[:6]
     blocks, (readers, steps), actions = len(layout.is_cut), reading.law.shape, problem.actions
@@ -142,7 +142,7 @@ def new_gibbs(problem: Problem, layout: Layout, theta: Floats, stream: Ints) -> 
     )
     first_node, signals = graph.level_start[:: steps + 2], np.diff(links.signal_start).max()
     values = 1 + np.diff(varying.context_start) * actions + np.diff(varying.product_start)
-    scratch = Scratch(
+    scratch = BlockScratch(
         values=np.ones((values + np.diff(varying.share_start[varying.stake_start])).max()),
         gain=np.ones(signals * row_length(steps)),
         log_gain=np.zeros(signals * row_length(steps)),

@@ -12,7 +12,7 @@ _MOST_WORK = 0.5  # likewise, for near scans to be worth making
 _LEAST_CHANGES = 0.75  # and the share of a whole scan's changes that they must reach
 
 
-class Schedule:
+class ScanSchedule:
     """Where near scans make most of the changes for far less work, they replace most whole ones."""
 
     def __init__(self, times: int) -> None:

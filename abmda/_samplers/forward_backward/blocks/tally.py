@@ -7,7 +7,7 @@ from abmda._jit.pinned import Pinned
 from abmda._problem.problem import Problem
 from abmda._problem.ragged import spread
 from abmda._problem.sums import owners
-from abmda._samplers.forward_backward.blocks.layout import Layout
+from abmda._samplers.forward_backward.blocks.layout import BlockLayout
 from abmda._samplers.forward_backward.blocks.ragged import distinct
 from abmda._samplers.forward_backward.blocks.running import Reference
 from abmda._samplers.parameters.tally import Tally
@@ -16,7 +16,7 @@ from abmda._samplers.parameters.tally import Tally
 class BlockTallier:
     """It lists every row that a tally could have: the table's, each law's, then each term's."""
 
-    def __init__(self, problem: Problem, layout: Layout) -> None:
+    def __init__(self, problem: Problem, layout: BlockLayout) -> None:
         reading, laws, private = layout.reading, layout.laws, layout.private
         kinds, factors = problem.kinds, layout.factors
         tabled = np.flatnonzero(reading.first_row >= 0)

@@ -12,7 +12,7 @@ import numpy as np
 from abmda._jit import Ints, inline_kernel, kernel
 from abmda._problem.sums import owners
 from abmda._samplers.forward_backward.blocks.gibbs import draw, fits, log_sum
-from abmda._samplers.forward_backward.blocks.layout import Layout
+from abmda._samplers.forward_backward.blocks.layout import BlockLayout
 from abmda._samplers.forward_backward.blocks.ragged import grouped
 from abmda._samplers.forward_backward.blocks.running import Reference, take
 from abmda._samplers.stream import below, uniform
@@ -33,7 +33,7 @@ class Partners(NamedTuple):
     before: Ints  # [step, T + 1]
 
 
-def partners_of(layout: Layout, movable: Ints) -> Partners:
+def partners_of(layout: BlockLayout, movable: Ints) -> Partners:
     varying, blocks = layout.varying, len(layout.is_cut)
     readers, steps = layout.reading.law.shape
     pairs = np.unique(

@@ -13,7 +13,7 @@ from abmda._samplers.forward_backward.blocks.approach import nearer_theta
 from abmda._samplers.forward_backward.blocks.caps import Structures
 from abmda._samplers.forward_backward.blocks.histories import Blocks, Scanned
 from abmda._samplers.forward_backward.blocks.running import ABSENT
-from abmda._samplers.forward_backward.blocks.schedule import Schedule
+from abmda._samplers.forward_backward.blocks.schedule import ScanSchedule
 from abmda._samplers.forward_backward.blocks.search import SCANS, target_at
 from abmda._samplers.forward_backward.blocks.theta import BlockThetaMoves, TallyMoves
 from abmda._samplers.forward_backward.blocks.trellis import TooLargeError
@@ -43,7 +43,7 @@ class BlockWalker:
         self._approaches = _MOST_APPROACHES  # that are left
         self._crossed = self._stalled = 0  # since the last tuning
         self._needs_detours = self._is_cut_short = False
-        self._schedule = Schedule(len(structures.first.movable) * (self._problem.steps + 1))
+        self._schedule = ScanSchedule(len(structures.first.movable) * (self._problem.steps + 1))
 
     def find_start(self) -> bool:
         blocks, structure = self._blocks, self._blocks.structure

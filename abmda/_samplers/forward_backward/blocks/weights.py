@@ -11,25 +11,25 @@ from abmda._support.expression import CALCULATE
 from abmda._support.instructions import Op
 
 
-class _Step(NamedTuple):
+class _Operation(NamedTuple):
     op: Op
     operands: tuple[int, ...]  # earlier steps, or the index of a parameter
     parameters: frozenset[int]
 
 
-class _Formula:
+class _WeightFormula:
     def __init__(self, tape: Tape, entry: int, rows: slice) -> None:
         self.entry, self.rows = entry, rows
-        self._steps: list[_Step] = []
+        self._steps: list[_Operation] = []
         self.given: list[Any] = []  # the value of each constant and column of data, or None
         holder: dict[int, int] = {}  # the step whose value each register holds
         for op, target, first, second in tape.code[entry:].tolist():
             if op == Op.ADD_OUTPUT:
                 self._result = holder[first]
                 break
-            step, given = _Step(Op(op), (), frozenset()), None
+            step, given = _Operation(Op(op), (), frozenset()), None
             if op == Op.PARAMETER:
-                step = _Step(Op.PARAMETER, (first,), frozenset([first]))
+                step = _Operation(Op.PARAMETER, (first,), frozenset([first]))
             elif op == Op.CONSTANT:
                 given = tape.constants[first]
             elif op == Op.INPUT:
@@ -38,7 +38,7 @@ class _Formula:
                 registers = (first, second, target)[: 3 if op == Op.BETAINC else 1 + (op < Op.EXP)]
                 operands = tuple(holder[each] for each in registers)
                 read = frozenset().union(*(self._steps[each].parameters for each in operands))
-                step = _Step(Op(op), operands, read)
+                step = _Operation(Op(op), operands, read)
             holder[target] = len(self._steps)
             self._steps.append(step)
             self.given.append(given)
@@ -63,7 +63,7 @@ class Formulas:
         self._formulas = []
         for entry in np.unique(formula).tolist():
             data = weights.datum[formula == entry]
-            self._formulas.append(_Formula(tape, entry, slice(data.min(), data.max() + 1)))
+            self._formulas.append(_WeightFormula(tape, entry, slice(data.min(), data.max() + 1)))
         self.parameters = {each.entry: each.parameters for each in self._formulas}
 
     def new_values(self) -> list[list[Any]]:
