@@ -11,7 +11,7 @@ demo: .venv/product
 
 test: .venv/everything
 	$(BIN)/abmda compile
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: .venv/everything
 	$(BIN)/ruff check .

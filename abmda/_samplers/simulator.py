@@ -48,7 +48,7 @@ class Simulations(NamedTuple):
     work: int
 
 
-class _Simulated(NamedTuple):
+class _Arrays(NamedTuple):
     tape: Tape
     dynamics: Dynamics
     kinds: Kinds
@@ -81,7 +81,7 @@ class Simulator:
         work += _FOLLOWING_WORK * bool(problem.traits)
         factors = (problem.injections, observations, problem.statistics, problem.joint)
         arrays = (problem.tape, dynamics, problem.kinds, *factors)
-        self._model = _Simulated(*arrays, bool(problem.fermionic), int(work))
+        self._model = _Arrays(*arrays, bool(problem.fermionic), int(work))
         is_dear = (isinstance(each.prior, SciPyPrior | Conditional) for each in problem.parameters)
         self._drawing_work = sum(_DEAR_DRAW_WORK if each else _DRAW_WORK for each in is_dear)
 
@@ -172,7 +172,7 @@ class Simulator:
 
 @allocating_kernel
 def _run(
-    model: _Simulated,
+    model: _Arrays,
     tables: Tables,
     thetas: Floats,
     theta: Floats,
@@ -236,7 +236,7 @@ def _copy(source: Ints | Floats, target: Ints | Floats) -> None:
 
 
 @kernel
-def _follow_theta(model: _Simulated, tables: Tables, theta: Floats) -> int:
+def _follow_theta(model: _Arrays, tables: Tables, theta: Floats) -> int:
     """Returns the work."""
     for j in range(len(theta)):
         if theta[j] != tables.theta[j]:
@@ -247,7 +247,7 @@ def _follow_theta(model: _Simulated, tables: Tables, theta: Floats) -> int:
 
 @allocating_kernel
 def _log_likelihood_at(
-    model: _Simulated, tables: Tables, theta: Floats, events: Ints, occupancy: Ints
+    model: _Arrays, tables: Tables, theta: Floats, events: Ints, occupancy: Ints
 ) -> float:
     _follow_theta(model, tables, theta)
     return _log_likelihood(model, tables, events, occupancy, len(occupancy))
@@ -255,9 +255,7 @@ def _log_likelihood_at(
 
 @allocating_kernel
 @shared
-def _log_likelihood(
-    model: _Simulated, tables: Tables, events: Ints, occupancy: Ints, t: int
-) -> float:
+def _log_likelihood(model: _Arrays, tables: Tables, events: Ints, occupancy: Ints, t: int) -> float:
     """Of the observations that are complete by time t."""
     observations, total = model.observations, 0.0
     sums, (_, states, actions) = observations.sums, events.shape

@@ -11,7 +11,7 @@ from abmda._support.expression import CALCULATE
 from abmda._support.instructions import Op
 
 
-class _Operation(NamedTuple):
+class _FormulaStep(NamedTuple):
     op: Op
     operands: tuple[int, ...]  # earlier steps, or the index of a parameter
     parameters: frozenset[int]
@@ -20,16 +20,16 @@ class _Operation(NamedTuple):
 class _WeightFormula:
     def __init__(self, tape: Tape, entry: int, rows: slice) -> None:
         self.entry, self.rows = entry, rows
-        self._steps: list[_Operation] = []
+        self._steps: list[_FormulaStep] = []
         self.given: list[Any] = []  # the value of each constant and column of data, or None
         holder: dict[int, int] = {}  # the step whose value each register holds
         for op, target, first, second in tape.code[entry:].tolist():
             if op == Op.ADD_OUTPUT:
                 self._result = holder[first]
                 break
-            step, given = _Operation(Op(op), (), frozenset()), None
+            step, given = _FormulaStep(Op(op), (), frozenset()), None
             if op == Op.PARAMETER:
-                step = _Operation(Op.PARAMETER, (first,), frozenset([first]))
+                step = _FormulaStep(Op.PARAMETER, (first,), frozenset([first]))
             elif op == Op.CONSTANT:
                 given = tape.constants[first]
             elif op == Op.INPUT:
@@ -38,7 +38,7 @@ class _WeightFormula:
                 registers = (first, second, target)[: 3 if op == Op.BETAINC else 1 + (op < Op.EXP)]
                 operands = tuple(holder[each] for each in registers)
                 read = frozenset().union(*(self._steps[each].parameters for each in operands))
-                step = _Operation(Op(op), operands, read)
+                step = _FormulaStep(Op(op), operands, read)
             holder[target] = len(self._steps)
             self._steps.append(step)
             self.given.append(given)
