@@ -29,6 +29,7 @@ _MOVES = 2  # of the cheap chain, in a proposal
 _ACCEPTANCE = 0.3  # below which proposals are made shorter
 _REACH = (0.05, 1.0)
 _HELD_DRAWS = 15
+_POINTS_A_TERM, _MOST_TERMS = 3, 1000  # of a fit by regression
 
 
 class Surrogate:
@@ -44,6 +45,7 @@ class Surrogate:
         self._quadratic: Quadratic | None = None
         self._root = np.zeros((0, 0))  # of the covariance of what is read
         self._reach, self._tunings, self._is_learning = 1.0, 0, False
+        self.regresses = False  # for an evidence that is cheap, but too rough for differences
 
     @property
     def is_fitted(self) -> bool:
@@ -63,15 +65,43 @@ class Surrogate:
         axes[:, self._read] = self._root.T
         points = centre + _SPACING * stencil(len(axes)) @ axes
         values = np.array([log_posterior(x) - self._scale.with_prior(x)[1] for x in points])
-        slope, precision = np.zeros(size), np.zeros((size, size))
         if math.isfinite(values[0]):
-            gradient, curvature = differences(len(axes), _SPACING, values)
-            sizes, vectors = np.linalg.eigh(curvature)
-            back = np.linalg.pinv(self._root).T
-            slope[self._read], turned = back @ gradient, back @ vectors
-            precision[np.ix_(self._read, self._read)] = turned * sizes.clip(0) @ turned.T
-        elif self._quadratic:
+            self._take(centre, *differences(len(axes), _SPACING, values))
+            for _ in range(2 * self._may_regress):
+                self._regress(log_posterior, centre)
+        elif not self._quadratic:
+            self._take(centre, np.zeros(len(axes)), np.zeros((len(axes), len(axes))))
+
+    @property
+    def _may_regress(self) -> bool:
+        return self.regresses and math.comb(len(self._read) + 2, 2) <= _MOST_TERMS
+
+    def _regress(self, log_posterior: Callable[[Floats], float], centre: Floats) -> None:
+        """Fit the evidence at the cheap chain's own draws, and least where those are far off."""
+        update, points, (i, j) = self._update, [centre], np.triu_indices(len(self._read))
+        for _ in range(_POINTS_A_TERM * math.comb(len(self._read) + 2, 2)):
+            points.append(update.wander(points[-1], self._nothing, learn=True))
+        exact = np.array([log_posterior(x) for x in points])
+        kept = np.array(points)[is_finite := np.isfinite(exact)]
+        if len(kept) < 2 * len(points) / _POINTS_A_TERM:
             return
+        errors = exact[is_finite] - [update.log_density(self._nothing, x) for x in kept]
+        evidence = exact[is_finite] - [self._scale.with_prior(x)[1] for x in kept]
+        weights = 1 / (2 + (np.median(errors) - errors).clip(0))
+        z = np.linalg.lstsq(self._root, (kept - centre)[:, self._read].T)[0].T
+        terms = np.column_stack([z, z[:, i] * z[:, j], np.ones(len(z))])
+        found = np.linalg.lstsq(terms * weights[:, None], evidence * weights)[0]
+        upper = np.zeros(self._root.shape)
+        upper[i, j] = found[len(upper) : -1]
+        self._take(centre, found[: len(upper)], -upper - upper.T)
+
+    def _take(self, centre: Floats, gradient: Floats, curvature: Floats) -> None:
+        """The evidence's derivatives along the columns of the root."""
+        slope, precision = np.zeros(len(centre)), np.zeros((len(centre), len(centre)))
+        sizes, vectors = np.linalg.eigh(curvature)
+        back = np.linalg.pinv(self._root).T
+        slope[self._read], turned = back @ gradient, back @ vectors
+        precision[np.ix_(self._read, self._read)] = turned * sizes.clip(0) @ turned.T
         self._quadratic = Quadratic(centre.copy(), _TEMPER * slope, _TEMPER * precision)
         self._update.add_quadratic(self._quadratic)
         for _ in range(2):
@@ -79,7 +109,10 @@ class Surrogate:
 
     def tune(self, log_posterior: Callable[[Floats], float], typical: Floats) -> None:
         self._tunings += 1
-        if self._quadratic and self._tunings % _TUNINGS_A_FIT == 0:
+        is_due = self._quadratic is not None and self._tunings % _TUNINGS_A_FIT == 0
+        if is_due and self._may_regress:
+            self._regress(log_posterior, typical)
+        elif is_due:
             root = np.zeros((len(typical), len(self._read)))
             root[self._read] = self._root
             self.fit(log_posterior, typical, root)

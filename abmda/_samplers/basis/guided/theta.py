@@ -106,6 +106,8 @@ class GuidedThetaMoves(MarginalUpdate):
         self._fits = np.zeros(2, np.int64)  # since the last tuning: all, and those that failed
         self._heights = np.zeros((0, len(problem.parameters) + 1))  # a proposal, and Laplace's
         self._most_heights = 0 if self._surrogate else _MOST_HEIGHTS
+        if self._surrogate:
+            self._surrogate.regresses = True
 
     def approach(self, theta: Floats, *, widely: bool) -> Floats | None:
         if not self._laplace.is_climbing:
