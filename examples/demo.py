@@ -26,7 +26,7 @@ def main() -> None:
             "prey": {"t": STEPS, "species": "prey"},
         },
     )
-    print("Simulating. The first run also compiles the samplers, which takes about a minute.")
+    print("Simulating. The first run also compiles the samplers, which takes half a minute.")
     twin = abmda.simulate(plan, seed=1, share=0.05)
     counts = twin.tables[0]["count"]
     print(f"{len(counts):,} cells were observed, and {(counts > 0).sum()} of them held an agent.")
