@@ -1,4 +1,4 @@
-"""A log density's curvature by finite differences.
+"""A log density's curvature by finite differences, or by regression.
 
 A covariance is held as a `root`, with Σ = root @ root.T. Differences are taken along the columns
 of the last root, so each estimate sets the scale for the next and none need be given.
@@ -45,6 +45,18 @@ def differences(size: int, spacing: float, values: Floats) -> tuple[Floats, Floa
     curvature, (i, j) = np.diag(-(ahead + behind)), np.triu_indices(size, 1)
     curvature[i, j] = curvature[j, i] = ahead[i] + ahead[j] - across
     return (ahead - behind) / (2 * spacing), curvature / spacing**2
+
+
+def regress_quadratic(
+    points: Floats, values: Floats, weights: Floats, *covariates: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """By weighted least squares: the gradient at 0, the Hessian, and the covariates' slopes."""
+    size = points.shape[1]
+    (i, j), upper = np.triu_indices(size), np.zeros((size, size))
+    design = [points, points[:, i] * points[:, j], np.ones(len(points)), *covariates]
+    found = np.linalg.lstsq(np.column_stack(design) * weights[:, None], values * weights)[0]
+    gradient, upper[i, j], _, slopes = np.split(found, np.cumsum([size, len(i), 1]))
+    return gradient, upper + upper.T, slopes
 
 
 def axes_by_gradient(axes: Floats, gradient: Callable[[Floats], Floats], point: Floats) -> Floats:

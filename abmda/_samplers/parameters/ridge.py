@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abmda._jit import Floats
+from abmda._samplers.parameters.curvature import regress_quadratic
 
 _DEEPEST = 8.0  # below the highest point, and 1 more for each parameter
 _POINTS_A_TERM = 3
@@ -42,8 +43,8 @@ def fit_ridge(
 ) -> tuple[Floats, Floats, Bend] | None:
     """A better centre and root, for straightened points. None unless the points show one."""
     size, depth = len(centre), heights.max(initial=-np.inf) - heights
-    is_near, (i, j) = depth < _DEEPEST + size, np.triu_indices(size)
-    if is_near.sum() < _POINTS_A_TERM * (len(i) + 2 * size):
+    is_near = depth < _DEEPEST + size
+    if is_near.sum() < _POINTS_A_TERM * (size * (size + 1) // 2 + 2 * size):
         return None
     points, depth, weights = points[is_near], depth[is_near], 1 / (2 + depth[is_near])
     along, *others = np.linalg.svd(root)[0].T
@@ -53,15 +54,8 @@ def fit_ridge(
     for step in range(_STEPS + 1):  # of Gauss and Newton; the last holds the bend still
         z = (bend.straightened(points) - centre) @ whitening.T
         by_bend = -squares[:, None] * ((slope + z @ curvature) @ whitening @ sideways.T)
-        terms = np.column_stack([z, z[:, i] * z[:, j], np.ones(len(z)), by_bend * (step < _STEPS)])
-        found = np.linalg.lstsq(terms * weights[:, None], depth * weights)[0]
-        slope, upper, _, turn = np.split(found, np.cumsum([size, len(i), 1]))
-        curvature = np.zeros((size, size))
-        curvature[i, j] = upper
-        curvature, bend = (
-            curvature + curvature.T,
-            bend._replace(across=bend.across + turn @ sideways),
-        )
+        slope, curvature, turn = regress_quadratic(z, depth, weights, by_bend * (step < _STEPS))
+        bend = bend._replace(across=bend.across + turn @ sideways)
     sizes, vectors = np.linalg.eigh(curvature)
     if not 0 < np.median(sizes) <= sizes[-1] < _MOST_CHANGE**4:
         return None

@@ -15,7 +15,7 @@ from abmda._problem.problem import Problem
 from abmda._samplers.adapting import adapted
 from abmda._samplers.interface import State
 from abmda._samplers.parameters.conditional import ConditionalUpdate
-from abmda._samplers.parameters.curvature import differences, stencil
+from abmda._samplers.parameters.curvature import differences, regress_quadratic, stencil
 from abmda._samplers.parameters.first import dispersed_theta
 from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.parameters.target import Quadratic
@@ -78,7 +78,7 @@ class Surrogate:
 
     def _regress(self, log_posterior: Callable[[Floats], float], centre: Floats) -> None:
         """Fit the evidence at the cheap chain's own draws, and least where those are far off."""
-        update, points, (i, j) = self._update, [centre], np.triu_indices(len(self._read))
+        update, points = self._update, [centre]
         for _ in range(_POINTS_A_TERM * math.comb(len(self._read) + 2, 2)):
             points.append(update.wander(points[-1], self._nothing, learn=True))
         exact = np.array([log_posterior(x) for x in points])
@@ -89,11 +89,8 @@ class Surrogate:
         evidence = exact[is_finite] - [self._scale.with_prior(x)[1] for x in kept]
         weights = 1 / (2 + (np.median(errors) - errors).clip(0))
         z = np.linalg.lstsq(self._root, (kept - centre)[:, self._read].T)[0].T
-        terms = np.column_stack([z, z[:, i] * z[:, j], np.ones(len(z))])
-        found = np.linalg.lstsq(terms * weights[:, None], evidence * weights)[0]
-        upper = np.zeros(self._root.shape)
-        upper[i, j] = found[len(upper) : -1]
-        self._take(centre, found[: len(upper)], -upper - upper.T)
+        gradient, hessian, _ = regress_quadratic(z, evidence, weights)
+        self._take(centre, gradient, -hessian)
 
     def _take(self, centre: Floats, gradient: Floats, curvature: Floats) -> None:
         """The evidence's derivatives along the columns of the root."""
