@@ -70,7 +70,7 @@ class GuidedMoves:
         """Laplace's estimate of its log at the present θ."""
         return self._now.evidence
 
-    def move_anchor(self, theta: Floats, floor: float = -math.inf) -> float:
+    def move_anchor(self, theta: Floats, floor: float) -> float:
         """Returns Laplace's log evidence at θ. The anchor stays unless that is above `floor`."""
         if (evidence := self.laplace(theta)) > floor:
             self.anchor = self._spare.anchor()

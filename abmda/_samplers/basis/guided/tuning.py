@@ -20,10 +20,8 @@ class Move(IntEnum):
 _SWEEP_WORK = 300_000  # Python's part
 _LEAST_LOCAL = 0.03  # of the work. Only the local moves reach the tails that the guide leaves out
 _FAR_BEHIND = 0.3  # of the best move's gain for its work, below which a move is dropped
-_FAIR_TRIAL, _TRIAL_SHARE = (
-    12,
-    0.3,
-)  # sweeps before a guided move may be dropped; its share till then
+_FAIR_TRIAL = 12  # sweeps before a guided move may be dropped
+_TRIAL_SHARE = 0.3  # its share till then
 _MEMORY = 0.8  # of what was measured before the last tuning
 _SLOW = 0.1  # the quantile of the cells by whose jumps a move is judged
 _VARYING = 0.05  # the least variance of a cell that is judged
