@@ -153,7 +153,10 @@ def test_the_period_must_be_stated():
         observed(CASES, line_list=True, dates=DAYS)
 
 
-@pytest.mark.parametrize("data", [gzip.compress(b"t,count\n1,2\n")[:-6], b"PAR1\0\0PAR1"])
+# Gzip's header holds the time, and workers that collect at different times must agree on the ids.
+@pytest.mark.parametrize(
+    "data", [gzip.compress(b"t,count\n1,2\n")[:-6], b"PAR1\0\0PAR1"], ids=["gzip", "parquet"]
+)
 def test_a_damaged_file_is_refused(data, tmp_path):
     (tmp_path / "table").write_bytes(data)
     with pytest.raises(abmda.InputError, match=r"table is .*(damaged|not a Parquet)"):
