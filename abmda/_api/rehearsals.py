@@ -75,10 +75,10 @@ def _run(sampler: str, *studies: Study) -> None:
     forecast(result, 1, simulations=20)
 
 
-def _hierarchy(elements: int) -> Study:
+def _hierarchy(elements: int, agents: int = 1) -> Study:
     effects = ForEach(LogNormal(0, "spread"), over={"element": elements})
     model = _Sites(lambda agent, world, p: p.effect[agent.site])
-    return _study(model, spread=HalfNormal(1), effect=effects)
+    return _study(model, agents, spread=HalfNormal(1), effect=effects)
 
 
 def _filters() -> None:
@@ -99,7 +99,7 @@ def _rarer_needs() -> None:
 # The longest come first, so that the workers end together.
 REHEARSALS: dict[str, Callable[[], None]] = {
     "the basis sampler": lambda: _run(
-        "basis", _study(_MIXING, 5, is_exact=True), _study(_MIXING, 50)
+        "basis", _study(_MIXING, 5, is_exact=True), _study(_MIXING, 50), _hierarchy(_SITES, 50)
     ),
     "forward-backward on blocks": lambda: _run(
         "forward-backward", _study(_MIXING, is_exact=True), _study(_WEIGHING)

@@ -4,10 +4,20 @@ import math
 
 import numpy as np
 
-from abmda._jit import Floats, inline_kernel, kernel, shared
+from abmda._jit import Floats, Ints, inline_kernel, kernel, shared
 from abmda._problem.arrays import Tape
 from abmda._problem.special import betainc, gammainc, gammaincc
 from abmda._support.instructions import Op
+
+
+def parameters_read(tape: Tape, programs: Ints | None = None) -> Ints:
+    """Those that these programs, or any, may read."""
+    places = np.flatnonzero(tape.code[:, 0] == Op.PARAMETER)
+    if programs is not None:  # a program's code lies between its entry and the next
+        entries = np.unique(tape.entry)
+        owner = entries[np.searchsorted(entries, places, "right") - 1]
+        places = places[np.isin(owner, tape.entry[programs])]
+    return np.unique(tape.code[places, 2])
 
 
 @kernel

@@ -10,7 +10,7 @@ from abmda._problem.density import log_density
 from abmda._samplers import warm_up
 from abmda._samplers.chain import Chain, Phase
 from abmda._samplers.parameters.joint import JointUpdate
-from abmda._samplers.parameters.marginal import MarginalUpdate
+from abmda._samplers.parameters.marginal import MarginalMetropolis
 from abmda._samplers.parameters.scale import Scale
 from abmda._samplers.whole import WholeMoves
 from tests.harness import misses
@@ -83,7 +83,7 @@ def test_theta_and_the_trajectory_have_their_joint_posterior(sampler):
     ("owner", "name", "spoil"),
     [
         (Scale, "log_prior", lambda right: lambda *given: 0.0),
-        (MarginalUpdate, "_propose", lambda right: lambda *given: (right(*given)[0], 0.0)),
+        (MarginalMetropolis, "_propose", lambda right: lambda *given: (right(*given)[0], 0.0)),
     ],
     ids=["no prior", "no ratio of proposals"],
 )

@@ -8,7 +8,6 @@ from abmda._samplers.basis.guided.fitting import FittedGuide
 from abmda._samplers.basis.guided.moves import GuidedMoves
 from abmda._samplers.basis.guided.stages import lay_out
 from abmda._samplers.basis.guided.tuning import MoveSchedule
-from abmda._samplers.parameters.surrogate import Surrogate
 from abmda._samplers.whole import WholeMoves
 from tests.harness import assert_matches, misses, walk
 from tests.random_models import random_case
@@ -25,7 +24,6 @@ from tests.samplers.posteriors import draws_of, new_chain
 from tests.samplers.scenarios import SCENARIOS, scenario
 from tests.samplers.test_basis_posterior import crowded
 from tests.samplers.test_chain import blurred_fork, breeders
-from tests.samplers.test_hierarchies import COUNTS, matches_quadrature, survey, thetas_of
 from tests.sequential.cases import streamed
 
 
@@ -135,12 +133,3 @@ def test_where_no_guide_can_be_fitted_the_answer_stands_and_the_run_says_so(monk
     chain = new_chain(problem, "guided")
     assert not misses(draws_of(chain, 1500), exact)
     assert "could not be fitted" in chain.warnings()[0]
-
-
-def test_a_hierarchy_whose_evidence_is_fitted_by_regression(monkeypatch):
-    keep_to(monkeypatch, "particles")
-    regress, fits = Surrogate._regress, []
-    monkeypatch.setattr(Surrogate, "_regress", lambda *given: fits.append(regress(*given)))
-    chain = new_chain(survey(COUNTS)._compile(), "guided")
-    assert matches_quadrature(thetas_of(chain, 2000), 1)
-    assert len(fits) > 2

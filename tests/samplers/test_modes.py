@@ -17,7 +17,7 @@ from abmda._samplers.basis import sampler as basis
 from abmda._samplers.basis.walker import BasisWalker
 from abmda._samplers.chain import Phase
 from abmda._samplers.lineage.search import CoolingSearch
-from abmda._samplers.parameters import marginal
+from abmda._samplers.parameters import climbs
 from abmda._samplers.survey import missed_region
 from tests.random_models import random_case, specify
 from tests.samplers.posteriors import new_chain
@@ -195,7 +195,7 @@ def test_one_chain_crosses_between_modes_of_theta(sampler):
 
 
 def test_with_one_climb_forward_backward_would_seldom_cross(monkeypatch):
-    monkeypatch.setattr(marginal, "_MOST_CLIMBS", 0)
+    monkeypatch.setattr(climbs, "_MOST_CLIMBS", 0)
     problem, chance = squared(100)
     chain = new_chain(problem, "forward-backward")
     assert not agrees(drawn(chain, 600, lambda c: c.theta[0] > 0), chance)

@@ -14,8 +14,9 @@ All moves are on the unconstrained `scale`.
 | The same, among dozens | Hamiltonian Monte Carlo (Neal, 2011) | `hamiltonian`, `gradient` |
 | In a hierarchy | Interweaving (Yu and Meng, 2011) | `interweaving` |
 | Under a dear density | Elliptical slices (Nishihara and others, 2014) | `elliptical` |
-| On its marginal | Metropolis-Hastings, from a fit of each mode | `marginal`, `modes`, `ridge` |
+| On its marginal | Metropolis-Hastings, from a fit of each mode | `marginal`, `climbs`, `modes` |
 | The same, in a hierarchy | Surrogate transitions (Liu, 2001) | `surrogate` |
+| The same, among dozens | Hamiltonian Monte Carlo, by Fisher's identity | `marginal_gradient` |
 | Across a branch | Proposals of θ and a trajectory from the prior | `joint` |
 
 docs/methods/parameters.md has the settings and the limits.

@@ -8,7 +8,7 @@ a random order, so accepting where they end with the ratio of prior to table mak
 """
 
 import math
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -34,13 +34,12 @@ class ConditionalUpdate:
     """It serves any problem that has the same parameters and tape."""
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self.scale, self._rng = Scale(problem.parameters), rng
+        self._problem, self.scale, self._rng = problem, Scale(problem.parameters), rng
         self._target, self._scorer = new_target(problem), new_scorer(problem)
         self.axes = np.diag(self._target.tables.spread.clip(max=1.0))  # one in each row
         self.interweaving = Interweaving(self.scale, rng)
         self.axes = np.delete(self.axes, self.interweaving.hyperparameters, axis=0)
         self._hamiltonian = Hamiltonian(rng) if are_dozens(problem) else None
-        self._gradient = Gradient(problem) if self._hamiltonian else None
         self._is_tuned, self.overrelaxation = False, Overrelaxation()
         # A cache of the last result, since it is usually the next argument.
         self._last: tuple[bytes, float] = (b"", 0.0)
@@ -74,8 +73,7 @@ class ConditionalUpdate:
         return log_target(self._target, self._scorer, tally, free, free, 0.0)
 
     def gradient(self, tally: Tally, free: Floats) -> Floats:
-        """Of `log_density`, where there are dozens of parameters."""
-        assert self._gradient
+        """Of `log_density`."""
         return self._gradient(self._target, tally, free)
 
     @property
@@ -131,6 +129,10 @@ class ConditionalUpdate:
         for i in self._rng.permutation(len(moves)) if len(moves) > 1 else [0]:
             free = moves[i](free, tally, learn, reach)
         return free
+
+    @cached_property
+    def _gradient(self) -> Gradient:
+        return Gradient(self._problem)
 
     def _slice(self, free: Floats, tally: Tally, learn: bool, reach: float) -> Floats:
         axes, moved = self.axes, free.copy()

@@ -1,4 +1,4 @@
-"""A log density's curvature by finite differences, or by regression.
+"""A log density's curvature by finite differences.
 
 A covariance is held as a `root`, with Σ = root @ root.T. Differences are taken along the columns
 of the last root, so each estimate sets the scale for the next and none need be given.
@@ -47,26 +47,28 @@ def differences(size: int, spacing: float, values: Floats) -> tuple[Floats, Floa
     return (ahead - behind) / (2 * spacing), curvature / spacing**2
 
 
-def regress_quadratic(
-    points: Floats, values: Floats, weights: Floats, *covariates: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """By weighted least squares: the gradient at 0, the Hessian, and the covariates' slopes."""
-    size = points.shape[1]
-    (i, j), upper = np.triu_indices(size), np.zeros((size, size))
-    design = [points, points[:, i] * points[:, j], np.ones(len(points)), *covariates]
-    found = np.linalg.lstsq(np.column_stack(design) * weights[:, None], values * weights)[0]
-    gradient, upper[i, j], _, slopes = np.split(found, np.cumsum([size, len(i), 1]))
-    return gradient, upper + upper.T, slopes
+def axes_by_gradient(
+    axes: Floats, gradient: Callable[[Floats], Floats], point: Floats, memory: float = 0.0
+) -> Floats:
+    """The rows of a new root's transpose, from one more gradient for each axis.
+
+    The curvature that the old axes stand for keeps the weight `memory`.
+    """
+    gradients = np.array([gradient(each) for each in (point, *(point + _NUDGE * axes))])
+    return fit_to_gradients(axes.T, _NUDGE, gradients, memory).root.T.copy()
 
 
-def axes_by_gradient(axes: Floats, gradient: Callable[[Floats], Floats], point: Floats) -> Floats:
-    """The rows of a new root's transpose, from one more gradient for each axis."""
-    here = gradient(point)
+def fit_to_gradients(
+    root: Floats, spacing: float, gradients: Floats, memory: float = 0.0
+) -> NewtonStep:
+    """`gradients` are at the centre, and then `spacing` along each column of the root."""
     with np.errstate(all="ignore"):
-        falls = np.array([here - gradient(point + _NUDGE * axis) for axis in axes]) @ axes.T
-    curvature = np.where(np.isfinite(falls), falls / _NUDGE, np.eye(len(axes)))
+        slopes, unchanged = gradients @ root, np.eye(root.shape[1])
+        falls = (gradients[0] - gradients[1:]) @ root
+    curvature = np.where(np.isfinite(falls), falls / spacing, unchanged)
     curvature = (curvature + curvature.T).clip(-_STEEPEST, _STEEPEST) / 2
-    return _fit(axes.T, np.zeros(len(axes)), curvature).root.T.copy()
+    slope = np.where(np.isfinite(slopes[0]), slopes[0], 0).clip(-_STEEPEST, _STEEPEST)
+    return _fit(root, slope, memory * unchanged + (1 - memory) * curvature)
 
 
 def _fit(root: Floats, gradient: Floats, curvature: Floats) -> NewtonStep:

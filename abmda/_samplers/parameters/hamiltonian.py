@@ -15,11 +15,9 @@ from abmda._samplers.adapting import adapted
 from abmda._samplers.interface import State
 
 _DOZENS = 24
-_ACCEPTANCE = 0.75
 _STEP = (0.005, 1.2)
 _TIME = (1.0, 2.5)  # varied, so that no direction is brought back to where it began
 _JITTER = (0.4, 1.2)  # of the step, since the curvature is greater in some places
-_MOST_STEPS = 24
 
 
 def are_dozens(problem: Problem) -> bool:
@@ -27,7 +25,11 @@ def are_dozens(problem: Problem) -> bool:
 
 
 class Hamiltonian:
-    def __init__(self, rng: np.random.Generator) -> None:
+    def __init__(
+        self, rng: np.random.Generator, most_steps: int = 24, acceptance: float = 0.75
+    ) -> None:
+        """Warm-up sets the step so that the share `acceptance` of the proposals is accepted."""
+        self._most_steps, self._acceptance = most_steps, acceptance
         self._rng, self._step, self._lessons = rng, 0.5, 0
 
     def propose(
@@ -36,7 +38,7 @@ class Hamiltonian:
         """Leapfrog along the rows of `axes`. Returns the end, and the fall in kinetic energy."""
         rng = self._rng
         step, momentum = self._step * rng.uniform(*_JITTER), rng.normal(size=len(axes))
-        steps = min(math.ceil(reach * rng.uniform(*_TIME) / step), _MOST_STEPS)
+        steps = min(math.ceil(reach * rng.uniform(*_TIME) / step), self._most_steps)
         energy = momentum @ momentum / 2
         with np.errstate(all="ignore"):
             for i in range(steps + 1):
@@ -49,7 +51,7 @@ class Hamiltonian:
 
     def learn(self, is_accepted: bool) -> None:
         self._lessons += 1
-        change = (is_accepted - _ACCEPTANCE) * max(2 / math.sqrt(self._lessons + 8), 0.05)
+        change = (is_accepted - self._acceptance) * max(2 / math.sqrt(self._lessons + 8), 0.05)
         self._step = adapted(self._step, self._step * math.exp(change), _STEP)
 
     def state(self) -> State:

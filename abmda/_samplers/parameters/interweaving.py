@@ -12,11 +12,14 @@ import numpy as np
 
 from abmda._jit import Flags, Floats, kernel
 from abmda._problem.hierarchy import LOCATION, SPREAD, Hierarchy, run_prior
+from abmda._samplers.adapting import adapted
 from abmda._samplers.interface import State
 from abmda._samplers.parameters.elliptical import Slices
 from abmda._samplers.parameters.scale import Scale, constrain, unconstrain
 from abmda._samplers.states import nested, part
 
+_CARRY_ACCEPTANCE = 0.4
+_CARRY_STEP = (1e-6, 1e3)
 _ROUNDING = 1e-13  # a spread this small beside its location has lost its digits
 
 
@@ -86,6 +89,31 @@ class Interweaving:
             self._has_collapsed[:] = state["has_collapsed"]
             self._centred.restore(part("centred", state))
             self._non_centred.restore(part("non_centred", state))
+
+
+class Carries:
+    """Non-centred proposals, for a density that is too dear to slice."""
+
+    def __init__(self, interweaving: Interweaving, rng: np.random.Generator) -> None:
+        self._interweaving, self._rng = interweaving, rng
+        self._steps, self._last = np.full(len(interweaving.hyperparameters), 0.3), 0
+
+    def propose(self, free: Floats) -> tuple[Floats, float]:
+        """A step of one hyperparameter, and the log Jacobian."""
+        self._last, moved = int(self._rng.integers(len(self._steps))), free.copy()
+        step = self._steps[self._last] * self._rng.standard_t(3)
+        moved[self._interweaving.hyperparameters[self._last]] += step
+        return self._interweaving.carry(free, moved)
+
+    def learn(self, is_accepted: bool) -> None:
+        step, change = self._steps[self._last], math.exp(0.3 * (is_accepted - _CARRY_ACCEPTANCE))
+        self._steps[self._last] = adapted(step, step * change, _CARRY_STEP)
+
+    def state(self) -> State:
+        return {"steps": self._steps.copy()}
+
+    def restore(self, state: State) -> None:
+        self._steps = np.array(state["steps"])
 
 
 @kernel

@@ -1,83 +1,200 @@
-"""θ with the trajectory summed out, for a walker that can do the sum.
+"""θ with the trajectory summed out, by Metropolis moves from the modes that `climbs` has found.
 
-Newton's method climbs to a mode and finds its curvature: from the chain's first θ, and then from
-draws of the prior, in case there are other modes. Metropolis moves then mix three proposals: an
-independent draw from t distributions fitted to the modes, a random walk with their covariances,
-and one parameter from its prior, which crosses branches.
-
-The posterior of a hierarchy is a funnel, whose density has no bound at the neck. So there the
-climbs hold the hyperparameters still, and most independent draws come from a `Surrogate`.
+They mix three proposals: a long one, a random walk with the modes' covariances, and one parameter
+from its prior, which crosses branches. The long one is an independent draw from t distributions
+fitted to the modes. No such draw suits a hierarchy or dozens of parameters, so there it is mostly
+an `Excursion`.
 """
 
 import math
-from typing import Protocol
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from abmda._jit import Floats
+from abmda._jit import Floats, Ints
+from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
-from abmda._problem.tables import theta_is_valid
 from abmda._samplers.adapting import adapted
 from abmda._samplers.interface import Gaussian, State, Walker
-from abmda._samplers.parameters.first import dispersed_theta
-from abmda._samplers.parameters.modes import Mode, Modes
-from abmda._samplers.parameters.newton import Newton
-from abmda._samplers.parameters.scale import Scale
+from abmda._samplers.parameters.climbs import Climbs
+from abmda._samplers.parameters.evidence import Evidence, MarginalPosterior
+from abmda._samplers.parameters.hamiltonian import are_dozens
+from abmda._samplers.parameters.modes import Mode
 from abmda._samplers.parameters.surrogate import Surrogate
-from abmda._samplers.parameters.tally import Tally, log_tally
+from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.parameters.validity import InvalidAtTheta
 from abmda._samplers.states import nested, part
 
-_PROPOSALS = 3  # between draws of the trajectory
-_WIDENINGS = 2  # before each of Newton's steps
-_MOST_CLIMBS = 16
-_CLIMBING_WORK = 300_000_000  # multiplications, in all climbs but the first
-_PYTHON_WORK, _ITEM_WORK = 100_000, 400  # what a pass costs besides; and for each cell and kind
-_HOPELESS = 100.0  # a log density so far below the best mode's is not worth wider caps
-_TETHER = 8.0  # it draws the hyperparameters of a climb to where they are held
-_FROM_SURROGATE = 0.9  # the rest of the independent draws can reach other modes
+_PROPOSALS = 3  # in a sweep
+_SPACING = 0.3  # of an exact evidence's differences, in standard deviations
+_BY_EXCURSION = 0.9  # the rest of the long proposals can reach other modes
 _WALK_ACCEPTANCE = 0.3
 _STEP = (1e-6, 1e3)
 _LEAST_SHARES = np.array([0.1, 0.1, 0.05])
-_INDEPENDENT, _WALK, FROM_PRIOR = range(3)
-_SAVED = ("shares", "gains", "visited", "step", "climbing")
+_LONG, _WALK, _FROM_PRIOR = range(3)
+_SAVED = ("shares", "gains", "visited", "step")
 
 
-class Summing(Walker, Protocol):
-    """A walker that knows P(observations | θ), within caps that it can check."""
-
-    def log_evidence(self, theta: Floats, floor: float = -math.inf) -> float: ...
-
-    def ceiling(self, theta: Floats) -> float: ...
-
-    def widen(self, theta: Floats) -> bool: ...
-
-    def work(self) -> int: ...
-
-    def narrow(self) -> None: ...
+class Summing(Walker, Evidence, Protocol):
+    """A walker that knows the evidence, and draws a trajectory afresh in each sweep."""
 
 
-class PriorWithPast:
-    """All of θ's log density on the unconstrained scale, but for the evidence."""
+class Excursion(Protocol):
+    """A proposal that is the end of a chain of cheaper steps."""
 
-    def __init__(self, problem: Problem, past: Tally | None, gaussian: Gaussian | None) -> None:
-        self._problem, self._past, self._scale = problem, past, Scale(problem.parameters)
-        self._gaussian = gaussian and (gaussian[0], np.linalg.inv(gaussian[1]))
-        self._tables = problem.tables(np.zeros(len(problem.parameters)))
+    def propose(self, free: Floats, mode: Mode) -> tuple[Floats, float]:
+        """A point, and the log of the density of proposing the way back over the way there.
 
-    def __call__(self, theta: Floats, free: Floats) -> float:
-        total = self._scale.log_jacobian(free)
-        if total == -math.inf or not theta_is_valid(self._problem.tape, self._tables, theta):
-            return -math.inf
-        if self._gaussian:
-            mean, precision = self._gaussian
-            total = -float((free - mean) @ precision @ (free - mean)) / 2
+        The nearest `mode` shapes the first proposal only.
+        """
+
+    def note(self, *, is_accepted: bool) -> None:
+        """Of the last proposal, in warm-up only."""
+
+    def tune(self, free: Floats, typical: Floats) -> None: ...
+
+    def warnings(self) -> list[str]: ...
+
+    def state(self) -> State: ...
+
+    def restore(self, state: State) -> None: ...
+
+
+class Proposal(NamedTuple):
+    theta: Floats
+    free: Floats
+    log_prior: float
+    needed: float  # the gain in the log evidence at which it is accepted
+    is_wild: bool  # it need not be anywhere near the posterior
+
+
+class Decision(NamedTuple):
+    is_accepted: bool
+    is_deserved: bool  # it would be accepted if the evidence had no noise
+    is_impossible: bool
+
+
+class MarginalMetropolis(ABC):
+    """The proposals and their tuning. A subclass says how one is decided."""
+
+    def __init__(
+        self,
+        posterior: MarginalPosterior,
+        climbs: Climbs,
+        excursion: Excursion | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._posterior, self._climbs, self._excursion = posterior, climbs, excursion
+        self._scale, self._rng, size = posterior.scale, rng, len(posterior.problem.parameters)
+        self._shares = np.array([0.7, 0.2, 0.1])
+        self._step = 2.38 / math.sqrt(size)
+        self._gains = np.zeros((2, 3))  # for each proposal, its tries and the distance it gained
+        self._visited = np.zeros((0, size))
+        self._invalid = InvalidAtTheta(posterior.problem)
+
+    @abstractmethod
+    def _decide(self, theta: Floats, proposal: Proposal, learn: bool) -> Decision: ...
+
+    @abstractmethod
+    def _occupancy(self) -> Ints: ...
+
+    def approach(self, theta: Floats, *, widely: bool) -> Floats | None:
+        return self._climbs.advance(theta, widely=widely)
+
+    def tune(self, theta: Floats, typical: Floats) -> Floats:
+        tries, gained = self._gains
+        rates = (gained + self._shares) / (tries + 2)
+        self._shares = _LEAST_SHARES + (1 - _LEAST_SHARES.sum()) * rates / rates.sum()
+        self._gains = np.zeros((2, 3))
+        self._climbs.modes, self._visited = self._climbs.modes.refitted(self._visited)
+        if self._excursion:
+            self._excursion.tune(self._scale.to_free(theta), self._scale.to_free(typical))
+        self._invalid.clear()
+        return theta
+
+    def warnings(self) -> list[str]:
+        return self._invalid.warnings() + (self._excursion.warnings() if self._excursion else [])
+
+    def state(self) -> State:
+        arrays = (self._shares, self._gains, self._visited, self._step)
+        return {
+            **dict(zip(_SAVED, map(np.array, arrays), strict=True)),
+            **nested("climbs", self._climbs.state()),
+            **nested("excursion", self._excursion.state() if self._excursion else {}),
+            **self._invalid.state(),
+        }
+
+    def restore(self, state: State) -> None:
+        self._shares, self._gains, self._visited, step = (np.array(state[k]) for k in _SAVED)
+        self._step = float(step)
+        self._climbs.restore(part("climbs", state))
+        if self._excursion:
+            self._excursion.restore(part("excursion", state))
+        self._invalid.restore(state)
+
+    @property
+    def _never_independent(self) -> bool:
+        """Among dozens, an independent draw is worth its fit only as a way to another mode."""
+        return are_dozens(self._posterior.problem) and len(self._climbs.modes.modes) == 1
+
+    def _metropolis(self, theta: Floats, learn: bool) -> Floats:
+        """A sweep's proposals. Returns `theta` itself if none is accepted."""
+        posterior, free = self._posterior, self._scale.to_free(theta)
+        prior = posterior.log_prior(theta, free)
+        for _ in range(_PROPOSALS):
+            kind = int(np.searchsorted(self._shares.cumsum()[:-1], self._rng.random()))
+            proposed, log_odds = self._propose(kind, theta, free)
+            before, point, is_deserved = free, self._scale.to_free(proposed), False
+            if log_odds > -math.inf and (there := posterior.log_prior(proposed, point)) > -math.inf:
+                needed = prior - there - log_odds - self._rng.exponential()
+                proposal = Proposal(proposed, point, there, needed, kind == _FROM_PRIOR)
+                is_accepted, is_deserved, is_impossible = self._decide(theta, proposal, learn)
+                if is_accepted:
+                    theta, free, prior = proposed, point, there
+                elif is_impossible and not proposal.is_wild and self._invalid.is_looking:
+                    density = posterior.log_density
+                    self._invalid.look_between(self._occupancy(), free, point, density)
+            if learn:
+                # No shorter step would be accepted more often than the evidence's noise allows.
+                self._note(kind, before, point if is_deserved else before)
+                self._visited = np.vstack([self._visited, free])
+        return theta
+
+    def _propose(self, kind: int, theta: Floats, free: Floats) -> tuple[Floats, float]:
+        """A θ, and the log of the density of proposing the way back over that of the way there."""
+        rng, scale, size, modes = self._rng, self._scale, len(theta), self._climbs.modes
+        if kind == _FROM_PRIOR:
+            proposed = theta.copy()
+            if not scale.priors.try_redrawing(proposed, int(rng.integers(size)), rng, 3):
+                return theta, -math.inf
+            back, forth = (scale.with_prior(scale.to_free(each))[1] for each in (theta, proposed))
+            return proposed, back - forth if forth > -math.inf else -math.inf
+        if kind == _WALK:
+            point, log_odds = modes.choose(rng).step(free, self._step * rng.normal(size=size)), 0.0
+        elif self._excursion and (self._never_independent or rng.random() < _BY_EXCURSION):
+            point, log_odds = self._excursion.propose(free, modes.nearest(free))
         else:
-            total += self._scale.log_prior(theta)
-        return total + (log_tally(self._problem, self._past, theta) if self._past else 0.0)
+            point = modes.draw(rng)
+            log_odds = modes.log_density(free) - modes.log_density(point)
+        is_inside = scale.log_jacobian(point) > -math.inf
+        return scale.to_theta(point), log_odds if is_inside else -math.inf
+
+    def _note(self, kind: int, before: Floats, after: Floats) -> None:
+        # An independent draw gains 2 on average. A jump to another mode must not swamp the rest.
+        distance = self._climbs.modes.nearest(before).square(after - before) / len(after)
+        gained = adapted(0.0, distance, (0.0, 6.0))
+        self._gains[:, kind] += (1, gained)
+        if kind == _LONG and self._excursion:
+            self._excursion.note(is_accepted=gained > 0)
+        if kind == _WALK:
+            step = self._step * math.exp(0.2 * ((gained > 0) - _WALK_ACCEPTANCE))
+            self._step = adapted(self._step, step, _STEP)
 
 
-class MarginalUpdate:
+class MarginalUpdate(MarginalMetropolis):
+    """For a walker whose evidence is exact."""
+
     def __init__(
         self,
         problem: Problem,
@@ -86,167 +203,22 @@ class MarginalUpdate:
         past: Tally | None,
         gaussian: Gaussian | None,
     ) -> None:
-        self._log_prior = PriorWithPast(problem, past, gaussian)
-        self._problem, self._walker, self._rng = problem, walker, rng
-        self._scale, size = Scale(problem.parameters), len(problem.parameters)
-        has_hierarchy = self._scale.priors.hyperparameters and not gaussian
-        self._surrogate = Surrogate(problem, rng) if has_hierarchy else None
-        self._newton, self._modes = Newton(size), Modes([])
-        self._climbs, self._work_left = 0, _CLIMBING_WORK
-        items = (problem.steps + 1) * problem.states + len(problem.kinds.program)
-        self._other_work = _PYTHON_WORK + _ITEM_WORK * items
-        self._shares = np.array([0.7, 0.2, 0.1])
-        self._step = 2.38 / math.sqrt(size)
-        self._gains = np.zeros((2, 3))  # for each proposal, its tries and the distance it gained
-        self._visited = np.zeros((0, size))
-        self._invalid = InvalidAtTheta(problem)
+        self._walker, posterior = walker, MarginalPosterior(problem, walker, past, gaussian)
+        surrogate = Surrogate(posterior, rng) if posterior.is_hierarchy else None
+        super().__init__(posterior, Climbs(posterior, rng, _SPACING), surrogate, rng)
 
-    def approach(self, theta: Floats, *, widely: bool) -> Floats | None:
-        """The next θ of the climbs. The last is at one of the modes, drawn by its weight."""
-        if self._climbs > _MOST_CLIMBS:
-            return theta if self._walker.widen(theta) else None
-        if self._climbs:
-            self._work_left -= self._walker.work() + self._other_work
-        if self._work_left > 0:
-            if not self._newton.done:
-                return self._climb(theta)
-            if self._may_widen(theta):
-                return theta
-            free = self._scale.to_free(theta)
-            free = self._surrogate.held(free) if self._surrogate else free
-            if (height := self._log_posterior(free)) > -math.inf or not self._climbs:
-                self._modes = self._modes.including(Mode(free, self._newton.root, height))
-        self._climbs += 1
-        if not widely:
-            return None
-        self._walker.narrow()
-        if self._climbs <= _MOST_CLIMBS and self._work_left > 0:
-            self._newton = Newton(len(theta))
-            return dispersed_theta(self._problem, self._rng)
-        self._climbs = _MOST_CLIMBS + 1
-        return self._scale.to_theta(self._modes.choose(self._rng).centre)
-
-    def _climb(self, theta: Floats) -> Floats:
-        """Caps grow slowly, as they cost most far from a mode."""
-        newton, walker, free = self._newton, self._walker, self._scale.to_free(theta)
-        if newton.between_steps:
-            if self._log_posterior(free) == -math.inf and self._may_widen(theta):
-                return theta
-            if sum(walker.widen(theta) for _ in range(_WIDENINGS)):
-                newton.unsettle()
-        moved = newton.advance(self._log_climbed, free)
-        if newton.done:
-            walker.narrow()
-        return theta if moved is free else self._scale.to_theta(moved)
-
-    def _log_climbed(self, free: Floats) -> float:
-        if not self._surrogate:
-            return self._log_posterior(free)
-        held = self._surrogate.held(free)
-        return self._log_posterior(held) - _TETHER * float((free - held) @ (free - held))
-
-    def _may_widen(self, theta: Floats) -> bool:
-        """Widen the caps, unless no caps could make θ matter beside the modes that are known."""
-        heights = [each.log_height for each in self._modes.modes]
-        floor = max(heights, default=-math.inf) - _HOPELESS
-        prior = self._log_prior(theta, self._scale.to_free(theta))
-        return prior + self._walker.ceiling(theta) > floor and self._walker.widen(theta)
-
-    def move(self, theta: Floats, learn: bool) -> tuple[Floats, None]:
+    def move(self, theta: Floats, learn: bool) -> tuple[Floats, Trajectory | None]:
         """It also has the walker draw the trajectory that goes with a new θ."""
-        walker, first, free = self._walker, theta, self._scale.to_free(theta)
-        prior = self._log_prior(theta, free)
-        for _ in range(_PROPOSALS):
-            kind = int(np.searchsorted(self._shares.cumsum()[:-1], self._rng.random()))
-            proposed, log_odds = self._propose(kind, theta, free)
-            before, point = free, self._scale.to_free(proposed)
-            if log_odds > -math.inf and (there := self._log_prior(proposed, point)) > -math.inf:
-                floor = walker.log_evidence(theta) + prior - there - log_odds
-                floor -= self._rng.exponential()
-                if (evidence := walker.log_evidence(proposed, floor)) > floor:
-                    theta, free, prior = proposed, point, there
-                elif evidence == -math.inf and kind != FROM_PRIOR and self._invalid.is_looking:
-                    self._invalid.look_between(walker.occupancy(), free, point, self._log_posterior)
-            if learn:
-                self._note(kind, before, free)
-        if theta is not first:
-            walker.set_theta(theta)
-            while not walker.advance():
+        if (moved := self._metropolis(theta, learn)) is not theta:
+            self._walker.set_theta(moved)
+            while not self._walker.advance():
                 pass
-        return theta, None
+        return moved, None
 
-    def tune(self, theta: Floats, typical: Floats) -> Floats:
-        tries, gained = self._gains
-        rates = (gained + self._shares) / (tries + 2)
-        self._shares = _LEAST_SHARES + (1 - _LEAST_SHARES.sum()) * rates / rates.sum()
-        self._gains = np.zeros((2, 3))
-        self._modes, self._visited = self._modes.refitted(self._visited)
-        if self._surrogate:
-            self._surrogate.tune(self._log_posterior, self._scale.to_free(typical))
-        self._invalid.clear()
-        return theta
+    def _decide(self, theta: Floats, proposal: Proposal, learn: bool) -> Decision:
+        floor = self._walker.log_evidence(theta) + proposal.needed
+        evidence = self._walker.log_evidence(proposal.theta, floor)
+        return Decision(evidence > floor, evidence > floor, evidence == -math.inf)
 
-    def warnings(self) -> list[str]:
-        return self._invalid.warnings() + (self._surrogate.warnings() if self._surrogate else [])
-
-    def state(self) -> State:
-        climbing = (self._climbs, self._work_left)
-        arrays = (self._shares, self._gains, self._visited, self._step, climbing)
-        return {
-            **dict(zip(_SAVED, map(np.array, arrays), strict=True)),
-            **nested("newton", self._newton.state()),
-            **nested("modes", self._modes.state()),
-            **nested("surrogate", self._surrogate.state() if self._surrogate else {}),
-            **self._invalid.state(),
-        }
-
-    def restore(self, state: State) -> None:
-        self._shares, self._gains, self._visited, step, climbing = (
-            np.array(state[k]) for k in _SAVED
-        )
-        self._step, (self._climbs, self._work_left) = float(step), climbing.tolist()
-        self._newton.restore(part("newton", state))
-        self._modes = Modes.restored(part("modes", state))
-        if self._surrogate:
-            self._surrogate.restore(part("surrogate", state))
-        self._invalid.restore(state)
-
-    def _log_posterior(self, free: Floats) -> float:
-        theta = self._scale.to_theta(free)
-        prior = self._log_prior(theta, free)
-        return prior + self._walker.log_evidence(theta, math.inf) if prior > -math.inf else prior
-
-    def _propose(self, kind: int, theta: Floats, free: Floats) -> tuple[Floats, float]:
-        """A θ, and the log of the density of proposing the way back over that of the way there."""
-        rng, scale, size = self._rng, self._scale, len(theta)
-        if kind == FROM_PRIOR:
-            proposed = theta.copy()
-            if not scale.priors.try_redrawing(proposed, int(rng.integers(size)), rng, 3):
-                return theta, -math.inf
-            back, forth = (scale.with_prior(scale.to_free(each))[1] for each in (theta, proposed))
-            return proposed, back - forth if forth > -math.inf else -math.inf
-        if kind == _WALK:
-            point = self._modes.choose(rng).step(free, self._step * rng.normal(size=size))
-            log_odds = 0.0
-        elif self._surrogate and rng.random() < _FROM_SURROGATE:
-            if not self._surrogate.is_fitted:
-                mode = self._modes.nearest(free)
-                self._surrogate.fit(self._log_posterior, mode.centre, mode.root)
-            point, log_odds = self._surrogate.propose(free)
-        else:
-            point = self._modes.draw(rng)
-            log_odds = self._modes.log_density(free) - self._modes.log_density(point)
-        is_inside = scale.log_jacobian(point) > -math.inf
-        return scale.to_theta(point), log_odds if is_inside else -math.inf
-
-    def _note(self, kind: int, before: Floats, after: Floats) -> None:
-        # An independent draw gains 2 on average. A jump to another mode must not swamp the rest.
-        distance = self._modes.nearest(before).square(after - before) / len(after)
-        gained = adapted(0.0, distance, (0.0, 6.0))
-        self._gains[:, kind] += (1, gained)
-        self._visited = np.vstack([self._visited, after])
-        if kind == _INDEPENDENT and self._surrogate:
-            self._surrogate.note(is_accepted=gained > 0)
-        if kind == _WALK:
-            step = self._step * math.exp(0.2 * ((gained > 0) - _WALK_ACCEPTANCE))
-            self._step = adapted(self._step, step, _STEP)
+    def _occupancy(self) -> Ints:
+        return self._walker.occupancy()

@@ -12,19 +12,18 @@ import numpy as np
 
 from abmda._jit import Floats
 from abmda._problem.problem import Problem
-from abmda._samplers.adapting import adapted
 from abmda._samplers.interface import Gaussian, State
 from abmda._samplers.parameters.alternation import Alternation
 from abmda._samplers.parameters.curvature import axes_by_gradient
+from abmda._samplers.parameters.evidence import MarginalPosterior
 from abmda._samplers.parameters.hamiltonian import Hamiltonian
-from abmda._samplers.parameters.marginal import PriorWithPast, Summing
+from abmda._samplers.parameters.interweaving import Carries
+from abmda._samplers.parameters.marginal import Summing
 from abmda._samplers.parameters.tally import Tally, join_tallies
 from abmda._samplers.states import nested, part
 
 _FITS_AT = (1, 2, 4, 7, 11, 16)  # tunings. A fit takes a gradient for each parameter
 _CARRIES, _MOST_CARRIES = 4, 12  # non-centred proposals of each hyperparameter, and of all
-_CARRY_ACCEPTANCE = 0.4
-_CARRY_STEP = (1e-6, 1e3)
 
 
 class Expecting(Summing, Protocol):
@@ -44,12 +43,10 @@ class MarginalHamiltonian:
         self._walker, self._rng, self._past = walker, rng, past
         self._given_trajectory = Alternation(problem, walker, rng, past, gaussian)
         self._conditional = self._given_trajectory.update
-        self._scale, self._log_prior = (
-            self._conditional.scale,
-            PriorWithPast(problem, past, gaussian),
-        )
+        self._scale = self._conditional.scale
+        self._log_prior = MarginalPosterior(problem, walker, past, gaussian).log_prior
         self._hamiltonian, self._axes = Hamiltonian(rng), np.zeros((0, 0))
-        self._carry_steps = np.full(len(problem.parameters), 0.3)
+        self._carries = Carries(self._conditional.interweaving, rng)
         self._tunings = 0
 
     def approach(self, theta: Floats, *, widely: bool) -> Floats | None:
@@ -66,14 +63,11 @@ class MarginalHamiltonian:
             if learn:
                 self._hamiltonian.learn(is_accepted)
         for _ in range(min(_CARRIES * len(interweaving.hyperparameters), _MOST_CARRIES)):
-            i, moved = self._rng.choice(interweaving.hyperparameters), free.copy()
-            moved[i] += (step := self._carry_steps[i]) * self._rng.standard_t(3)
-            point, log_jacobian = interweaving.carry(free, moved)
+            point, log_jacobian = self._carries.propose(free)
             if is_accepted := self._accepts(theta, free, point, log_jacobian):
                 theta, free = self._scale.to_theta(point), point
             if learn:
-                change = math.exp(0.3 * (is_accepted - _CARRY_ACCEPTANCE))
-                self._carry_steps[i] = adapted(step, step * change, _CARRY_STEP)
+                self._carries.learn(is_accepted)
         self._walker.set_theta(theta)
         while not self._walker.advance():
             pass
@@ -96,15 +90,15 @@ class MarginalHamiltonian:
     def state(self) -> State:
         return {
             "axes": self._axes.copy(),
-            "carry_steps": self._carry_steps.copy(),
             "tunings": np.array(self._tunings),
             **nested("hamiltonian", self._hamiltonian.state()),
+            **nested("carries", self._carries.state()),
             **nested("given", self._given_trajectory.state()),
         }
 
     def restore(self, state: State) -> None:
-        self._axes, self._carry_steps = np.array(state["axes"]), np.array(state["carry_steps"])
-        self._tunings = int(state["tunings"])
+        self._axes, self._tunings = np.array(state["axes"]), int(state["tunings"])
+        self._carries.restore(part("carries", state))
         self._hamiltonian.restore(part("hamiltonian", state))
         self._given_trajectory.restore(part("given", state))
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from abmda._jit import Floats
-from abmda._samplers.parameters.curvature import regress_quadratic
 
 _DEEPEST = 8.0  # below the highest point, and 1 more for each parameter
 _POINTS_A_TERM = 3
@@ -54,7 +53,7 @@ def fit_ridge(
     for step in range(_STEPS + 1):  # of Gauss and Newton; the last holds the bend still
         z = (bend.straightened(points) - centre) @ whitening.T
         by_bend = -squares[:, None] * ((slope + z @ curvature) @ whitening @ sideways.T)
-        slope, curvature, turn = regress_quadratic(z, depth, weights, by_bend * (step < _STEPS))
+        slope, curvature, turn = _regress_quadratic(z, depth, weights, by_bend * (step < _STEPS))
         bend = bend._replace(across=bend.across + turn @ sideways)
     sizes, vectors = np.linalg.eigh(curvature)
     if not 0 < np.median(sizes) <= sizes[-1] < _MOST_CHANGE**4:
@@ -63,3 +62,15 @@ def fit_ridge(
     shift = -vectors @ (slope @ vectors / sizes)
     shift /= max(float(np.linalg.norm(shift)) / _MOST_CHANGE, 1.0)
     return centre + root @ shift, root @ vectors / np.sqrt(sizes), bend
+
+
+def _regress_quadratic(
+    points: Floats, values: Floats, weights: Floats, *covariates: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """By weighted least squares: the gradient at 0, the Hessian, and the covariates' slopes."""
+    size = points.shape[1]
+    (i, j), upper = np.triu_indices(size), np.zeros((size, size))
+    design = [points, points[:, i] * points[:, j], np.ones(len(points)), *covariates]
+    found = np.linalg.lstsq(np.column_stack(design) * weights[:, None], values * weights)[0]
+    gradient, upper[i, j], _, slopes = np.split(found, np.cumsum([size, len(i), 1]))
+    return gradient, upper + upper.T, slopes

@@ -38,7 +38,7 @@ study = abmda.Study(
     statistics={"infected": {"action": "infect"}},
 )
 # People take care as the cases rise, and then relax.
-weekly = {f"infection[{k}]": 0.28 + 0.17 * math.cos(k / 2.2) for k in range(WEEKS + AHEAD)}
+weekly = {f"infection[{k}]": 0.35 + 0.17 * math.cos(k / 2.2) for k in range(WEEKS + AHEAD)}
 twin = abmda.simulate(study, seed=1, parameters=weekly | {"drift": 0.2, "reported": 0.4})
 result = abmda.run(twin.study, seed=1, quiet=True)
 table = result.summary().assign(truth=twin.parameters | twin.statistics)

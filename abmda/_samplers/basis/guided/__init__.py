@@ -15,5 +15,6 @@ guiding). docs/methods/guided.md has the settings and the limits.
 | `choices`, `quantiles` | One choice from its innovation, and the way back |
 | `particles`, `extinction` | A guided particle filter (Andrieu, Doucet and Holenstein, 2010) |
 | `moves`, `theta` | The Metropolis moves of the innovations and of θ |
+| `evidence`, `expectations`, `hamiltonian` | Laplace's evidence, and proposals along its gradient |
 | `tuning`, `walker` | Share the work between these and the local moves |
 """

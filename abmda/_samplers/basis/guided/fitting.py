@@ -88,15 +88,12 @@ class FittedGuide:
 
         False if neither settles. If no numbers at all come of it, the guide is the model itself.
         """
-        self.passes, enough = 0, _CLOSELY if closely else _ROUGHLY
-        set_theta(self._problem.dynamics, self._problem.kinds, self.arrays.tables, theta)
-        first = None
-        if anchor:
-            self._stand_at(anchor.predict(self._scale.to_free(theta)))
-            if self._climb(1.0, enough):
-                if not self._has_collapsed(anchor):
-                    return True
-                first = self.anchor()
+        enough, first = _CLOSELY if closely else _ROUGHLY, None
+        if self.fit_nearby(anchor, theta, enough):
+            assert anchor
+            if not self._has_collapsed(anchor):
+                return True
+            first = self.anchor()
         self._unguide()
         for heat in _HEATS:
             self._climb(heat, _ROUGHLY)
@@ -109,6 +106,15 @@ class FittedGuide:
         if not has_settled:
             self.evidence = -math.inf  # the quadratic promises what it cannot keep
         return has_settled
+
+    def fit_nearby(self, anchor: Anchor | None, theta: Floats, enough: float = _ROUGHLY) -> bool:
+        """From the anchor only, and so at a bounded cost."""
+        self.passes = 0
+        set_theta(self._problem.dynamics, self._problem.kinds, self.arrays.tables, theta)
+        if anchor is None:
+            return False
+        self._stand_at(anchor.predict(self._scale.to_free(theta)))
+        return self._climb(1.0, enough)
 
     def _has_collapsed(self, anchor: Anchor) -> bool:
         """Newton's method can settle where a line has died out, however badly that fits."""

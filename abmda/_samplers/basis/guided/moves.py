@@ -6,21 +6,24 @@ Crank-Nicolson). *Particles* run a conditional filter, and accept θ on a fresh 
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
-from abmda._jit import Floats, Ints, compile_side_by_side
+from abmda._jit import Flags, Floats, Ints, compile_side_by_side
 from abmda._jit.pinned import Pinned
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 from abmda._samplers.basis.guided.backward import look_back
+from abmda._samplers.basis.guided.expectations import blank_tally, fill_expected
 from abmda._samplers.basis.guided.extinction import find_vital_cells
 from abmda._samplers.basis.guided.fitting import Anchor, FittedGuide
-from abmda._samplers.basis.guided.forward import transport
+from abmda._samplers.basis.guided.forward import follow, transport
 from abmda._samplers.basis.guided.guide import Witness
 from abmda._samplers.basis.guided.particles import Cloud, new_cloud, run_particles
 from abmda._samplers.basis.guided.stages import GuideLayout
+from abmda._samplers.parameters.tally import Tally
 
 _CALL_WORK = 20_000  # Python's part of a move
 _PASSES_A_FIT = 3
@@ -95,6 +98,20 @@ class GuidedMoves:
         self.work += self._fit_work(self._spare)
         return self._spare.evidence
 
+    def expected_tally(self, theta: Floats) -> tuple[Tally, Flags] | None:
+        """With the injections that it leaves out. None if θ is too far from the anchor."""
+        fit, problem = self._spare, self._problem
+        has_fitted = fit.fit_nearby(self._anchor, theta)
+        self.work += self._fit_work(fit) + self._layout.pass_work
+        if not has_fitted:
+            return None
+        follow(fit.guide, 1.0)
+        is_untallied = np.zeros(len(problem.injections.low), bool)
+        rows = fill_expected(
+            fit.guide, problem.dynamics.reads_parameters, self._tally, is_untallied
+        )
+        return Tally._make(each[:rows] for each in self._tally), is_untallied
+
     def begin(self, theta: Floats, trajectory: Trajectory, particles: int) -> None:
         """With particles this is a move in itself. Without, it finds the innovations."""
         self._fit(theta)
@@ -166,6 +183,10 @@ class GuidedMoves:
         occupancy = np.zeros(self._problem.states + 1, np.int32)  # the last is for other counts
         occupancy[states] = witness[Witness.LAYER :][: len(states)] * (states >= 0)
         return int(stages.time[stage]), occupancy[:-1]
+
+    @cached_property
+    def _tally(self) -> Tally:
+        return blank_tally(self._problem, self._layout.stages)
 
     def _fit(self, theta: Floats) -> None:
         """Its work is not counted, since a restored chain has more of it to do."""
