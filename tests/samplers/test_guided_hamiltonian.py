@@ -37,7 +37,7 @@ def test_a_funnel(monkeypatch):
 
 def test_a_random_walk_under_exact_counts(monkeypatch):
     keep_to(monkeypatch, "transport")
-    draws = thetas_of(new_chain(cohort("log")._compile(), "guided"), 800)
+    draws = thetas_of(new_chain(cohort("log")._compile(), "guided"), 1600)
     draws[:, 3] = np.log(draws[:, 3])
     assert all(map(agrees, draws.T, *by_importance_sampling("log")))
 
