@@ -109,7 +109,7 @@ def test_only_violations_let_a_cat_and_its_mouse_move_together(monkeypatch):
 @pytest.mark.parametrize("name", ["a sum over a region", "three results"])
 def test_windows_keep_the_posterior(name, monkeypatch):
     def one_state_each(problem, sites):
-        windows = np.zeros(problem.states + 1, records.WINDOW)
+        windows = records.WindowRecord.many(problem.states + 1)
         windows["first_state"] = np.arange(len(windows))
         windows["first_site"] = np.searchsorted(sites % problem.states, windows["first_state"])
         return windows, 1

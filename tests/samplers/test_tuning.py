@@ -30,10 +30,10 @@ def walker_of(sampler):
 @given(data=st.data(), windows=st.sampled_from([1, 5]))
 def test_the_lineage_sampler(data, windows):
     forest = walker_of("lineage").forest
-    log, layout = records.one(records.LOG), forest.layout._replace(window_count=windows)
+    log, layout = records.LogRecord.one(), forest.layout._replace(window_count=windows)
     forest = forest._replace(log=log, layout=layout, tuning=forest.tuning.copy())
     for _ in range(3):
-        for name in records.LOG.names:
+        for name in log.dtype.names:
             log[name] = data.draw(st.floats() if log[name].dtype.kind == "f" else COUNTS)
         tuning.adapt(forest)
         settings = forest.tuning

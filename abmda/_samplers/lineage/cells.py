@@ -1,11 +1,11 @@
 """What is in a cell."""
 
-from abmda._jit import inline_kernel
-from abmda._samplers.lineage.records import NONE, Forest, Records
+from abmda._jit import Ints, inline_kernel
+from abmda._samplers.lineage.records import NONE, CrowdRecord, Forest
 
 
 @inline_kernel
-def has_bit(bits: Records, cell: int) -> bool:
+def has_bit(bits: Ints, cell: int) -> bool:
     return bits[cell >> 3] >> (cell & 7) & 1 != 0
 
 
@@ -20,7 +20,7 @@ def first_node(f: Forest, cell: int) -> int:
 
 
 @inline_kernel
-def open_crowd(f: Forest, cell: int) -> Records:
+def open_crowd(f: Forest, cell: int) -> CrowdRecord:
     """The cell's own crowd, which it is given if it has none."""
     crowd = f.cells[cell].crowd
     if crowd == 0:

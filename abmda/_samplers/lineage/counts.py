@@ -9,7 +9,7 @@ import math
 from abmda._jit import inline_kernel, kernel
 from abmda._samplers.lineage.cells import close_crowd, has_bit, open_crowd
 from abmda._samplers.lineage.joint import joint_reading, weigh_joint_readings
-from abmda._samplers.lineage.records import NONE, Forest, Records
+from abmda._samplers.lineage.records import NONE, EntryRecord, Forest
 from abmda._samplers.lineage.rows import own_row, row_of
 from abmda._samplers.lineage.variants import with_traits_in_place_of
 from abmda._samplers.lineage.weights import (
@@ -21,7 +21,7 @@ from abmda._samplers.lineage.weights import (
 
 
 @inline_kernel
-def count_agent(f: Forest, entry: Records, change: int, weigh: bool) -> None:
+def count_agent(f: Forest, entry: EntryRecord, change: int, weigh: bool) -> None:
     layout, cell, state = f.layout, entry.cell, entry.state
     open_crowd(f, cell).occupancy += change
     if change < 0:
@@ -45,7 +45,7 @@ def count_agent(f: Forest, entry: Records, change: int, weigh: bool) -> None:
 
 
 @inline_kernel
-def count_event(f: Forest, entry: Records, change: int, weigh: bool) -> None:
+def count_event(f: Forest, entry: EntryRecord, change: int, weigh: bool) -> None:
     layout, state = f.layout, entry.state
     event = f.cells[entry.cell].crowd * layout.action_count + entry.action
     if weigh and f.events[event] + (change > 0) > 1 and layout.fermionic:
@@ -131,7 +131,10 @@ def _weigh_crowd(f: Forest, crowd: int, t: int, state: int, sign: int) -> None:
 @kernel
 def weigh_node(f: Forest, v: int, sign: int) -> None:
     node = f.nodes[v]
-    _weigh_action(f, own_row(f, v, node.t, node.state), node.action, sign)
+    row = own_row(f, v, node.t, node.state)
+    if math.isnan(f.log_probability[row + node.action]):
+        f.log_probability[row + node.action] = math.log(f.probability[row + node.action])
+    _weigh_action(f, row, node.action, sign)
 
 
 @inline_kernel

@@ -1,9 +1,10 @@
 """The links between nodes, and the lists that they are kept in. Nothing here changes a count."""
 
 from abmda._jit import inline_kernel, kernel
+from abmda._jit.records import Records
 from abmda._samplers.lineage.cells import close_crowd, open_crowd
 from abmda._samplers.lineage.draws import below
-from abmda._samplers.lineage.records import NONE, ORPHAN, ROOT, Forest, Records
+from abmda._samplers.lineage.records import NONE, ORPHAN, ROOT, Forest, ListedRecord
 
 
 @inline_kernel
@@ -115,13 +116,13 @@ def unhang(f: Forest, v: int) -> None:
 
 
 @inline_kernel
-def _fill_gap(f: Forest, tops: Records, gap: int, last: int) -> None:
+def _fill_gap(f: Forest, tops: Records[ListedRecord], gap: int, last: int) -> None:
     _list(tops[gap], tops[last].node, tops[last].state)
     f.nodes[tops[gap].node].in_tops = gap
 
 
 @inline_kernel
-def _list(item: Records, v: int, state: int) -> None:
+def _list(item: ListedRecord, v: int, state: int) -> None:
     item.node, item.state = v, state
 
 

@@ -1,8 +1,8 @@
 """Guided growth: how every move swaps one piece of the forest for another.
 
-A *piece* is a *head* or two, with their free descendants. A move calls `begin`, names the heads
-with `mark_old` and `mark_new`, calls `swap_pieces`, and then `commit` or `undo`. Until `commit`
-only the counts change, and the pieces are the lists `f.old` and `f.new`.
+A *piece* is a *head* or two, with their free descendants. A move calls `begin_move`, names the
+heads with `mark_old` and `mark_new`, calls `swap_pieces`, and then `commit` or `undo`. Until
+`commit` only the counts change, and the pieces are the lists `f.old` and `f.new`.
 
 An agent's action is drawn in proportion to π times the product of h over the results that are not
 held children. If Z is the sum of those weights, a piece's weight over its chance of being grown is
@@ -16,13 +16,15 @@ compiled to nothing.
 
 import math
 
+import numpy as np
+
 from abmda._jit import inline_kernel, kernel
 from abmda._samplers.invalid import REAL_CHANCE
 from abmda._samplers.lineage import forest, values
 from abmda._samplers.lineage.cells import guide_of, has_bit, selects
 from abmda._samplers.lineage.counts import count_agent, count_event
 from abmda._samplers.lineage.draws import draw_action, uniform
-from abmda._samplers.lineage.records import NONE, ROOT, Forest, Records
+from abmda._samplers.lineage.records import NONE, ROOT, EntryRecord, Forest, ResultRecord
 from abmda._samplers.lineage.rows import own_row, row_of
 from abmda._samplers.lineage.variants import only_with_traits
 from abmda._samplers.lineage.weights import violate
@@ -37,6 +39,13 @@ def begin(f: Forest) -> None:
 
 
 @inline_kernel
+def begin_move(f: Forest, move: int) -> None:
+    f.now.move = int(np.log2(move))
+    f.tries[f.now.move].tried += 1
+    begin(f)
+
+
+@inline_kernel
 def mark_old(f: Forest, v: int, arrives: bool) -> None:
     """Add v to the old piece: its action, and if it `arrives` the agent too."""
     node, entry = f.nodes[v], f.old[f.now.old]
@@ -46,7 +55,7 @@ def mark_old(f: Forest, v: int, arrives: bool) -> None:
 
 
 @inline_kernel
-def mark_new(f: Forest, v: int, t: int, state: int, arrives: bool) -> Records:
+def mark_new(f: Forest, v: int, t: int, state: int, arrives: bool) -> EntryRecord:
     """Add to the new piece the node v, or with NONE an agent that is not yet a node."""
     entry = f.new[f.now.new]
     entry.node, entry.cell, entry.t, entry.state = v, t * f.layout.state_count + state, t, state
@@ -109,7 +118,7 @@ def _weigh_seatings(f: Forest, cell: int, state: int, row: int, kept: int) -> fl
 
 
 @inline_kernel
-def _is_taken(f: Forest, result: Records, kept: int) -> bool:
+def _is_taken(f: Forest, result: ResultRecord, kept: int) -> bool:
     """Held children take the first of the results in their state."""
     wanted = int(f.kept[0] == result.state)
     for i in range(1, kept):
@@ -241,7 +250,9 @@ def accepts(f: Forest, rest: float) -> bool:
         _note_invalid(f, rest)
     if f.now.log_ratio:
         rest *= math.exp(f.now.log_ratio)
-    return uniform(f) < f.now.ratio * rest
+    is_accepted = uniform(f) < f.now.ratio * rest
+    f.tries[f.now.move].accepted += is_accepted
+    return is_accepted
 
 
 @kernel
@@ -278,7 +289,7 @@ def undo(f: Forest) -> None:
 
 
 @inline_kernel
-def _recount(f: Forest, entry: Records, change: int) -> None:
+def _recount(f: Forest, entry: EntryRecord, change: int) -> None:
     if entry.arrives and change > 0:
         count_agent(f, entry, 1, False)
     if entry.action != NONE:

@@ -11,7 +11,7 @@ import math
 from abmda._jit import inline_kernel, kernel
 from abmda._samplers.lineage import forest, growth, values
 from abmda._samplers.lineage.draws import below, uniform
-from abmda._samplers.lineage.records import NONE, ROOT, Forest
+from abmda._samplers.lineage.records import EXCHANGE, NONE, REDRAW, ROOT, Forest
 from abmda._samplers.lineage.starts import draw_start, law_of, log_law, log_proposal, log_surprise
 from abmda._samplers.lineage.values import place_of
 from abmda._samplers.lineage.variants import only_with_traits
@@ -75,7 +75,7 @@ def _redraw(f: Forest, v: int) -> None:
     if seen == 0:
         return
     law, old = traits.laws[law_of(f, state, k)], traits.values[place_of(f, v) + k]
-    growth.begin(f)
+    growth.begin_move(f, REDRAW)
     f.now.work += 1
     if law.step > 0 and uniform(f) < 0.4:
         step = law.step * (2 * uniform(f) - 1) * math.exp(-4 * uniform(f))
@@ -101,7 +101,7 @@ def exchange(f: Forest, v: int, w: int) -> None:
     Half the time their roots trade values too, so that a lasting trait stays with the future of
     each and the pasts take the change.
     """
-    growth.begin(f)
+    growth.begin_move(f, EXCHANGE)
     f.now.work += 1
     _trade_values(f, v, w)
     forest.trade_parents(f, v, w)

@@ -1,16 +1,25 @@
 """A Problem's arrays, rearranged for the forest."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from abmda._errors import InputError
 from abmda._jit import Ints
+from abmda._jit.records import Records
 from abmda._problem.chances import member_kinds
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
 from abmda._samplers.lineage import records
-from abmda._samplers.lineage.records import NONE, ForestLayout, Records
+from abmda._samplers.lineage.records import (
+    NONE,
+    FactorRecord,
+    ForestLayout,
+    GroupRecord,
+    LinkRecord,
+    ResultRecord,
+    SiteRecord,
+)
 from abmda._samplers.lineage.windows import plan_windows
 
 MOST_NODES = 2**24
@@ -21,9 +30,9 @@ class Blank(NamedTuple):
     """The layout, and the records of an empty forest, which each walker copies."""
 
     layout: ForestLayout
-    factors: Records
-    sites: Records
-    groups: Records
+    factors: Records[FactorRecord]
+    sites: Records[SiteRecord]
+    groups: Records[GroupRecord]
 
 
 def lay_out(problem: Problem, moves: int) -> Blank:
@@ -59,8 +68,7 @@ def lay_out(problem: Problem, moves: int) -> Blank:
         program_stride=0 if timeless else states,
         fermionic=int(problem.fermionic),
         moves=moves,
-        states=_filled(
-            records.STATE,
+        states=records.StateRecord.filled(
             first_slot=dynamics.slot_start,
             first_membership=dynamics.membership_start,
             first_origin=first_origin,
@@ -68,15 +76,13 @@ def lay_out(problem: Problem, moves: int) -> Blank:
         ),
         first_result=dynamics.result_start,
         results=_results(dynamics.result, (source * actions + action) * states),
-        slots=_filled(records.SLOT, feature=dynamics.slot_feature, own_weight=_own(problem)),
-        inputs=_filled(
-            records.INPUT,
+        slots=records.SlotRecord.filled(feature=dynamics.slot_feature, own_weight=_own(problem)),
+        inputs=records.InputRecord.filled(
             cap=dynamics.slot_cap.ravel(),
             width=dynamics.slot_width.ravel(),
             stride=dynamics.slot_stride.ravel(),
         ),
-        memberships=_filled(
-            records.MEMBERSHIP,
+        memberships=records.MembershipRecord.filled(
             feature=dynamics.membership_feature,
             weight=dynamics.membership_weight,
         ),
@@ -125,13 +131,6 @@ def too_many_agents() -> InputError:
     )
 
 
-def _filled(dtype: np.dtype[Any], **fields: Any) -> Records:
-    filled = np.zeros(len(next(iter(fields.values()))), dtype)
-    for name, values in fields.items():
-        filled[name] = values
-    return filled
-
-
 def _bits(cells: Ints, cell_count: int) -> Ints:
     return np.packbits(np.bincount(cells, minlength=cell_count) > 0, bitorder="little")
 
@@ -147,10 +146,10 @@ def _distinct_lists(owner: Ints, item: Ints, count: int, items: int) -> tuple[In
     return _starts(owner, count), item.astype(np.int32)
 
 
-def _results(state: Ints, event_key: Ints) -> Records:
+def _results(state: Ints, event_key: Ints) -> Records[ResultRecord]:
     order = np.argsort(event_key + state, kind="stable")
     keys, rank = (event_key + state)[order], np.arange(len(order))
-    results = _filled(records.RESULT, state=state)
+    results = records.ResultRecord.filled(state=state)
     results["earlier"][order] = rank - np.searchsorted(keys, keys)
     results["alike"][order] = np.searchsorted(keys, keys, side="right") - rank
     return results
@@ -165,22 +164,21 @@ def _own(problem: Problem) -> Ints:
     return np.append(dynamics.feature_weight, 0)[at] * (np.append(members, -1)[at] == wanted)
 
 
-def _observed(problem: Problem, cell_count: int) -> tuple[Ints, Records, Ints, Ints]:
+def _observed(problem: Problem, cell_count: int) -> tuple[Ints, Records[LinkRecord], Ints, Ints]:
     """Each cell's links to observations, and each observation's cells."""
     sums = problem.observations.sums
     factor = owners(sums.member_start)
     cell, action = np.divmod(sums.member, np.where(sums.of_events[factor], problem.actions, 1))
     action[~sums.of_events[factor]] = NONE
     order = np.argsort(cell, kind="stable")
-    links = _filled(records.LINK, factor=factor[order], action=action[order])
+    links = records.LinkRecord.filled(factor=factor[order], action=action[order])
     members = _distinct_lists(factor, cell, len(sums.of_events), cell_count)
     return _starts(cell, cell_count), links, *members
 
 
-def _factors(problem: Problem, first_member: Ints) -> Records:
+def _factors(problem: Problem, first_member: Ints) -> Records[FactorRecord]:
     seen, injections = problem.observations, problem.injections
-    factors = _filled(
-        records.FACTOR,
+    factors = records.FactorRecord.filled(
         first_term=np.append(seen.term_start[:-1], seen.term_start[-1] + injections.term_start),
         low=np.concatenate([seen.low, injections.low, [0]]),
         high=np.concatenate([seen.high, injections.high, [0]]),
@@ -191,21 +189,21 @@ def _factors(problem: Problem, first_member: Ints) -> Records:
     return factors
 
 
-def _injected(problem: Problem, factors: Records) -> tuple[Records, Records]:
+def _injected(
+    problem: Problem, factors: Records[FactorRecord]
+) -> tuple[Records[SiteRecord], Records[GroupRecord]]:
     """The sites in order of group and state, and the groups. Notes each factor's group."""
     fixed = factors["low"] == factors["high"]
     factors["group"] = np.where(fixed, np.cumsum(fixed) - 1, fixed.sum())
     factor = owners(problem.injections.sums.member_start)
     order = np.lexsort((problem.sites % problem.states, factors["group"][factor]))
-    sites = _filled(
-        records.SITE,
+    sites = records.SiteRecord.filled(
         cell=problem.sites[order],
         factor=len(problem.observations.low) + factor[order],
         injection=order,
         kind=member_kinds(problem.injections)[order],
     )
-    groups = _filled(
-        records.GROUP,
+    groups = records.GroupRecord.filled(
         first_site=_starts(factors["group"][factor], fixed.sum() + 1),
         first_root=starts(np.append(factors["low"][fixed], 0)),
     )

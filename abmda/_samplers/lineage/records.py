@@ -8,110 +8,280 @@ A record's `first_x` starts a run of x that ends at the next record's `first_x`,
 have one spare record at the end.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
+from abmda._jit import Flags, Floats, Ints
+from abmda._jit.records import Fields, Float32, Float64, Int16, Int32, Int64, Records
 from abmda._problem.arrays import Kinds, Tables, Tape
 from abmda._problem.joint import Joint
 
 NONE, ROOT, ORPHAN = -1, -2, -3
-# A bit for each move. Tests switch each off, to show what it is for.
-PLANT, REPLANT, REGROW, EXCHANGE, REPIN, DETACH, EXTEND, DISPLACE, SHIFT, CROSS = (
-    2**i for i in range(10)
+# Each move has a bit, by which tests switch it off to show what it is for. The last are of traits.
+MOVE_NAMES = (
+    *("plant or fell", "replant", "regrow", "exchange", "repin", "detach or attach"),
+    *("extend or retract", "displace", "shift", "cross", "redraw", "splice"),
 )
-REDRAW, PASS_DOWN = 2**10, 2**11  # of traits. The second is a part of most moves
-ALL_MOVES = 2**12 - 1
+PLANT, REPLANT, REGROW, EXCHANGE, REPIN, DETACH, EXTEND, DISPLACE, SHIFT, CROSS, REDRAW, SPLICE = (
+    2**i for i in range(len(MOVE_NAMES))
+)
+PASS_DOWN = 2 ** len(MOVE_NAMES)  # a part of most moves
+ALL_MOVES = 2 * PASS_DOWN - 1
 EXAMPLES = 32  # of the traits, over which each program's π is averaged
 REMEMBERED = 4096  # rows of the tables, for agents whose π depends on their traits
-Records = Any  # a numpy array, mostly of the records below; in a kernel, a reference to one
 
 
-def _record(**names_by_kind: str) -> np.dtype[Any]:
-    fields = [(name, kind) for kind, names in names_by_kind.items() for name in names.split()]
-    return np.dtype(
-        (np.record, np.dtype(fields, align=True))
-    )  # fields are attributes in Python too
+class StateRecord(Fields):
+    first_slot: Int32
+    first_membership: Int32
+    first_origin: Int32
+    first_successor: Int32
 
 
-def one(dtype: np.dtype[Any]) -> Records:
-    """A single record of zeros."""
-    return np.zeros(1, dtype)[0]
+class ResultRecord(Fields):
+    state: Int32
+    earlier: Int16  # of the action's results that are in the same state
+    alike: Int16  # likewise, from this one on
 
 
-# What never changes.
-STATE = _record(int32="first_slot first_membership first_origin first_successor")
-# `earlier` of the action's results are in the same state, and `alike` from this one on.
-RESULT = _record(int32="state", int16="earlier alike")
-SLOT = _record(int32="feature own_weight")
-INPUT = _record(int32="cap width stride")
-MEMBERSHIP = _record(int32="feature weight")
-# States that are moved together: see windows.py. Its sites are those of the last group.
-WINDOW = _record(int32="first_state first_site")
-LINK = _record(
-    int32="factor action"
-)  # the factor counts that action in a cell, or NONE: all agents
+class SlotRecord(Fields):
+    feature: Int32
+    own_weight: Int32  # how much the reading agent itself adds to it
 
-# What a walker changes.
-CELL = _record(float32="h", int32="crowd")
-# Few cells are occupied, so only those have a crowd; the others share crowd 0, which stays empty.
-CROWD = _record(int32="occupancy node")
-FEATURE = _record(int32="value audience")  # the audience is the acting agents that read it
-FACTOR = _record(
-    float64="guide",  # the typical ratio of weights when n grows by one
-    int64="sum_of_n",
-    int32="n low high pins most_pins first_pin first_term first_member sites of_events group",
-)
-# `injection` is its place in Trajectory.injected. Planting is in proportion to `mass`.
-# `kind` is that of its chance, or NONE.
-SITE = _record(float64="mass mass_before", int32="cell factor injection kind")
-# The roots of one injection of a fixed number are a group. The last group has all the other roots.
-GROUP = _record(float64="mass", int32="first_site first_root roots free_roots")
-NODE = _record(
-    int32="cell t state action parent child next_sibling previous_sibling next_in_cell "
-    "previous_in_cell held pin site in_spine in_tops rising"  # held = its pins + its held children
-)
-LISTED = _record(int32="node state")  # in the lists of roots, of orphans and of the spine
-PIN = _record(int32="node factor next")
-# One agent of a piece: `parent` is an earlier entry. One that does not `arrive` only acts anew.
-ENTRY = _record(int32="node cell t state action parent site arrives")
-WAY = _record(float64="weight", int32="kind target")
 
-# `lowest` and `highest` bound the states of the orphans that may move. `invalid` is how many of the
-# move's violations are agents whose probabilities are not valid.
-NOW = _record(
-    float64="ratio log_ratio",  # the weight of the move so far is ratio * exp(log_ratio)
-    int64="violations violations_before invalid nodes used vacant crowds vacant_crowd lowest "
-    "highest spine orphans old new ways work rounds_done infeasible_rounds infeasible_work",
-)
-# `opening` is the chance that a step of the worms tries to detach. `tight` counts the tight lines.
-# With traits, `anew` is the chance that a subtree acts anew, and each root has so many `redraws`.
-TUNING = _record(
-    float64="epsilon delta log_delta opening free_share anew redraws",
-    int64="worm_steps window_steps passes shifts rounds patience tight",
-)
-# What happened since the last tuning. A round is `whole` if it ends with no orphan. A step of the
-# worms in a window counts for the window's share of the states, in `worm_steps` and in those with
-# no orphan, `closed_steps`. Each of the `orphan_steps` counts in full.
-LOG = _record(
-    float64="log_closing worm_steps closed_steps",
-    int64="rounds whole_rounds violated_rounds nodes spine orphan_steps closings "
-    "work worm_work free_work",
-)
-# `restart_work` is what is left for searches from nothing. `sweeps` and `lost` count from
-# the last tuning.
-PROGRESS = _record(int64="filled eager restart_work sweeps lost lost_in_sweep")
-# `nearest` is the fewest orphans and violations so far, which it had at these `rounds` and `work`.
-SEARCH = _record(int64="going stalls nearest rounds work cooled")
+class InputRecord(Fields):
+    cap: Int32
+    width: Int32
+    stride: Int32
 
-# The law of a trait at injection: a term's `program`, or with -1 the one `value`. `step` is the
-# reach of a random walk on it. A bin has a `density`, and the mass that lies `before` it.
-LAW = _record(float64="value step", int32="program is_whole first_bin")
-BIN = _record(float64="low before density")
-# Of the move in hand. The `guest` is to be seated below the first head, and two more nodes may
-# become an orphan and a root. Held nodes act anew below heads whose time is `anew_from` or later.
-# `suspect` is the cell of the last agent whose probabilities were not valid.
-TRAITS_NOW = _record(int64="trail guest guest_state orphaned rooted anew_from suspect")
+
+class MembershipRecord(Fields):
+    feature: Int32
+    weight: Int32
+
+
+class WindowRecord(Fields):
+    """States that are moved together: see windows.py."""
+
+    first_state: Int32
+    first_site: Int32  # among those of the last group
+
+
+class LinkRecord(Fields):
+    factor: Int32
+    action: Int32  # that the factor counts in a cell, or NONE for all agents
+
+
+class CellRecord(Fields):
+    h: Float32
+    crowd: Int32  # few cells are occupied; the others share crowd 0, which stays empty
+
+
+class CrowdRecord(Fields):
+    occupancy: Int32
+    node: Int32
+
+
+class FeatureRecord(Fields):
+    value: Int32
+    audience: Int32  # the acting agents that read it
+
+
+class FactorRecord(Fields):
+    guide: Float64  # the typical ratio of weights when n grows by one
+    sum_of_n: Int64
+    n: Int32
+    low: Int32
+    high: Int32
+    pins: Int32
+    most_pins: Int32
+    first_pin: Int32
+    first_term: Int32
+    first_member: Int32
+    sites: Int32
+    of_events: Int32
+    group: Int32
+
+
+class SiteRecord(Fields):
+    mass: Float64  # planting is in proportion to it
+    mass_before: Float64
+    cell: Int32
+    factor: Int32
+    injection: Int32  # its place in Trajectory.injected
+    kind: Int32  # of its chance, or NONE
+
+
+class GroupRecord(Fields):
+    """The roots of one injection of a fixed number. The last group has all the other roots."""
+
+    mass: Float64
+    first_site: Int32
+    first_root: Int32
+    roots: Int32
+    free_roots: Int32
+
+
+class NodeRecord(Fields):
+    cell: Int32
+    t: Int32
+    state: Int32
+    action: Int32
+    parent: Int32
+    child: Int32
+    next_sibling: Int32
+    previous_sibling: Int32
+    next_in_cell: Int32
+    previous_in_cell: Int32
+    held: Int32  # its pins and its held children
+    pin: Int32
+    site: Int32
+    in_spine: Int32  # its place in that list
+    in_tops: Int32  # and in the list of roots or of orphans
+    rising: Int32
+
+
+class ListedRecord(Fields):
+    """In the lists of roots, of orphans and of the spine."""
+
+    node: Int32
+    state: Int32
+
+
+class PinRecord(Fields):
+    node: Int32
+    factor: Int32
+    next: Int32
+
+
+class EntryRecord(Fields):
+    """One agent of a piece."""
+
+    node: Int32
+    cell: Int32
+    t: Int32
+    state: Int32
+    action: Int32
+    parent: Int32  # an earlier entry
+    site: Int32
+    arrives: Int32  # if not, it only acts anew
+
+
+class WayRecord(Fields):
+    weight: Float64
+    kind: Int32
+    target: Int32
+
+
+class NowRecord(Fields):
+    ratio: Float64  # the weight of the move so far is ratio * exp(log_ratio)
+    log_ratio: Float64
+    violations: Int64
+    violations_before: Int64
+    invalid: Int64  # of the move's violations, those of probabilities that are not valid
+    nodes: Int64
+    used: Int64
+    vacant: Int64
+    crowds: Int64
+    vacant_crowd: Int64
+    lowest: Int64  # this and the next bound the states of the orphans that may move
+    highest: Int64
+    spine: Int64
+    orphans: Int64
+    old: Int64
+    new: Int64
+    ways: Int64
+    move: Int64  # its place in MOVE_NAMES
+    work: Int64
+    rounds_done: Int64
+    infeasible_rounds: Int64
+    infeasible_work: Int64
+
+
+class TriesRecord(Fields):
+    tried: Int64
+    accepted: Int64
+
+
+class TuningRecord(Fields):
+    epsilon: Float64
+    delta: Float64
+    log_delta: Float64
+    opening: Float64  # the chance that a step of the worms tries to detach
+    free_share: Float64
+    anew: Float64  # with traits, the chance that a subtree acts anew
+    redraws: Float64  # in a round, for each root
+    splices: Float64  # in a round, for each held node
+    worm_steps: Int64
+    window_steps: Int64
+    passes: Int64
+    shifts: Int64
+    rounds: Int64
+    patience: Int64
+    tight: Int64  # how many lines are
+
+
+class LogRecord(Fields):
+    """What happened since the last tuning."""
+
+    log_closing: Float64
+    worm_steps: Float64  # one in a window counts for the window's share of the states
+    closed_steps: Float64  # likewise, of those with no orphan
+    rounds: Int64
+    whole_rounds: Int64  # that end with no orphan
+    violated_rounds: Int64
+    nodes: Int64
+    spine: Int64
+    orphan_steps: Int64  # each counts in full
+    closings: Int64
+    work: Int64
+    worm_work: Int64
+    free_work: Int64
+
+
+class ProgressRecord(Fields):
+    is_filled: Int64
+    eager: Int64
+    restart_work: Int64  # what is left for searches from nothing
+    sweeps: Int64  # since the last tuning, like the next
+    lost: Int64
+    lost_in_sweep: Int64
+
+
+class SearchRecord(Fields):
+    going: Int64
+    stalls: Int64
+    nearest: Int64  # the fewest orphans and violations so far, which it had at the next two
+    rounds: Int64
+    work: Int64
+    cooled: Int64
+
+
+class LawRecord(Fields):
+    """Of a trait at injection."""
+
+    value: Float64  # the only one, if the program is -1
+    step: Float64  # the reach of a random walk on it
+    program: Int32
+    is_whole: Int32
+    first_bin: Int32
+
+
+class BinRecord(Fields):
+    low: Float64
+    before: Float64  # the mass that lies before it
+    density: Float64
+
+
+class TraitsNowRecord(Fields):
+    """Of the move in hand."""
+
+    trail: Int64
+    guest: Int64  # it is to be seated below the first head
+    guest_state: Int64
+    orphaned: Int64  # a node that is to become an orphan
+    rooted: Int64  # and one that is to become a root
+    anew_from: Int64  # held nodes act anew below heads of this time or later
+    suspect: Int64  # the cell of the last agent whose probabilities were not valid
 
 
 class ForestLayout(NamedTuple):
@@ -132,32 +302,32 @@ class ForestLayout(NamedTuple):
     program_stride: int  # 0 if no timestep depends on t
     fermionic: int
     moves: int  # the bits of the moves that are in use
-    states: Records
-    first_result: Records  # [state * action_count + action]
-    results: Records
-    slots: Records
-    inputs: Records  # [program * slot_count + slot]
-    memberships: Records
-    origins: Records  # the distinct states that can yield a state
-    successors: Records  # and those that it can yield
-    programs: Records  # [t * program_stride + state]
-    first_row: Records
-    possible: Records  # [program * action_count + action]
-    examples: Records  # a cell for each program, or NONE
-    feature_cap: Records
-    first_reader: Records
-    readers: Records
-    windows: Records
+    states: Records[StateRecord]
+    first_result: Ints  # [state * action_count + action]
+    results: Records[ResultRecord]
+    slots: Records[SlotRecord]
+    inputs: Records[InputRecord]  # [program * slot_count + slot]
+    memberships: Records[MembershipRecord]
+    origins: Ints  # the distinct states that can yield a state
+    successors: Ints  # and those that it can yield
+    programs: Ints  # [t * program_stride + state]
+    first_row: Ints
+    possible: Floats  # [program * action_count + action]
+    examples: Ints  # a cell for each program, or NONE
+    feature_cap: Ints
+    first_reader: Ints
+    readers: Ints
+    windows: Records[WindowRecord]
     # A bit for each cell: has it links of agents, links of events, sites?
-    agents_observed: Records
-    events_observed: Records
-    injected_into: Records
-    first_link: Records
-    links: Records
-    members: Records  # the distinct cells of each observation
-    term_kinds: Records
-    first_cell_site: Records
-    cell_sites: Records
+    agents_observed: Ints
+    events_observed: Ints
+    injected_into: Ints
+    first_link: Ints
+    links: Records[LinkRecord]
+    members: Ints  # the distinct cells of each observation
+    term_kinds: Ints
+    first_cell_site: Ints
+    cell_sites: Ints
     tape: Tape
     kinds: Kinds
     joint_count: int  # of the readings that depend on several factors
@@ -169,29 +339,29 @@ class ForestTraits(NamedTuple):
 
     size: int  # how many traits
     first_input: int  # the place of the first trait in `tables.inputs`
-    reads: Records  # [program, trait]
-    reads_any: Records
-    rules: Records  # [result * size + trait]
-    shortcuts: Records  # as in `Traits`, and flat
-    law_of: Records  # [state * size + trait]
-    laws: Records
-    bins: Records
-    examples: Records  # [(program * EXAMPLES + example) * size + trait]
-    remembered_rows: Records  # the shared row that each remembered one refines, or NONE
-    remembered: Records  # and the values that it is for
-    now: Records
-    values: Records  # [holder * (size + 1) + trait]
+    reads: Flags  # [program, trait]
+    reads_any: Flags
+    rules: Ints  # [result * size + trait]
+    shortcuts: Floats  # as in `Traits`, and flat
+    law_of: Ints  # [state * size + trait]
+    laws: Records[LawRecord]
+    bins: Records[BinRecord]
+    examples: Floats  # [(program * EXAMPLES + example) * size + trait]
+    remembered_rows: Ints  # the shared row that each remembered one refines, or NONE
+    remembered: Floats  # and the values that it is for
+    now: TraitsNowRecord
+    values: Floats  # [holder * (size + 1) + trait]
     first_entry: int  # this and the next three are holders
     first_trail: int
     scratch: int
     spare: int
-    trail: Records  # nodes
-    vacancies: Records  # [seat]: the state of each that is still to be filled, or NONE
-    suspect: Records  # its inputs
-    witness: Records  # a suspect's cell, or NONE, and its inputs, in a move that had a real chance
+    trail: Ints  # nodes
+    vacancies: Ints  # [seat]: the state of each that is still to be filled, or NONE
+    suspect: Floats  # its inputs
+    witness: Floats  # a suspect's cell, or NONE, and its inputs, in a move that had a real chance
     listed: int  # agents to be loaded, in the flat arrays of an `Agents`
-    listed_links: Records
-    listed_values: Records
+    listed_links: Ints
+    listed_values: Floats
 
 
 class Forest(NamedTuple):
@@ -199,38 +369,39 @@ class Forest(NamedTuple):
 
     layout: ForestLayout
     capacity: int  # nodes
-    now: Records
-    tuning: Records
-    log: Records
-    stream: Records
+    now: NowRecord
+    tuning: TuningRecord
+    log: LogRecord
+    tries: Records[TriesRecord]  # of each move; it is not state
+    stream: Ints
     # θ, and flat views of its tables.
     tables: Tables
-    probability: Records
-    log_probability: Records
-    soft_probability: Records  # with δ for a zero, if the action is ever possible
-    typical: Records  # [program * action_count + action]: the π that the messages assume
-    witness: Records  # a time, or NONE, and its occupancy in a move that invalid probabilities cut
+    probability: Floats
+    log_probability: Floats
+    soft_probability: Floats  # with δ for a zero, if the action is ever possible
+    typical: Floats  # [program * action_count + action]: the π that the messages assume
+    witness: Ints  # a time, or NONE, and its occupancy in a move that invalid probabilities cut
     # The counts.
-    cells: Records
-    alpha: Records  # [cell]
-    crowds: Records
-    features: Records  # [t * feature_count + feature]
-    events: Records  # [crowd * action_count + action]
-    injected: Records
-    factors: Records
+    cells: Records[CellRecord]
+    alpha: Floats  # [cell]
+    crowds: Records[CrowdRecord]
+    features: Records[FeatureRecord]  # [t * feature_count + feature]
+    events: Ints  # [crowd * action_count + action]
+    injected: Ints
+    factors: Records[FactorRecord]
     # The nodes, and lists of them.
-    nodes: Records
-    pins: Records
-    sites: Records
-    groups: Records
-    roots: Records
-    orphans: Records
-    spine: Records
+    nodes: Records[NodeRecord]
+    pins: Records[PinRecord]
+    sites: Records[SiteRecord]
+    groups: Records[GroupRecord]
+    roots: Records[ListedRecord]
+    orphans: Records[ListedRecord]
+    spine: Records[ListedRecord]
     # Scratch.
-    old: Records  # the piece that a move takes out
-    new: Records  # and the piece that it puts in
-    ways: Records
-    gathered: Records
-    kept: Records  # the states of the held children that an action must seat
-    weights: Records  # [action]
-    traits: Any  # ForestTraits or None
+    old: Records[EntryRecord]  # the piece that a move takes out
+    new: Records[EntryRecord]  # and the piece that it puts in
+    ways: Records[WayRecord]
+    gathered: Ints
+    kept: Ints  # the states of the held children that an action must seat
+    weights: Floats  # [action]
+    traits: ForestTraits  # or None, and then no kernel that reads it is compiled

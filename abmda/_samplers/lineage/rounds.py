@@ -18,6 +18,7 @@ from abmda._samplers.lineage.records import (
     REPIN,
     REPLANT,
     SHIFT,
+    SPLICE,
     Forest,
 )
 from abmda._samplers.lineage.unchecked import refer_unchecked
@@ -69,6 +70,8 @@ def _round(f: Forest) -> None:
             spine.shift(f, f.spine[below(f, now.spine)].node)
         if moves & CROSS:
             spine.cross(f, f.spine[below(f, now.spine)].node)
+    for _ in range(int(f.tuning.splices * now.spine) if moves & SPLICE else 0):
+        spine.splice(f, f.spine[below(f, now.spine)].node)
     if moves & EXCHANGE and not now.orphans:
         genealogy.exchange_all(f)
     for factor in range(f.layout.observation_count):

@@ -16,7 +16,7 @@ from abmda._samplers.lineage.unchecked import checked
 from abmda._samplers.lineage.variants import with_traits_in_place_of
 
 _DOUBT = 0.02  # of an averaged π, spread over the possible actions, since the examples are few
-_STIR = 1237.7548776662467
+_STIR, _FINE, _KEYS = 1_327_217_885, 1_048_573.0, 2**31  # the first is _KEYS over the golden ratio
 
 
 @inline_kernel
@@ -98,8 +98,9 @@ def _run(f: Forest, program: int) -> bool:
 
 @kernel
 def _finish(f: Forest, program: int, row: int) -> None:
+    """Few of the logarithms are ever needed, so `weigh_node` takes them."""
     for i in range(row * f.layout.action_count, (row + 1) * f.layout.action_count):
-        f.log_probability[i] = math.log(f.probability[i])
+        f.log_probability[i] = math.nan
     _soften(f, program, row)
 
 
@@ -115,15 +116,14 @@ def own_row(f: Forest, holder: int, t: int, state: int) -> int:
     if not traits.reads_any[program]:
         return row_of(f, t, state, 0)
     shared = _row_number(f, t, state, 0)
-    stirred = shared / _STIR
+    key = shared * _STIR & (_KEYS - 1)
     for k in range(count):
         own = traits.values[holder * (count + 1) + k] if traits.reads[program * count + k] else 0.0
         if math.isnan(own):
             return row_of(f, t, state, 0)
         f.tables.inputs[traits.first_input + k] = own
-        stirred = (stirred + min(abs(own), 1e12)) * _STIR
-        stirred -= int(stirred)
-    place = int(stirred * REMEMBERED)
+        key = ((key + int(min(abs(own), 1e12) * _FINE)) & (_KEYS - 1)) * _STIR & (_KEYS - 1)
+    place = key // (_KEYS // REMEMBERED)
     is_known = traits.remembered_rows[place] == shared
     for k in range(count):
         is_known &= traits.remembered[place * count + k] == f.tables.inputs[traits.first_input + k]

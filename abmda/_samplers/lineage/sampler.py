@@ -37,7 +37,7 @@ class LineageSampler(Sampler):
 
     def __init__(self, problem: Problem, *, moves: int = ALL_MOVES) -> None:
         self.problem, self.blank = problem, lay_out(problem, moves)
-        self.first_tuning = tuning.first_tuning(self.blank)
+        self.first_tuning = tuning.first_tuning(self.blank, bool(problem.traits))
         # Where most cells demand agents the search stalls, and with traits it is slow to do so.
         cells, pins = (problem.steps + 1) * problem.states, problem.observations.low.sum()
         self.starts_by_solver = bool(problem.traits and cells <= min(pins, _QUICKLY_SOLVED))
@@ -57,12 +57,12 @@ class LineageWalker:
         first_tuning, stream = sampler.first_tuning, new_stream(rng)
         self.forest = storage.new_forest(problem, sampler.blank, theta, first_tuning, stream)
         self._search, self._last = CoolingSearch(), Snapshot(problem)
-        self._progress = records.one(records.PROGRESS)
+        self._progress = records.ProgressRecord.one()
         self._invalid = InvalidProbabilities(without_traits(problem))
         self.work_done = 0
 
     def find_start(self) -> bool:
-        if not self._progress.filled:
+        if not self._progress.is_filled:
             self._progress.restart_work = _RESTART_WORK
             self._fill(self._problem.empty_trajectory(), 0, eager=True)
         if self.forest.now.orphans or self.forest.now.violations:
@@ -174,7 +174,7 @@ class LineageWalker:
     ) -> None:
         progress, factors = self._progress, self.forest.factors
         flat = (trajectory.events.ravel(), trajectory.injected)
-        if not progress.filled:
+        if not progress.is_filled:
             if self.forest.traits:
                 self.forest = trait_storage.with_guides(self._problem, self.forest, None)
             compile_side_by_side(
@@ -190,9 +190,9 @@ class LineageWalker:
             loaded = trait_storage.with_listed(self.forest, listed)
             outcome = loading.fill_forest(loaded, *flat, eager)
             room = 2 * self.forest.capacity
-        progress.filled = outcome == loading.DONE
+        progress.is_filled = outcome == loading.DONE
         progress.eager = eager and (factors["most_pins"] > factors["low"]).any()
-        if progress.filled:
+        if progress.is_filled:
             self._last.take(self.forest)
         elif progress.eager:
             self._fill(trajectory, agents, eager=False)

@@ -13,7 +13,7 @@ _HEATS = (1, 10, 100)  # what ε and δ are multiplied by, at first and after ea
 
 class CoolingSearch:
     def __init__(self) -> None:
-        self._progress, self._tuning = records.one(records.SEARCH), records.one(records.TUNING)
+        self._progress, self._tuning = records.SearchRecord.one(), records.TuningRecord.one()
 
     def begin(self, forest: Forest) -> None:
         """Unless it has begun already."""

@@ -3,11 +3,12 @@
 import numpy as np
 
 from abmda._jit import Ints, kernel
+from abmda._jit.records import Records
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.traits import Agents, agents_of, with_agents
 from abmda._samplers.interface import State
-from abmda._samplers.lineage.records import NONE, Forest, Records
+from abmda._samplers.lineage.records import NONE, Forest, NodeRecord
 from abmda._samplers.lineage.trait_storage import list_agents
 
 
@@ -48,7 +49,7 @@ class Snapshot:
 
 
 @kernel
-def _list_agents(nodes: Records, agents: Ints) -> None:
+def _list_agents(nodes: Records[NodeRecord], agents: Ints) -> None:
     listed = 0
     for v in range(len(nodes)):
         if nodes[v].cell != NONE:

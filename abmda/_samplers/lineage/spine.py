@@ -1,11 +1,23 @@
-"""Small changes to the spine that make no new orphan: shift, cross and displace."""
+"""Small changes to the spine that make no new orphan: shift, cross, splice and displace."""
 
 from abmda._jit import inline_kernel, kernel
-from abmda._samplers.lineage import forest, growth, inheritance
+from abmda._samplers.lineage import forest, growth, inheritance, values
 from abmda._samplers.lineage.cells import first_node, selects
-from abmda._samplers.lineage.draws import below
-from abmda._samplers.lineage.records import NONE, ORPHAN, ROOT, Forest
+from abmda._samplers.lineage.draws import below, uniform
+from abmda._samplers.lineage.records import (
+    CROSS,
+    DISPLACE,
+    NONE,
+    ORPHAN,
+    ROOT,
+    SHIFT,
+    SPLICE,
+    Forest,
+)
 from abmda._samplers.lineage.rows import row_of
+from abmda._samplers.lineage.variants import only_with_traits
+
+_REJOIN = 0.6  # the chance that a splice ends at each time at which it can
 
 
 @kernel
@@ -22,7 +34,7 @@ def shift(f: Forest, v: int) -> None:
         if growth.weigh_actions(f, v, cell, state, row, kept) == 0:
             return
     parent = node.parent
-    growth.begin(f)
+    growth.begin_move(f, SHIFT)
     if parent == ORPHAN:
         growth.mark_old(f, v, True)
         growth.mark_new(f, v, t, state, True)
@@ -83,7 +95,7 @@ def cross(f: Forest, v: int) -> None:
     if other == parent or w == NONE or not _can_yield(f, f.nodes[parent].state, f.nodes[w].state):
         return
     rest = forest.list_kept(f, other, NONE) / forest.list_kept(f, parent, NONE)
-    growth.begin(f)
+    growth.begin_move(f, CROSS)
     growth.mark_action(f, parent)
     growth.mark_action(f, other)
     inheritance.may_go_deep(f, f.nodes[parent].t)
@@ -91,6 +103,58 @@ def cross(f: Forest, v: int) -> None:
     forest.trade_parents(f, v, w)
     if not growth.settle(f, growth.grow(f, NONE, NONE), rest):
         forest.trade_parents(f, v, w)
+
+
+@only_with_traits
+def splice(f: Forest, v: int) -> None:
+    """Let two lines that do not branch trade a stretch, which begins with v.
+
+    It is a crossing and a later crossing back. Either alone would hand a whole future to traits
+    that do not suit it. No agent comes or goes, and the proposal is symmetric.
+    """
+    parent = f.nodes[v].parent
+    f.now.work += 1
+    if parent < 0 or _only_child(f, parent) == NONE:
+        return
+    other = f.gathered[below(f, _possible_parents(f, v))]
+    w = _only_child(f, other)
+    if w == NONE or not _can_cross(f, parent, other) or values.are_alike(f, parent, other):
+        return
+    last, other_last = v, w
+    while True:
+        if min(_only_child(f, last), _only_child(f, other_last)) == NONE:
+            return
+        if _can_cross(f, last, other_last) and uniform(f) < _REJOIN:
+            break
+        last, other_last = f.nodes[last].child + 0, f.nodes[other_last].child + 0
+    growth.begin_move(f, SPLICE)
+    for head in (parent + 0, other + 0, last, other_last):
+        growth.mark_action(f, head)
+    growth.take_out(f, NONE)
+    _trade_stretches(f, v, w, last, other_last)
+    if not growth.settle(f, growth.grow(f, NONE, NONE) and f.now.new == f.now.old, 1.0):
+        _trade_stretches(f, v, w, last, other_last)
+
+
+@inline_kernel
+def _only_child(f: Forest, v: int) -> int:
+    """NONE unless v has just one child, which is held."""
+    child = f.nodes[v].child
+    is_only = child != NONE and f.nodes[child].next_sibling == NONE and f.nodes[child].held > 0
+    return child if is_only else NONE
+
+
+@inline_kernel
+def _can_cross(f: Forest, v: int, w: int) -> bool:
+    """Can each of two nodes yield the other's only child?"""
+    mine, theirs = f.nodes[f.nodes[v].child].state, f.nodes[f.nodes[w].child].state
+    return _can_yield(f, f.nodes[v].state, theirs) and _can_yield(f, f.nodes[w].state, mine)
+
+
+@kernel
+def _trade_stretches(f: Forest, v: int, w: int, last: int, other_last: int) -> None:
+    forest.trade_parents(f, v, w)
+    forest.trade_parents(f, f.nodes[last].child, f.nodes[other_last].child)
 
 
 @inline_kernel
@@ -114,7 +178,7 @@ def displace(f: Forest, v: int) -> None:
     rest = parents / _possible_parents(f, w)
     rest *= f.alpha[f.nodes[w].cell] / f.alpha[node.cell]
     forest.unhang(f, w)
-    growth.begin(f)
+    growth.begin_move(f, DISPLACE)
     growth.mark_action(f, u)
     inheritance.will_seat(f, v, node.state)
     inheritance.will_orphan(f, w, u)

@@ -9,11 +9,12 @@ import math
 import numpy as np
 
 from abmda._jit import Floats, inline_kernel, kernel
+from abmda._jit.records import Records
 from abmda._problem.arrays import Tables, Tape
 from abmda._problem.tape import run_program
 from abmda._problem.traits import Law
 from abmda._samplers.lineage.draws import uniform
-from abmda._samplers.lineage.records import Forest, Records
+from abmda._samplers.lineage.records import BinRecord, Forest, LawRecord
 from abmda._samplers.lineage.unchecked import checked
 
 _QUANTILES = 32
@@ -45,7 +46,9 @@ def edges_of(law: Law, draws: Floats) -> Floats:
 
 
 @kernel
-def weigh_bins(tape: Tape, tables: Tables, laws: Records, bins: Records) -> None:
+def weigh_bins(
+    tape: Tape, tables: Tables, laws: Records[LawRecord], bins: Records[BinRecord]
+) -> None:
     """By the density in the middle of each, at the tables' θ. A law's last bin only ends it."""
     for i in range(len(laws) - 1):
         first, last, total = laws[i].first_bin, laws[i + 1].first_bin - 1, 0.0

@@ -6,13 +6,14 @@ import numpy as np
 
 from abmda._errors import InputError
 from abmda._jit import Floats, Ints
+from abmda._jit.records import Records
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
 from abmda._samplers.interface import State
 from abmda._samplers.lineage import records, trait_storage
 from abmda._samplers.lineage.layout import MOST_NODES, Blank, too_many_agents
-from abmda._samplers.lineage.records import NONE, Forest, ForestLayout, Records
+from abmda._samplers.lineage.records import NONE, Forest, ForestLayout, GroupRecord, TuningRecord
 
 _LEAST_CAPACITY = 4096
 _SAVED = (
@@ -35,7 +36,7 @@ _SAVED = (
 
 
 def new_forest(
-    problem: Problem, blank: Blank, theta: Floats, tuning: Records, stream: Ints
+    problem: Problem, blank: Blank, theta: Floats, tuning: TuningRecord, stream: Ints
 ) -> Forest:
     layout, tables, traits = blank.layout, problem.tables(theta), None
     if problem.traits:
@@ -44,9 +45,10 @@ def new_forest(
     actions, cells = layout.action_count, (layout.steps + 1) * layout.state_count
     return Forest(
         layout=layout,
-        now=records.one(records.NOW),
+        now=records.NowRecord.one(),
         tuning=tuning.copy(),
-        log=records.one(records.LOG),
+        log=records.LogRecord.one(),
+        tries=records.TriesRecord.many(len(records.MOVE_NAMES)),
         stream=stream,
         tables=tables,
         probability=tables.probability.reshape(-1),
@@ -54,12 +56,12 @@ def new_forest(
         typical=np.zeros(layout.program_count * actions),
         soft_probability=np.zeros(tables.probability.size),
         witness=np.full(1 + layout.state_count, NONE, np.int32),
-        cells=np.zeros(cells, records.CELL),
+        cells=records.CellRecord.many(cells),
         alpha=np.zeros(cells, np.float32),
-        features=np.zeros(layout.steps * layout.feature_count, records.FEATURE),
+        features=records.FeatureRecord.many(layout.steps * layout.feature_count),
         injected=np.zeros(len(blank.sites), np.int32),
         factors=blank.factors.copy(),
-        pins=np.zeros(0, records.PIN),
+        pins=records.PinRecord.many(0),
         sites=blank.sites.copy(),
         groups=blank.groups.copy(),
         kept=np.zeros(_longest(layout.first_result) + 2, np.int64),
@@ -73,22 +75,22 @@ def _longest(start: Ints) -> int:
 
 
 def _node_arrays(
-    layout: ForestLayout, groups: Records, traits: Any, capacity: int
+    layout: ForestLayout, groups: Records[GroupRecord], traits: Any, capacity: int
 ) -> dict[str, Any]:
     entries = capacity + _longest(layout.first_result) + 2
     ways = capacity + _longest(layout.states["first_origin"]) + _longest(layout.first_cell_site) + 1
     return {
         "capacity": capacity,
-        "nodes": np.zeros(capacity + 1, records.NODE),
-        "roots": np.zeros(groups["first_root"][-1] + capacity + 1, records.LISTED),
-        "orphans": np.zeros(capacity + 1, records.LISTED),
-        "spine": np.zeros(capacity + 1, records.LISTED),
-        "crowds": np.zeros(entries + 2, records.CROWD),
+        "nodes": records.NodeRecord.many(capacity + 1),
+        "roots": records.ListedRecord.many(groups["first_root"][-1] + capacity + 1),
+        "orphans": records.ListedRecord.many(capacity + 1),
+        "spine": records.ListedRecord.many(capacity + 1),
+        "crowds": records.CrowdRecord.many(entries + 2),
         "events": np.zeros((entries + 2) * layout.action_count, np.int32),
         "gathered": np.zeros(capacity + 1, np.int32),
-        "old": np.zeros(entries, records.ENTRY),
-        "new": np.zeros(entries, records.ENTRY),
-        "ways": np.zeros(ways, records.WAY),
+        "old": records.EntryRecord.many(entries),
+        "new": records.EntryRecord.many(entries),
+        "ways": records.WayRecord.many(ways),
         "traits": trait_storage.resized(traits, capacity, entries),
     }
 
@@ -109,7 +111,7 @@ def with_room(forest: Forest, nodes: int) -> Forest:
 def _lengths(forest: Forest) -> dict[str, int]:
     """How much is in use of each array that grows with the capacity."""
     now, last = forest.now, forest.groups[-2]
-    roots = last["first_root"] + last["roots"]
+    roots = last.first_root + last.roots
     lengths = {"nodes": now.used, "roots": roots, "orphans": now.orphans, "spine": now.spine}
     return lengths | {"crowds": now.crowds + 1, "events": (now.crowds + 1) * len(forest.weights)}
 
@@ -118,18 +120,18 @@ def emptied(forest: Forest, nodes: int) -> Forest:
     """No agents, and room for the pins that the observations want. The guides are kept."""
     for counts in (forest.features.view(np.int32), forest.events, forest.injected):
         counts.fill(0)
-    forest = forest._replace(now=records.one(records.NOW))
+    forest = forest._replace(now=records.NowRecord.one())
     forest.now.vacant = NONE
     forest.cells["crowd"] = forest.crowds["occupancy"] = 0
     forest.crowds[0].node = NONE
     forest.groups["roots"] = forest.groups["free_roots"] = 0
     forest.factors["n"] = forest.factors["pins"] = 0
     first_pin = forest.factors["first_pin"] = starts(forest.factors["most_pins"][:-1])
-    return with_room(forest._replace(pins=np.zeros(first_pin[-1], records.PIN)), nodes)
+    return with_room(forest._replace(pins=records.PinRecord.many(first_pin[-1])), nodes)
 
 
 def clear_log(forest: Forest) -> None:
-    from_numbers(np.zeros(records.LOG.itemsize, np.uint8), forest.log)
+    from_numbers(np.zeros(records.LogRecord.dtype.itemsize, np.uint8), forest.log)
     forest.factors["sum_of_n"] = 0
 
 
@@ -149,11 +151,11 @@ def count_agents(problem: Problem, trajectory: Trajectory) -> int:
     raise InputError("a start must be a continuous trajectory, with each fixed injection's agents")
 
 
-def as_numbers(array: Records) -> Ints:
+def as_numbers(array: Any) -> Ints:
     return np.frombuffer(array, np.uint8).copy()
 
 
-def from_numbers(numbers: np.ndarray, array: Records) -> None:
+def from_numbers(numbers: np.ndarray, array: Any) -> None:
     if isinstance(array, np.record):  # its bytes cannot be written to
         for name, value in zip(
             array.dtype.names or (), numbers.view(array.dtype).item(), strict=True
@@ -176,13 +178,13 @@ def save(forest: Forest) -> dict[str, np.ndarray]:
 
 def restore(forest: Forest, state: State) -> Forest:
     forest = forest._replace(
-        pins=np.zeros(len(state["pins"]) // records.PIN.itemsize, records.PIN),
+        pins=records.PinRecord.many(len(state["pins"]) // records.PinRecord.dtype.itemsize),
         **_node_arrays(forest.layout, forest.groups, forest.traits, int(state["capacity"])),
     )
     for name in _SAVED:
         from_numbers(state[name], getattr(forest, name))
     if forest.traits:
-        bins = np.zeros(len(state["bins"]) // records.BIN.itemsize, records.BIN)
+        bins = records.BinRecord.many(len(state["bins"]) // records.BinRecord.dtype.itemsize)
         forest = forest._replace(traits=forest.traits._replace(bins=bins))
         for name in ("laws", "bins", "examples", "values"):
             from_numbers(state[name], getattr(forest.traits, name))

@@ -32,7 +32,7 @@ def new_traits(problem: Problem, inputs: int) -> ForestTraits:
     """With no room for nodes yet, and no guides."""
     traits, dynamics = problem.traits, problem.dynamics
     assert traits
-    laws = np.zeros(len(traits.laws) + 1, records.LAW)
+    laws = records.LawRecord.many(len(traits.laws) + 1)
     laws[:-1][["program", "is_whole", "value"]] = [
         (each.program, each.is_whole, each.low) for each in traits.laws
     ]
@@ -40,16 +40,16 @@ def new_traits(problem: Problem, inputs: int) -> ForestTraits:
         size=traits.size,
         first_input=inputs - traits.size,
         reads=traits.heredity.reads,
-        reads_any=traits.heredity.reads.any(axis=1),
+        reads_any=np.asarray(traits.heredity.reads.any(axis=1)),
         rules=traits.heredity.rule.ravel(),
         shortcuts=traits.shortcuts.ravel(),
         law_of=traits.law_of.ravel(),
         laws=laws,
-        bins=np.zeros(0, records.BIN),
+        bins=records.BinRecord.many(0),
         examples=np.zeros(len(dynamics.possible) * EXAMPLES * traits.size),
         remembered_rows=np.full(REMEMBERED, NONE, np.int32),
         remembered=np.zeros(REMEMBERED * traits.size),
-        now=records.one(records.TRAITS_NOW),
+        now=records.TraitsNowRecord.one(),
         vacancies=np.zeros(np.diff(dynamics.result_start).max() + 1, np.int64),
         suspect=np.zeros(inputs),
         witness=np.full(1 + inputs, float(NONE)),
@@ -161,7 +161,7 @@ def _simulated(problem: Problem, theta: Floats, rng: np.random.Generator) -> Age
 
 def _with_bins(traits: ForestTraits, laws: tuple[Law, ...], draws: list[Any]) -> ForestTraits:
     edges = [edges_of(*each) for each in zip(laws, draws, strict=True)]
-    bins = np.zeros(sum(map(len, edges)), records.BIN)
+    bins = records.BinRecord.many(sum(map(len, edges)))
     bins["low"] = np.concatenate(edges)
     traits.laws["first_bin"] = starts(np.array([len(each) for each in edges]))
     spread = np.subtract(*np.percentile(draws, [90, 10], axis=1))

@@ -13,7 +13,7 @@ from abmda._samplers.lineage.draws import (
     shuffle_gathered,
     uniform,
 )
-from abmda._samplers.lineage.records import NONE, Forest
+from abmda._samplers.lineage.records import NONE, PLANT, REGROW, REPLANT, Forest
 from abmda._samplers.lineage.rows import own_row
 
 
@@ -37,9 +37,11 @@ def plant_and_fell(f: Forest, window: int) -> None:
     while waiting + plantings:
         if below(f, waiting + plantings) < plantings:
             plantings -= 1
+            growth.begin_move(f, PLANT)
             _swap_trees(f, NONE, draw_site(f, first, end))
         else:
             waiting -= 1
+            growth.begin_move(f, PLANT)
             _swap_trees(f, f.gathered[waiting], NONE)
 
 
@@ -58,13 +60,13 @@ def replant(f: Forest) -> None:
     shuffle_gathered(f, 0, waiting)
     for i in range(waiting):
         group = forest.group_of(f, f.nodes[f.gathered[i]].site)
+        growth.begin_move(f, REPLANT)
         _swap_trees(f, f.gathered[i], draw_site_of(f, group))
 
 
 @kernel
 def _swap_trees(f: Forest, old: int, site: int) -> None:
     """Fell the tree of the root `old`, plant one at `site`, or both."""
-    growth.begin(f)
     rest = 1.0
     if old != NONE:
         growth.mark_old(f, old, True)
@@ -115,7 +117,7 @@ def _regrow(f: Forest, v: int) -> None:
         and kept == layout.first_result[event + 1] - layout.first_result[event]
     ):
         return  # nothing would change
-    growth.begin(f)
+    growth.begin_move(f, REGROW)
     growth.mark_action(f, v)
     inheritance.may_go_deep(f, node.t)
     growth.take_out(f, NONE)

@@ -8,7 +8,7 @@ from abmda._jit import Ints
 from abmda._samplers.adapting import adapted, adapted_count
 from abmda._samplers.lineage import records
 from abmda._samplers.lineage.layout import Blank
-from abmda._samplers.lineage.records import Forest, ForestLayout, Records
+from abmda._samplers.lineage.records import Forest, ForestLayout, TuningRecord
 from abmda._samplers.lineage.trait_storage import forget_probabilities
 from abmda._samplers.lineage.worm import DIRECTED
 
@@ -29,14 +29,15 @@ _TRAIT_DETACHINGS, _TRAIT_ORPHANS, _TRAIT_WORK = 3.0, 0.6, 4.0
 _CHANGE = (0.25, 3.0)  # of a setting, at one tuning
 
 
-def first_tuning(blank: Blank) -> Records:
+def first_tuning(blank: Blank, has_traits: bool) -> TuningRecord:
     """From a guess at the forest's size. It rests on no trajectory, so untuned moves are exact."""
     layout = blank.layout
     seen, injections = np.split(blank.factors["low"], [layout.observation_count])
     nodes = _guess_spine(layout, seen) + injections.sum() * layout.steps + len(blank.sites) / 4
-    tuning = records.one(records.TUNING)
+    tuning = records.TuningRecord.one()
     tuning.opening, tuning.free_share, tuning.rounds, tuning.patience = 0.1, 0.1, 1, _PATIENCE
-    _plan_trait_moves(tuning, 0.5)
+    if has_traits:
+        _plan_trait_moves(tuning, 0.5)
     tuning.delta = 0.3 * _violated_share(nodes) / nodes
     tuning.log_delta = math.log(tuning.delta)
     return tuning
@@ -59,7 +60,7 @@ def _guess_spine(layout: ForestLayout, pins: Ints) -> float:
     return float(1 + pins.sum() * min(layout.steps + 1, 5))
 
 
-def set_epsilon(tuning: Records, epsilon: float) -> None:
+def set_epsilon(tuning: TuningRecord, epsilon: float) -> None:
     tuning.epsilon = adapted(tuning.epsilon, epsilon, _EPSILON)
 
 
@@ -104,16 +105,18 @@ def adapt(forest: Forest) -> None:
         tuning.free_share, tuning.free_share * _step(too_little), _FREE_SHARE
     )
     tuning.shifts = _shifts(forest, spine)
-    _plan_trait_moves(tuning, spine / nodes)
+    if forest.traits:
+        _plan_trait_moves(tuning, spine / nodes)
     least_work = max(_SWEEP_WORK, len(forest.cells) / 4 / (_TRAIT_WORK if forest.traits else 1))
     tuning.rounds = adapted_count(tuning.rounds, least_work * (feasible + 1) / (log.work + 1))
     tuning.patience = _PATIENCE
 
 
-def _plan_trait_moves(tuning: Records, held: float) -> None:
+def _plan_trait_moves(tuning: TuningRecord, held: float) -> None:
     """By the share of the nodes that are `held`. To act anew does little for those."""
     tuning.anew = min(max(0.8 * (1 - held), _ANEW[0]), _ANEW[1])
     tuning.redraws = 0.5 + 2.5 * held**2
+    tuning.splices = 3 * held**2
 
 
 def _adapt_worms(forest: Forest, spine: float, held: float) -> None:
@@ -136,7 +139,7 @@ def _adapt_worms(forest: Forest, spine: float, held: float) -> None:
     _share_worm_steps(tuning, layout, detachings / tuning.opening)
 
 
-def _share_worm_steps(tuning: Records, layout: ForestLayout, steps: float) -> None:
+def _share_worm_steps(tuning: TuningRecord, layout: ForestLayout, steps: float) -> None:
     """`steps` go with each pass over the trees. Windows, which overlap, take most of them."""
     if layout.window_count == 1:
         tuning.passes, tuning.worm_steps = 1, adapted_count(tuning.worm_steps, steps)

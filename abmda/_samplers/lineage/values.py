@@ -53,6 +53,14 @@ def copy(f: Forest, source: int, target: int) -> None:
         f.traits.values[place_of(f, target) + k] = f.traits.values[place_of(f, source) + k]
 
 
+@inline_kernel
+def are_alike(f: Forest, v: int, w: int) -> bool:
+    is_same = True
+    for k in range(f.traits.size):
+        is_same &= f.traits.values[place_of(f, v) + k] == f.traits.values[place_of(f, w) + k]
+    return is_same or v == w
+
+
 @kernel
 def forget(f: Forest, holder: int) -> None:
     for k in range(f.traits.size + 1):

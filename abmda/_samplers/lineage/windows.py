@@ -7,10 +7,11 @@ A *window* is a run of states. Its trees are those whose tops are in it, and its
 import numpy as np
 
 from abmda._jit import Ints, kernel
+from abmda._jit.records import Records
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 from abmda._samplers.lineage import records
-from abmda._samplers.lineage.records import Forest, Records
+from abmda._samplers.lineage.records import Forest, WindowRecord
 
 _WINDOW_CELLS = 15_000
 _CACHED_CELLS = 60_000  # fewer need no windows
@@ -18,7 +19,7 @@ _MOST_WINDOWS = 64
 _LINE = 8  # cells or features in one line of the cache
 
 
-def plan_windows(problem: Problem, sites: Ints) -> tuple[Records, int]:
+def plan_windows(problem: Problem, sites: Ints) -> tuple[Records[WindowRecord], int]:
     """The windows, given the cells of some sites in order of state, and the margin."""
     dynamics, states, times = problem.dynamics, problem.states, problem.steps + 1
     count, margin = 1, 0
@@ -27,7 +28,7 @@ def plan_windows(problem: Problem, sites: Ints) -> tuple[Records, int]:
         margin = int(np.quantile(jumps, 0.9) * times**0.5)  # about as far as a line wanders
         count = min(states * times // _WINDOW_CELLS, _MOST_WINDOWS, states // (2 * margin + 1))
         count = count if count > 3 else 1
-    windows = np.zeros(count + 1, records.WINDOW)
+    windows = records.WindowRecord.many(count + 1)
     windows["first_state"] = np.arange(count + 1) * states // count
     windows["first_site"] = np.searchsorted(sites % states, windows["first_state"])
     return windows, margin

@@ -14,7 +14,16 @@ from abmda._jit import inline_kernel, kernel
 from abmda._samplers.lineage import forest, growth, inheritance, spine, values
 from abmda._samplers.lineage.counts import count_injection
 from abmda._samplers.lineage.draws import below, draw_site_of, uniform
-from abmda._samplers.lineage.records import DISPLACE, EXTEND, NONE, ORPHAN, ROOT, SHIFT, Forest
+from abmda._samplers.lineage.records import (
+    DETACH,
+    DISPLACE,
+    EXTEND,
+    NONE,
+    ORPHAN,
+    ROOT,
+    SHIFT,
+    Forest,
+)
 from abmda._samplers.lineage.ways import (
     ONTO_FREE,
     TO_NEW,
@@ -111,7 +120,7 @@ def _rise(f: Forest, v: int) -> bool:
         allowed = f.layout.moves & EXTEND != 0 and _in_range(f, way.target)
         return allowed and _extend(f, v, way.target, way.weight / total)
     parent = way.target if way.kind == TO_NODE else ROOT
-    growth.begin(f)
+    growth.begin_move(f, DETACH)
     rest = 1 / way.weight
     if parent != ROOT and not f.nodes[parent].held:
         rest *= ONTO_FREE
@@ -177,7 +186,7 @@ def _detach(f: Forest, v: int) -> None:
     total = list_ways(f, v, NONE)
     group.free_roots -= replaced
     if uniform(f) * _closing_ratio(f, v, total, held) < 1:
-        growth.begin(f)
+        growth.begin_move(f, DETACH)
         inheritance.will_orphan(f, v, parent)
         if parent != ROOT:
             rest = weight_of_way(f, TO_NODE, parent) / (ONTO_FREE if frees_parent else 1.0)
@@ -202,7 +211,7 @@ def _detach(f: Forest, v: int) -> None:
 @inline_kernel
 def _extend(f: Forest, v: int, origin: int, chance: float) -> bool:
     node = f.nodes[v]
-    growth.begin(f)
+    growth.begin_move(f, EXTEND)
     head = growth.mark_new(f, NONE, node.t - 1, origin, True)
     inheritance.will_seat(f, v, node.state)
     rest = f.alpha[head.cell] / f.alpha[node.cell] / chance
@@ -226,7 +235,7 @@ def _retract(f: Forest, p: int) -> bool:
     if not _in_range(f, f.nodes[v].state):
         return False
     forest.unhang(f, v)
-    growth.begin(f)
+    growth.begin_move(f, EXTEND)
     growth.mark_old(f, p, True)
     growth.take_out(f, f.nodes[v].state)
     values.orphan(f, v)
