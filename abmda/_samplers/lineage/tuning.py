@@ -26,6 +26,7 @@ _OPENING, _FREE_SHARE = (1e-4, 0.5), (1e-3, 1.0)
 _ANEW = (0.03, 0.6)
 # With traits, a worm is less often accepted, and a unit of work takes longer.
 _TRAIT_DETACHINGS, _TRAIT_ORPHANS, _TRAIT_WORK = 3.0, 0.6, 4.0
+_WORK_A_TALLIED_NODE = 30  # in a sweep, so that moving θ, agent by agent, is a tenth of the time
 _CHANGE = (0.25, 3.0)  # of a setting, at one tuning
 
 
@@ -108,6 +109,8 @@ def adapt(forest: Forest) -> None:
     if forest.traits:
         _plan_trait_moves(tuning, spine / nodes)
     least_work = max(_SWEEP_WORK, len(forest.cells) / 4 / (_TRAIT_WORK if forest.traits else 1))
+    if forest.traits and len(forest.tables.theta):
+        least_work = max(least_work, _WORK_A_TALLIED_NODE * nodes)
     tuning.rounds = adapted_count(tuning.rounds, least_work * (feasible + 1) / (log.work + 1))
     tuning.patience = _PATIENCE
 
