@@ -6,15 +6,13 @@ python benchmarks/crowds.py probe SHARED    # the case `town`, beside a C++ samp
 
 import argparse
 import io
-import subprocess
-import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 from chains import least_rate
 from towns import outbreak
-from yardstick import Timed, rates
+from yardstick import Timed, built, rates, timed
 
 import abmda
 
@@ -24,13 +22,11 @@ _SECONDS, _ITERATIONS = 6, 8000
 def probe(shared: Path) -> float:
     found = []
     with TemporaryDirectory() as folder:
-        program, source = Path(folder, "probe"), shared / "crowds" / "probe.cpp"
-        subprocess.run(["g++", "-O3", "-march=native", source, "-o", program], check=True)
+        program = built(shared / "crowds" / "probe.cpp", folder)
         for seed in (1, 2):
-            arguments = ("guided", shared / "cases/town/probe.txt", seed, _ITERATIONS)
-            began = time.perf_counter()
-            done = subprocess.run([program, *map(str, arguments)], capture_output=True, check=True)
-            seconds, draws = time.perf_counter() - began, np.loadtxt(io.BytesIO(done.stdout))
+            town = shared / "cases/town/probe.txt"
+            text, seconds = timed(program, "guided", town, seed, _ITERATIONS)
+            draws = np.loadtxt(io.StringIO(text))
             found.append(Timed(draws[:, np.ptp(draws, axis=0) > 0], seconds))
     return min(rates(tuple(map(str, range(found[0].draws.shape[1]))), found).values())
 

@@ -7,14 +7,12 @@ Both sides run on one core, and are judged by their slowest variable, warm-up co
 
 import argparse
 import io
-import subprocess
-import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 from chains import names_of, timed_chains
-from yardstick import Timed, rates
+from yardstick import Timed, built, rates, timed
 
 import abmda
 from abmda._samplers.choose import choose_sampler
@@ -32,15 +30,10 @@ def yardstick(shared: Path, case: str, chains: int) -> float:
     name, arguments, _ = _CASES[case]
     found = []
     with TemporaryDirectory() as folder:
-        program, source = Path(folder, name), shared / "individuals" / f"{name}.cpp"
-        subprocess.run(["g++", "-O3", "-march=native", source, "-o", program], check=True)
+        program = built(shared / "individuals" / f"{name}.cpp", folder)
         for seed in range(1, chains + 1):
-            command, began = (
-                [str(program), *arguments.format(seed=seed).split()],
-                time.perf_counter(),
-            )
-            text = subprocess.check_output(command, cwd=shared / "cases" / case, text=True)
-            seconds = time.perf_counter() - began
+            given = arguments.format(seed=seed).split()
+            text, seconds = timed(program, *given, cwd=shared / "cases" / case)
             draws = np.loadtxt(io.StringIO(text.replace(",", " ")), skiprows=1)
             has_dropped_warm_up = name == "fire"
             found.append(Timed(draws[0 if has_dropped_warm_up else len(draws) // 10 :], seconds))

@@ -35,15 +35,26 @@ def rates(names: tuple[str, ...], chains: list[Timed]) -> dict[str, float]:
     return {name: effective_size(draws[:, :, i]) / seconds for i, name in enumerate(names)}
 
 
+def built(source: Path, folder: str) -> Path:
+    program = Path(folder, source.stem)
+    subprocess.run(["g++", "-O3", "-march=native", source, "-o", program], check=True)
+    return program
+
+
+def timed(program: Path, *arguments: object, cwd: Path | None = None) -> tuple[str, float]:
+    """What it prints, and the seconds that it takes."""
+    command, began = [str(each) for each in (program, *arguments)], time.perf_counter()
+    done = subprocess.run(command, cwd=cwd, check=True, capture_output=True, text=True)
+    return done.stdout, time.perf_counter() - began
+
+
 class Probe:
     """The probe, built from its source under `shared`."""
 
     def __init__(self, shared: Path) -> None:
         self._counts = shared / CASE / "counts.csv"
         self._folder = tempfile.TemporaryDirectory()
-        self._program = Path(self._folder.name, "probe")
-        source = shared / "lineage" / "probe.cpp"
-        subprocess.run(["g++", "-O3", "-march=native", source, "-o", self._program], check=True)
+        self._program = built(shared / "lineage" / "probe.cpp", self._folder.name)
         self.problem = abmda.load(shared / CASE / "run.toml")._compile()
 
     def run(self, seed: int, draws: int = 8000) -> Timed:
@@ -52,9 +63,7 @@ class Probe:
 
         def seconds(first_time: int) -> float:
             arguments = (_SIZE, _STEPS, self._counts, 1, seed, draws, _THINNING, first_time, out)
-            began = time.perf_counter()
-            subprocess.run([self._program, *map(str, arguments)], check=True, capture_output=True)
-            return time.perf_counter() - began
+            return timed(self._program, *arguments)[1]
 
         least = min(seconds(_STEPS), seconds(0))  # one seed, so the same chain
         occupancy, sums = np.fromfile(out, np.int8).reshape(draws, -1), self.problem.statistics

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,24 @@ _PASSES = 60  # bounds can creep by one for ever, so the work is limited
 _EXACT = 2.0**53  # whole numbers below this add without rounding
 
 
+class _RowLists(NamedTuple):
+    row_start: Ints
+    variable: Ints
+    variable_start: Ints
+    bears_on: Ints  # rows
+    coefficient: Floats
+    lower: Floats
+    upper: Floats
+    condition: Ints
+
+
+class _Ring(NamedTuple):
+    """The rows to visit."""
+
+    queue: Ints
+    queued: Flags
+
+
 def tightened(program: Program) -> Program | None:
     """The same whole-number solutions within closer bounds, or None if that proves there are none.
 
@@ -22,49 +41,27 @@ def tightened(program: Program) -> Program | None:
     if (low > high).any():
         return None
     count = len(rows.lower)
-    consistent = _propagate(
-        *rows.links,
-        rows.matrix.data,
-        rows.lower,
-        rows.upper,
-        rows.condition,
-        low,
-        high,
-        np.arange(count),
-        np.ones(count, np.bool_),
-        _PASSES * rows.matrix.nnz + 1_000_000,
-    )
+    lists = _RowLists(*rows.links, rows.matrix.data, rows.lower, rows.upper, rows.condition)
+    ring = _Ring(np.arange(count), np.ones(count, np.bool_))
+    consistent = _propagate(lists, low, high, ring, _PASSES * rows.matrix.nnz + 1_000_000)
     return replace(program, low=low, high=high) if consistent else None
 
 
 @kernel
-def _propagate(
-    row_start: Ints,
-    variable: Ints,
-    variable_start: Ints,
-    bears_on: Ints,
-    coefficient: Floats,
-    lower: Floats,
-    upper: Floats,
-    condition: Ints,
-    low: Floats,
-    high: Floats,
-    queue: Ints,
-    queued: Flags,
-    work: int,
-) -> bool:
-    """`queue` is a ring of the rows to visit. False on a contradiction."""
+def _propagate(rows: _RowLists, low: Floats, high: Floats, ring: _Ring, work: int) -> bool:
+    """False on a contradiction."""
+    queue, variable, coefficient = ring.queue, rows.variable, rows.coefficient
     head, tail = 0, len(queue)
     while head < tail and work > 0:
         row = queue[head % len(queue)]
-        head, queued[row] = head + 1, False
-        first, end, needs = row_start[row], row_start[row + 1], condition[row]
+        head, ring.queued[row] = head + 1, False
+        first, end, needs = rows.row_start[row], rows.row_start[row + 1], rows.condition[row]
         work -= end - first + 1
         if needs != ALWAYS and high[needs] == 0:
             continue
         in_force = needs == ALWAYS or low[needs] > 0
         for sign in (1.0, -1.0):  # each side as `sum(a * x) <= limit`
-            room, unbounded = upper[row] if sign > 0 else -lower[row], 0
+            room, unbounded = rows.upper[row] if sign > 0 else -rows.lower[row], 0
             if room == math.inf:
                 continue
             size = abs(room)
@@ -81,7 +78,7 @@ def _propagate(
                 if in_force:
                     return False
                 high[needs] = 0
-                tail = _wake(variable_start, bears_on, needs, queue, queued, tail)
+                tail = _wake(rows, needs, ring, tail)
             for i in range(first, end if in_force and unbounded <= 1 else first):
                 a, x = sign * coefficient[i], variable[i]
                 if a < 0 and high[x] == math.inf:
@@ -98,14 +95,14 @@ def _propagate(
                     high[x] = new_high
                 else:
                     continue
-                tail = _wake(variable_start, bears_on, x, queue, queued, tail)
+                tail = _wake(rows, x, ring, tail)
     return True
 
 
 @kernel
-def _wake(start: Ints, bears_on: Ints, x: int, queue: Ints, queued: Flags, tail: int) -> int:
-    for i in range(start[x], start[x + 1]):
-        if not queued[bears_on[i]]:
-            queue[tail % len(queue)], queued[bears_on[i]] = bears_on[i], True
+def _wake(rows: _RowLists, x: int, ring: _Ring, tail: int) -> int:
+    for row in rows.bears_on[rows.variable_start[x] : rows.variable_start[x + 1]]:
+        if not ring.queued[row]:
+            ring.queue[tail % len(ring.queue)], ring.queued[row] = row, True
             tail += 1
     return tail

@@ -6,10 +6,11 @@ from abmda._errors import InputError
 from abmda._jit import Floats, Ints, allocating_kernel
 from abmda._model.blame import blame
 from abmda._model.model import Namespace
-from abmda._problem.arrays import Dynamics, Tables, Tape
+from abmda._problem.arrays import Tables
 from abmda._problem.faults import Fault
 from abmda._problem.heredity import run_agent, run_rule
 from abmda._problem.problem import Problem
+from abmda._problem.stepper import Stepper, new_stepper
 from abmda._problem.tables import count_features
 from abmda._problem.traits import ACTION, CELL, KEPT, PARENT, SEAT, Agents, Heredity, Law
 
@@ -61,8 +62,8 @@ def follow_agents(
     assert problem.traits
     too_many = injected.sum(dtype=np.int64) > most
     roots = draw_roots(problem, problem.sites, injected * (not too_many), tables.theta, rng)
-    arrays = problem.tape, problem.dynamics, problem.traits.heredity, tables
-    fault, t, occupancy, links, values = run_agents(*arrays, *roots, events, rng, fermionic, most)
+    stepper, heredity = new_stepper(problem, tables, fermionic), problem.traits.heredity
+    fault, t, occupancy, links, values = run_agents(stepper, heredity, *roots, events, rng, most)
     return Fault.TOO_MANY if too_many else fault, t, occupancy, Agents(links, values)
 
 
@@ -85,22 +86,20 @@ def following_error(problem: Problem, tables: Tables, fault: int, t: int) -> Inp
 
 @allocating_kernel
 def run_agents(
-    tape: Tape,
-    dynamics: Dynamics,
+    stepper: Stepper,
     heredity: Heredity,
-    tables: Tables,
     roots: Ints,
     root_values: Floats,
     events: Ints,
     rng: np.random.Generator,
-    fermionic: bool,
     most: int,
 ) -> tuple[int, int, Ints, Ints, Floats]:
     """Fill `events` from the roots, which are in order of time. It ends with Agents' arrays."""
+    tape, dynamics, tables = stepper.tape, stepper.dynamics, stepper.tables
     steps, states, actions = events.shape
     count, inputs = root_values.shape[1], tables.inputs
     occupancy = np.zeros((steps + 1, states), np.int32)
-    features = np.zeros(len(dynamics.feature_cap), np.int32)
+    features = stepper.features[0]
     links: Ints = np.empty((0, 4), np.int32)
     values: Floats = np.empty((0, count))
     first = rows = root = len(links)
@@ -132,7 +131,7 @@ def run_agents(
                 return Fault.INVALID.value, t, occupancy, links[:rows], values[:rows]
             links[row, ACTION] = action = _draw_action(tables.outputs, rng.random())
             events[t, state, action] += 1
-            if fermionic and events[t, state, action] > 1:
+            if stepper.fermionic and events[t, state, action] > 1:
                 return Fault.NOT_FERMIONIC.value, t, occupancy, links[:rows], values[:rows]
             start = dynamics.result_start[state * actions + action]
             heirs = dynamics.result_start[state * actions + action + 1] - start

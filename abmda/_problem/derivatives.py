@@ -28,6 +28,7 @@ class Evaluation(NamedTuple):
     adjoint: Floats  # [step]
     source: Ints  # [register]: the step that wrote it
     registers: Floats
+    pair: Floats  # scratch: a weight and its seed
 
 
 def new_record(*tapes: Tape) -> Evaluation:
@@ -36,9 +37,9 @@ def new_record(*tapes: Tape) -> Evaluation:
     op, which, operand, source = (
         np.zeros(shape, np.int64) for shape in (steps, steps, (steps, 3), registers)
     )
-    return Evaluation(
-        op, which, operand, np.zeros((steps, 3)), np.zeros(steps), source, np.zeros(registers)
-    )
+    partial, adjoint = np.zeros((steps, 3)), np.zeros(steps)
+    scratch = np.zeros(registers), np.zeros(2)
+    return Evaluation(op, which, operand, partial, adjoint, source, *scratch)
 
 
 @kernel
@@ -122,11 +123,10 @@ def propagate_weights(
     log: Evaluation,
     steps: int,
     inner: Evaluation,
-    scratch: Floats,
     gradient: Floats,
 ) -> None:
     """After `propagate`, add the rest. Each weight is a small program of its own."""
-    weights, output, seed = tape.weights, scratch[:1], scratch[1:]
+    weights, output, seed = tape.weights, inner.pair[:1], inner.pair[1:]
     for step in range(steps):
         if log.op[step] != Op.WEIGHTED_SUM or log.adjoint[step] == 0:
             continue

@@ -236,7 +236,15 @@ class FactorCompiler:
                 subject += f" ({source_of(getattr(own[0], 'function', own[0]))})"
                 counts = [f"n[{each!r}]" for each in entry.split.labels] if entry.split else ["n"]
                 rows = columns.T.copy()
-                check = TermCheck(*term, plain_score, subject, listed, rows, own, counts)
+                check = TermCheck(
+                    *term,
+                    plain_score,
+                    subject=subject,
+                    names=listed,
+                    rows=rows,
+                    roots=own,
+                    sums=counts,
+                )
                 check.at_set_up(parameters.domains, parameters.likely)
                 self.checks[id(entry)] = check
             return term.paths

@@ -7,7 +7,7 @@ import numpy as np
 from abmda._errors import InputError, SearchError
 from abmda._jit import Floats, Ints, allocating_kernel, kernel, shared
 from abmda._problem.agents import follow_agents, following_error
-from abmda._problem.arrays import Dynamics, Factors, Kinds, Tables, Tape, Trajectory
+from abmda._problem.arrays import Factors, Kinds, Tables, Tape, Trajectory
 from abmda._problem.faults import Fault
 from abmda._problem.limits import (
     MOST_AGENTS,
@@ -19,6 +19,7 @@ from abmda._problem.limits import (
 )
 from abmda._problem.priors import priors_of
 from abmda._problem.problem import Problem
+from abmda._problem.stepper import Stepper, new_stepper
 from abmda._problem.tables import (
     action_row,
     count_features,
@@ -120,9 +121,7 @@ def run_forward(
     """Fill `events`, for as many steps as it has. Returns a Fault, its time and the occupancy."""
     if problem.traits:
         return follow_agents(problem, tables, injected, events, rng, fermionic, _MOST_FOLLOWED)[:3]
-    return run_steps(
-        problem.tape, problem.dynamics, tables, problem.sites, injected, events, rng, fermionic
-    )
+    return run_steps(new_stepper(problem, tables, fermionic), problem.sites, injected, events, rng)
 
 
 @kernel
@@ -188,20 +187,16 @@ def inject(
 @allocating_kernel
 @shared
 def run_steps(
-    tape: Tape,
-    dynamics: Dynamics,
-    tables: Tables,
+    stepper: Stepper,
     sites: Ints,
     injected: Ints,
     events: Ints,
     rng: np.random.Generator,
-    fermionic: bool,
 ) -> tuple[int, int, Ints]:
     """`run_forward`, for kernels."""
     steps, states, _ = events.shape
     occupancy = np.zeros((steps + 1, states), np.int32)
-    features = np.zeros((steps, len(dynamics.feature_cap)), np.int32)
-    cells, most = occupancy.ravel(), most_agents(dynamics)
+    cells, most = occupancy.ravel(), most_agents(stepper.dynamics)
     arrived = np.zeros(steps + 1, np.int64)
     for site in range(len(sites)):
         if sites[site] < len(cells) and injected[site]:
@@ -212,7 +207,7 @@ def run_steps(
             cells[sites[site]] += injected[site]
     for t in range(steps):
         now, after = occupancy[t], occupancy[t + 1]
-        fault = step(tape, dynamics, tables, features, t, now, events[t], after, rng, fermionic)
+        fault = step(stepper, t, now, events[t], after, rng)
         if fault:
             return fault, t, occupancy
     return Fault.TOO_MANY.value if occupancy[steps].sum() > most else 0, steps, occupancy
@@ -220,22 +215,19 @@ def run_steps(
 
 @allocating_kernel
 def step(
-    tape: Tape,
-    dynamics: Dynamics,
-    tables: Tables,
-    features: Ints,
+    stepper: Stepper,
     t: int,
     occupancy: Ints,
     events: Ints,
     after: Ints,
     rng: np.random.Generator,
-    fermionic: bool,
 ) -> int:
     """Fill `events` [S, A] from `occupancy` [S] at t, and add their results to `after` [S].
 
-    `features` [T, F] is scratch. Returns a Fault; with `fermionic`, a doubled event is one.
+    Returns a Fault.
     """
-    states, actions = events.shape
+    tape, dynamics, tables = stepper.tape, stepper.dynamics, stepper.tables
+    features, (states, actions) = stepper.features, events.shape
     total, most = 0, most_agents(dynamics)
     if occupancy.sum() > most:
         return Fault.TOO_MANY.value
@@ -251,7 +243,7 @@ def step(
             return Fault.INVALID.value
         for action in range(actions):
             n, event = events[state, action], state * actions + action
-            if n > 1 and fermionic:
+            if n > 1 and stepper.fermionic:
                 return Fault.NOT_FERMIONIC.value
             for i in range(dynamics.result_start[event], dynamics.result_start[event + 1]):
                 total += n

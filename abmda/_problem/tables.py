@@ -45,6 +45,16 @@ def set_theta(dynamics: Dynamics, kinds: Kinds, tables: Tables, theta: Floats) -
 
 
 @kernel
+def follow_theta(dynamics: Dynamics, kinds: Kinds, tables: Tables, theta: Floats) -> bool:
+    """`set_theta`, unless the tables are there already. True if they were not."""
+    for i in range(len(theta)):
+        if theta[i] != tables.theta[i]:
+            set_theta(dynamics, kinds, tables, theta)
+            return True
+    return False
+
+
+@kernel
 @shared
 def theta_is_valid(tape: Tape, tables: Tables, theta: Floats) -> bool:
     """Does θ keep the timestep's probabilities valid, on every path where counts play no part?"""

@@ -19,6 +19,7 @@ class Record:
     choice: str = ""  # why this sampler
     settings: Mapping[str, Any] = field(default_factory=dict)  # options that the user can set
     target_ess: float = 400
+    moves: Mapping[str, Mapping[str, int]] = field(default_factory=dict)  # tried and accepted
     constant: Sequence[str] = ()  # the variables that the constraints fix
     warnings: Sequence[str] = ()
     approximations: Sequence[str] = ()  # of a filter: what is not exact

@@ -145,6 +145,7 @@ def sample(job: Job, segment: Segment, chain: Chain, outcome: SegmentResult) -> 
             summaries.trajectories.put(segment.chain, draw, flattened(chain.trajectory()))
         if draw % record_stride == 0:
             summaries.records.put(segment.chain, draw, job.recorder.record(chain))
+    summaries.tries.update(chain.tries())
     if segment.draws:
         summaries.latest.put(
             segment.chain, 0, job.sketcher.observed(chain.trajectory(), chain.theta)

@@ -170,6 +170,7 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
         choice=now.choice,
         settings={"chains": job.chains, **asdict(request.limits)},
         target_ess=request.limits.target_ess,
+        moves={name: each._asdict() for name, each in sorted(now.summaries.tries.items())},
         constant=verdict.constant,
         warnings=each_once(text for each in warnings for text in each),
         **request.origin,

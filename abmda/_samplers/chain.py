@@ -31,6 +31,7 @@ from abmda._samplers.simulator import Simulator, watched_in
 from abmda._samplers.start import draw_start
 from abmda._samplers.states import generator_state, nested, part, restore_generator
 from abmda._samplers.survey import Survey
+from abmda._samplers.tries import Tries
 from abmda._samplers.warm_up import WarmUp
 from abmda._samplers.whole import WholeMoves
 
@@ -189,6 +190,11 @@ class Chain:
             total -= gammaln(trajectory.injected + 1).sum()
         return float(total)
 
+    def tries(self) -> Tries:
+        """Of the moves since the chain was made or restored."""
+        movers = (self._walker, self._moves, self._whole)
+        return Tries.total(each.tries() for each in movers if each)
+
     def warnings(self) -> list[str]:
         found = self._walker.warnings() if self._walker else []
         if self._unsettled:
@@ -229,6 +235,7 @@ class Chain:
         self._solver_failure = state["solver_failure"].tobytes().decode()
         self._warm_up.restore(part("warm_up", state))
         self._survey.restore(part("survey", state))
+        self._whole = WholeMoves(self.problem)
         self._whole.restore(part("whole", state))
         fit = {name: np.array(array) for name, array in part("fit", state).items()}
         self._any_fit = (fit["theta"], from_nonzeros(self.problem, fit["path"])) if fit else None

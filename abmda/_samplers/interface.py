@@ -8,6 +8,7 @@ import numpy as np
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
 from abmda._samplers.parameters.tally import Tally
+from abmda._samplers.tries import Tries
 
 State = Mapping[str, np.ndarray]
 """All that is needed to go on exactly as if never stopped, as plain numeric arrays."""
@@ -30,6 +31,9 @@ class ThetaMoves(Protocol):
 
     def tune(self, theta: Floats, typical: Floats) -> Floats:
         """Adapt to the moves made with `learn`. Returns the θ for the walker to tune at."""
+
+    def tries(self) -> Tries:
+        """As a walker's."""
 
     def warnings(self) -> list[str]: ...
 
@@ -93,6 +97,9 @@ class Walker(Protocol):
 
     def occupancy(self) -> Ints:
         """int32 [T + 1, S], likewise."""
+
+    def tries(self) -> Tries:
+        """What each move has tried and accepted since the walker was made. It is not state."""
 
     def is_cut_short(self) -> bool:
         """Has the posterior, since the last tuning, pressed on a cap that cannot be raised?"""

@@ -15,14 +15,15 @@ import numpy as np
 from abmda._jit import Floats, Ints, allocating_kernel, kernel, shared
 from abmda._model.distributions import SciPyPrior
 from abmda._problem.agents import follow_agents
-from abmda._problem.arrays import Dynamics, Factors, Kinds, Sums, Tables, Tape, Trajectory
+from abmda._problem.arrays import Factors, Sums, Trajectory
 from abmda._problem.hierarchy import Conditional
 from abmda._problem.joint import Joint, log_reading
 from abmda._problem.priors import priors_of
 from abmda._problem.problem import Problem
 from abmda._problem.simulation import Fault, inject, injects_too_many, run_steps
+from abmda._problem.stepper import Stepper, new_stepper
 from abmda._problem.sums import totals
-from abmda._problem.tables import log_factor, set_theta, theta_is_valid
+from abmda._problem.tables import follow_theta, log_factor, set_theta, theta_is_valid
 from abmda._problem.traits import with_agents
 from abmda._problem.trajectories import statistics_of
 from abmda._samplers.invalid import REAL_CHANCE
@@ -49,15 +50,21 @@ class Simulations(NamedTuple):
 
 
 class _Arrays(NamedTuple):
-    tape: Tape
-    dynamics: Dynamics
-    kinds: Kinds
+    stepper: Stepper
     injections: Factors
     observations: Factors
     statistics: Sums
     joint: Joint
-    fermionic: bool
     work: int  # of any simulation
+
+
+class _Batch(NamedTuple):
+    """A row for each simulation, as in `Simulations`."""
+
+    thetas: Floats
+    logs: Floats
+    summaries: Floats
+    most_work: int
 
 
 def watched_in(problem: Problem, trajectory: Trajectory, occupancy: Ints) -> Floats:
@@ -80,8 +87,8 @@ class Simulator:
         work += _TERM_WORK * (len(observations.term_kind) + len(problem.sites))
         work += _FOLLOWING_WORK * bool(problem.traits)
         factors = (problem.injections, observations, problem.statistics, problem.joint)
-        arrays = (problem.tape, dynamics, problem.kinds, *factors)
-        self._model = _Arrays(*arrays, bool(problem.fermionic), int(work))
+        stepper = new_stepper(problem, self._tables, problem.fermionic)
+        self._model = _Arrays(stepper, *factors, int(work))
         is_dear = (isinstance(each.prior, SciPyPrior | Conditional) for each in problem.parameters)
         self._drawing_work = sum(_DEAR_DRAW_WORK if each else _DRAW_WORK for each in is_dear)
 
@@ -105,7 +112,7 @@ class Simulator:
         return self.thetas(count, max(1 / max(len(self._priors.families), 1), 0.5))
 
     def log_likelihood(self, theta: Floats, trajectory: Trajectory, occupancy: Ints) -> float:
-        return _log_likelihood_at(self._model, self._tables, theta, trajectory.events, occupancy)
+        return _log_likelihood_at(self._model, theta, trajectory.events, occupancy)
 
     def run(
         self, proposals: Floats, theta: Floats, here: float, most_work: int = 2**62
@@ -117,15 +124,13 @@ class Simulator:
         theta, thetas = np.array(theta, np.float64), proposals.copy()
         logs = np.full(len(thetas), -np.inf)
         summaries = np.zeros((len(thetas), watched_count(self.problem.statistics)))
-        given = thetas, theta, here, most_work, logs, summaries
+        given = _Batch(thetas, logs, summaries, most_work), theta, here
         if self.problem.traits:
             done, kept, here, chance, work = self._run_with_traits(*given)
             invalid: Ints = np.zeros((0, self.problem.states), np.int32)  # left to the walker
         else:
             kept = self.problem.empty_trajectory()
-            done, accepted, here, chance, work, invalid = _run(
-                self._model, self._tables, *given, kept, self._rng
-            )
+            done, accepted, here, chance, work, invalid = _run(self._model, *given, kept, self._rng)
             kept = kept if accepted else None
         work += int(np.isfinite(proposals[:done]).sum()) * self._drawing_work // max(len(theta), 1)
         last = (theta, kept) if kept else None
@@ -134,17 +139,11 @@ class Simulator:
         )
 
     def _run_with_traits(
-        self,
-        thetas: Floats,
-        theta: Floats,
-        here: float,
-        most_work: int,
-        logs: Floats,
-        summaries: Floats,
+        self, batch: _Batch, theta: Floats, here: float
     ) -> tuple[int, Trajectory | None, float, float, int]:
         """As `_run`. It is not a kernel, since the laws of the traits are Python."""
         problem, tables, rng = self.problem, self._tables, self._rng
-        kept, chance, work = None, 0.0, 0
+        (thetas, logs, summaries, most_work), kept, chance, work = batch, None, 0.0, 0
         for i, proposed in enumerate(thetas):
             if work >= most_work:
                 return i, kept, here, chance, work
@@ -173,24 +172,21 @@ class Simulator:
 @allocating_kernel
 def _run(
     model: _Arrays,
-    tables: Tables,
-    thetas: Floats,
+    batch: _Batch,
     theta: Floats,
     here: float,
-    most_work: int,
-    logs: Floats,
-    summaries: Floats,
     kept: Trajectory,
     rng: np.random.Generator,
 ) -> tuple[int, bool, float, float, int, Ints]:
     """It completes each row of `thetas`, and leaves in `theta` and `kept` the last accepted."""
-    tape, kinds, injections = model.tape, model.kinds, model.injections
+    stepper, injections, thetas = model.stepper, model.injections, batch.thetas
+    tape, dynamics, kinds, tables = stepper.tape, stepper.dynamics, stepper.kinds, stepper.tables
     events, injected = np.zeros(kept.events.shape, np.int32), np.zeros(len(kept.injected), np.int32)
     accepted, chance, work = False, 0.0, 0
-    invalid: Ints = np.zeros((0, len(model.dynamics.slot_start) - 1), np.int32)
+    invalid: Ints = np.zeros((0, len(dynamics.slot_start) - 1), np.int32)
     for i in range(len(thetas)):
         proposed = thetas[i]  # numba knows that this is contiguous, but not an iterator's row
-        if work >= most_work:
+        if work >= batch.most_work:
             return i, accepted, here, chance, work, invalid
         work += model.work
         is_allowed = is_kept = True
@@ -200,26 +196,25 @@ def _run(
             proposed[j] = theta[j] if math.isnan(proposed[j]) else proposed[j]
         if not (is_allowed and theta_is_valid(tape, tables, proposed)):
             continue
-        work += _follow_theta(model, tables, proposed)
+        if follow_theta(dynamics, kinds, tables, proposed):
+            work += model.work + tables.term.size // 2
         if injects_too_many(tape, kinds, tables, injections):
             continue
         if inject(tape, kinds, tables, injections, injected, rng) >= 0:
             continue
         sites = injections.sums.member
-        fault, t, occupancy = run_steps(
-            tape, model.dynamics, tables, sites, injected, events, rng, model.fermionic
-        )
+        fault, t, occupancy = run_steps(stepper, sites, injected, events, rng)
         work += _CELL_WORK * int(np.count_nonzero(occupancy))
         work += _AGENT_WORK * (injected.sum() - injections.low.sum())
         if fault == Fault.INVALID.value and is_kept:
-            so_far = _log_likelihood(model, tables, events, occupancy, t)
+            so_far = _log_likelihood(model, events, occupancy, t)
             invalid = occupancy[: t + 1] if so_far > here + math.log(REAL_CHANCE) else invalid
         if fault:
             continue
-        logs[i] = there = _log_likelihood(model, tables, events, occupancy, len(occupancy))
+        batch.logs[i] = there = _log_likelihood(model, events, occupancy, len(occupancy))
         if there == -math.inf:
             continue
-        watch(model.statistics, occupancy, events, summaries[i])
+        watch(model.statistics, occupancy, events, batch.summaries[i])
         chance += math.exp(min(there - here, 0.0))
         if there - here > -rng.exponential():
             accepted, here = True, there
@@ -235,35 +230,24 @@ def _copy(source: Ints | Floats, target: Ints | Floats) -> None:
         target[i] = source[i]
 
 
-@kernel
-def _follow_theta(model: _Arrays, tables: Tables, theta: Floats) -> int:
-    """Returns the work."""
-    for j in range(len(theta)):
-        if theta[j] != tables.theta[j]:
-            set_theta(model.dynamics, model.kinds, tables, theta)
-            return model.work + tables.term.size // 2
-    return 0
-
-
 @allocating_kernel
-def _log_likelihood_at(
-    model: _Arrays, tables: Tables, theta: Floats, events: Ints, occupancy: Ints
-) -> float:
-    _follow_theta(model, tables, theta)
-    return _log_likelihood(model, tables, events, occupancy, len(occupancy))
+def _log_likelihood_at(model: _Arrays, theta: Floats, events: Ints, occupancy: Ints) -> float:
+    follow_theta(model.stepper.dynamics, model.stepper.kinds, model.stepper.tables, theta)
+    return _log_likelihood(model, events, occupancy, len(occupancy))
 
 
 @allocating_kernel
 @shared
-def _log_likelihood(model: _Arrays, tables: Tables, events: Ints, occupancy: Ints, t: int) -> float:
+def _log_likelihood(model: _Arrays, events: Ints, occupancy: Ints, t: int) -> float:
     """Of the observations that are complete by time t."""
+    tape, kinds, tables = model.stepper.tape, model.stepper.kinds, model.stepper.tables
     observations, total = model.observations, 0.0
     sums, (_, states, actions) = observations.sums, events.shape
     counts, joint = totals(sums, occupancy, events), model.joint
     for factor, n in enumerate(counts):
         end = t * states * actions if sums.of_events[factor] else (t + 1) * states
         if sums.member[sums.member_start[factor + 1] - 1] < end:
-            total += log_factor(model.tape, model.kinds, tables, observations, factor, n)
+            total += log_factor(tape, kinds, tables, observations, factor, n)
             if len(joint.program):
                 for i in range(joint.reader_start[factor], joint.reader_start[factor + 1]):
                     reading = joint.reader[i] + 0  # as 64 bits
@@ -273,7 +257,7 @@ def _log_likelihood(model: _Arrays, tables: Tables, events: Ints, occupancy: Int
                         <= term
                         < observations.term_start[factor + 1]
                     ):
-                        total += log_reading(model.tape, joint, tables, reading, counts)
+                        total += log_reading(tape, joint, tables, reading, counts)
             if total == -math.inf:
                 break
     return total

@@ -12,6 +12,7 @@ from abmda._problem.problem import Problem
 from abmda._samplers.interface import State
 from abmda._samplers.invalid import InvalidProbabilities
 from abmda._samplers.simulator import Simulator
+from abmda._samplers.tries import Tries
 
 _PERIOD = 3  # sweeps between moves, since loading a trajectory takes about as long as one
 _PATIENCE = 30_000_000  # work in warm-up with no success, after which the proposals are dropped
@@ -20,16 +21,17 @@ _SUCCESS = 0.3  # proposals that can be expected to have been accepted
 
 class WholeMoves:
     def __init__(self, problem: Problem) -> None:
-        self.tries = 0  # in one move
+        self.proposals = 0  # in one move
         self._chance, self._work = 0.0, 0.0  # since the last success
         self._has_succeeded = False
+        self._tries = Tries()
         self._invalid = InvalidProbabilities(problem)
 
-    def plan(self, tries: int) -> None:
-        self.tries = tries
+    def plan(self, proposals: int) -> None:
+        self.proposals = proposals
 
     def is_due(self, sweeps: int) -> bool:
-        return self.tries > 0 and sweeps % _PERIOD == 0
+        return self.proposals > 0 and sweeps % _PERIOD == 0
 
     def move(
         self,
@@ -41,9 +43,9 @@ class WholeMoves:
         learn: bool,
     ) -> tuple[Floats, Trajectory] | None:
         """Half the proposals keep θ, and they come first."""
-        keeping = (self.tries + 1) // 2
+        keeping = (self.proposals + 1) // 2
         proposals = np.vstack(
-            [simulator.thetas(keeping, 0), simulator.some_thetas(self.tries - keeping)]
+            [simulator.thetas(keeping, 0), simulator.some_thetas(self.proposals - keeping)]
         )
         here = simulator.log_likelihood(theta, trajectory, occupancy)
         found = simulator.run(proposals, theta, here)
@@ -51,21 +53,25 @@ class WholeMoves:
             self._invalid.look(found.invalid, theta)
         if learn:
             self._learn(found.chance, found.work)
+        self._tries.note("whole trajectory", found.accepted is not None)
         return found.accepted
 
     def freeze(self) -> None:
-        self.tries *= self._has_succeeded
+        self.proposals *= self._has_succeeded
+
+    def tries(self) -> Tries:
+        return self._tries
 
     def warnings(self) -> list[str]:
         return self._invalid.warnings()
 
     def state(self) -> State:
-        numbers = (self.tries, self._chance, self._work, self._has_succeeded)
+        numbers = (self.proposals, self._chance, self._work, self._has_succeeded)
         return {"numbers": np.array(numbers, float), **self._invalid.state()}
 
     def restore(self, state: State) -> None:
-        tries, self._chance, self._work, has_succeeded = state["numbers"].tolist()
-        self.tries, self._has_succeeded = int(tries), bool(has_succeeded)
+        proposals, self._chance, self._work, has_succeeded = state["numbers"].tolist()
+        self.proposals, self._has_succeeded = int(proposals), bool(has_succeeded)
         self._invalid.restore(state)
 
     def _learn(self, chance: float, work: int) -> None:
@@ -73,4 +79,4 @@ class WholeMoves:
         if self._chance >= _SUCCESS:
             self._chance, self._work, self._has_succeeded = 0.0, 0.0, True
         elif self._work > _PATIENCE:
-            self.tries = 0
+            self.proposals = 0

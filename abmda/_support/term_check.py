@@ -35,6 +35,7 @@ class TermCheck:
         paths: Sequence[Path],
         asked: list[tuple[Fork, ...]],
         score: Callable[..., Any],
+        *,
         subject: str,
         names: Sequence[str],
         rows: Floats,

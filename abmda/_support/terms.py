@@ -135,7 +135,12 @@ def prior_bounds(prior: Distribution, subject: str) -> tuple[float, float]:
         if not is_ours:
             values = np.outer(np.geomspace(1.1e-3, 1.1e3, 12), [1, -1]).reshape(-1, 1)
             check = TermCheck(
-                *term, lambda _, n, x: score(n, x), subject, ["the value"], values, [prior]
+                *term,
+                lambda _, n, x: score(n, x),
+                subject=subject,
+                names=["the value"],
+                rows=values,
+                roots=[prior],
             )
             check.at_set_up([], np.zeros((1, 0)), [Domain()])
         return term.paths

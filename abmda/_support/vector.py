@@ -202,7 +202,7 @@ class Vector(Traced):
         return self._along(axis, keepdims, lambda part: _reduced(Op.MINIMUM, part))
 
     def any(self, axis: Any = None, keepdims: bool = False) -> Any:
-        is_counts = type(self.term) is Lookup and not isinstance(self.term.source, _LazyProduct)
+        is_counts = type(self.term) is Lookup and not isinstance(self.term.source, _ValuesByRow)
         return (self if is_counts else self != 0).sum(axis, keepdims=keepdims) > 0
 
     def all(self, axis: Any = None, keepdims: bool = False) -> Any:
@@ -214,11 +214,11 @@ class Vector(Traced):
             return reduce(self)
         kept = [k for k in range(self.ndim) if k not in axes]
         rows, shape = self.transpose(*kept, *axes), [self.shape[k] for k in kept]
-        result = _LazyProduct(lambda row: reduce(rows[np.unravel_index(row, shape)])).vector(shape)
+        result = _ValuesByRow(lambda row: reduce(rows[np.unravel_index(row, shape)])).vector(shape)
         return result.moved(lambda a: np.expand_dims(a, tuple(axes))) if keepdims else result
 
 
-class _LazyProduct:
+class _ValuesByRow:
     """One number for each row of a matrix, worked out only for the rows that are asked for."""
 
     def __init__(self, at: Callable[[int], Any]) -> None:
@@ -301,7 +301,7 @@ def calculate_each(op: Op, values: Sequence[Any]) -> Any:
 def _boxed(array: np.ndarray) -> Lookup:
     """An array of symbols as a term."""
     elements = array.ravel().tolist()
-    return _LazyProduct(lambda position: scalar_of(elements[position])).vector(array.shape).term
+    return _ValuesByRow(lambda position: scalar_of(elements[position])).vector(array.shape).term
 
 
 def _plain_index(index: Any) -> Any:
@@ -342,14 +342,14 @@ def product(a: Any, b: Any) -> Any:
         return np.asarray(a) @ np.asarray(b)
     a, b = a.copy() if isinstance(a, Vector) else a, b.copy()
     if not sparse.issparse(a):
-        return _LazyProduct(lambda row: product(a[row], b)).vector(a.shape[:1])
+        return _ValuesByRow(lambda row: product(a[row], b)).vector(a.shape[:1])
     a = a.tocsr()
 
     def at(row: int) -> Any:
         span = slice(a.indptr[row], a.indptr[row + 1])
         return product(a.data[span], b[a.indices[span]])
 
-    return _LazyProduct(at).vector(a.shape[:1])
+    return _ValuesByRow(at).vector(a.shape[:1])
 
 
 def _reduced(op: Op, vector: Vector) -> Any:

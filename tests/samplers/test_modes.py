@@ -145,9 +145,9 @@ def no_search(monkeypatch):
 @pytest.mark.usefixtures("no_search")
 def test_noisy_readings_need_no_search_and_proposals_that_fail_are_dropped(sampler):
     chain = started(noisy_grid(), sampler)
-    assert chain._whole.tries
+    assert chain._whole.proposals
     chain.draw()
-    assert not chain._whole.tries
+    assert not chain._whole.proposals
     drawn(chain, 100, lambda _: None)
     assert not missed_region(chain.problem, [chain.state()])
 

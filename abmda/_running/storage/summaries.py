@@ -14,6 +14,7 @@ from abmda._problem.problem import Problem
 from abmda._problem.sums import starts
 from abmda._running.storage.archive import Arrays
 from abmda._samplers.states import nested, part
+from abmda._samplers.tries import Tries
 
 
 def stride_for(draws: int, most: int) -> int:
@@ -76,6 +77,7 @@ class Summaries:
     trajectories: Thinned = field(default_factory=Thinned)
     latest: Thinned = field(default_factory=Thinned)  # `Sketcher.observed`, a row for each chain
     records: Thinned = field(default_factory=Thinned)  # `Recorder.record`
+    tries: Tries = field(default_factory=Tries)
 
     @classmethod
     def empty(cls, problem: Problem) -> Self:
@@ -91,6 +93,7 @@ class Summaries:
             self.trajectories.joined(other.trajectories, strides[1]),
             self.latest.joined(other.latest, 1),
             self.records.joined(other.records, strides[2]),
+            Tries.total([self.tries, other.tries]),
         )
 
     def moments(self, draws: int) -> tuple[Floats, Floats]:
@@ -105,13 +108,15 @@ class Summaries:
             **nested("trajectories", self.trajectories.arrays()),
             **nested("latest", self.latest.arrays()),
             **nested("records", self.records.arrays()),
+            **nested("tries", self.tries.arrays()),
         }
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
         names = ("sketches", "trajectories", "latest", "records")
         parts = {name: part(name, arrays) for name in names}
-        return cls(arrays["sums"], **{k: Thinned.from_arrays(v) for k, v in parts.items() if v})
+        thinned = {k: Thinned.from_arrays(v) for k, v in parts.items() if v}
+        return cls(arrays["sums"], **thinned, tries=Tries.total([part("tries", arrays)]))
 
 
 @kernel

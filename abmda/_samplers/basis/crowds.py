@@ -18,7 +18,7 @@ from abmda._samplers.basis.route import (
     take_step,
     way_out,
 )
-from abmda._samplers.basis.walk import LONGEST_ROUTE, Counter, Walk
+from abmda._samplers.basis.walk import CROWD_ROUTE, LONGEST_ROUTE, Counter, Walk
 from abmda._samplers.stream import below, uniform
 
 _TURNING = 0.1  # at each node, on the share of routes that turn by choice
@@ -31,6 +31,7 @@ _MOST_AGENTS = 2**20
 def move_crowd(walk: Walk, port: int) -> None:
     """From an open port agents are added or removed; from another they change edges."""
     edit = walk.edit
+    walk.tries[CROWD_ROUTE].tried += 1
     if _draw_route(walk, port):
         add_to_sums(walk)
         curvature = 1.0 / walk.guides.mean[walk.network.edges + (port >> 1)]
@@ -49,6 +50,7 @@ def move_crowd(walk: Walk, port: int) -> None:
             walk.counters[Counter.CROWD_MOVES.value] += 1
             walk.counters[Counter.CROWD_ACCEPTED.value] += accepted
         if accepted:
+            walk.tries[CROWD_ROUTE].accepted += 1
             keep(walk)
     undo(walk)
     clear_route(walk)

@@ -7,8 +7,9 @@ from scipy.special import xlogy
 
 from abmda._jit import Floats, Ints, kernel
 from abmda._polyhedron.constraints import Columns
-from abmda._problem.arrays import Dynamics, Tables, Tape
+from abmda._problem.arrays import Tables
 from abmda._problem.chances import equal_sites
+from abmda._problem.stepper import Stepper, new_stepper
 from abmda._problem.sums import owners
 from abmda._problem.tables import action_row, count_features
 from abmda._samplers.basis.density import has_terms, log_count
@@ -43,10 +44,9 @@ class Rates:
         problem = self._problem
         groups = self._group.max(initial=0) + 1
         mass, mass_log = np.zeros((2, groups, problem.actions))
-        features = np.zeros((problem.steps, problem.features), np.int32)
-        arrays = problem.tape, problem.dynamics, tables, features, self._cells, self._group
+        stepper = new_stepper(problem, tables)
         for occupancy in occupancies:
-            _add_probabilities(*arrays, occupancy, mass, mass_log)
+            _add_probabilities(stepper, self._cells, self._group, occupancy, mass, mass_log)
         seen, total = mass > 0, mass.sum(axis=1, keepdims=True)
         mean = np.divide(mass, total, out=np.full_like(mass, _IF_NEVER_SEEN), where=seen)
         evenly = np.full_like(mass, -math.log(problem.actions))
@@ -58,21 +58,19 @@ class Rates:
 
 @kernel
 def _add_probabilities(
-    tape: Tape,
-    dynamics: Dynamics,
-    tables: Tables,
-    features: Ints,
+    stepper: Stepper,
     cells: Ints,
     group: Ints,
     occupancy: Ints,
     mass: Floats,
     mass_log: Floats,
 ) -> None:
-    for t in range(len(features)):
+    dynamics, tables, features = stepper.dynamics, stepper.tables, stepper.features
+    for t in range(len(occupancy) - 1):
         count_features(dynamics, occupancy[t], features[t])
     for i, cell in enumerate(cells):
         t, state = divmod(cell, occupancy.shape[1])
-        row = action_row(tape, dynamics, tables, features, t, state, 0)
+        row = action_row(stepper.tape, dynamics, tables, features, t, state, 0)
         for action in range(mass.shape[1]):
             weight = tables.probability[row, action] * (1.0 if occupancy[t, state] else _IF_EMPTY)
             if weight > 0:

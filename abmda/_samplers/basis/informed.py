@@ -19,7 +19,7 @@ from abmda._samplers.basis.density import (
     weigh_edit,
 )
 from abmda._samplers.basis.sum_tree import TOTAL, add_up, pick, set_weight
-from abmda._samplers.basis.walk import Counter, Walk
+from abmda._samplers.basis.walk import INFORMED_STEP, Counter, Walk
 from abmda._samplers.stream import uniform
 
 ENTRIES_A_WORK = 10  # so many entries of the basis cost as much as one step of a compound move
@@ -81,6 +81,7 @@ def _step(walk: Walk, infeasibility: int) -> int:
     for i in range(moves.column_start[column], moves.column_start[column + 1]):
         add(walk, moves.column_count[i], sign * moves.column_value[i])
     weigh_edit(walk)
+    walk.tries[INFORMED_STEP].tried += 1
     walk.counters[Counter.INFORMED_WORK.value] += 1 + edit.touches // 4
     proposed = infeasibility + edit.outside + edit.barred
     note_invalid(walk, proposed)
@@ -99,6 +100,7 @@ def _step(walk: Walk, infeasibility: int) -> int:
     approximation = math.exp(edit.log_approximation - walk.coldness * edit.outside)
     if walk.pull or uniform(walk.stream) * forward < approximation * backward:
         keep(walk)
+        walk.tries[INFORMED_STEP].accepted += 1
         return proposed
     undo(walk)
     _follow(walk, column, -sign)

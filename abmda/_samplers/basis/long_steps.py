@@ -17,7 +17,7 @@ from scipy import sparse
 from abmda._jit import Floats, Ints, kernel
 from abmda._polyhedron.basis import echelon_basis
 from abmda._samplers.basis.density import add, correct_all, keep, note_invalid, undo, weigh_edit
-from abmda._samplers.basis.walk import Counter, Walk
+from abmda._samplers.basis.walk import LONG_STEP, Counter, Walk
 from abmda._samplers.stream import below, uniform
 
 _TIGHT = 10.0  # a total whose variance is so many times less than a Poisson's is as good as exact
@@ -135,6 +135,7 @@ def _slice(walk: Walk, counts: Ints, values: Ints, window: int) -> None:
         least = max(least, -fall if values[i] > 0 else -rise)
         most = min(most, rise if values[i] > 0 else fall)
     walk.counters[Counter.ROUTE_WORK.value] += 1 + len(counts) // 32
+    walk.tries[LONG_STEP].tried += 1
 
     # The slice is the multiples at which P' / P is above a uniform number.
     level = math.log1p(-uniform(walk.stream))
@@ -151,6 +152,7 @@ def _slice(walk: Walk, counts: Ints, values: Ints, window: int) -> None:
             edit.outside == edit.barred == 0
             and edit.log_approximation + edit.log_correction >= level
         ):
+            walk.tries[LONG_STEP].accepted += 1
             keep(walk)
             return
         undo(walk)

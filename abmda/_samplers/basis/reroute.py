@@ -29,7 +29,7 @@ from abmda._samplers.basis.route import (
     take_step,
     way_out,
 )
-from abmda._samplers.basis.walk import LONGEST_ROUTE, Counter, Walk
+from abmda._samplers.basis.walk import LONGEST_ROUTE, ROUTE, Counter, Walk
 from abmda._samplers.stream import uniform
 
 _TURNING = (0.02, 0.07)  # the odds that a removal turns at an in port, and at an out port
@@ -72,6 +72,7 @@ def plant(walk: Walk, source: int) -> None:
 def _finish(walk: Walk, opening: int) -> None:
     """Follow the loose ends that the `opening` steps left, then accept or reject."""
     edit = walk.edit
+    walk.tries[ROUTE].tried += 1
     if _follow(walk):
         edited = edit.touches
         add_to_sums(walk)
@@ -84,6 +85,7 @@ def _finish(walk: Walk, opening: int) -> None:
             if log_ratio >= 0 or uniform(walk.stream) < math.exp(log_ratio):
                 walk.counters[Counter.ACCEPTED_STEPS.value] += walk.route.steps
                 walk.counters[Counter.ACCEPTED_SQUARES.value] += walk.route.steps**2
+                walk.tries[ROUTE].accepted += 1
                 keep(walk)
                 return
     undo(walk)

@@ -6,11 +6,15 @@ from typing import TYPE_CHECKING, NamedTuple, dataclass_transform
 import numpy as np
 
 from abmda._jit import Flags, Floats, Ints
+from abmda._jit.records import Records
 from abmda._problem.arrays import Dynamics, Kinds, Tables, Tape
 from abmda._problem.problem import Problem
 from abmda._samplers.basis.network import FlowNetwork, Moves
+from abmda._samplers.tries import TriesRecord
 
 LONGEST_ROUTE = 2000  # steps of one compound move
+MOVE_NAMES = ("informed step", "route", "route of a crowd", "long step")
+INFORMED_STEP, ROUTE, CROWD_ROUTE, LONG_STEP = range(len(MOVE_NAMES))
 
 if TYPE_CHECKING:
 
@@ -89,6 +93,7 @@ class Walk(NamedTuple):
     tables: Tables
     stream: Ints
     counters: Ints
+    tries: Records[TriesRecord]  # of each move
     witness: Ints  # a time, or -1, and its occupancy in a move that invalid probabilities cut
     counts: Ints  # int32: the network's, and then the features
     features: Ints  # [T, F]: a view of the end of `counts`
@@ -139,6 +144,7 @@ def new_walk(
         problem.tables(theta),
         stream,
         counters=np.zeros(len(Counter), np.int64),
+        tries=TriesRecord.many(len(MOVE_NAMES)),
         witness=np.full(1 + problem.states, -1, np.int32),
         counts=counts,
         features=counts[size:].reshape(problem.steps, problem.features),

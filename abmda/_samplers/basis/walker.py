@@ -17,7 +17,7 @@ from abmda._samplers.basis.informed import expand, walk_informed
 from abmda._samplers.basis.long_steps import LongSteps
 from abmda._samplers.basis.scan import scan
 from abmda._samplers.basis.tuning import Tuning, first_tuning, setting_up, squared_jump
-from abmda._samplers.basis.walk import Counter, Walk
+from abmda._samplers.basis.walk import MOVE_NAMES, Counter, Walk
 from abmda._samplers.interface import Gaussian, State, ThetaMoves
 from abmda._samplers.invalid import InvalidProbabilities
 from abmda._samplers.parameters.alternation import Alternation
@@ -25,6 +25,7 @@ from abmda._samplers.parameters.forward import try_simulating
 from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.states import nested
 from abmda._samplers.stream import below
+from abmda._samplers.tries import Tries
 
 _WORK_A_CALL = 500_000
 _NANOSECONDS = 100  # in a unit of work
@@ -158,6 +159,9 @@ class BasisWalker:
 
     def occupancy(self) -> Ints:
         return self._walk.occupancy.reshape(-1, self._problem.states)
+
+    def tries(self) -> Tries:
+        return Tries.of(MOVE_NAMES, self._walk.tries)
 
     def is_cut_short(self) -> bool:
         return False

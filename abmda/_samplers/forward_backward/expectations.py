@@ -10,30 +10,22 @@ import numpy as np
 
 from abmda._jit import Floats, kernel
 from abmda._problem.problem import Problem
-from abmda._samplers.forward_backward.components import ComponentLaws, Components
+from abmda._samplers.forward_backward.components import ComponentLaws
 from abmda._samplers.forward_backward.nodes import Nodes
-from abmda._samplers.forward_backward.passes import Messages, _inject
-from abmda._samplers.forward_backward.terms import Terms
+from abmda._samplers.forward_backward.passes import ForwardPass, _inject
 from abmda._samplers.forward_backward.transitions import Transitions, _add_agents
 from abmda._samplers.parameters.tally import Tally, join_tallies
 
 _RARE = 1e-5  # a row with a smaller mean count is left out
 
 
-def expected_tally(
-    problem: Problem,
-    laws: ComponentLaws,
-    components: Components,
-    nodes: Nodes,
-    transitions: Transitions,
-    terms: Terms,
-    messages: Messages,
-) -> Tally:
+def expected_tally(problem: Problem, done: ForwardPass) -> Tally:
     """After a forward pass in which nothing failed."""
+    laws, _, nodes, transitions, terms, messages = done
     seen, of_matrix = np.zeros_like(terms.weight), np.zeros_like(transitions.matrix)
     acted, scratch = np.zeros_like(transitions.probability), np.zeros((2, of_matrix.shape[-1]))
     adjoints = np.zeros((2, messages.filtered.shape[1]))
-    _pass_back(components, nodes, transitions, terms, messages, adjoints, seen, of_matrix)
+    _pass_back(done, adjoints, seen, of_matrix)
     _count_actions(laws, nodes, transitions, of_matrix, scratch, acted)
 
     reads = problem.dynamics.reads_parameters[laws.program] & (laws.program >= 0)
@@ -47,17 +39,10 @@ def expected_tally(
 
 
 @kernel
-def _pass_back(
-    components: Components,
-    nodes: Nodes,
-    transitions: Transitions,
-    terms: Terms,
-    messages: Messages,
-    adjoints: Floats,
-    seen: Floats,
-    of_matrix: Floats,
-) -> None:
+def _pass_back(done: ForwardPass, adjoints: Floats, seen: Floats, of_matrix: Floats) -> None:
     """Fill the mean count of each kind at each n, and the adjoint of each transition."""
+    components, nodes, transitions = done.components, done.nodes, done.transitions
+    terms, messages = done.terms, done.messages
     times = len(messages.caps) // len(components.state)
     later, earlier = adjoints[0], adjoints[1]
     for stage in range(len(messages.caps) - 1, -1, -1):

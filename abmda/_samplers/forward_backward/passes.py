@@ -31,6 +31,17 @@ class Messages(NamedTuple):
     scratch: Floats  # [row, node]
 
 
+class ForwardPass(NamedTuple):
+    """All that a pass backward reads."""
+
+    laws: ComponentLaws
+    components: Components
+    nodes: Nodes
+    transitions: Transitions
+    terms: Terms
+    messages: Messages
+
+
 def new_messages(components: Components, nodes: Nodes, caps: Ints) -> Messages:
     size, rows = nodes.within[caps.max()], np.diff(components.site_start).max() + 3
     stepped, filtered, surprise = np.zeros((3, len(caps), size))
@@ -163,18 +174,10 @@ def _observe(components: Components, terms: Terms, stage: int, result: Floats, s
 
 
 @kernel
-def draw_backward(
-    components: Components,
-    laws: ComponentLaws,
-    nodes: Nodes,
-    transitions: Transitions,
-    terms: Terms,
-    messages: Messages,
-    trajectory: Trajectory,
-    occupancy: Ints,
-    stream: Ints,
-) -> None:
+def draw_backward(done: ForwardPass, trajectory: Trajectory, occupancy: Ints, stream: Ints) -> None:
     """The trajectory's events must be zero."""
+    components, nodes, transitions = done.components, done.nodes, done.transitions
+    terms, messages = done.terms, done.messages
     times, odds = len(occupancy), messages.scratch[len(messages.scratch) - 1]
     for component, states in enumerate(components.state):
         stage = (component + 1) * times - 1
@@ -202,7 +205,9 @@ def draw_backward(
                         messages.filtered[stage, node] * transitions.matrix[law, node, after]
                     )
                 node, events = _pick(odds, size, stream), trajectory.events[t - 1]
-                draw_events(laws, nodes, transitions, law, node, after, states, events, stream)
+                draw_events(
+                    done.laws, nodes, transitions, (law, node, after), states, events, stream
+                )
 
 
 @inline_kernel

@@ -25,6 +25,7 @@ from abmda._samplers.parameters.marginal import MarginalUpdate
 from abmda._samplers.parameters.marginal_gradient import MarginalHamiltonian
 from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.stream import new_stream
+from abmda._samplers.tries import Tries
 
 NEGLIGIBLE = 1e-5  # the posterior weight of all trajectories that pass a cap
 _MARGIN = 3  # a first cap, over what is known to be there
@@ -75,6 +76,7 @@ class _Pass:
         self.transitions = new_transitions(problem.tape, sampler.laws, by_law, caps.max())
         self.messages = passes.new_messages(components, nodes, caps)
         self._arrays = (components, nodes, self.transitions, self.terms, self.messages)
+        self.whole = passes.ForwardPass(sampler.laws, *self._arrays)
         self._tails = new_tails(problem, tables, irregular)
         self.key: bytes | None = None
         self._log_scale, self._log_rest = -math.inf, math.nan
@@ -97,7 +99,7 @@ class _Pass:
         return self._log_scale + self._log_rest
 
     def expected_tally(self) -> Tally:
-        return expected_tally(self._sampler.problem, self._sampler.laws, *self._arrays)
+        return expected_tally(self._sampler.problem, self.whole)
 
     def losses(self) -> Floats:
         """[estimate or bound, stage]. A bound blames caps that are wide enough, so comes second."""
@@ -130,7 +132,7 @@ class ForwardBackwardWalker:
         self._trajectory = problem.empty_trajectory()
         self._occupancy: Ints = np.zeros((problem.steps + 1, problem.states), np.int32)
         self._invalid, self._tables = InvalidProbabilities(problem), problem.tables(theta)
-        self._irregular, self.work_done = sampler.irregular.copy(), 0
+        self._irregular, self.work_done, self._tries = sampler.irregular.copy(), 0, Tries()
         self.set_theta(theta)
         self.narrow()
 
@@ -159,6 +161,7 @@ class ForwardBackwardWalker:
         if not self._invalid.message and found.messages.cut.sum() > NEGLIGIBLE:
             self._note_invalid(found)
         self._draw(found)
+        self._tries.note("exact draw", True)
         return True
 
     def set_theta(self, theta: Floats) -> None:
@@ -286,6 +289,9 @@ class ForwardBackwardWalker:
         self._left_out, self._undecided, self._proposals = 0.0, 0, 0
         self._invalid.clear()
 
+    def tries(self) -> Tries:
+        return self._tries
+
     def is_cut_short(self) -> bool:
         share = 100 * NEGLIGIBLE
         return self._left_out > share or self._undecided > 1 + share * self._proposals
@@ -318,9 +324,5 @@ class ForwardBackwardWalker:
         return self._passes[0]
 
     def _draw(self, found: _Pass) -> None:
-        sampler = self._sampler
-        components, laws = sampler.components, sampler.laws
         self._trajectory.events.fill(0)
-        tables = (found.transitions, found.terms, found.messages)
-        into = (self._trajectory, self._occupancy, self._stream)
-        passes.draw_backward(components, laws, sampler.nodes, *tables, *into)
+        passes.draw_backward(found.whole, self._trajectory, self._occupancy, self._stream)

@@ -47,7 +47,7 @@ def fill_terms(tape: Tape, kinds: Kinds, terms: Terms, theta: Floats, everything
         end = min(needed - 1, kinds.high[kind]) + 1
         at, peak = first, -math.inf
         while at < end:
-            at = _run(tape, kinds.program[kind], kinds.data[kind], theta, terms, at, end, weight)
+            at = _run(tape, kinds, kind, theta, terms, at, end)
         terms.valid[kind] = first >= end
         for n in range(first, end):
             peak = weight[n] if weight[n] > peak else peak
@@ -58,17 +58,9 @@ def fill_terms(tape: Tape, kinds: Kinds, terms: Terms, theta: Floats, everything
 
 
 @inline_kernel
-def _run(
-    tape: Tape,
-    program: int,
-    data: Floats,
-    theta: Floats,
-    terms: Terms,
-    n: int,
-    end: int,
-    out: Floats,
-) -> int:
+def _run(tape: Tape, kinds: Kinds, kind: int, theta: Floats, terms: Terms, n: int, end: int) -> int:
     """Like `run_program`, for n and all after it that take its branches. Returns their end."""
+    program, data, out = kinds.program[kind], kinds.data[kind], terms.weight[kind]
     code, at = tape.code, tape.entry[program]
     scalar, vector, varies = terms.scalar, terms.vector, terms.varies
     for lane in range(n, end):

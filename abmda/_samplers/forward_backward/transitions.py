@@ -129,14 +129,13 @@ def draw_events(
     laws: ComponentLaws,
     nodes: Nodes,
     transitions: Transitions,
-    law: int,
-    node: int,
-    after: int,
+    transition: tuple[int, int, int],
     states: Ints,
     events: Ints,
     stream: Ints,
 ) -> None:
     """Add to `events` [S, A] the actions of the agents of `node`, given that they leave `after`."""
+    law, node, after = transition
     k = _add_agents(laws, nodes, transitions, law, node, after + 1)
     for state in range(len(states) - 1, -1, -1):
         for _ in range(nodes.agents[node, state]):

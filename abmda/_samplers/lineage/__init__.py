@@ -23,7 +23,7 @@ weight and are passed through, and only feasible ones are kept. The moves are ou
 | `growth` | The one way in which a move swaps a piece of the forest, with its ratio |
 | `trees` | Moves of free agents: plant, fell and regrow |
 | `worm`, `ways` | Moves of orphans |
-| `spine`, `genealogy` | Moves among held agents: shift, cross, exchange and repin |
+| `spine`, `genealogy` | Moves among held agents: shift, cross, splice, exchange and repin |
 | `values`, `inheritance`, `starts` | The same with traits |
 | `rounds`, `tuning`, `search`, `sampler` | The order of moves, warm-up, the start, and a sweep |
 

@@ -4,10 +4,10 @@ Both are made only while there is no orphan. They are Gibbs steps, unless agents
 """
 
 from abmda._jit import inline_kernel, kernel
-from abmda._samplers.lineage import forest, inheritance
+from abmda._samplers.lineage import forest, growth, inheritance
 from abmda._samplers.lineage.cells import first_node, selects
 from abmda._samplers.lineage.draws import below, uniform
-from abmda._samplers.lineage.records import NONE, Forest
+from abmda._samplers.lineage.records import EXCHANGE, NONE, Forest
 from abmda._samplers.lineage.variants import with_traits_in_place_of
 from abmda._samplers.lineage.weights import LOOSENESS
 
@@ -32,6 +32,7 @@ def _shuffle_parents(f: Forest, first: int) -> None:
             forest.trade_parents(f, v, w)
         v = f.nodes[v].next_in_cell
     f.now.work += seen // 2
+    growth.note_gibbs_step(f, EXCHANGE)
 
 
 @with_traits_in_place_of(_shuffle_parents)

@@ -46,6 +46,13 @@ def begin_move(f: Forest, move: int) -> None:
 
 
 @inline_kernel
+def note_gibbs_step(f: Forest, move: int) -> None:
+    record = f.tries[int(np.log2(move))]
+    record.tried += 1
+    record.accepted += 1
+
+
+@inline_kernel
 def mark_old(f: Forest, v: int, arrives: bool) -> None:
     """Add v to the old piece: its action, and if it `arrives` the agent too."""
     node, entry = f.nodes[v], f.old[f.now.old]

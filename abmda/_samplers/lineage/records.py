@@ -14,6 +14,7 @@ from abmda._jit import Flags, Floats, Ints
 from abmda._jit.records import Fields, Float32, Float64, Int16, Int32, Int64, Records
 from abmda._problem.arrays import Kinds, Tables, Tape
 from abmda._problem.joint import Joint
+from abmda._samplers.tries import TriesRecord
 
 NONE, ROOT, ORPHAN = -1, -2, -3
 # Each move has a bit, by which tests switch it off to show what it is for. The last are of traits.
@@ -195,11 +196,6 @@ class NowRecord(Fields):
     rounds_done: Int64
     infeasible_rounds: Int64
     infeasible_work: Int64
-
-
-class TriesRecord(Fields):
-    tried: Int64
-    accepted: Int64
 
 
 class TuningRecord(Fields):

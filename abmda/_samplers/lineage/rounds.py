@@ -5,7 +5,7 @@ rounds that end feasible form a chain on the posterior itself, and a sweep is a 
 """
 
 from abmda._jit import inline_kernel, kernel
-from abmda._samplers.lineage import genealogy, inheritance, spine, trees, windows, worm
+from abmda._samplers.lineage import genealogy, growth, inheritance, spine, trees, windows, worm
 from abmda._samplers.lineage.counts import count_violations
 from abmda._samplers.lineage.draws import below
 from abmda._samplers.lineage.records import (
@@ -79,6 +79,7 @@ def _round(f: Forest) -> None:
         record.sum_of_n += record.n
         if record.most_pins and record.n > record.low and moves & REPIN and not now.orphans:
             genealogy.repin(f, factor)
+            growth.note_gibbs_step(f, REPIN)
     _move_worms(f, f.tuning.worm_steps, 0, f.layout.state_count)
     now.work += 5 + f.layout.observation_count // 32
     log.work += now.work - began

@@ -22,6 +22,7 @@ from abmda._samplers.parameters.alternation import Alternation
 from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.parameters.with_traits import TraitAlternation
 from abmda._samplers.stream import new_stream
+from abmda._samplers.tries import Tries
 
 _CALL_WORK = 500_000  # about a twentieth of a second
 _NANOSECONDS = 100  # in a unit of work
@@ -136,6 +137,9 @@ class LineageWalker:
 
     def occupancy(self) -> Ints:
         return self._last.occupancy
+
+    def tries(self) -> Tries:
+        return Tries.of(records.MOVE_NAMES, self.forest.tries)
 
     def is_cut_short(self) -> bool:
         return False

@@ -14,6 +14,7 @@ from abmda._samplers.interface import State
 from abmda._samplers.lineage import records, trait_storage
 from abmda._samplers.lineage.layout import MOST_NODES, Blank, too_many_agents
 from abmda._samplers.lineage.records import NONE, Forest, ForestLayout, GroupRecord, TuningRecord
+from abmda._samplers.tries import TriesRecord
 
 _LEAST_CAPACITY = 4096
 _SAVED = (
@@ -48,7 +49,7 @@ def new_forest(
         now=records.NowRecord.one(),
         tuning=tuning.copy(),
         log=records.LogRecord.one(),
-        tries=records.TriesRecord.many(len(records.MOVE_NAMES)),
+        tries=TriesRecord.many(len(records.MOVE_NAMES)),
         stream=stream,
         tables=tables,
         probability=tables.probability.reshape(-1),

@@ -16,6 +16,7 @@ from abmda._samplers.parameters.joint import JointUpdate
 from abmda._samplers.parameters.tally import Tallier, Tally, join_tallies, log_tally
 from abmda._samplers.parameters.validity import InvalidAtTheta
 from abmda._samplers.states import nested, part
+from abmda._samplers.tries import Tries
 
 
 class Alternation:
@@ -69,6 +70,9 @@ class Alternation:
         self.update.tune(typical, tally)
         self._invalid.clear()
         return typical
+
+    def tries(self) -> Tries:
+        return Tries.total([self.update.tries, self._joint.tries])
 
     def warnings(self) -> list[str]:
         return self._joint.warnings() + self._invalid.warnings() + self.update.warnings()

@@ -22,10 +22,11 @@ from abmda._samplers.parameters.interweaving import Interweaving
 from abmda._samplers.parameters.overrelaxation import NO_MIRRORS, Overrelaxation
 from abmda._samplers.parameters.prior_tables import log_tabled
 from abmda._samplers.parameters.scale import Scale
-from abmda._samplers.parameters.slices import scan
+from abmda._samplers.parameters.slices import Lines, scan
 from abmda._samplers.parameters.tally import Tally, new_scorer
 from abmda._samplers.parameters.target import Quadratic, log_target, new_target, with_gaussian
 from abmda._samplers.states import nested, part
+from abmda._samplers.tries import Tries
 
 _SLICES_AMONG_DOZENS = 2  # which cross the jumps that a gradient cannot see
 
@@ -41,6 +42,7 @@ class ConditionalUpdate:
         self.axes = np.delete(self.axes, self.interweaving.hyperparameters, axis=0)
         self._hamiltonian = Hamiltonian(rng) if are_dozens(problem) else None
         self._is_tuned, self.overrelaxation = False, Overrelaxation()
+        self.tries = Tries()
         # A cache of the last result, since it is usually the next argument.
         self._last: tuple[bytes, float] = (b"", 0.0)
 
@@ -104,6 +106,24 @@ class ConditionalUpdate:
         if self._hamiltonian and not self._is_tuned:  # slices find their own scale, but it cannot
             self.tune(theta, tally)
         self._target.barred[0] = math.nan
+        moved = self._moved(theta, tally, learn)
+        self.tries.note("θ given the trajectory", moved is not theta)
+        return moved
+
+    def wander(self, free: Floats, tally: Tally, *, learn: bool, reach: float = 1.0) -> Floats:
+        """A move that is reversible under `log_density`. With a `reach` below 1 it is shorter."""
+        moves = [self._slice]
+        moves += [self._interweave] * bool(self.interweaving.hyperparameters)
+        moves += [self._leapfrog] * bool(self._hamiltonian)
+        for i in self._rng.permutation(len(moves)) if len(moves) > 1 else [0]:
+            free = moves[i](free, tally, learn, reach)
+        return free
+
+    @cached_property
+    def _gradient(self) -> Gradient:
+        return Gradient(self._problem)
+
+    def _moved(self, theta: Floats, tally: Tally, learn: bool) -> Floats:
         start = self.scale.to_free(theta)
         free = self.wander(start, tally, learn=learn)
         if free.tobytes() == start.tobytes():
@@ -121,19 +141,6 @@ class ConditionalUpdate:
         self._last = (moved.tobytes(), after)
         return moved
 
-    def wander(self, free: Floats, tally: Tally, *, learn: bool, reach: float = 1.0) -> Floats:
-        """A move that is reversible under `log_density`. With a `reach` below 1 it is shorter."""
-        moves = [self._slice]
-        moves += [self._interweave] * bool(self.interweaving.hyperparameters)
-        moves += [self._leapfrog] * bool(self._hamiltonian)
-        for i in self._rng.permutation(len(moves)) if len(moves) > 1 else [0]:
-            free = moves[i](free, tally, learn, reach)
-        return free
-
-    @cached_property
-    def _gradient(self) -> Gradient:
-        return Gradient(self._problem)
-
     def _slice(self, free: Floats, tally: Tally, learn: bool, reach: float) -> Floats:
         axes, moved = self.axes, free.copy()
         count = _SLICES_AMONG_DOZENS if self._hamiltonian else math.ceil(reach * len(axes))
@@ -141,7 +148,7 @@ class ConditionalUpdate:
         if count < len(axes):
             axes = axes[self._rng.permutation(len(axes))[:count]]
         order, stream = np.zeros(len(axes) + 1, np.int64), self._rng.bit_generator.random_raw(4)
-        scan(self._target, self._scorer, tally, axes, mirrors, order, stream, moved)
+        scan(self._target, self._scorer, tally, Lines(axes, mirrors, order), stream, moved)
         return moved
 
     def _interweave(self, free: Floats, tally: Tally, learn: bool, reach: float) -> Floats:
@@ -154,6 +161,7 @@ class ConditionalUpdate:
         if log_odds > -math.inf:
             log_odds += self.log_density(tally, moved) - self.log_density(tally, free)
         is_accepted = log_odds > -self._rng.exponential()
+        self.tries.note("θ by leapfrog, given the trajectory", is_accepted)
         if learn:
             self._hamiltonian.learn(is_accepted)
         return moved if is_accepted else free

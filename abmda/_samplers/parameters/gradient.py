@@ -28,7 +28,6 @@ class _GradientScratch(NamedTuple):
     inner: Evaluation
     outputs: Floats
     seeds: Floats
-    pair: Floats
 
 
 class Gradient:
@@ -36,7 +35,7 @@ class Gradient:
         tapes, width = (problem.tape, priors_of(problem).hierarchy.tape), max(problem.actions, 3)
         records = new_record(*tapes), new_record(problem.tape)
         self._scorer = new_scorer(problem)
-        self._scratch = _GradientScratch(*records, np.zeros(width), np.zeros(width), np.zeros(2))
+        self._scratch = _GradientScratch(*records, np.zeros(width), np.zeros(width))
 
     def __call__(self, target: Target, tally: Tally, free: Floats) -> Floats:
         """Where the density is zero it means nothing, and may not be finite."""
@@ -87,7 +86,7 @@ def _add_tally(
     scorer: Scorer, tally: Tally, theta: Floats, scratch: _GradientScratch, gradient: Floats
 ) -> None:
     tape, log, inner = scorer.tape, scratch.log, scratch.inner
-    outputs, seeds, pair = scratch.outputs, scratch.seeds, scratch.pair
+    outputs, seeds = scratch.outputs, scratch.seeds
     for row, program in enumerate(tally.program):
         is_timestep, inputs = program < scorer.timesteps, tally.inputs[row]
         for k in range(len(outputs)):
@@ -98,7 +97,7 @@ def _add_tally(
             seeds[action] = count / outputs[action] if is_timestep and count else count
         propagate(log, steps, outputs, seeds, gradient)
         if len(tape.weights.formula):
-            propagate_weights(tape, inputs, theta, log, steps, inner, pair, gradient)
+            propagate_weights(tape, inputs, theta, log, steps, inner, gradient)
 
 
 @kernel

@@ -7,6 +7,8 @@ goes far when the data say little. Taking both leaves no funnel for a chain to b
 
 import math
 from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +23,14 @@ from abmda._samplers.states import nested, part
 _CARRY_ACCEPTANCE = 0.4
 _CARRY_STEP = (1e-6, 1e3)
 _ROUNDING = 1e-13  # a spread this small beside its location has lost its digits
+
+
+class _CarryScratch(NamedTuple):
+    has_collapsed: Flags  # one flag, which a carry may raise
+    before: Floats  # θ
+    after: Floats
+    registers: Floats
+    outputs: Floats
 
 
 class Interweaving:
@@ -60,9 +70,7 @@ class Interweaving:
         The log Jacobian comes with it, and is -inf if one of them leaves its bounds.
         """
         hierarchy, carried = self._scale.priors.hierarchy, moved.copy()
-        scratch = np.zeros((2, len(start))), np.zeros(hierarchy.tape.registers), np.zeros(4)
-        bounds, flag = self._scale.bounds, self._has_collapsed
-        return carried, _carry(hierarchy, bounds, start, carried, flag, *scratch)
+        return carried, _carry(hierarchy, self._scale.bounds, start, carried, self._scratch)
 
     def clear(self) -> None:
         self._has_collapsed[0] = False
@@ -89,6 +97,12 @@ class Interweaving:
             self._has_collapsed[:] = state["has_collapsed"]
             self._centred.restore(part("centred", state))
             self._non_centred.restore(part("non_centred", state))
+
+    @cached_property
+    def _scratch(self) -> _CarryScratch:
+        before, after = np.zeros((2, len(self._scale.bounds)))
+        registers = np.zeros(self._scale.priors.hierarchy.tape.registers)
+        return _CarryScratch(self._has_collapsed, before, after, registers, np.zeros(4))
 
 
 class Carries:
@@ -122,19 +136,17 @@ def _carry(
     bounds: Floats,
     start: Floats,
     free: Floats,
-    has_collapsed: Flags,
-    thetas: Floats,
-    registers: Floats,
-    outputs: Floats,
+    scratch: _CarryScratch,
 ) -> float:
     """On each one's natural scale, (value - location) / spread stays as it was."""
-    before, after, natural, total = thetas[0], thetas[1], outputs[3:], 0.0
+    before, after, outputs = scratch.before, scratch.after, scratch.outputs
+    registers, natural, total = scratch.registers, outputs[3:], 0.0
     if min(constrain(bounds, start, before), constrain(bounds, free, after)) == -math.inf:
         return -math.inf
     for program, i in enumerate(hierarchy.parameter):
         run_prior(hierarchy, program, before, registers, outputs)
         location, spread = outputs[LOCATION], outputs[SPREAD]
-        has_collapsed[0] |= spread < _ROUNDING * abs(location)
+        scratch.has_collapsed[0] |= spread < _ROUNDING * abs(location)
         run_prior(hierarchy, program, after, registers, outputs)
         if outputs[LOCATION] == location and outputs[SPREAD] == spread:
             continue

@@ -15,6 +15,7 @@ from abmda._samplers.interface import State
 from abmda._samplers.parameters.first import prior_draws
 from abmda._samplers.parameters.tally import Tally, new_scorer, score
 from abmda._samplers.simulator import Simulator
+from abmda._samplers.tries import Tries
 
 _WORK = 20_000  # cells simulated in one move
 _MOST_TRIES = 8
@@ -26,7 +27,7 @@ class JointUpdate:
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self._problem, self._scorer = problem, new_scorer(problem)
         self._simulator = Simulator(problem, rng)
-        self._probes = prior_draws(problem)
+        self._probes, self.tries = prior_draws(problem), Tries()
         self._barred = np.zeros(len(self._probes), bool)  # was ever across a branch
         self._reached = np.zeros(len(self._probes), bool)  # was ever allowed by the trajectory
 
@@ -50,7 +51,9 @@ class JointUpdate:
         simulator = self._simulator
         proposals = simulator.some_thetas(min(_WORK // occupancy.size + 1, _MOST_TRIES))
         here = simulator.log_likelihood(theta, trajectory, occupancy)
-        return simulator.run(proposals, theta, here).accepted
+        moved = simulator.run(proposals, theta, here).accepted
+        self.tries.note("θ across a branch", moved is not None)
+        return moved
 
     def warnings(self) -> list[str]:
         unreached = self._probes[self._barred & ~self._reached]

@@ -25,6 +25,7 @@ from abmda._samplers.parameters.surrogate import Surrogate
 from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.parameters.validity import InvalidAtTheta
 from abmda._samplers.states import nested, part
+from abmda._samplers.tries import Tries
 
 _PROPOSALS = 3  # in a sweep
 _SPACING = 0.3  # of an exact evidence's differences, in standard deviations
@@ -32,7 +33,8 @@ _BY_EXCURSION = 0.9  # the rest of the long proposals can reach other modes
 _WALK_ACCEPTANCE = 0.3
 _STEP = (1e-6, 1e3)
 _LEAST_SHARES = np.array([0.1, 0.1, 0.05])
-_LONG, _WALK, _FROM_PRIOR = range(3)
+_NAMES = ("θ by a long proposal", "θ by a random walk", "θ from its prior")
+_LONG, _WALK, _FROM_PRIOR = range(len(_NAMES))
 _SAVED = ("shares", "gains", "visited", "step")
 
 
@@ -91,7 +93,7 @@ class MarginalMetropolis(ABC):
         self._step = 2.38 / math.sqrt(size)
         self._gains = np.zeros((2, 3))  # for each proposal, its tries and the distance it gained
         self._visited = np.zeros((0, size))
-        self._invalid = InvalidAtTheta(posterior.problem)
+        self._invalid, self._tries = InvalidAtTheta(posterior.problem), Tries()
 
     @abstractmethod
     def _decide(self, theta: Floats, proposal: Proposal, learn: bool) -> Decision: ...
@@ -112,6 +114,9 @@ class MarginalMetropolis(ABC):
             self._excursion.tune(self._scale.to_free(theta), self._scale.to_free(typical))
         self._invalid.clear()
         return theta
+
+    def tries(self) -> Tries:
+        return self._tries
 
     def warnings(self) -> list[str]:
         return self._invalid.warnings() + (self._excursion.warnings() if self._excursion else [])
@@ -155,6 +160,7 @@ class MarginalMetropolis(ABC):
                 elif is_impossible and not proposal.is_wild and self._invalid.is_looking:
                     density = posterior.log_density
                     self._invalid.look_between(self._occupancy(), free, point, density)
+            self._tries.note(_NAMES[kind], free is point)
             if learn:
                 # No shorter step would be accepted more often than the evidence's noise allows.
                 self._note(kind, before, point if is_deserved else before)

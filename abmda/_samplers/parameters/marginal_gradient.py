@@ -21,6 +21,7 @@ from abmda._samplers.parameters.interweaving import Carries
 from abmda._samplers.parameters.marginal import Summing
 from abmda._samplers.parameters.tally import Tally, join_tallies
 from abmda._samplers.states import nested, part
+from abmda._samplers.tries import Tries
 
 _FITS_AT = (1, 2, 4, 7, 11, 16)  # tunings. A fit takes a gradient for each parameter
 _CARRIES, _MOST_CARRIES = 4, 12  # non-centred proposals of each hyperparameter, and of all
@@ -47,7 +48,7 @@ class MarginalHamiltonian:
         self._log_prior = MarginalPosterior(problem, walker, past, gaussian).log_prior
         self._hamiltonian, self._axes = Hamiltonian(rng), np.zeros((0, 0))
         self._carries = Carries(self._conditional.interweaving, rng)
-        self._tunings = 0
+        self._tunings, self._tries = 0, Tries()
 
     def approach(self, theta: Floats, *, widely: bool) -> Floats | None:
         return None
@@ -60,12 +61,14 @@ class MarginalHamiltonian:
             point, log_odds = self._hamiltonian.propose(self._gradient, free, self._axes)
             if is_accepted := self._accepts(theta, free, point, log_odds):
                 theta, free = self._scale.to_theta(point), point
+            self._tries.note("θ by leapfrog", is_accepted)
             if learn:
                 self._hamiltonian.learn(is_accepted)
         for _ in range(min(_CARRIES * len(interweaving.hyperparameters), _MOST_CARRIES)):
             point, log_jacobian = self._carries.propose(free)
             if is_accepted := self._accepts(theta, free, point, log_jacobian):
                 theta, free = self._scale.to_theta(point), point
+            self._tries.note("θ by a non-centred step", is_accepted)
             if learn:
                 self._carries.learn(is_accepted)
         self._walker.set_theta(theta)
@@ -83,6 +86,9 @@ class MarginalHamiltonian:
             axes = self._axes if len(self._axes) else self._conditional.axes
             self._axes = axes_by_gradient(axes, self._gradient, self._scale.to_free(typical))
         return theta
+
+    def tries(self) -> Tries:
+        return Tries.total([self._tries, self._given_trajectory.tries()])
 
     def warnings(self) -> list[str]:
         return self._given_trajectory.warnings()

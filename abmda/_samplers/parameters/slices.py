@@ -6,6 +6,7 @@ scan also proposes parameters from their tables.
 """
 
 import math
+from typing import NamedTuple
 
 from abmda._jit import Floats, Ints, inline_kernel, kernel
 from abmda._samplers.parameters.overrelaxation import Mirrors
@@ -19,6 +20,12 @@ _WIDTH = 3.0  # of a slice's first interval, in conditional standard deviations
 _MOST_WIDTHS = 12
 _MOST_SHRINKS = 100
 _NEWTON_STEPS, _NEAR_MODE, _LONGEST_STEP = 3, 1.5, 6.0  # the last two in standard deviations too
+
+
+class Lines(NamedTuple):
+    axes: Floats  # one in each row
+    mirrors: Mirrors
+    order: Ints  # scratch, one longer
 
 
 @kernel
@@ -76,6 +83,12 @@ def _step_to_mode(
 
 
 @inline_kernel
+def _stand_at_point(target: Target, free: Floats) -> None:
+    for i in range(len(free)):
+        free[i] = target.point[i]
+
+
+@inline_kernel
 def _shuffle(order: Ints, stream: Ints) -> None:
     for i in range(len(order)):
         j = below(stream, i + 1)
@@ -88,13 +101,12 @@ def scan(
     target: Target,
     scorer: Scorer,
     tally: Tally,
-    axes: Floats,
-    mirrors: Mirrors,
-    order: Ints,
+    lines: Lines,
     stream: Ints,
     free: Floats,
 ) -> None:
     """Move `free` by a slice or a reflection along each axis, and by leaps, in a random order."""
+    axes, mirrors, order = lines.axes, lines.mirrors, lines.order
     here = log_target(target, scorer, tally, free, free, 0.0)
     if here == -math.inf:
         return
@@ -110,8 +122,7 @@ def scan(
             there = log_target(target, scorer, tally, free, axis, step)
             if there >= level:
                 here = there
-                for i in range(len(free)):
-                    free[i] = target.point[i]
+                _stand_at_point(target, free)
             continue
         left = -_WIDTH * uniform(stream)
         right, leftward = left + _WIDTH, below(stream, _MOST_WIDTHS)
@@ -128,7 +139,6 @@ def scan(
             there = log_target(target, scorer, tally, free, axis, step)
             if there >= level:
                 here = there
-                for i in range(len(free)):
-                    free[i] = target.point[i]
+                _stand_at_point(target, free)
                 break
             left, right = (step, right) if step < 0 else (left, step)

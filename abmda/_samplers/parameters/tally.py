@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abmda._jit import Flags, Floats, Ints, inline_kernel, kernel
-from abmda._problem.arrays import Dynamics, Factors, Kinds, Tape, Trajectory
+from abmda._jit import Floats, Ints, inline_kernel, kernel
+from abmda._problem.arrays import Dynamics, Factors, Kinds, Sums, Tape, Trajectory
 from abmda._problem.chances import site_factors
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts, totals
@@ -26,6 +26,16 @@ class Tally(NamedTuple):
     program: Ints  # int32 [row]
     inputs: Floats  # [row, input]
     counts: Floats  # [row, A]
+
+
+class _Filling(NamedTuple):
+    """A tally with room to spare, and where in it each kind of row was last put."""
+
+    tally: Tally
+    keys: Ints  # [row]: a place holds only if its key is there
+    event_place: Ints  # [a row of the tables]
+    term_place: Ints  # [kind, its first few n]
+    features: Ints  # scratch
 
 
 class Scorer(NamedTuple):
@@ -78,11 +88,6 @@ class Tallier:
         self._chances = self._wanted(site_factors(problem.injections))
         self._observations = self._wanted(problem.observations)
         self._joint = np.flatnonzero(problem.joint.reads_parameters | everything)
-        self._features = np.zeros(problem.features, np.int32)
-        # Where in the tally each table row, and each kind's first few n, was last put.
-        self._event_place = np.zeros(dynamics.first_row[-1], np.int32)
-        width = min(max(_TERM_PLACES // max(len(kinds.program), 1), 4), 1024)
-        self._term_place = np.zeros((len(kinds.program), width), np.int32)
         self._reserve(64)
 
     def count(
@@ -91,8 +96,8 @@ class Tallier:
         """The events at times `first..end - 1`, and the factors whose last member is then."""
         end = self._problem.steps + 1 if end is None else end
         while (rows := self._fill(trajectory, occupancy, first, end)) < 0:
-            self._reserve(4 * len(self._keys))
-        program, inputs, counts = self._tally
+            self._reserve(4 * len(self._filling.keys))
+        program, inputs, counts = self._filling.tally
         tally = Tally(program[:rows].copy(), inputs[:rows].copy(), counts[:rows].copy())
         if len(self._joint):
             return add_tallies(tally, self._joint_tally(trajectory, occupancy, first, end))
@@ -111,10 +116,7 @@ class Tallier:
 
     def _fill(self, trajectory: Trajectory, occupancy: Ints, first: int, end: int) -> int:
         events, injected = trajectory
-        into = (self._tally, self._keys)
-        rows = _count_events(
-            self._dynamics, events, occupancy, first, end, self._features, self._event_place, *into
-        )
+        rows = _count_events(self._dynamics, events, occupancy, first, end, self._filling)
         for (factors, wanted, times), agents in (
             (self._injections, injected),
             (self._chances, injected),
@@ -124,9 +126,7 @@ class Tallier:
                 whole = first == 0 and end > self._problem.steps
                 chosen = wanted if whole else wanted[(first <= times) & (times < end)]
                 sums = _sum_factors(factors, chosen, agents, events.ravel(), agents is injected)
-                rows = _count_terms(
-                    factors, self._kinds, chosen, sums, self._term_place, *into, rows
-                )
+                rows = _count_terms(factors, self._kinds, chosen, sums, self._filling, rows)
         return rows
 
     def _wanted(self, factors: Factors) -> tuple[Factors, Ints, Ints]:
@@ -140,29 +140,32 @@ class Tallier:
     def _reserve(self, rows: int) -> None:
         width = max(self._dynamics.most_slots, self._kinds.data.shape[1] + 1)
         counts = np.zeros((rows, self._problem.actions))
-        self._tally = Tally(np.zeros(rows, np.int32), np.zeros((rows, width)), counts)
-        self._keys = np.zeros(rows, np.int64)
+        kinds = len(self._kinds.program)
+        self._filling = _Filling(
+            Tally(np.zeros(rows, np.int32), np.zeros((rows, width)), counts),
+            np.zeros(rows, np.int64),
+            np.zeros(self._dynamics.first_row[-1], np.int32),
+            np.zeros((kinds, min(max(_TERM_PLACES // max(kinds, 1), 4), 1024)), np.int32),
+            np.zeros(self._problem.features, np.int32),
+        )
 
 
 def _sum_factors(factors: Factors, chosen: Ints, agents: Ints, events: Ints, sites: bool) -> Ints:
     sums, result = factors.sums, np.empty(len(chosen), np.int64)
-    _sum_members(
-        sums.member_start, sums.member, sums.of_events, chosen, agents, events, sites, result
-    )
+    _sum_members(sums, chosen, agents, events, sites, result)
     return result
 
 
 @kernel
 def _sum_members(
-    start: Ints,
-    member: Ints,
-    of_events: Flags,
+    sums: Sums,
     chosen: Ints,
     agents: Ints,
     events: Ints,
     sites: bool,
     result: Ints,
 ) -> None:
+    start, member, of_events = sums.member_start, sums.member, sums.of_events
     for place, factor in enumerate(chosen):
         counts, total = events if of_events[factor] else agents, 0
         for i in range(start[factor], start[factor + 1]):
@@ -186,13 +189,11 @@ def _count_events(
     occupancy: Ints,
     first: int,
     end: int,
-    features: Ints,
-    place: Ints,
-    tally: Tally,
-    keys: Ints,
+    filling: _Filling,
 ) -> int:
-    """Returns the rows filled, or -1 if there are too few. A place holds if its key is there."""
-    rows = 0
+    """Returns the rows filled, or -1 if there are too few."""
+    tally, keys, place = filling.tally, filling.keys, filling.event_place
+    features, rows = filling.features, 0
     for t in range(first, min(end, len(events))):
         count_features(dynamics, occupancy[t], features)
         for state in range(occupancy.shape[1]):
@@ -233,11 +234,10 @@ def _count_terms(
     kinds: Kinds,
     chosen: Ints,
     sums: Ints,
-    place: Ints,
-    tally: Tally,
-    keys: Ints,
+    filling: _Filling,
     rows: int,
 ) -> int:
+    tally, keys, place = filling.tally, filling.keys, filling.term_place
     width = place.shape[1]
     for i, factor in enumerate(chosen):
         for term in range(factors.term_start[factor], factors.term_start[factor + 1]):

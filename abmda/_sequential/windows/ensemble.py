@@ -7,13 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from abmda._errors import InputError
-from abmda._jit import Floats, Ints, allocating_kernel, inline_kernel, kernel
-from abmda._problem.arrays import Dynamics, Factors, Kinds, Sums, Tables, Tape
+from abmda._jit import Floats, Ints, allocating_kernel, kernel
+from abmda._problem.arrays import Factors, Kinds, Sums, Tables
 from abmda._problem.joint import log_readings
 from abmda._problem.problem import Problem
 from abmda._problem.simulation import Fault, fault_error, inject, step
+from abmda._problem.stepper import Stepper, new_stepper
 from abmda._problem.sums import owners, starts
-from abmda._problem.tables import log_factor, new_tables, set_theta
+from abmda._problem.tables import follow_theta, log_factor, new_tables
 from abmda._problem.trajectories import Path, between
 from abmda._sequential.windows.timeline import Timeline, matrices
 from abmda._sequential.windows.window import used_kinds
@@ -61,9 +62,8 @@ def advance(
     tables, faults = _tables(problem, kinds, theta[0]), np.zeros(len(theta), np.int64)
     first, state = occupancy.indptr.astype(np.int64), occupancy.indices.astype(np.int64)
     before = first, state, occupancy.data.astype(np.int64)
-    start, found = _advance(
-        problem.tape, dynamics, kinds, tables, injections, theta, *before, faults, rng
-    )
+    stepper = new_stepper(problem, tables, steps=1)._replace(dynamics=dynamics, kinds=kinds)
+    start, found = _advance(stepper, injections, theta, before, faults, rng)
     if (faults == _NO_DISTRIBUTION).any():
         raise InputError(f"the probabilities of an injection at t = {t} do not sum to 1")
     for fault in (Fault.TOO_MANY, Fault.INVALID)[: 1 + strict]:
@@ -105,7 +105,13 @@ def log_likelihoods(problem: Problem, observations: Factors, counts: Ints, theta
     kinds, (observations,) = used_kinds(problem.kinds, observations)
     tables, found = _tables(problem, kinds, theta[0]), np.zeros(counts.shape)
     counts = np.ascontiguousarray(counts, np.int64)
-    _score(problem.tape, problem.dynamics, kinds, tables, observations, theta, counts, found)
+    _score(
+        new_stepper(problem, tables, steps=1)._replace(kinds=kinds),
+        observations,
+        theta,
+        counts,
+        found,
+    )
     if len((joint := problem.joint_among(observations)).program):
         tables, factor = problem.tables(theta[0]), owners(observations.term_start)[joint.term]
         for member, each in enumerate(found):
@@ -148,44 +154,33 @@ def _tables(problem: Problem, kinds: Kinds, theta: Floats) -> Tables:
     return tables._replace(term=tables.term[:, :_REMEMBERED].copy()) if len(theta) else tables
 
 
-@inline_kernel
-def _follow_theta(dynamics: Dynamics, kinds: Kinds, tables: Tables, theta: Floats) -> None:
-    for i in range(len(theta)):
-        if theta[i] != tables.theta[i]:
-            set_theta(dynamics, kinds, tables, theta)
-
-
 @allocating_kernel
 def _advance(
-    tape: Tape,
-    dynamics: Dynamics,
-    kinds: Kinds,
-    tables: Tables,
+    stepper: Stepper,
     injections: Factors,
     theta: Floats,
-    first: Ints,
-    state: Ints,
-    count: Ints,
+    before: tuple[Ints, Ints, Ints],
     faults: Ints,
     rng: np.random.Generator,
 ) -> tuple[Ints, Ints]:
-    """Where each member's rows (what, count) start, and those rows."""
+    """Where each member's rows (what, count) start, and those rows. `before` is sparse too."""
+    tape, dynamics, kinds, tables = stepper.tape, stepper.dynamics, stepper.kinds, stepper.tables
+    first, state, count = before
     states, actions = dynamics.program.shape[1], dynamics.possible.shape[1]
     now, after = np.zeros(states, np.int32), np.zeros(states, np.int32)
     events = np.zeros((states, actions), np.int32)
-    features = np.zeros((1, len(dynamics.feature_cap)), np.int32)
     injected = np.zeros(len(injections.sums.member), np.int32)
     start, rows = np.zeros(len(theta) + 1, np.int64), 0
     found: Ints = np.empty((0, 2), np.int32)
     for member in range(len(theta)):
-        _follow_theta(dynamics, kinds, tables, theta[member])
+        follow_theta(dynamics, kinds, tables, theta[member])
         occupied = range(first[member], first[member + 1])
         most = rows + len(occupied) * actions + len(injected)
         if most > len(found):
             found = _grown(found, rows, 2 * most)
         for i in occupied:
             now[state[i]] = count[i]
-        faults[member] = step(tape, dynamics, tables, features, 0, now, events, after, rng, False)
+        faults[member] = step(stepper, 0, now, events, after, rng)
         for i in occupied:
             now[state[i]] = 0
             for action in range(0 if faults[member] else actions):
@@ -214,17 +209,15 @@ def _grown(rows: Ints, used: int, size: int) -> Ints:
 
 @kernel
 def _score(
-    tape: Tape,
-    dynamics: Dynamics,
-    kinds: Kinds,
-    tables: Tables,
+    stepper: Stepper,
     observations: Factors,
     theta: Floats,
     counts: Ints,
     found: Floats,
 ) -> None:
+    tape, dynamics, kinds, tables = stepper.tape, stepper.dynamics, stepper.kinds, stepper.tables
     for member in range(len(theta)):
-        _follow_theta(dynamics, kinds, tables, theta[member])
+        follow_theta(dynamics, kinds, tables, theta[member])
         for factor in range(counts.shape[1]):
             n = counts[member, factor]
             found[member, factor] = log_factor(tape, kinds, tables, observations, factor, n)

@@ -8,6 +8,7 @@ from abmda._jit import Floats, Ints
 from abmda._problem.agents import MOST_ROWS, draw_roots, following_error, run_agents
 from abmda._problem.faults import Fault
 from abmda._problem.simulation import inject
+from abmda._problem.stepper import new_stepper
 from abmda._problem.sums import starts, totals
 from abmda._problem.tables import set_theta
 from abmda._problem.trait_sums import with_trait_sums
@@ -47,8 +48,9 @@ class _Follower:
         self._sites = shifted(problem, self._injections.sums, t - 1).member
         self._statistics = shifted(problem, timeline.statistics(t - 1, t), t - 1)
         program = problem.dynamics.program[max(t - 1, 0) :][:1]
-        self._dynamics = problem.dynamics._replace(program=program)
         self._tables = problem.tables(np.full(len(problem.parameters), np.nan))
+        dynamics = problem.dynamics._replace(program=program)
+        self._stepper = new_stepper(problem, self._tables, steps=1)._replace(dynamics=dynamics)
         self._events = np.zeros((1, problem.states, problem.actions), np.int32)
         self.width = self._events.size + len(self._sites)
 
@@ -67,8 +69,8 @@ class _Follower:
                 )
             roots = draw_roots(problem, self._sites, injected, theta, rng)
             links, values = np.vstack([links, roots.links]), np.vstack([values, roots.values])
-        arrays = problem.tape, self._dynamics, problem.traits.heredity, tables, links, values
-        fault, _, occupancy, links, values = run_agents(*arrays, events, rng, False, MOST_ROWS)
+        arrays = self._stepper, problem.traits.heredity, links, values
+        fault, _, occupancy, links, values = run_agents(*arrays, events, rng, MOST_ROWS)
         if fault == Fault.TOO_MANY or (fault and self._strict):
             raise following_error(problem, tables, fault, self._t - 1)
         if fault:

@@ -1,6 +1,7 @@
 """One choice under the guide: a tilted binomial, times exp(g ε - c ε² / 2)."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -19,6 +20,17 @@ _MOST_LOG_ODDS = 30.0
 _SHARP, _LEANING = 0.5, 4.0  # a curvature, and a ratio of odds, from which a table is defended
 _MOST_ODDS = 1e12  # for each agent, so that a table does not overflow
 _DEFENCE = 0.03
+
+
+class Binomial(NamedTuple):
+    """How many of a source's n remaining agents take one edge."""
+
+    source: int
+    edge: int
+    n: float
+    chances: tuple[float, float]  # the model's, for this edge and for the later ones
+    shares: tuple[float, float]  # the same, tilted
+    g: float
 
 
 @kernel
@@ -45,21 +57,9 @@ def guided_share(n: float, share: float, rest: float, g: float, c: float) -> tup
 
 
 @kernel
-def choose(
-    guide: Guide,
-    source: int,
-    edge: int,
-    n: float,
-    chances: tuple[float, float],
-    shares: tuple[float, float],
-    g: float,
-    z: float,
-    known: float,
-) -> tuple[float, float, float]:
-    """The number on `edge`, its innovation, and the log of the model's chance over the guide's.
-
-    `chances` are the model's, for this edge and for the later ones. `shares` are the same, tilted.
-    """
+def choose(guide: Guide, binomial: Binomial, z: float, known: float) -> tuple[float, float, float]:
+    """The number taken, its innovation, and the log of the model's chance over the guide's."""
+    source, edge, n, chances, shares, g = binomial
     stages, choice, unit = guide.stages, edge - source, guide.laws.unit[source]
     c, is_number = guide.quadratics.curvature[choice], stages.kind[source] == Source.NUMBER.value
     taken, left = guided_share(n, shares[0], shares[1], unit * g, unit * c)
@@ -81,7 +81,7 @@ def choose(
             size = min(int(last - first) + 1, LONGEST_TABLE)
             if size < 1:
                 return 0.0, z, -math.inf
-            _exact_tables(guide, source, choice, n, chances, shares, g, first, size)
+            _exact_tables(guide, binomial, first, size)
             total = _defend(guide, size)
         else:
             first, last = max(math.ceil(mean - below), 0.0), min(math.floor(mean + above), n)
@@ -189,21 +189,13 @@ def _sum_without(guide: Guide, closing: int, expected: float) -> float:
 
 
 @kernel
-def _exact_tables(
-    guide: Guide,
-    source: int,
-    choice: int,
-    n: float,
-    chances: tuple[float, float],
-    shares: tuple[float, float],
-    g: float,
-    first: float,
-    size: int,
-) -> None:
+def _exact_tables(guide: Guide, binomial: Binomial, first: float, size: int) -> None:
     """With the model's own law, and the likelihood of completed readings for their quadratics.
 
     `plain` is the same with no guide.
     """
+    source, edge, n, chances, shares, g = binomial
+    choice = edge - source
     stages, table, expected = guide.stages, guide.scratch.table, n * shares[0]
     g += math.log(shares[0] / chances[0] * chances[1] / shares[1]) / guide.laws.unit[source]
     c, plain = guide.quadratics.curvature[choice], guide.scratch.plain

@@ -24,6 +24,7 @@ from abmda._samplers.basis.guided.guide import Witness
 from abmda._samplers.basis.guided.particles import Cloud, new_cloud, run_particles
 from abmda._samplers.basis.guided.stages import GuideLayout
 from abmda._samplers.parameters.tally import Tally
+from abmda._samplers.tries import Tries
 
 _CALL_WORK = 20_000  # Python's part of a move
 _PASSES_A_FIT = 3
@@ -50,7 +51,7 @@ class GuidedMoves:
         self._proposal = (self._flows, self._weights)
         self._cloud: tuple[Cloud, Cloud] | None = None
         self.particles = 0  # of the move under way; 0 if it is by transport
-        self.work = 0
+        self.work, self.tries = 0, Tries()
         self.usual_fit_work = _PASSES_A_FIT * layout.pass_work
         guide, floats = self._now.guide, self._flows
         compile_side_by_side((transport, guide, *[floats] * 4, True), (look_back, guide, 1.0))
@@ -124,6 +125,8 @@ class GuidedMoves:
         self.particles = particles
         if particles:
             self._weights = self._filter(self._now, self._flows, particles, held=True)
+            is_reached = self._weights > -math.inf
+            self.tries.note("guided particles", is_reached.sum(), len(is_reached))
         else:
             self._innovations = self._rng.standard_normal(len(self._of_choice))
             self._weights = self._transport(self._now, self._innovations, self._flows, back=True)
@@ -145,6 +148,7 @@ class GuidedMoves:
             (weights - np.where(is_reached, self._weights, 0)).clip(max=0)
         )
         accepted = self._rng.random(len(chances)) < chances
+        self.tries.note("innovations", accepted.sum(), len(accepted))
         np.copyto(self._innovations, shaken, where=accepted[self._of_choice])
         np.copyto(self._flows, flows, where=accepted[self._of_edge])
         np.copyto(self._weights, weights, where=accepted)

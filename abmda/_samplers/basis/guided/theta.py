@@ -20,6 +20,7 @@ from abmda._samplers.parameters.hamiltonian import are_dozens
 from abmda._samplers.parameters.marginal import Decision, MarginalMetropolis, Proposal
 from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.states import nested, part
+from abmda._samplers.tries import Tries
 
 _SPACING = 1.0  # of differences, in standard deviations: Laplace's evidence is a little rough
 _MOST_HEIGHTS = 600
@@ -99,6 +100,9 @@ class GuidedThetaMoves(MarginalMetropolis):
         self._fits[:] = 0
         is_valid = self._posterior.log_prior(typical, self._scale.to_free(typical)) > -math.inf
         return typical if is_valid else theta
+
+    def tries(self) -> Tries:
+        return Tries.total([super().tries(), self._given_trajectory.tries()])
 
     def warnings(self) -> list[str]:
         if not self._crowd.is_guided:

@@ -20,6 +20,7 @@ from abmda._samplers.parameters.forward import log_likelihood
 from abmda._samplers.parameters.scale import Scale
 from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.states import generator_state, nested, part, restore_generator
+from abmda._samplers.tries import Tries
 
 _STARTING_PARTICLES = (16, 64, 256, 256)
 _MOST_FILTER_WORK, _MOST_PARTICLES = 200_000_000, 512
@@ -159,6 +160,9 @@ class GuidedWalker:
 
     def occupancy(self) -> Ints:
         return self._occupancy
+
+    def tries(self) -> Tries:
+        return Tries.total([self._local.tries(), self.guided.tries])
 
     def is_cut_short(self) -> bool:
         return False

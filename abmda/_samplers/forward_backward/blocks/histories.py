@@ -93,7 +93,7 @@ class Blocks:
         problem, graph = self.structure.problem, self.arrays.graph
         if not self._is_shown:
             results = problem.dynamics.result_start, problem.dynamics.result
-            given = (graph.content, graph.deed, results, problem.sites, self.paths)
+            given = (graph, results, problem.sites, self.paths)
             loading.show(*given, *self._shown, self._occupancy)
             self._is_shown = True
         return self._shown[1], self._occupancy

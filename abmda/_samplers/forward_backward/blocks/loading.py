@@ -4,7 +4,7 @@ import numpy as np
 
 from abmda._jit import Ints, allocating_kernel, kernel
 from abmda._problem.arrays import Trajectory
-from abmda._samplers.forward_backward.blocks.layout import Graph, Lists
+from abmda._samplers.forward_backward.blocks.layout import Graph
 from abmda._samplers.forward_backward.blocks.running import ABSENT
 
 
@@ -40,8 +40,7 @@ def find_paths(graph: Graph, trajectory: Trajectory, sizes: Ints, paths: Ints) -
 
 @allocating_kernel
 def show(
-    content: Lists,
-    deed: Ints,
+    graph: Graph,
     results: tuple[Ints, Ints],
     sites: Ints,
     paths: Ints,
@@ -50,6 +49,7 @@ def show(
     occupancy: Ints,
 ) -> None:
     """Bring the trajectory and the occupancy, which are those of `shown`, up to date."""
+    content, deed = graph.content, graph.deed
     (result_start, result), size = results, occupancy.shape[1] * trajectory.events.shape[2]
     events, start = trajectory.events.reshape(len(trajectory.events), size), content.start
     items, numbers, one = content.item, content.number, np.uint32(1)

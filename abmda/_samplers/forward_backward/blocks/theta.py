@@ -22,6 +22,7 @@ from abmda._samplers.parameters.scale import Scale, constrain
 from abmda._samplers.parameters.tally import Tally, log_tally
 from abmda._samplers.parameters.validity import InvalidAtTheta
 from abmda._samplers.states import nested, part
+from abmda._samplers.tries import Tries
 
 _ALONE = 0.05  # slices of one parameter alone, for each around the fit
 _LEAPS = 0.3  # proposals of one parameter from its prior, in a move
@@ -66,6 +67,7 @@ class BlockThetaMoves:
         self._log_prior = lru_cache(4 * len(priors))(lambda i, value: priors[i].log_density(value))
         self._interweaving = Interweaving(self._scale, rng, is_wanted=not gaussian)
         self._barred: Floats | None = None  # the last point of this move that made a law invalid
+        self._tries = Tries()
         everything = [np.arange(len(self._problem.parameters))]
         groups = everything if self._is_summed or gaussian else structure.groups
         self._slices = [Slices(group, rng) for group in groups]
@@ -81,6 +83,7 @@ class BlockThetaMoves:
         blocks, rng = self._blocks(), self._rng
         first = point = self._scale.to_free(theta)
         self._barred, here = None, self.log_density(point)
+        self._tries.note("θ by slices", here > -math.inf)
         if here > -math.inf:
             for slices in self._slices:
                 point, here = self._slice(slices, point, here, learn)
@@ -123,6 +126,9 @@ class BlockThetaMoves:
             slices.pace(self.log_density, point, is_conditional=not self._is_summed)
         self._blocks().theta = theta
         return theta
+
+    def tries(self) -> Tries:
+        return self._tries
 
     def warnings(self) -> list[str]:
         return self._invalid.warnings() + self._interweaving.warnings()
@@ -185,4 +191,5 @@ class BlockThetaMoves:
         gain = (there := self.log_density(moved)) - here
         if there > -math.inf:
             gain += scale.with_prior(point)[1] - scale.with_prior(moved)[1]
-        return (moved, there) if gain > -self._rng.exponential() else (point, here)
+        self._tries.note("θ from its prior", is_accepted := gain > -self._rng.exponential())
+        return (moved, there) if is_accepted else (point, here)

@@ -23,6 +23,7 @@ from abmda._samplers.parameters.hamiltonian import are_dozens
 from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.states import nested, part
 from abmda._samplers.stream import new_stream
+from abmda._samplers.tries import Tries
 
 _LEAST_WORK = 100_000  # of a sweep, which would otherwise be lost in Python's overhead
 _DETOURS = 0.005, 0.25  # for each block in a scan: if they have not been needed, and if they have
@@ -38,7 +39,7 @@ class BlockWalker:
         self._blocks = Blocks(structures.first, np.array(theta, np.float64), self._stream)
         self._moves: BlockThetaMoves | None = None
         self._invalid = InvalidProbabilities(self._problem)
-        self.work_done = 0
+        self.work_done, self._tries = 0, Tries()
         self._searched = 0  # scans of the search for a start
         self._approaches = _MOST_APPROACHES  # that are left
         self._crossed = self._stalled = 0  # since the last tuning
@@ -87,7 +88,8 @@ class BlockWalker:
         if is_whole:
             self._scan_whole()
         for _ in range(near_scans):
-            self._note(blocks.scan(structure.movable, is_near=True, mirrors=True))
+            scanned = blocks.scan(structure.movable, is_near=True, mirrors=True)
+            self._note("redraw near events", len(structure.movable), scanned)
             self.work_done += structure.work // self._schedule.period
         return True
 
@@ -140,6 +142,9 @@ class BlockWalker:
     def log_evidence_by_component(self) -> Floats:
         return self._blocks.log_summed_by_block()
 
+    def tries(self) -> Tries:
+        return self._tries
+
     def is_cut_short(self) -> bool:
         return self._is_cut_short
 
@@ -190,16 +195,19 @@ class BlockWalker:
         work = structure.work * (1 + 3 * structure.has_bounded_sums + 3 * self._needs_detours)
         if 0 < work < _LEAST_WORK and not structure.is_independent:
             order, work = np.tile(order, _LEAST_WORK // work), _LEAST_WORK // work * work
-        self._note(blocks.scan(order, counts=self._schedule.counts))
+        self._note("redraw a block", len(order), blocks.scan(order, counts=self._schedule.counts))
         self.work_done += work
         if len(order) and not structure.is_independent:
             if structure.has_bounded_sums:
-                blocks.trade(len(order))
-            self._crossed += blocks.detour(math.ceil(len(order) * _DETOURS[self._needs_detours]))
+                self._tries.note("trade", blocks.trade(len(order)), len(order))
+            detours = math.ceil(len(order) * _DETOURS[self._needs_detours])
+            self._crossed += (crossed := blocks.detour(detours))
+            self._tries.note("detour", crossed, detours)
 
-    def _note(self, scanned: Scanned) -> None:
+    def _note(self, move: str, blocks: int, scanned: Scanned) -> None:
         stalled, block, t = scanned
         self._stalled += stalled
+        self._tries.note(move, blocks - stalled, blocks)
         if block >= 0 and not self._invalid.message:
             for occupancy in self._blocks.structure.variants(self.occupancy()[t], block, t):
                 self._invalid.look(occupancy[None], self._blocks.theta, t)
