@@ -2,9 +2,9 @@
 
     python benchmarks/parameters.py ../shared [CASE ...] [--seed 1] [--cores 2]
 
-`free-rates` is predator-prey-32 with uniform(0, 1) priors on prey_birth and prey_eaten. It has no
-known answer, so it need only converge. The yardstick is the time that the probe, on one core,
-needs for 400 effective draws of predator-prey-32.
+`free-rate` is predator-prey-32 with a uniform(0, 1) prior on prey_birth, and `free-rates` has one
+on prey_eaten too. A case with no known answer, such as those or `foragers-32`, need only converge.
+The yardstick is the probe's time, on one core, for 400 effective draws of predator-prey-32.
 """
 
 import argparse
@@ -30,10 +30,13 @@ SAMPLERS = {
 }
 
 
-def with_free_rates(case: Path, folder: Path) -> Path:
+FREED = {"free-rate": ("prey_birth",), "free-rates": ("prey_birth", "prey_eaten")}
+
+
+def with_free_rates(case: Path, folder: Path, rates: tuple[str, ...]) -> Path:
     prior = '{ prior = "uniform", low = 0.0, high = 1.0 }'
     lines = [
-        f"prey_birth = {prior}\nprey_eaten = {prior}" if line.startswith("prey_birth") else line
+        "\n".join(f"{rate} = {prior}" for rate in rates) if line.startswith("prey_birth") else line
         for line in (case / "run.toml").read_text().splitlines()
     ]
     (folder / "run.toml").write_text("\n".join(lines))
@@ -45,14 +48,14 @@ def measure(shared: Path, name: str, flags: list[str]) -> tuple[float, bool, str
     """The wall time, whether all is well, and a line that says so."""
     with TemporaryDirectory() as folder:
         out, case = Path(folder, "out"), shared / "cases" / name
-        if name == "free-rates":
-            case = with_free_rates(shared / CASE, Path(folder))
+        if name in FREED:
+            case = with_free_rates(shared / CASE, Path(folder), FREED[name])
         began = time.perf_counter()
         command = [sys.executable, "-m", "abmda", "run", str(case / "run.toml"), "--out", str(out)]
         subprocess.run([*command, "--quiet", *flags], check=True)
         seconds, result = time.perf_counter() - began, abmda.Result.load(out)
         verdict = "converged" if result.converged else "not converged"
-        if name == "free-rates":
+        if not (case / "expected.json").exists():
             return (
                 seconds,
                 result.converged,

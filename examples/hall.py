@@ -4,6 +4,7 @@ A twin experiment infers how many are bound for each door, and how directly they
 """
 
 import math
+import sys
 from typing import Any
 
 import abmda
@@ -54,14 +55,17 @@ def bound_for(door: int) -> Any:
     return lambda draw: (draw.agent_door.values[draw.agent_t.values == 0] == door).sum()
 
 
-if __name__ == "__main__":
-    import sys
-
-    seen = float(sys.argv[1]) if len(sys.argv) > 1 else 1.0
+def twin_experiment(seen: float) -> tuple[abmda.Study, dict[str, Any], dict[str, float]]:
+    """A study of simulated counts, a statistic for each door, and the truth."""
     twin = abmda.simulate(plan(seen=seen), seed=1, share=1, parameters={"haste": 1.5})
-    doors = {f"door_{door}": bound_for(door) for door in range(10)}
-    result = abmda.run(twin.study, statistics=doors, seed=1)
     assert twin.agents is not None
     true_doors = twin.agents.query("t == 0").door
+    doors = {f"door_{door}": bound_for(door) for door in range(10)}
     truth = {f"door_{door}": (true_doors == door).sum() for door in range(10)}
-    print(result.summary().assign(truth=twin.parameters | twin.statistics | truth).round(2))
+    return twin.study, doors, twin.parameters | twin.statistics | truth
+
+
+if __name__ == "__main__":
+    study, doors, truth = twin_experiment(float(sys.argv[1]) if sys.argv[1:] else 1.0)
+    result = abmda.run(study, statistics=doors, seed=1)
+    print(result.summary().assign(truth=truth).round(2))

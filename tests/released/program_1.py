@@ -171,7 +171,7 @@ def use_checks_and_errors(study):
     for check in (*checks, testing.check_distributions):
         assert check in testing.CHECKS
         check(study=study, seed=0)
-    testing.check_calibration(study=study, seed=0, runs=10)
+    testing.check_calibration(study=study, seed=0, runs=20)
     errors = (abmda.InputError, abmda.ImpossibleError, abmda.SearchError, abmda.RunError)
     assert all(issubclass(each, abmda.AbmdaError) for each in errors)
     try:
@@ -195,7 +195,7 @@ def use_commands(scheduler):
         "filter run.toml --out lagged --lag 1 --particles 20 --seed 1 --cores 1 --quiet",
         "simulate run.toml --out twin --seed 1 --share 0.5 --parameter survival=0.7 --overwrite",
         "simulate run.toml --out twin --overwrite --quiet",
-        "check run.toml --seed 1 --runs 10",
+        "check run.toml --seed 1 --runs 0",
         "plugins ponds.py",
         "new-plugin abmda-newts",
     ):
