@@ -11,6 +11,7 @@ import io
 import runpy
 import sys
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,11 @@ def hall(seen: float) -> Experiment:
     return runpy.run_path(str(ROOT / "examples/hall.py"))["twin_experiment"](seen)
 
 
-EXAMPLES = {"town": town, "hall": partial(hall, 1.0), "noisy-hall": partial(hall, 0.8)}
+EXAMPLES: dict[str, Callable[[], Experiment]] = {
+    "town": town,
+    "hall": partial(hall, 1.0),
+    "noisy-hall": partial(hall, 0.8),
+}
 
 
 def main() -> int:

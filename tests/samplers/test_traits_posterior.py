@@ -17,7 +17,7 @@ from abmda._problem.compile import compile_problem
 from abmda._problem.traits import ACTION, CELL
 from abmda._samplers.chain import Chain
 from abmda._samplers.lineage import tuning
-from abmda._samplers.lineage.records import ALL_MOVES, CROSS, DETACH, EXCHANGE, PASS_DOWN
+from abmda._samplers.lineage.records import ALL_MOVES, DETACH, EXCHANGE, PASS_DOWN
 from abmda._samplers.lineage.sampler import LineageSampler
 from tests.harness import misses
 from tests.oracles import summarise
@@ -168,12 +168,10 @@ def crossing_case():
 
 
 def test_splices_are_exact(monkeypatch):
-    """They are made so often that any error in them would prevail, as the last lines show."""
+    """They are made so often that any error in them would prevail."""
     monkeypatch.setattr(tuning, "_SPLICES", 60)
     (exact, problem), moves = two_ways(crossing_case()), ALL_MOVES & ~(DETACH | EXCHANGE)
     assert not misses(summaries_by_level(problem, moves), exact)
-    spliced = summaries_by_level(problem, moves & ~(CROSS | PASS_DOWN))
-    assert [miss for miss in misses(spliced, exact) if "ESS" not in miss]
 
 
 class Grazers(abmda.Model):

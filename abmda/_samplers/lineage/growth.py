@@ -1,8 +1,9 @@
 """Guided growth: how every move swaps one piece of the forest for another.
 
 A *piece* is a *head* or two, with their free descendants. A move calls `begin_move`, names the
-heads with `mark_old` and `mark_new`, calls `swap_pieces`, and then `commit` or `undo`. Until
-`commit` only the counts change, and the pieces are the lists `f.old` and `f.new`.
+heads with `mark_action`, or with `mark_old` and `mark_new`, and calls `swap_pieces`. Then `settle`
+makes the Metropolis-Hastings test, and commits or undoes. Until then only the counts change, and
+the pieces are the lists `f.old` and `f.new`.
 
 An agent's action is drawn in proportion to π times the product of h over the results that are not
 held children. If Z is the sum of those weights, a piece's weight over its chance of being grown is

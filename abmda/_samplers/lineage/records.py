@@ -17,15 +17,28 @@ from abmda._problem.joint import Joint
 from abmda._samplers.tries import TriesRecord
 
 NONE, ROOT, ORPHAN = -1, -2, -3
-# Each move has a bit, by which tests switch it off to show what it is for. The last are of traits.
-MOVE_NAMES = (
-    *("plant or fell", "replant", "regrow", "exchange", "repin", "detach or attach"),
-    *("extend or retract", "displace", "shift", "cross", "redraw", "splice"),
-)
-PLANT, REPLANT, REGROW, EXCHANGE, REPIN, DETACH, EXTEND, DISPLACE, SHIFT, CROSS, REDRAW, SPLICE = (
-    2**i for i in range(len(MOVE_NAMES))
-)
-PASS_DOWN = 2 ** len(MOVE_NAMES)  # a part of most moves
+MOVE_NAMES: list[str] = []
+
+
+def _new_move(name: str) -> int:
+    """Its bit, by which tests switch it off to show what it is for."""
+    MOVE_NAMES.append(name)
+    return 1 << (len(MOVE_NAMES) - 1)
+
+
+PLANT = _new_move("plant or fell")
+REPLANT = _new_move("replant")
+REGROW = _new_move("regrow")
+EXCHANGE = _new_move("exchange")
+REPIN = _new_move("repin")
+DETACH = _new_move("detach or attach")
+EXTEND = _new_move("extend or retract")
+DISPLACE = _new_move("displace")
+SHIFT = _new_move("shift")
+CROSS = _new_move("cross")
+REDRAW = _new_move("redraw")
+SPLICE = _new_move("splice")
+PASS_DOWN = 2 ** len(MOVE_NAMES)  # with traits, a part of most moves
 ALL_MOVES = 2 * PASS_DOWN - 1
 EXAMPLES = 32  # of the traits, over which each program's π is averaged
 REMEMBERED = 4096  # rows of the tables, for agents whose π depends on their traits
