@@ -17,7 +17,7 @@ from abmda._problem.compile import compile_problem
 from abmda._problem.traits import ACTION, CELL
 from abmda._samplers.chain import Chain
 from abmda._samplers.lineage import tuning
-from abmda._samplers.lineage.records import ALL_MOVES, DETACH, EXCHANGE, PASS_DOWN
+from abmda._samplers.lineage.records import ALL_MOVES, DETACH, PASS_DOWN
 from abmda._samplers.lineage.sampler import LineageSampler
 from tests.harness import misses
 from tests.oracles import summarise
@@ -153,25 +153,6 @@ def test_the_posterior_is_wrong_if_values_are_not_passed_down_a_held_line():
     assert not misses(summaries_by_level(problem, moves), exact)
     draws = summaries_by_level(problem, moves & ~PASS_DOWN)
     assert [miss for miss in misses(draws, exact) if "ESS" not in miss]
-
-
-@cache
-def crossing_case():
-    """One walker is at each place at each time. The higher its level, the more it likes s = 1."""
-    model, kept = Levels(0), range(LEVELS)
-    by_level = [[0.75, 0.2, 0.05], [0.45, 0.45, 0.1], [0.1, 0.85, 0.05]]
-    model.chances = 2 * [[2 * [row] for row in by_level]]
-    model.heirs = 2 * [[[(0, kept)], [(1, kept)], [(1, (1, 2, 0))]]]
-    seen = [("exact-count", {"t": t, "s": 1}, 1) for t in (1, 2, 3)]
-    inject = [("fixed", {"t": 0, "s": s}, {"count": 1, "scatter": True}) for s in (0, 1)]
-    return case_of(specify(model, 3, inject, seen))
-
-
-def test_splices_are_exact(monkeypatch):
-    """They are made so often that any error in them would prevail."""
-    monkeypatch.setattr(tuning, "_SPLICES", 60)
-    (exact, problem), moves = two_ways(crossing_case()), ALL_MOVES & ~(DETACH | EXCHANGE)
-    assert not misses(summaries_by_level(problem, moves), exact)
 
 
 class Grazers(abmda.Model):

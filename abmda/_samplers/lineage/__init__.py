@@ -23,8 +23,9 @@ weight and are passed through, and only feasible ones are kept. The moves are ou
 | `growth` | The one way in which a move swaps a piece of the forest, with its ratio |
 | `trees` | Moves of free agents: plant, fell and regrow |
 | `worm`, `ways` | Moves of orphans |
-| `spine`, `genealogy` | Moves among held agents: shift, cross, splice, exchange and repin |
+| `spine`, `genealogy` | Moves among held agents: shift, cross, exchange and repin |
 | `values`, `inheritance`, `starts` | The same with traits |
+| `stretches` | Moves that only traits call for: splice and relay |
 | `rounds`, `tuning`, `search`, `sampler` | The order of moves, warm-up, the start, and a sweep |
 
 docs/methods/lineage.md has the settings and the limits.

@@ -38,6 +38,7 @@ SHIFT = _new_move("shift")
 CROSS = _new_move("cross")
 REDRAW = _new_move("redraw")
 SPLICE = _new_move("splice")
+RELAY = _new_move("relay")
 PASS_DOWN = 2 ** len(MOVE_NAMES)  # with traits, a part of most moves
 ALL_MOVES = 2 * PASS_DOWN - 1
 EXAMPLES = 32  # of the traits, over which each program's π is averaged
@@ -220,6 +221,7 @@ class TuningRecord(Fields):
     anew: Float64  # with traits, the chance that a subtree acts anew
     redraws: Float64  # in a round, for each root
     splices: Float64  # in a round, for each held node
+    relays: Float64  # likewise
     worm_steps: Int64
     window_steps: Int64
     passes: Int64

@@ -4,8 +4,19 @@ A *round* is a fixed sequence of moves, each of which leaves the softened weight
 rounds that end feasible form a chain on the posterior itself, and a sweep is a set number of them.
 """
 
+import math
+
 from abmda._jit import inline_kernel, kernel
-from abmda._samplers.lineage import genealogy, growth, inheritance, spine, trees, windows, worm
+from abmda._samplers.lineage import (
+    genealogy,
+    growth,
+    inheritance,
+    spine,
+    stretches,
+    trees,
+    windows,
+    worm,
+)
 from abmda._samplers.lineage.counts import count_violations
 from abmda._samplers.lineage.draws import below
 from abmda._samplers.lineage.records import (
@@ -15,6 +26,7 @@ from abmda._samplers.lineage.records import (
     PLANT,
     REDRAW,
     REGROW,
+    RELAY,
     REPIN,
     REPLANT,
     SHIFT,
@@ -71,7 +83,9 @@ def _round(f: Forest) -> None:
         if moves & CROSS:
             spine.cross(f, f.spine[below(f, now.spine)].node)
     for _ in range(int(f.tuning.splices * now.spine) if moves & SPLICE else 0):
-        spine.splice(f, f.spine[below(f, now.spine)].node)
+        stretches.splice(f, f.spine[below(f, now.spine)].node)
+    for _ in range(math.ceil(f.tuning.relays * now.spine) if moves & RELAY else 0):
+        stretches.relay(f, f.spine[below(f, now.spine)].node)
     if moves & EXCHANGE and not now.orphans:
         genealogy.exchange_all(f)
     for factor in range(f.layout.observation_count):

@@ -1,9 +1,9 @@
-"""Small changes to the spine that make no new orphan: shift, cross, splice and displace."""
+"""Small changes to the spine that make no new orphan: shift, cross and displace."""
 
 from abmda._jit import inline_kernel, kernel
-from abmda._samplers.lineage import forest, growth, inheritance, values
+from abmda._samplers.lineage import forest, growth, inheritance
 from abmda._samplers.lineage.cells import first_node, selects
-from abmda._samplers.lineage.draws import below, uniform
+from abmda._samplers.lineage.draws import below
 from abmda._samplers.lineage.records import (
     CROSS,
     DISPLACE,
@@ -11,13 +11,9 @@ from abmda._samplers.lineage.records import (
     ORPHAN,
     ROOT,
     SHIFT,
-    SPLICE,
     Forest,
 )
 from abmda._samplers.lineage.rows import row_of
-from abmda._samplers.lineage.variants import only_with_traits
-
-_REJOIN = 0.6  # the chance that a splice ends at each time at which it can
 
 
 @kernel
@@ -86,13 +82,13 @@ def _pins_allow(f: Forest, v: int, cell: int) -> bool:
 @kernel
 def cross(f: Forest, v: int) -> None:
     """Let v trade parents with a held child of another of its possible parents."""
-    parent, parents = f.nodes[v].parent, _possible_parents(f, v)
+    parent, parents = f.nodes[v].parent, possible_parents(f, v)
     f.now.work += 1
     if parent < 0 or parents < 2:
         return
     other = f.gathered[below(f, parents)]
     w = forest.any_held_child(f, other)
-    if other == parent or w == NONE or not _can_yield(f, f.nodes[parent].state, f.nodes[w].state):
+    if other == parent or w == NONE or not can_yield(f, f.nodes[parent].state, f.nodes[w].state):
         return
     rest = forest.list_kept(f, other, NONE) / forest.list_kept(f, parent, NONE)
     growth.begin_move(f, CROSS)
@@ -105,60 +101,8 @@ def cross(f: Forest, v: int) -> None:
         forest.trade_parents(f, v, w)
 
 
-@only_with_traits
-def splice(f: Forest, v: int) -> None:
-    """Let two lines that do not branch trade a stretch, which begins with v.
-
-    It is a crossing and a later crossing back. Either alone would hand a whole future to traits
-    that do not suit it. No agent comes or goes, and the proposal is symmetric.
-    """
-    parent = f.nodes[v].parent
-    f.now.work += 1
-    if parent < 0 or _only_child(f, parent) == NONE:
-        return
-    other = f.gathered[below(f, _possible_parents(f, v))]
-    w = _only_child(f, other)
-    if w == NONE or not _can_cross(f, parent, other) or values.are_alike(f, parent, other):
-        return
-    last, other_last = v, w
-    while True:
-        if min(_only_child(f, last), _only_child(f, other_last)) == NONE:
-            return
-        if _can_cross(f, last, other_last) and uniform(f) < _REJOIN:
-            break
-        last, other_last = f.nodes[last].child + 0, f.nodes[other_last].child + 0
-    growth.begin_move(f, SPLICE)
-    for head in (parent + 0, other + 0, last, other_last):
-        growth.mark_action(f, head)
-    growth.take_out(f, NONE)
-    _trade_stretches(f, v, w, last, other_last)
-    if not growth.settle(f, growth.grow(f, NONE, NONE) and f.now.new == f.now.old, 1.0):
-        _trade_stretches(f, v, w, last, other_last)
-
-
 @inline_kernel
-def _only_child(f: Forest, v: int) -> int:
-    """NONE unless v has just one child, which is held."""
-    child = f.nodes[v].child
-    is_only = child != NONE and f.nodes[child].next_sibling == NONE and f.nodes[child].held > 0
-    return child if is_only else NONE
-
-
-@inline_kernel
-def _can_cross(f: Forest, v: int, w: int) -> bool:
-    """Can each of two nodes yield the other's only child?"""
-    mine, theirs = f.nodes[f.nodes[v].child].state, f.nodes[f.nodes[w].child].state
-    return _can_yield(f, f.nodes[v].state, theirs) and _can_yield(f, f.nodes[w].state, mine)
-
-
-@kernel
-def _trade_stretches(f: Forest, v: int, w: int, last: int, other_last: int) -> None:
-    forest.trade_parents(f, v, w)
-    forest.trade_parents(f, f.nodes[last].child, f.nodes[other_last].child)
-
-
-@inline_kernel
-def _can_yield(f: Forest, state: int, result: int) -> bool:
+def can_yield(f: Forest, state: int, result: int) -> bool:
     states, found = f.layout.states, False
     for i in range(states[state].first_successor, states[state + 1].first_successor):
         found |= f.layout.successors[i] == result
@@ -168,14 +112,14 @@ def _can_yield(f: Forest, state: int, result: int) -> bool:
 @kernel
 def displace(f: Forest, v: int) -> None:
     """Seat the orphan v in place of a held child of a possible parent, which becomes the orphan."""
-    node, parents = f.nodes[v], _possible_parents(f, v)
+    node, parents = f.nodes[v], possible_parents(f, v)
     if parents == 0:
         return
     u = f.gathered[below(f, parents)]
     w = forest.any_held_child(f, u)
     if w == NONE:
         return
-    rest = parents / _possible_parents(f, w)
+    rest = parents / possible_parents(f, w)
     rest *= f.alpha[f.nodes[w].cell] / f.alpha[node.cell]
     forest.unhang(f, w)
     growth.begin_move(f, DISPLACE)
@@ -190,7 +134,7 @@ def displace(f: Forest, v: int) -> None:
 
 
 @kernel
-def _possible_parents(f: Forest, v: int) -> int:
+def possible_parents(f: Forest, v: int) -> int:
     """Gather the nodes one step before v whose state can yield v's. Says how many."""
     node, layout, found = f.nodes[v], f.layout, 0
     if node.t == 0:
