@@ -24,7 +24,7 @@ _SWEEP_WORK = 1500  # at least; a shorter sweep would be mostly Python's overhea
 _DELTA, _EPSILON = (1e-200, 0.2), (1e-200, 1e200)
 _OPENING, _FREE_SHARE = (1e-4, 0.5), (1e-3, 1.0)
 _ANEW = (0.03, 0.6)
-_SPLICES, _RELAYS = 3.0, 0.04  # in a round, for each node, if all are held
+_SPLICES, _RELAYS = 1.5, 0.2  # in a round, for each node, if all are held
 # With traits, a worm is less often accepted, and a unit of work takes longer.
 _TRAIT_DETACHINGS, _TRAIT_ORPHANS, _TRAIT_WORK = 3.0, 0.6, 4.0
 _WORK_A_TALLIED_NODE = 30  # in a sweep, so that moving θ, agent by agent, is a tenth of the time
