@@ -4,6 +4,7 @@
 | --- | --- |
 | `linking` | Compiles a kernel and all that it calls as one program |
 | `cache` | Keeps the machine code between runs |
+| `records` | Declares the fields of records that kernels read |
 | `reference`, `pinned` | Pass a named tuple of arrays as one pointer |
 """
 

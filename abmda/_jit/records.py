@@ -12,10 +12,10 @@ Int32 = Annotated[int, np.int32]
 Int64 = Annotated[int, np.int64]
 Float32 = Annotated[float, np.float32]
 Float64 = Annotated[float, np.float64]
-_Kind = TypeVar("_Kind", bound="Fields")
+_Kind = TypeVar("_Kind", bound="Struct")
 
 
-class Fields:
+class Struct:
     dtype: ClassVar[np.dtype[Any]]
 
     def __init_subclass__(cls) -> None:

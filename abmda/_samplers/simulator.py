@@ -58,7 +58,7 @@ class _Arrays(NamedTuple):
     work: int  # of any simulation
 
 
-class _Batch(NamedTuple):
+class _SimulationRows(NamedTuple):
     """A row for each simulation, as in `Simulations`."""
 
     thetas: Floats
@@ -124,7 +124,7 @@ class Simulator:
         theta, thetas = np.array(theta, np.float64), proposals.copy()
         logs = np.full(len(thetas), -np.inf)
         summaries = np.zeros((len(thetas), watched_count(self.problem.statistics)))
-        given = _Batch(thetas, logs, summaries, most_work), theta, here
+        given = _SimulationRows(thetas, logs, summaries, most_work), theta, here
         if self.problem.traits:
             done, kept, here, chance, work = self._run_with_traits(*given)
             invalid: Ints = np.zeros((0, self.problem.states), np.int32)  # left to the walker
@@ -139,7 +139,7 @@ class Simulator:
         )
 
     def _run_with_traits(
-        self, batch: _Batch, theta: Floats, here: float
+        self, batch: _SimulationRows, theta: Floats, here: float
     ) -> tuple[int, Trajectory | None, float, float, int]:
         """As `_run`. It is not a kernel, since the laws of the traits are Python."""
         problem, tables, rng = self.problem, self._tables, self._rng
@@ -172,7 +172,7 @@ class Simulator:
 @allocating_kernel
 def _run(
     model: _Arrays,
-    batch: _Batch,
+    batch: _SimulationRows,
     theta: Floats,
     here: float,
     kept: Trajectory,

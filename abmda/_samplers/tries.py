@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abmda._jit.records import Fields, Int64, Records
+from abmda._jit.records import Int64, Records, Struct
 
 
-class TriesRecord(Fields):
+class TriesRecord(Struct):
     """Of one move, for kernels."""
 
     tried: Int64

@@ -85,7 +85,7 @@ def test_counts_that_the_posterior_never_comes_near_are_not(sampler, name):
 def test_proposals_of_a_whole_trajectory_report_a_cut_too(name, cuts):
     chain, moves = new_chain(problem_of(name), "lineage"), WholeMoves(problem_of(name))
     chain.draw()
-    moves.tries = 2000
+    moves.proposals = 2000
     moves.move(chain._simulator, np.zeros(0), chain.trajectory(), chain.occupancy(), learn=False)
     assert len(moves.warnings()) == cuts
 

@@ -17,7 +17,7 @@ from tests.oracles import Exact
 
 PLACES, STEPS = 5, 2  # on a ring of four, crossings could make all go round
 WAYS = {"stay": 0, "left": -1, "right": 1}
-CHANCES = [[0.6, 0.3, 0.1], [0.2, 0.15, 0.65]]  # by mood. Going left changes that
+CHANCES = [[0.7, 0.15, 0.15], [0.1, 0.4, 0.5]]  # by mood. Going left changes that
 MOODS = [0.4, 0.6]
 
 
@@ -85,11 +85,11 @@ def wrong_means(without):
     return misses(np.array(draws[-3000:]), exact())
 
 
-@pytest.mark.parametrize("often", ["_SPLICES", "_RELAYS"])
-def test_each_is_exact(often, monkeypatch):
+@pytest.mark.parametrize(("share", "often"), [("_SPLICES", 60), ("_RELAYS", 10)])
+def test_each_is_exact(share, often, monkeypatch):
     """It is made so often that any error in it would prevail."""
     monkeypatch.setattr(tuning, "_RELAYS", 0.5)
-    monkeypatch.setattr(tuning, often, 10)
+    monkeypatch.setattr(tuning, share, often)
     assert not wrong_means(0)
 
 

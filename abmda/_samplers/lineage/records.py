@@ -11,7 +11,7 @@ have one spare record at the end.
 from typing import NamedTuple
 
 from abmda._jit import Flags, Floats, Ints
-from abmda._jit.records import Fields, Float32, Float64, Int16, Int32, Int64, Records
+from abmda._jit.records import Float32, Float64, Int16, Int32, Int64, Records, Struct
 from abmda._problem.arrays import Kinds, Tables, Tape
 from abmda._problem.joint import Joint
 from abmda._samplers.tries import TriesRecord
@@ -45,63 +45,63 @@ EXAMPLES = 32  # of the traits, over which each program's π is averaged
 REMEMBERED = 4096  # rows of the tables, for agents whose π depends on their traits
 
 
-class StateRecord(Fields):
+class StateRecord(Struct):
     first_slot: Int32
     first_membership: Int32
     first_origin: Int32
     first_successor: Int32
 
 
-class ResultRecord(Fields):
+class ResultRecord(Struct):
     state: Int32
     earlier: Int16  # of the action's results that are in the same state
     alike: Int16  # likewise, from this one on
 
 
-class SlotRecord(Fields):
+class SlotRecord(Struct):
     feature: Int32
     own_weight: Int32  # how much the reading agent itself adds to it
 
 
-class InputRecord(Fields):
+class InputRecord(Struct):
     cap: Int32
     width: Int32
     stride: Int32
 
 
-class MembershipRecord(Fields):
+class MembershipRecord(Struct):
     feature: Int32
     weight: Int32
 
 
-class WindowRecord(Fields):
+class WindowRecord(Struct):
     """States that are moved together: see windows.py."""
 
     first_state: Int32
     first_site: Int32  # among those of the last group
 
 
-class LinkRecord(Fields):
+class LinkRecord(Struct):
     factor: Int32
     action: Int32  # that the factor counts in a cell, or NONE for all agents
 
 
-class CellRecord(Fields):
+class CellRecord(Struct):
     h: Float32
     crowd: Int32  # few cells are occupied; the others share crowd 0, which stays empty
 
 
-class CrowdRecord(Fields):
+class CrowdRecord(Struct):
     occupancy: Int32
     node: Int32
 
 
-class FeatureRecord(Fields):
+class FeatureRecord(Struct):
     value: Int32
     audience: Int32  # the acting agents that read it
 
 
-class FactorRecord(Fields):
+class FactorRecord(Struct):
     guide: Float64  # the typical ratio of weights when n grows by one
     sum_of_n: Int64
     n: Int32
@@ -117,7 +117,7 @@ class FactorRecord(Fields):
     group: Int32
 
 
-class SiteRecord(Fields):
+class SiteRecord(Struct):
     mass: Float64  # planting is in proportion to it
     mass_before: Float64
     cell: Int32
@@ -126,7 +126,7 @@ class SiteRecord(Fields):
     kind: Int32  # of its chance, or NONE
 
 
-class GroupRecord(Fields):
+class GroupRecord(Struct):
     """The roots of one injection of a fixed number. The last group has all the other roots."""
 
     mass: Float64
@@ -136,7 +136,7 @@ class GroupRecord(Fields):
     free_roots: Int32
 
 
-class NodeRecord(Fields):
+class NodeRecord(Struct):
     cell: Int32
     t: Int32
     state: Int32
@@ -155,20 +155,20 @@ class NodeRecord(Fields):
     rising: Int32
 
 
-class ListedRecord(Fields):
+class ListedRecord(Struct):
     """In the lists of roots, of orphans and of the spine."""
 
     node: Int32
     state: Int32
 
 
-class PinRecord(Fields):
+class PinRecord(Struct):
     node: Int32
     factor: Int32
     next: Int32
 
 
-class EntryRecord(Fields):
+class EntryRecord(Struct):
     """One agent of a piece."""
 
     node: Int32
@@ -181,13 +181,13 @@ class EntryRecord(Fields):
     arrives: Int32  # if not, it only acts anew
 
 
-class WayRecord(Fields):
+class WayRecord(Struct):
     weight: Float64
     kind: Int32
     target: Int32
 
 
-class NowRecord(Fields):
+class NowRecord(Struct):
     ratio: Float64  # the weight of the move so far is ratio * exp(log_ratio)
     log_ratio: Float64
     violations: Int64
@@ -212,7 +212,7 @@ class NowRecord(Fields):
     infeasible_work: Int64
 
 
-class TuningRecord(Fields):
+class TuningRecord(Struct):
     epsilon: Float64
     delta: Float64
     log_delta: Float64
@@ -231,7 +231,7 @@ class TuningRecord(Fields):
     tight: Int64  # how many lines are
 
 
-class LogRecord(Fields):
+class LogRecord(Struct):
     """What happened since the last tuning."""
 
     log_closing: Float64
@@ -249,7 +249,7 @@ class LogRecord(Fields):
     free_work: Int64
 
 
-class ProgressRecord(Fields):
+class ProgressRecord(Struct):
     is_filled: Int64
     eager: Int64
     restart_work: Int64  # what is left for searches from nothing
@@ -258,7 +258,7 @@ class ProgressRecord(Fields):
     lost_in_sweep: Int64
 
 
-class SearchRecord(Fields):
+class SearchRecord(Struct):
     going: Int64
     stalls: Int64
     nearest: Int64  # the fewest orphans and violations so far, which it had at the next two
@@ -267,7 +267,7 @@ class SearchRecord(Fields):
     cooled: Int64
 
 
-class LawRecord(Fields):
+class LawRecord(Struct):
     """Of a trait at injection."""
 
     value: Float64  # the only one, if the program is -1
@@ -277,13 +277,13 @@ class LawRecord(Fields):
     first_bin: Int32
 
 
-class BinRecord(Fields):
+class BinRecord(Struct):
     low: Float64
     before: Float64  # the mass that lies before it
     density: Float64
 
 
-class TraitsNowRecord(Fields):
+class TraitsNowRecord(Struct):
     """Of the move in hand."""
 
     trail: Int64

@@ -22,7 +22,7 @@ _MOST_ODDS = 1e12  # for each agent, so that a table does not overflow
 _DEFENCE = 0.03
 
 
-class Binomial(NamedTuple):
+class PendingChoice(NamedTuple):
     """How many of a source's n remaining agents take one edge."""
 
     source: int
@@ -57,9 +57,11 @@ def guided_share(n: float, share: float, rest: float, g: float, c: float) -> tup
 
 
 @kernel
-def choose(guide: Guide, binomial: Binomial, z: float, known: float) -> tuple[float, float, float]:
+def choose(
+    guide: Guide, pending: PendingChoice, z: float, known: float
+) -> tuple[float, float, float]:
     """The number taken, its innovation, and the log of the model's chance over the guide's."""
-    source, edge, n, chances, shares, g = binomial
+    source, edge, n, chances, shares, g = pending
     stages, choice, unit = guide.stages, edge - source, guide.laws.unit[source]
     c, is_number = guide.quadratics.curvature[choice], stages.kind[source] == Source.NUMBER.value
     taken, left = guided_share(n, shares[0], shares[1], unit * g, unit * c)
@@ -81,7 +83,7 @@ def choose(guide: Guide, binomial: Binomial, z: float, known: float) -> tuple[fl
             size = min(int(last - first) + 1, LONGEST_TABLE)
             if size < 1:
                 return 0.0, z, -math.inf
-            _exact_tables(guide, binomial, first, size)
+            _exact_tables(guide, pending, first, size)
             total = _defend(guide, size)
         else:
             first, last = max(math.ceil(mean - below), 0.0), min(math.floor(mean + above), n)
@@ -189,12 +191,12 @@ def _sum_without(guide: Guide, closing: int, expected: float) -> float:
 
 
 @kernel
-def _exact_tables(guide: Guide, binomial: Binomial, first: float, size: int) -> None:
+def _exact_tables(guide: Guide, pending: PendingChoice, first: float, size: int) -> None:
     """With the model's own law, and the likelihood of completed readings for their quadratics.
 
     `plain` is the same with no guide.
     """
-    source, edge, n, chances, shares, g = binomial
+    source, edge, n, chances, shares, g = pending
     choice = edge - source
     stages, table, expected = guide.stages, guide.scratch.table, n * shares[0]
     g += math.log(shares[0] / chances[0] * chances[1] / shares[1]) / guide.laws.unit[source]

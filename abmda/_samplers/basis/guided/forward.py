@@ -5,7 +5,7 @@ import math
 from abmda._jit import Floats, inline_kernel, kernel, shared
 from abmda._problem.limits import MOST_AGENTS
 from abmda._samplers.basis.guided.backward import add_results, agents_of
-from abmda._samplers.basis.guided.choices import Binomial, choose, guided_share
+from abmda._samplers.basis.guided.choices import PendingChoice, choose, guided_share
 from abmda._samplers.basis.guided.guide import SCARCE, Guide, Witness
 from abmda._samplers.basis.guided.laws import count_inputs, linearise, reads_counts, timestep
 from abmda._samplers.basis.guided.stages import Source
@@ -103,7 +103,10 @@ def take_stage(
                 chances = _split(scratch.weight, edge - offset, last - offset)
                 g = guide.quadratics.gradient[choice] - _pull(guide, choice, width)
                 k, z, ratio = choose(
-                    guide, Binomial(source, edge, n, chances, shares, g), innovations[choice], known
+                    guide,
+                    PendingChoice(source, edge, n, chances, shares, g),
+                    innovations[choice],
+                    known,
                 )
                 innovations[choice], weight = z, weight + ratio
                 _settle(guide, edge, last, offset, k - n * shares[0])
