@@ -3,11 +3,13 @@
     python benchmarks/calibration.py [SAMPLER ...] [--problems 200]
 
 Each problem draws θ from its prior, then a trajectory, then noisy counts. Beside θ, the number of
-agents and the log likelihood are ranked: a sampler that ignored the counts would pass on θ alone.
+agents, the log likelihood and any statistics are ranked: a sampler that ignored the counts would
+pass on θ alone.
 Exits 0 if no histogram of ranks departs from uniform.
 """
 
 import argparse
+import math
 import sys
 import time
 from collections.abc import Iterable
@@ -25,9 +27,10 @@ from abmda._samplers.chain import Chain
 from abmda._samplers.choose import choose_sampler
 from abmda._samplers.parameters.forward import log_likelihood
 
-SAMPLERS = ("lineage", "basis", "forward-backward", "crowds")  # the last is basis, on towns
+SAMPLERS = ("lineage", "basis", "forward-backward", "crowds", "traits")
+_SAMPLER_OF = {"crowds": "basis", "traits": "lineage"}
 DRAWS = 9
-THINNING = {"lineage": 20, "basis": 20, "forward-backward": 3, "crowds": 4}
+THINNING = {"lineage": 20, "basis": 20, "forward-backward": 3, "crowds": 4, "traits": 10}
 FALSE_ALARM = 0.01  # for all of one sampler's histograms together
 
 
@@ -46,12 +49,44 @@ class Ponds(abmda.Model):
         return [agent] * self.actions.index(action)
 
 
+class Reserves(abmda.Model):
+    """Animals on a ring walk while they have fat to spare, and share it with their young."""
+
+    def __init__(self) -> None:
+        fat = abmda.Trait(lambda agent, p: abmda.Gamma(4, 4 / p.first_fat))
+        self.axes, self.actions = {"place": range(3), "fat": fat}, ("die", "feed", "walk", "breed")
+        self.parameters = {"first_fat": None, "birth": None}
+
+    def timestep(self, agent: abmda.Agent, world: abmda.World, p: Any) -> dict[str, float]:
+        if agent.fat <= 0:
+            return {"die": 1.0}
+        birth, walk = p.birth / world.count(place=agent.place), 1 / (1 + math.exp(1 - agent.fat))
+        return {"breed": birth, "walk": (1 - birth) * walk, "feed": (1 - birth) * (1 - walk)}
+
+    def effect(self, agent: abmda.Agent, action: str) -> list[abmda.Agent]:
+        if action == "walk":
+            return [agent.replace(place=(agent.place + 1) % 3, fat=agent.fat - 1)]
+        if action == "feed":
+            return [agent.replace(fat=agent.fat + 0.5)]
+        return [agent.replace(fat=agent.fat / 2)] * 2 if action == "breed" else []
+
+
 def studies(sampler: str) -> list[abmda.Study]:
     """The families of problems that a sampler can do, which take turns."""
     if sampler == "crowds":
         return [planned(1, 20_000, 60)]
     seen = {"density": abmda.Gamma(4, 4), "detection": abmda.Beta(4, 2)}
     counts = [abmda.Observe("binomial-count", p="detection")]
+    if sampler == "traits":
+        reserves = abmda.Study(
+            Reserves(),
+            4,
+            parameters=seen | {"first_fat": abmda.Uniform(0.5, 3), "birth": abmda.Uniform(0, 0.4)},
+            inject=[abmda.Inject("poisson", where={"t": 0}, rate="2 * density")],
+            observe=counts,
+            statistics={f"fat_at_{t}": {"t": t, "fat": "sum"} for t in (0, 4)},
+        )
+        return [reserves]
     ponds = abmda.Study(
         Ponds(),
         3,
@@ -89,14 +124,15 @@ def ranks(sampler: str, seeds: Iterable[int], **mistaken: abmda.Distribution) ->
         start = twin.occupancy.values[0].ravel().astype(np.int32)
         events = twin.events.values.reshape(problem.steps, problem.states, -1).astype(np.int32)
         theta = np.array([twin.parameters[each.name] for each in problem.parameters])
-        truth = pd.Series(quantities(problem, theta, Trajectory(events, start)))
-        chosen = choose_sampler(problem, "basis" if sampler == "crowds" else sampler).sampler
+        truth = pd.Series(quantities(problem, theta, Trajectory(events, start)) | twin.statistics)
+        chosen = choose_sampler(problem, _SAMPLER_OF.get(sampler, sampler)).sampler
         chain, draws = Chain(problem, chosen, [seed, 1]), []
         for _ in range(DRAWS):
             for _ in range(THINNING[sampler]):
                 while not chain.advance():
                     pass
-            draws.append(quantities(problem, chain.theta, chain.trajectory()))
+            statistics = dict(zip(problem.statistic_names, chain.statistics(), strict=True))
+            draws.append(quantities(problem, chain.theta, chain.trajectory()) | statistics)
         over = pd.DataFrame(draws) - truth
         below, ties = (over < 0).sum(), (over == 0).sum()
         rows.append(below + np.random.default_rng([seed, 2]).integers(ties + 1))
