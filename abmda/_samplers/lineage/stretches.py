@@ -5,7 +5,9 @@ hand a whole future to traits that do not suit it, so these moves cross back aga
 lines that do not branch there, and no agent comes or goes.
 
 A *splice* is between two lines, for any number of steps. A *relay* moves many lines at one time,
-each into the cell of the next. Only that can change the flow round a ring of occupied cells.
+each into the cell of the next. Only that can change the flow round a ring of occupied cells. As the
+lines come back a step later, it only moves that flow in time. So some relays are *lasting*: each
+line goes on with the future of the next.
 """
 
 import math
@@ -20,6 +22,8 @@ from abmda._samplers.lineage.spine import can_yield, possible_parents
 from abmda._samplers.lineage.variants import only_with_traits
 
 _REJOIN = 0.6  # the chance that a splice ends at each time at which it can
+_LASTING = 0.5  # the share of the relays
+_FORESIGHT = 3  # actions of a future by which a lasting relay is guided
 
 
 @only_with_traits
@@ -57,32 +61,34 @@ def relay(f: Forest, v: int) -> None:
     ratio has the chance of the walk the other way round, after the move, over that of this one.
     """
     first = cell = f.nodes[v].cell + 0
-    count, log_chance = 0, 0.0
+    count, log_chance, lasts = 0, 0.0, uniform(f) < _LASTING
     while count == 0 or cell != first:
         f.gathered[count] = first_node(f, cell)  # any will do to mark the cell
-        chance, f.gathered[count], cell = _step(f, count, NONE, NONE)
+        chance, f.gathered[count], cell = _step(f, count, lasts, NONE, NONE)
         if not chance > 0:
             return
         count, log_chance = count + 1, log_chance + math.log(chance)
     growth.begin_move(f, RELAY)
     for i in range(count):
         growth.mark_action(f, f.nodes[f.gathered[i]].parent)
-    for i in range(count):
+    for i in range(0 if lasts else count):
         growth.mark_action(f, f.gathered[i])
     growth.take_out(f, NONE)
-    _pass_round(f, count)
+    _pass_round(f, count, lasts)
     # Weighing the way back could displace the witness of invalid probabilities.
     is_grown = _grows_alone(f) and f.now.invalid == 0
     for i in range(count if is_grown else 0):
         back = f.nodes[f.gathered[(i + 1) % count]].cell
-        log_chance -= math.log(_step(f, i, f.gathered[i], back)[0])
+        log_chance -= math.log(_step(f, i, lasts, f.gathered[i], back)[0])
     f.now.log_ratio -= log_chance
     if not growth.settle(f, is_grown, 1.0):
-        _pass_round(f, count)
+        _pass_round(f, count, lasts)
 
 
 @kernel
-def _step(f: Forest, steps: int, given: int, given_cell: int) -> tuple[float, int, int]:
+def _step(
+    f: Forest, steps: int, lasts: bool, given: int, given_cell: int
+) -> tuple[float, int, int]:
     """A node of the cell that the walk has reached, the cell that its line goes to, and the chance.
 
     They are drawn unless they are given. `f.gathered` has a node of each cell of the walk so far.
@@ -91,8 +97,10 @@ def _step(f: Forest, steps: int, given: int, given_cell: int) -> tuple[float, in
     total, chosen_gain, chosen, chosen_cell = 0.0, 0.0, given, given_cell
     while v != NONE:
         node = f.nodes[v]
-        staying = _weight_through(f, v, node.state) if _may_relay(f, v) else 0.0
-        if staying > 0:
+        staying = _weight_through(f, v, node.state, lasts) if _may_relay(f, v, lasts) else 0.0
+        if lasts and steps and staying > 0:
+            staying *= _weight_of_future(f, v, v) / _weight_of_future(f, v, f.gathered[steps - 1])
+        if 0 < staying < math.inf:
             origin = f.nodes[node.parent].state
             for i in range(
                 layout.states[origin].first_successor, layout.states[origin + 1].first_successor
@@ -100,7 +108,7 @@ def _step(f: Forest, steps: int, given: int, given_cell: int) -> tuple[float, in
                 cell = node.cell - node.state + layout.successors[i]
                 if first_node(f, cell) == NONE or not _may_go_on_to(f, cell, steps):
                     continue
-                gain = _weight_through(f, v, layout.successors[i]) / staying
+                gain = _weight_through(f, v, layout.successors[i], lasts) / staying
                 total += gain
                 is_given = v == given and cell == given_cell
                 if is_given or (given == NONE and uniform(f) * total < gain):
@@ -110,9 +118,9 @@ def _step(f: Forest, steps: int, given: int, given_cell: int) -> tuple[float, in
 
 
 @inline_kernel
-def _may_relay(f: Forest, v: int) -> bool:
+def _may_relay(f: Forest, v: int, lasts: bool) -> bool:
     node = f.nodes[v]
-    has_one_way_on = node.t == f.layout.steps or _only_child(f, v) != NONE
+    has_one_way_on = lasts or node.t == f.layout.steps or _only_child(f, v) != NONE
     return node.parent >= 0 and _only_child(f, node.parent) == v and has_one_way_on
 
 
@@ -126,15 +134,29 @@ def _may_go_on_to(f: Forest, cell: int, steps: int) -> bool:
 
 
 @kernel
-def _weight_through(f: Forest, v: int, state: int) -> float:
+def _weight_through(f: Forest, v: int, state: int, lasts: bool) -> float:
     """Roughly that of v's line, were it in this state: v's values are taken as they are."""
     node = f.nodes[v]
     f.now.work += 1
-    child = NONE if node.child == NONE else f.nodes[node.child].state
+    child = NONE if lasts or node.child == NONE else f.nodes[node.child].state
     if child != NONE and not can_yield(f, state, child):
         return 0.0
     weight = _weight_of_step(f, node.parent, f.nodes[node.parent].state, state)
     return weight if child == NONE else weight * _weight_of_step(f, v, state, child)
+
+
+@kernel
+def _weight_of_future(f: Forest, v: int, holder: int) -> float:
+    """Of v's next few actions, for an agent with the values of the `holder`."""
+    weight = 1.0
+    for _ in range(_FORESIGHT):
+        if v == NONE or f.nodes[v].t == f.layout.steps:
+            break
+        node = f.nodes[v]
+        weight *= f.soft_probability[own_row(f, holder, node.t, node.state) + node.action]
+        v = _only_child(f, v)
+        f.now.work += 1
+    return weight
 
 
 @kernel
@@ -145,11 +167,14 @@ def _weight_of_step(f: Forest, holder: int, state: int, result: int) -> float:
 
 
 @kernel
-def _pass_round(f: Forest, count: int) -> None:
+def _pass_round(f: Forest, count: int, lasts: bool) -> None:
     """Each gathered node takes the line of the one before. Then list them the other way round."""
     first = f.gathered[0]
     for i in range(1, count):
-        _trade_stretches(f, first, f.gathered[i], first, f.gathered[i])
+        if lasts:
+            forest.trade_parents(f, first, f.gathered[i])
+        else:
+            _trade_stretches(f, first, f.gathered[i], first, f.gathered[i])
     for i in range(1, (count + 1) // 2):
         f.gathered[i], f.gathered[count - i] = f.gathered[count - i], f.gathered[i]
 
