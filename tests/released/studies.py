@@ -2,7 +2,7 @@
 
 When a stored format gets a new version, add a folder of its files and keep the old folders:
 
-    python -m tests.released.studies tests/released/format-3 tests/released/longer-3
+    python -m tests.released.studies 3
 """
 
 import sys
@@ -67,6 +67,27 @@ def longer_study(steps=80, survival=None, first_count=1):
     )
 
 
+class Ageing(Survivors):
+    axes = Survivors.axes | {"age": abmda.Trait(abmda.Uniform(0, 1))}
+
+    def timestep(self, agent, world, p):
+        live = p.survival[agent.site] / (1 + agent.age / 10)
+        return {"live": live, "die": 1 - live}
+
+    def effect(self, agent, action):
+        return [agent.replace(age=agent.age + 1)] if action == "live" else []
+
+
+def study_with_traits():
+    """It has a vector of parameters too."""
+    survival = abmda.ForEach(abmda.Beta(4, 2), over="site")
+    return study().replace(
+        model=Ageing(),
+        parameters={"survival": survival},
+        statistics={"ages": {"t": 1, "age": "sum"}},
+    )
+
+
 def run(out, sampler, study=study, **options):
     return abmda.run(
         study(), out=out, sampler=sampler, seed=1, chains=2, cores=1, quiet=True, **options
@@ -96,6 +117,13 @@ def store_longer(folder):
         stream.update(until=75).update(until=76).save(folder / f"{method}.npz")
 
 
+def store_traits(folder):
+    run(folder, "lineage", study_with_traits, draws=DRAWS, trajectories=2)
+    for view in [*folder.glob("*.html"), *folder.glob("*.csv")]:
+        view.unlink()
+
+
 if __name__ == "__main__":
-    store(Path(sys.argv[1]))
-    store_longer(Path(sys.argv[2]))
+    for name, write in {"format": store, "longer": store_longer, "traits": store_traits}.items():
+        if not (folder := Path(__file__).parent / f"{name}-{sys.argv[1]}").exists():
+            write(folder)

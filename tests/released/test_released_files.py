@@ -7,11 +7,18 @@ import numpy as np
 import pytest
 
 import abmda
+from abmda._running.storage import resuming
 from abmda._samplers.chain import Chain
-from tests.released.studies import DRAWS, SAMPLERS, longer_study, run, study
+from tests.released.studies import DRAWS, SAMPLERS, longer_study, run, study, study_with_traits
 
 FOLDERS = sorted(Path(__file__).parent.glob("format-*"))
 LONGER = sorted(Path(__file__).parent.glob("longer-*"))
+TRAITS = sorted(Path(__file__).parent.glob("traits-*"))
+
+
+@pytest.fixture(autouse=True)
+def _as_a_later_release(monkeypatch):
+    monkeypatch.setattr(resuming, "RELEASE", "a later one")
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # so few draws have not converged
@@ -54,12 +61,16 @@ def test_each_chain_goes_on_from_its_last_draw(folder, sampler, tmp_path, monkey
     assert np.array_equal(starts, stored[-1])
     assert np.array_equal(result.posterior["deaths"][:, :DRAWS], stored[:, :, 1].T)
     assert ("format 1" in str(result.warnings)) == (folder.name == "longer-1")
-    # The stored sketches still belong to the rows that they are taken for.
-    t, observed, predicted = (
-        result._groups["predicted"][k] for k in ("t", "observed", "predicted")
-    )
-    assert (predicted[t == 5] == 0).all()
-    assert np.corrcoef(observed, predicted.mean("replicate"))[0, 1] > 0.7
+    # The stored predictions still belong to the rows that they are taken for.
+    groups = result._groups
+    if folder.name == "longer-1":
+        t, observed, predicted = (groups["predicted"][k] for k in ("t", "observed", "predicted"))
+        certain, mean = predicted[t == 5], predicted.mean("replicate")
+    else:
+        observed, predicted = groups["observed_data"].binomial_count, groups["posterior_predictive"]
+        certain, mean = predicted.exact_count, predicted.binomial_count.mean(("chain", "draw"))
+    assert (certain == 0).all()
+    assert np.corrcoef(observed, mean)[0, 1] > 0.7
     assert (result.trajectories["occupancy"].sel(t=5) == 0).all()
 
 
@@ -92,3 +103,16 @@ def test_a_long_filter_goes_on_unless_its_past_has_changed(folder, method):
     for change, message in ({"first_count": 0}, "1 row"), ({"survival": 0.5}, "parameters"):
         with pytest.raises(abmda.InputError, match=message):
             abmda.Filter.load(file, longer_study(**change))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("folder", TRAITS, ids=lambda folder: folder.name)
+def test_a_run_with_traits_opens_and_goes_on(folder, tmp_path):
+    out = shutil.copytree(folder, tmp_path / "out")
+    stored = abmda.Result.load(out)
+    assert stored.posterior["survival"].shape == (2, DRAWS, 2)
+    ages, t = (stored.trajectories[name].values for name in ("agent_age", "agent_t"))
+    assert np.array_equal(np.floor(ages[t >= 0]), t[t >= 0])
+    longer = run(out, "lineage", study_with_traits, draws=3 * DRAWS, resume=True)
+    assert np.array_equal(longer.posterior["ages"][:, :DRAWS], stored.posterior["ages"])
+    assert len(np.unique(longer.posterior["ages"][:, DRAWS:])) > DRAWS
