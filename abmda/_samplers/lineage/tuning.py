@@ -139,6 +139,7 @@ def _adapt_worms(forest: Forest, spine: float, held: float) -> None:
     affordable = _WORM_WORK * (log.work - log.worm_work) / log.rounds / work_of_detaching
     if forest.traits:  # where all is held, exchanging and crossing do most of the good
         affordable *= 1 - 0.75 * held**2
+        affordable *= max(1 - forest.factors["pins"].sum() / spine * held, 0.1)  # a pin stops worms
     detachings = min(more * _DETACHINGS * spine, affordable / tuning.passes)
     _share_worm_steps(tuning, layout, detachings / tuning.opening)
 
