@@ -235,7 +235,6 @@ class Chain:
         self._solver_failure = state["solver_failure"].tobytes().decode()
         self._warm_up.restore(part("warm_up", state))
         self._survey.restore(part("survey", state))
-        self._whole = WholeMoves(self.problem)
         self._whole.restore(part("whole", state))
         fit = {name: np.array(array) for name, array in part("fit", state).items()}
         self._any_fit = (fit["theta"], from_nonzeros(self.problem, fit["path"])) if fit else None

@@ -73,6 +73,7 @@ class WholeMoves:
         proposals, self._chance, self._work, has_succeeded = state["numbers"].tolist()
         self.proposals, self._has_succeeded = int(proposals), bool(has_succeeded)
         self._invalid.restore(state)
+        self._tries = Tries()
 
     def _learn(self, chance: float, work: int) -> None:
         self._chance, self._work = self._chance + chance, self._work + work

@@ -1,8 +1,8 @@
-"""Lines with traits that trade a stretch of their way, and keep their own pasts and futures.
+"""Lines with traits that trade a stretch of their way.
 
 Where nearly all agents are counted, a line can only take the place of another. A crossing would
-hand a whole future to traits that do not suit it, so these moves cross back again. They are for
-lines that do not branch there, and no agent comes or goes.
+hand a whole future to traits that do not suit it, so most of these moves cross back again. They are
+for lines that do not branch there, and no agent comes or goes.
 
 A *splice* is between two lines, for any number of steps. A *relay* moves many lines at one time,
 each into the cell of the next. Only that can change the flow round a ring of occupied cells. As the

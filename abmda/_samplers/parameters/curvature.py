@@ -47,21 +47,19 @@ def differences(size: int, spacing: float, values: Floats) -> tuple[Floats, Floa
     return (ahead - behind) / (2 * spacing), curvature / spacing**2
 
 
-def axes_by_gradient(
-    axes: Floats, gradient: Callable[[Floats], Floats], point: Floats, memory: float = 0.0
-) -> Floats:
-    """The rows of a new root's transpose, from one more gradient for each axis.
-
-    The curvature that the old axes stand for keeps the weight `memory`.
-    """
+def axes_by_gradient(axes: Floats, gradient: Callable[[Floats], Floats], point: Floats) -> Floats:
+    """The rows of a new root's transpose, from one more gradient for each axis."""
     gradients = np.array([gradient(each) for each in (point, *(point + _NUDGE * axes))])
-    return fit_to_gradients(axes.T, _NUDGE, gradients, memory).root.T.copy()
+    return fit_to_gradients(axes.T, _NUDGE, gradients).root.T.copy()
 
 
 def fit_to_gradients(
     root: Floats, spacing: float, gradients: Floats, memory: float = 0.0
 ) -> NewtonStep:
-    """`gradients` are at the centre, and then `spacing` along each column of the root."""
+    """`gradients` are at the centre, and then `spacing` along each column of the root.
+
+    The curvature that the root stands for keeps the weight `memory`.
+    """
     with np.errstate(all="ignore"):
         slopes, unchanged = gradients @ root, np.eye(root.shape[1])
         falls = (gradients[0] - gradients[1:]) @ root

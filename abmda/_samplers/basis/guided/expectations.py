@@ -1,7 +1,7 @@
 """The tally that the guide expects, whose log probability has the gradient of Laplace's evidence.
 
 That is Fisher's identity, with the reference in place of the posterior mean. It leaves out how the
-volume around the reference changes with θ, which a Hamiltonian proposal can do without.
+volume around the reference changes with θ, which `hamiltonian` measures and adds.
 """
 
 import math
