@@ -1,14 +1,23 @@
 """The cache of kernels, on a copy of its modules with two tiny kernels beside them."""
 
 import os
+import pkgutil
 import shutil
 import subprocess
 import sys
+from collections import namedtuple
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
+import numpy as np
 import pytest
+from numba import typeof
 
 import abmda
+from abmda._jit import inline_kernel, kernel
+from abmda._jit.fingerprint import describe_type, fingerprint
+from abmda._jit.linking import Kernel
 
 CALLEE = "from abmda._jit import kernel\n@kernel\ndef inner(x): return x + {}\n"
 CALLER = (
@@ -58,7 +67,7 @@ def install(tmp_path):
     return Install(tmp_path)
 
 
-def test_an_upgrade_of_a_callee_is_noticed_and_old_caches_go(install):
+def test_an_upgrade_of_the_compiler_is_noticed_and_old_caches_go(install):
     cache = install.package / "__pycache__"
     old = [cache / f"kernels-{age:032}" for age in range(8)]
     for age, folder in enumerate(old):
@@ -66,16 +75,66 @@ def test_an_upgrade_of_a_callee_is_noticed_and_old_caches_go(install):
         os.utime(folder, (1000 - age, 1000 - age))
     (cache / "caller.outer-3.py311.nbi").touch()
     assert install.run() == "2 1"
-    (install.package / "callee.py").write_text(CALLEE.format(5))
-    assert install.run() == "6 1"
+    with open(install.package / "_jit" / "linking.py", "a") as file:
+        file.write("# changed\n")
+    assert install.run() == "2 1"
     assert [folder.exists() for folder in old] == [True] * 3 + [False] * 5
     assert sorted(cache.iterdir()) == install.folders() and len(install.folders()) == 5
 
 
-def test_a_process_that_is_upgraded_as_it_runs_stores_nothing(install):
+def test_an_edit_compiles_a_kernel_again_only_if_the_kernel_reaches_it(install):
+    callee = install.package / "callee.py"
+    assert install.run() == "2 1"
+    callee.write_text("# A comment.\n" + CALLEE.format(1) + "def unused(): pass\n")
+    assert install.run() == "2 0"
+    callee.write_text(CALLEE.format(5))
+    assert install.run() == "6 1"
+
+
+def test_a_process_that_is_upgraded_as_it_runs_leaves_no_code_for_the_new_release(install):
     upgrade = f"open('abmda/callee.py', 'w').write({CALLEE.format(5)!r})"
     assert install.run(first=upgrade) == "2 1"
-    assert not install.folders()
+    assert install.run() == "6 1"
+
+
+def outer_of(source):
+    names = {"__name__": "made_up", "np": np, "kernel": kernel, "namedtuple": namedtuple}
+    names |= {"inline_kernel": inline_kernel, "module": ModuleType("module")}
+    exec(source + "\n@kernel\ndef outer(x): return inner(x)", names)
+    return names["outer"]
+
+
+@pytest.mark.parametrize(
+    ("source", "one", "other"),
+    [
+        ("K = {}\n@kernel\ndef inner(x): return x + K", "1", "1.0"),
+        ("K = np.arange(2000); K[999] = {}\n@kernel\ndef inner(x): return K[x]", "1", "2"),
+        ("module.K = {}\n@kernel\ndef inner(x): return x + module.K", "1", "2"),
+        ("@kernel\ndef inner(x, y={}): return x + y", "1", "2"),
+        ("K = {}\n@kernel\ndef inner(x): return (lambda: K)()", "1", "2"),
+        ("inner = (lambda k: kernel(lambda x: x + k))({})", "1", "2"),
+        ("P = namedtuple('P', {})\n@kernel\ndef inner(x): return P(x, 0).a", "'a b'", "'b a'"),
+        ("f = np.{}\n@kernel\ndef inner(x): return f(x)", "exp", "log"),
+        ("@{}\ndef inner(x): return x", "kernel", "inline_kernel"),
+    ],
+)
+def test_the_fingerprint_covers_whatever_a_callee_reads(source, one, other):
+    first, same, changed = (fingerprint(outer_of(source.format(k))) for k in (one, one, other))
+    assert first == same != changed
+
+
+def test_the_order_of_an_arguments_fields_is_part_of_its_type():
+    kinds = (typeof(((namedtuple("P", fields)(1, 2),), 0)) for fields in ("a b", "b a"))
+    assert len(set(map(describe_type, kinds))) == 2
+
+
+def test_every_kernel_has_a_fingerprint_and_one_that_cannot_is_refused():
+    modules = (each.name for each in pkgutil.walk_packages(abmda.__path__, "abmda."))
+    found = (vars(import_module(name)).values() for name in modules if "__main__" not in name)
+    kernels = {each for values in found for each in values if isinstance(each, Kernel)}
+    assert len(set(map(fingerprint, kernels))) == len(kernels) > 100
+    with pytest.raises(TypeError, match="could not tell"):
+        fingerprint(outer_of("def inner(x): return x"))
 
 
 def test_a_read_only_install_with_no_home_uses_only_a_private_folder(install):

@@ -3,9 +3,10 @@
 | Module | Job |
 | --- | --- |
 | `linking` | Compiles a kernel and all that it calls as one program |
-| `cache` | Keeps the machine code between runs |
+| `cache`, `fingerprint` | Keep the machine code between runs, until what it was made from changes |
+| `plain` | Leaves kernels uncompiled, for debugging |
 | `records` | Declares the fields of records that kernels read |
-| `reference`, `pinned` | Pass a named tuple of arrays as one pointer |
+| `reference`, `pinned`, `unchecked` | Pass a named tuple of arrays as one pointer |
 """
 
 from collections.abc import Callable
@@ -15,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from abmda._jit.linking import Kernel
+from abmda._jit.plain import IS_COMPILING, uncompiled
 
 Ints = NDArray[np.integer[Any]]
 Floats = NDArray[np.float64]
@@ -23,19 +25,23 @@ Flags = NDArray[np.bool_]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+def _compiled(function: _Function, **options: bool) -> _Function:
+    return cast(_Function, Kernel(function, **options) if IS_COMPILING else uncompiled(function))
+
+
 def allocating_kernel(function: _Function) -> _Function:
     """Compile a function that creates arrays or takes a numpy Generator."""
-    return cast(_Function, Kernel(function, allocates=True))
+    return _compiled(function, allocates=True)
 
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that creates no array, and so need not count references to any."""
-    return cast(_Function, Kernel(function))
+    return _compiled(function)
 
 
 def inline_kernel(function: _Function) -> _Function:
     """Like `kernel`, for a small hot function, which is copied into its callers."""
-    return cast(_Function, Kernel(function, is_inlined=True))
+    return _compiled(function, is_inlined=True)
 
 
 def shared(function: _Function) -> _Function:
@@ -46,7 +52,7 @@ def shared(function: _Function) -> _Function:
 
 def is_unloaded(function: Any) -> bool:
     """Has this process yet to compile the kernel, or to read it from the cache?"""
-    return not function.overloads
+    return IS_COMPILING and not function.overloads
 
 
 def compile_side_by_side(*calls: tuple[Any, ...]) -> None:

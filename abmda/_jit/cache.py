@@ -5,13 +5,13 @@ file alone, so a kernel outlives a change in those that it calls. It numbers a k
 in an index that it does not lock, so two processes can file their code under each other's number.
 And it fails at import if it can write nowhere.
 
-Here the source of the whole package names a folder, and each signature has a file of its own,
-which appears whole or not at all. A lock beside it has processes wait for the one that is compiling
-it. Whatever cannot be read or written is compiled afresh.
+Here the compiler, with this package's extensions of it, names a folder. Each signature of a kernel
+has a file in it, named by the kernel's fingerprint, which appears whole or not at all. A lock
+beside it has processes wait for the one that is compiling it. Whatever cannot be read or written is
+compiled afresh.
 """
 
 import fcntl
-import hashlib
 import os
 import pickle
 import re
@@ -32,85 +32,87 @@ from numba.core import caching, compiler, serialize
 from numba.core.runtime import rtsys
 
 from abmda._atomic import replacing
+from abmda._jit.fingerprint import describe_type, digest, fingerprint
 
 _CONFIG: Any = numba.config  # its settings are made as it is imported
-_KEPT = 5  # folders in one place: installs that share a home must not evict each other
+_KEPT = 5  # folders, and versions of a kernel: installs that share a home must not evict each other
 _FOLDER = re.compile(r"kernels-[0-9a-f]{32}")
 _PACKAGE = Path(__file__).parents[1]
-_SOURCES = sorted(file for file in _PACKAGE.rglob("*.py") if file.stem.isidentifier())
 
 
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:32]
+def _sources(folder: Path) -> list[Path]:
+    return sorted(file for file in folder.rglob("*.py") if file.stem.isidentifier())
+
+
+def source_digest(folder: Path = _PACKAGE) -> str:
+    files = [
+        (str(each.relative_to(folder)), digest(each.read_bytes())) for each in _sources(folder)
+    ]
+    return digest(repr(files).encode())
 
 
 def _modified() -> list[int] | None:
     try:
-        return [os.stat(file).st_mtime_ns for file in _SOURCES]
+        return [os.stat(file).st_mtime_ns for file in _COMPILER]
     except OSError:
         return None
 
 
-def _source_digest() -> str:
-    sources = [(str(file.relative_to(_PACKAGE)), _digest(file.read_bytes())) for file in _SOURCES]
-    return _digest(repr(sources).encode())
-
-
 def _folder_name() -> str:
     tools = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-    return f"kernels-{_digest(repr((SOURCE, tools)).encode())}"
+    return f"kernels-{digest(repr((source_digest(Path(__file__).parent), tools)).encode())}"
 
 
 # These are taken at import, to describe the code that this process runs.
-_MODIFIED, SOURCE = _modified(), _source_digest()
-_NAME = _folder_name()
+_COMPILER = _sources(Path(__file__).parent)
+_MODIFIED, _NAME = _modified(), _folder_name()
 
 
 class KernelCache(caching.Cache):
     """What a numba dispatcher asks of its `_cache`."""
 
-    def __init__(self, function: Any) -> None:
-        self._py_func, self._name = function, f"{function.__module__}.{function.__name__}"
+    def __init__(self, kernel: Any) -> None:
+        self._kernel, self._name = kernel, f"{kernel.__module__}.{kernel.__name__}"
         self._cache_path = None  # there are several
         # Without the sources, as in a zip file, nothing tells one release from the next.
-        self._enabled = bool(_SOURCES)
+        self._enabled = bool(_COMPILER)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         # numba would load all its compiler here, but finished code needs only its runtime.
         rtsys.initialize(target_context)
         if not self._is_usable():
             return None
-        key, name = self._entry(sig, target_context.codegen())
+        name = self._entry(sig, target_context.codegen())
         for place in _places(create=False):
             with suppress(OSError):
                 checksum, _, data = (place / _NAME / name).read_bytes().partition(b"\n")
-                if checksum != _digest(data).encode():
+                if checksum != digest(data).encode():
                     continue
-                stored_key, payload = pickle.loads(data)
-                if stored_key == key:  # two types may print alike
-                    _mark_as_used(place)
-                    return compiler.CompileResult._rebuild(target_context, *payload)
+                for used in (place / _NAME, place / _NAME / name):
+                    with suppress(OSError):
+                        os.utime(used)
+                return compiler.CompileResult._rebuild(target_context, *pickle.loads(data))
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         if not self._is_usable() or data.library.has_dynamic_globals:
             return
-        key, name = self._entry(sig, data.codegen)
-        content = serialize.dumps((key, data._reduce()))
+        name, content = self._entry(sig, data.codegen), serialize.dumps(data._reduce())
         for place in _places(create=True):
             with suppress(OSError):
-                _write(place / _NAME / name, _digest(content).encode() + b"\n" + content)
+                _write(place / _NAME / name, digest(content).encode() + b"\n" + content)
                 _prune(place)
+                _prune_versions(place / _NAME / name)
                 return
 
     def holds(self, sig: Any, target_context: Any) -> bool:
-        _, name = self._entry(sig, target_context.codegen())
+        name = self._entry(sig, target_context.codegen())
         return any(os.path.exists(place / _NAME / name) for place in _places(create=False))
 
     @contextmanager
     def turn(self, sig: Any, target_context: Any, *, wait: bool) -> Iterator[bool]:
         """Keep other processes from compiling this. False if one is, and we did not `wait`."""
-        _, name = self._entry(sig, target_context.codegen())
+        name = self._entry(sig, target_context.codegen())
         with ExitStack() as stack:
             is_ours = True
             for place in _places(create=True) if self._is_usable() else ():
@@ -131,11 +133,11 @@ class KernelCache(caching.Cache):
         """After an upgrade under a running process, its modules may be of either release."""
         return self._enabled and _modified() == _MODIFIED
 
-    def _entry(self, sig: Any, codegen: Any) -> tuple[Any, str]:
-        """All that the machine code depends on, besides the folder's name, and its file's name."""
+    def _entry(self, sig: Any, codegen: Any) -> str:
+        """The file's name. With the folder's, it has all that the machine code depends on."""
         options = (_CONFIG.BOUNDSCHECK, repr(_CONFIG.OPT), _CONFIG.DEBUGINFO_DEFAULT)
-        key = (self._index_key(sig, codegen), self._py_func.__code__.co_firstlineno, options)
-        return key, f"{self._name}-{_digest(repr(key).encode())}"
+        use = (sig, [describe_type(each) for each in sig], codegen.magic_tuple(), options)
+        return f"{self._name}-{digest(repr(use).encode())}-{fingerprint(self._kernel)}"
 
 
 def written_folder() -> Path:
@@ -177,10 +179,13 @@ def _write(path: Path, content: bytes) -> None:
         file.write(content)
 
 
-@cache
-def _mark_as_used(place: Path) -> None:
-    with suppress(OSError):
-        os.utime(place / _NAME)
+def _prune_versions(file: Path) -> None:
+    """Remove all but the versions of this kernel that were last used."""
+    versions = file.parent.glob(f"{file.name.rpartition('-')[0]}-{'?' * 32}")
+    with suppress(OSError):  # another process may be pruning too
+        for old in sorted(versions, key=os.path.getmtime, reverse=True)[_KEPT:]:
+            old.unlink()
+            Path(f"{old}.lock").unlink(missing_ok=True)
 
 
 @cache

@@ -32,8 +32,14 @@ class Kernel(registry.CPUDispatcher):
         given: Any = function, self.targetdescr, options, {}
         self._compiler = _EntryCompiler(*given, _FromPython)
         self._callee = _FunctionCompiler(*given, _Inlined if is_inlined else _Callee)
-        self._cache = KernelCache(function)
+        self._cache = KernelCache(self)
         self._as_callee: dict[tuple[Any, ...], tuple[Any, Any]] = {}
+        self._is_inlined = is_inlined
+        self.stand_in: Kernel | None = None  # compiled in its place for some arguments
+
+    def how_compiled(self) -> tuple[Any, ...]:
+        is_shared = getattr(self.py_func, "is_shared", False)
+        return self.targetoptions["_nrt"], self._is_inlined, is_shared, self.stand_in
 
     def compile(self, sig: Any) -> Any:
         if sig in self.overloads or self._cache.holds(sig, self.targetctx):

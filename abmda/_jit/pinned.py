@@ -8,10 +8,12 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from numba import typeof
+from numba import typeof, types
+from numba.core.datamodel import default_manager
 from numba.core.typeconv import Conversion
 from numba.extending import NativeValue, lower_cast, register_model, unbox
 
+from abmda._jit.plain import IS_COMPILING
 from abmda._jit.reference import Reference, ReferenceModel
 
 
@@ -24,10 +26,14 @@ register_model(PinnedReference)(ReferenceModel)
 lower_cast(PinnedReference, Reference)(lambda context, builder, given, wanted, pointer: pointer)
 
 _references: dict[Hashable, Reference] = {}  # since `typeof` takes milliseconds
+_ARRAY_FIELDS = default_manager[types.float64[:]]._fields  # numba's layout of an array
 
 
 class Pinned:
     """It keeps the arrays alive. They may change, but only in place."""
+
+    def __new__(cls, arrays: tuple[Any, ...]) -> Any:
+        return super().__new__(cls) if IS_COMPILING else arrays
 
     def __init__(self, arrays: tuple[Any, ...]) -> None:
         words: list[int] = []
@@ -42,8 +48,10 @@ def _lay_out(item: Any, words: list[int]) -> Hashable:
     """Append numba's form of it. Returns all that its type depends on."""
     if isinstance(item, tuple):
         return type(item), *(_lay_out(each, words) for each in item)
-    if isinstance(item, np.ndarray):  # the first two words are for counting references
-        words += [0, 0, item.size, item.itemsize, item.ctypes.data, *item.shape, *item.strides]
+    if isinstance(item, np.ndarray):
+        fields = {"meminfo": [0], "parent": [0], "nitems": [item.size], "data": [item.ctypes.data]}
+        fields |= {"itemsize": [item.itemsize], "shape": [*item.shape], "strides": [*item.strides]}
+        words += [word for name in _ARRAY_FIELDS for word in fields[name]]
         return item.dtype, item.ndim, item.flags.num
     number = np.array(item)
     assert number.itemsize == 8, "only numbers of a whole word can be pinned"

@@ -18,7 +18,7 @@ for seed in range(6):
 OVERRUN = """
 import numpy as np
 from abmda._jit import kernel
-from abmda._samplers.lineage.unchecked import refer_unchecked
+from abmda._jit.unchecked import refer_unchecked
 
 kernel(lambda array, i: refer_unchecked(array)[i])(np.zeros(3), {})
 """

@@ -16,11 +16,11 @@ import numpy as np
 
 from abmda._atomic import replacing
 from abmda._errors import InputError, RunError
-from abmda._jit.cache import SOURCE
+from abmda._jit.cache import source_digest
 
 Arrays = Mapping[str, np.ndarray]
 
-RELEASE = f"{metadata.version('abmda')}+{SOURCE}"
+RELEASE = f"{metadata.version('abmda')}+{source_digest()}"
 """What a sampler keeps for itself is read only by the very code that wrote it."""
 
 

@@ -1,9 +1,9 @@
 """The weight of the readings that depend on several sums. One of likelihood zero is a violation."""
 
 from abmda._jit import kernel
+from abmda._jit.unchecked import checked
 from abmda._problem.joint import nearest_joint
 from abmda._samplers.lineage.records import Forest
-from abmda._samplers.lineage.unchecked import checked
 
 
 @kernel

@@ -3,6 +3,7 @@
 import math
 
 from abmda._jit import Ints, inline_kernel, kernel
+from abmda._jit.unchecked import refer_unchecked
 from abmda._problem.traits import ACTION, CELL, PARENT, SEAT
 from abmda._samplers.lineage import forest, genealogy, growth, values
 from abmda._samplers.lineage.cells import first_node, program_of, selects
@@ -10,7 +11,6 @@ from abmda._samplers.lineage.counts import count_agent, count_event, count_viola
 from abmda._samplers.lineage.draws import draw_site_of, shuffle_gathered, uniform
 from abmda._samplers.lineage.records import NONE, ORPHAN, ROOT, Forest
 from abmda._samplers.lineage.starts import log_surprise
-from abmda._samplers.lineage.unchecked import refer_unchecked
 from abmda._samplers.lineage.variants import only_with_traits
 
 DONE, NO_ROOM, NO_PLACE = range(3)

@@ -8,11 +8,11 @@ assume that π is its average over the agents, and that each factor is at its us
 import math
 
 from abmda._jit import inline_kernel, kernel
+from abmda._jit.unchecked import refer_unchecked
 from abmda._samplers.lineage.cells import guide_of, has_bit, program_of
 from abmda._samplers.lineage.forest import is_fixed
 from abmda._samplers.lineage.records import NONE, Forest
 from abmda._samplers.lineage.rows import row_of
-from abmda._samplers.lineage.unchecked import refer_unchecked
 from abmda._samplers.lineage.weights import log_preference, log_terms, one_more
 
 _LEAST, _MOST = 1e-30, 1e30

@@ -7,6 +7,7 @@ rounds that end feasible form a chain on the posterior itself, and a sweep is a 
 import math
 
 from abmda._jit import inline_kernel, kernel
+from abmda._jit.unchecked import refer_unchecked
 from abmda._samplers.lineage import (
     genealogy,
     growth,
@@ -33,7 +34,6 @@ from abmda._samplers.lineage.records import (
     SPLICE,
     Forest,
 )
-from abmda._samplers.lineage.unchecked import refer_unchecked
 
 HEADROOM = 4  # the capacity is at least this many times the nodes when a round starts
 

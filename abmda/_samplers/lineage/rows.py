@@ -8,11 +8,11 @@ values are not known. An agent's exact π is remembered in a further row, found 
 import math
 
 from abmda._jit import inline_kernel, kernel
+from abmda._jit.unchecked import checked
 from abmda._problem.heredity import run_agent
 from abmda._problem.tables import fill_row
 from abmda._samplers.lineage.cells import program_of
 from abmda._samplers.lineage.records import EXAMPLES, NONE, REMEMBERED, Forest
-from abmda._samplers.lineage.unchecked import checked
 from abmda._samplers.lineage.variants import with_traits_in_place_of
 
 _DOUBT = 0.02  # of an averaged π, spread over the possible actions, since the examples are few

@@ -10,12 +10,12 @@ import numpy as np
 
 from abmda._jit import Floats, inline_kernel, kernel
 from abmda._jit.records import Records
+from abmda._jit.unchecked import checked
 from abmda._problem.arrays import Tables, Tape
 from abmda._problem.tape import run_program
 from abmda._problem.traits import Law
 from abmda._samplers.lineage.draws import uniform
 from abmda._samplers.lineage.records import BinRecord, Forest, LawRecord
-from abmda._samplers.lineage.unchecked import checked
 
 _QUANTILES = 32
 _EACH_VALUE = 2048  # so many whole numbers have a bin each

@@ -13,6 +13,7 @@ of π goes into the ratio. The *trail* lists what was overwritten, so that it ca
 import math
 
 from abmda._jit import inline_kernel, kernel
+from abmda._jit.unchecked import checked
 from abmda._problem.heredity import run_rule
 from abmda._problem.traits import KEPT
 from abmda._samplers.lineage.cells import program_of
@@ -20,7 +21,6 @@ from abmda._samplers.lineage.counts import weigh_node
 from abmda._samplers.lineage.draws import below
 from abmda._samplers.lineage.records import NONE, PASS_DOWN, Forest
 from abmda._samplers.lineage.starts import draw_start, log_surprise
-from abmda._samplers.lineage.unchecked import checked
 from abmda._samplers.lineage.variants import only_with_traits, with_traits_in_place_of
 
 

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from numba import types
 
 from abmda._jit import inline_kernel, kernel
+from abmda._jit.plain import IS_COMPILING
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -19,6 +20,10 @@ def with_traits_in_place_of(plain: Any) -> Callable[[_Function], _Function]:
 
     def decorate(function: _Function) -> _Function:
         either: Any = kernel(function)
+        if not IS_COMPILING:
+            either = lambda f, *rest: (plain if f.traits is None else function)(f, *rest)  # noqa: E731
+            return either
+        either.stand_in = plain
         for name in ("get_call_template", "get_overload"):
             setattr(either, name, _choosing(getattr(either, name), getattr(plain, name)))
         return either

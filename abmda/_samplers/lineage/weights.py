@@ -7,9 +7,9 @@ or one agent too many or too few for a factor. Each weighs δ, so that the chain
 import math
 
 from abmda._jit import kernel
+from abmda._jit.unchecked import checked
 from abmda._problem.tables import log_term
 from abmda._samplers.lineage.records import Forest
-from abmda._samplers.lineage.unchecked import checked
 
 # The chance that each pin which an observation only favours is left off.
 LOOSENESS = 0.25

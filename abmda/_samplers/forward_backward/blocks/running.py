@@ -6,6 +6,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from abmda._jit import Flags, Floats, Ints, inline_kernel, kernel
+from abmda._jit.plain import IS_COMPILING
 from abmda._problem.arrays import Kinds, Tables, Tape
 from abmda._problem.problem import Problem
 from abmda._samplers.forward_backward.blocks.layout import (
@@ -22,7 +23,7 @@ from abmda._samplers.forward_backward.blocks.partition import AllFactors
 ABSENT = -1  # the edges of a block that has no history yet
 Reference = Any  # to a `Gibbs`
 Index = Any  # an integer, signed or not
-lowest_bit: Any = trailing_zeros
+lowest_bit: Any = trailing_zeros if IS_COMPILING else lambda n: int(n & -n).bit_length() - 1
 
 
 class Histories(NamedTuple):

@@ -12,6 +12,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_getattr_generic, register_model
 
+from abmda._jit.plain import IS_COMPILING
 from abmda._jit.reference import Reference, ReferenceModel, hidden, load_constant
 
 
@@ -43,8 +44,14 @@ def _checked(_: Any, given: Any) -> Any:
     return Reference(given.target)(given), lambda context, builder, signature, both: both[0]
 
 
-refer_unchecked: Any = _refer_unchecked  # of a named tuple or a flat array
-checked: Any = _checked  # the plain reference or array again, for a kernel that all samplers share
+def _same(given: Any) -> Any:
+    return given
+
+
+# Of a named tuple or a flat array.
+refer_unchecked: Any = _refer_unchecked if IS_COMPILING else _same
+# The plain reference or array again, for a kernel that all samplers share.
+checked: Any = _checked if IS_COMPILING else _same
 
 
 def _load_constant(builder: Any, pointer: Any) -> Any:
