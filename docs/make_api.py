@@ -22,7 +22,10 @@ Every public name, with its docstring. `python docs/make_api.py` writes this pag
 _SECTIONS = {
     "Studies": "abmda._inputs",
     "Running, checking and forecasting": ("abmda._api", "abmda._results"),
-    "Distributions": ("abmda._model.distributions", "abmda._model.parts", "abmda._model.prior"),
+    "Distributions": tuple(
+        f"abmda._model.{module}"
+        for module in ("distributions", "categorical", "truncated", "parts", "vector_priors")
+    ),
     "Writing models and operators": "abmda._model",
     "Errors": "abmda._errors",
     "Plugins": "abmda.",

@@ -121,6 +121,11 @@ def simulate(
         except (AbmdaError, ArithmeticError, ValueError) as error:
             raise InputError(f"{entry.place}: {entry.name}: {blame(error)}") from None
         is_real = entry.function.reading == "real"  # type: ignore[attr-defined]
+        if not is_real and (drawn % 1 > 0).any():
+            raise InputError(
+                f"{entry.place}: {entry.name} draws {drawn[drawn % 1 > 0][0]:.6g}, which is not a "
+                'count: say what it reads with @abmda.operator(reading="real")'
+            )
         for name, readings in zip(table.columns[-drawn.shape[1] :], drawn.T, strict=True):
             table[name] = readings if is_real else pd.array(readings, "Int64")
 

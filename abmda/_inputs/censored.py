@@ -29,8 +29,14 @@ def reading_of(cells: Cells, name: str, kind: str, cell: Any) -> tuple[float, fl
     sign = one[1] or one[4]
     if sign not in ("<", "<=", "=<", "≤"):
         least = first + (is_count and sign == ">")
-        return least, least, math.inf
+        return least, _inside(least, math.inf, sign == ">" and not is_count), math.inf
     most = first - (is_count and sign == "<")
     if is_count and most < 0:
         raise InputError(f"{name} = {cell!r} is no count")
-    return most, 0 if is_count else -math.inf, most
+    greatest = _inside(most, -math.inf, sign == "<" and not is_count)
+    return most, 0 if is_count else -math.inf, greatest
+
+
+def _inside(end: float, towards: float, is_left_out: bool) -> float:
+    """A real reading's law may give the end itself some probability."""
+    return math.nextafter(end, towards) if is_left_out else end

@@ -33,6 +33,7 @@ class Landing(Distribution):
     """The factor `chance ** k` of a multinomial, for the k agents that take one label."""
 
     chance_of_label: Any
+    is_whole = True
 
     def log_prob(self, value: Any) -> Any:
         if value <= 0:

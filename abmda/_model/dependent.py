@@ -8,9 +8,10 @@ import numpy as np
 
 from abmda._errors import InputError
 from abmda._model.axes import Label
-from abmda._model.distributions import Distribution, as_prior, is_open
+from abmda._model.distributions import NOT_CONTINUOUS, Distribution, as_prior, is_open
 from abmda._model.formula import Formula
 from abmda._model.model import Namespace
+from abmda._model.questions import seems_whole
 from abmda._model.vectors import Element
 
 
@@ -90,6 +91,8 @@ def read_prior(given: Any) -> Distribution | Dependent:
     if callable(given) and not (isinstance(given, type) or hasattr(given, "logpdf")):
         return given if isinstance(given, Distribution) else FunctionPrior(given)
     prior = as_prior(given)
+    if seems_whole(prior):
+        raise InputError(NOT_CONTINUOUS)
     if not is_open(prior):
         return prior
     arguments = {key: read_argument(each) for key, each in vars(prior).items()}

@@ -11,6 +11,12 @@ from scipy import special
 
 from abmda._errors import InputError, InvalidArgumentError
 from abmda._model.model import draw_source
+from abmda._model.questions import Tails, is_whole
+
+NOT_CONTINUOUS = (
+    "a parameter's prior must be continuous: for a whole number, give a continuous prior and use "
+    "math.floor of the parameter"
+)
 
 
 def _require(holds: Any, rule: str) -> None:
@@ -19,7 +25,17 @@ def _require(holds: Any, rule: str) -> None:
 
 
 class Distribution(ABC):
-    """Subclass this for a distribution of your own."""
+    """Subclass this for a distribution of your own.
+
+    Besides `log_prob` and `sample`, a distribution of one number may say what it is, and all of
+    abmda's do. `is_whole` is True if it gives whole numbers, and False if it is continuous.
+    `support()` is a tuple of its least and greatest values. `cdf(value)` is the probability of
+    `value` or less, and `sf(value)` is that of more, without the rounding of `1 - cdf(value)`.
+
+    A continuous one needs `cdf` to be a stage's law, to be censored or to be truncated.
+    """
+
+    # None of those four is defined here, since a subclass may have a field of the same name.
 
     @abstractmethod
     def log_prob(self, value: Any) -> Any:
@@ -40,6 +56,10 @@ class Distribution(ABC):
 class Family(Distribution):
     """One of abmda's own. As a prior, an argument may be a formula, or a list for a vector."""
 
+    # No value lies outside these, whatever the arguments are. A continuous family's natural scale
+    # is a logit between them, a logarithm from one, or else its own.
+    _bounds: ClassVar[tuple[float, float]] = (0.0, math.inf)
+
     def __post_init__(self) -> None:
         try:
             if not self._is_open():
@@ -47,9 +67,30 @@ class Family(Distribution):
         except (TypeError, ValueError):
             raise InputError(f"the arguments of {self!r} must be numbers") from None
 
+    def support(self) -> tuple[Any, Any]:
+        return self._bounds
+
+    def cdf(self, value: Any) -> Any:
+        return self._tails_anywhere(value)[0]
+
+    def sf(self, value: Any) -> Any:
+        return self._tails_anywhere(value)[1]
+
+    def _tails_anywhere(self, value: Any) -> Tails:
+        (least, most), is_counted = self._bounds, isinstance(self, Whole)
+        if value < least if is_counted else value <= least:
+            return 0.0, 1.0
+        if value >= most:
+            return 1.0, 0.0
+        return self._tails(math.floor(value) if is_counted else value)
+
     @abstractmethod
     def _check(self) -> None:
         """Refuse arguments that are out of range."""
+
+    @abstractmethod
+    def _tails(self, value: Any) -> Tails:
+        """P(X <= value) and P(X > value), for a value within the bounds."""
 
     def _is_open(self) -> bool:
         is_ours = type(self).__module__.startswith("abmda.")  # a subclass may hold text of its own
@@ -65,15 +106,16 @@ def is_open(argument: Any) -> bool:
     return is_array or issubclass(kind, str | list | tuple)
 
 
+class Whole(Family):
+    """A family of whole numbers from 0."""
+
+    is_whole = True
+
+
 class Continuous(Family):
-    """A family that can be truncated, and whose draws can follow a change in its arguments."""
+    """A family with a density, whose draws can follow a change in its arguments."""
 
-    # Its natural scale is a logit between these bounds, a logarithm from one, or else its own.
-    _bounds: ClassVar[tuple[float, float]] = (0.0, math.inf)
-
-    @abstractmethod
-    def _tails(self, value: Any) -> tuple[Any, Any]:
-        """The probability below a value within the bounds, and that above it."""
+    is_whole = False
 
     @abstractmethod
     def _place(self) -> tuple[Any, Any]:
@@ -81,7 +123,9 @@ class Continuous(Family):
 
 
 @dataclass(frozen=True)
-class Binomial(Family):
+class Binomial(Whole):
+    """The number of successes in `n` trials, each of which succeeds with probability `p`."""
+
     n: Any
     p: Any
 
@@ -101,10 +145,21 @@ class Binomial(Family):
     def sample(self, rng: np.random.Generator) -> float:
         return rng.binomial(int(self.n), self.p)
 
+    def support(self) -> tuple[Any, Any]:
+        return 0.0, self.n
+
+    def _tails(self, value: Any) -> Tails:
+        if value >= self.n:
+            return 1.0, 0.0
+        return _beta_tails(self.n - value, value + 1, 1 - self.p, self.p)
+
 
 @dataclass(frozen=True)
-class Bernoulli(Family):
+class Bernoulli(Whole):
+    """1 with probability `p`, and otherwise 0."""
+
     p: Any
+    _bounds = (0.0, 1.0)
 
     def _check(self) -> None:
         _require(0 <= self.p <= 1, "a probability p must lie between 0 and 1")
@@ -115,9 +170,14 @@ class Bernoulli(Family):
     def sample(self, rng: np.random.Generator) -> float:
         return int(rng.random() < self.p)
 
+    def _tails(self, value: Any) -> Tails:
+        return 1 - self.p, self.p
+
 
 @dataclass(frozen=True)
-class Poisson(Family):
+class Poisson(Whole):
+    """Counts of independent events. Their variance equals their `mean`."""
+
     mean: Any
 
     def _check(self) -> None:
@@ -133,10 +193,13 @@ class Poisson(Family):
     def sample(self, rng: np.random.Generator) -> float:
         return rng.poisson(self.mean)
 
+    def _tails(self, value: Any) -> Tails:
+        return special.gammaincc(value + 1, self.mean), special.gammainc(value + 1, self.mean)
+
 
 @dataclass(frozen=True)
-class NegativeBinomial(Family):
-    """Counts whose variance is `mean + mean**2 / dispersion`."""
+class NegativeBinomial(Whole):
+    """Counts that vary more than a Poisson's: their variance is `mean + mean**2 / dispersion`."""
 
     mean: Any
     dispersion: Any
@@ -158,9 +221,15 @@ class NegativeBinomial(Family):
     def sample(self, rng: np.random.Generator) -> float:
         return rng.poisson(rng.gamma(self.dispersion, self.mean / self.dispersion))
 
+    def _tails(self, value: Any) -> Tails:
+        size, total = self.dispersion, self.mean + self.dispersion
+        return _beta_tails(size, value + 1, size / total, self.mean / total)
+
 
 @dataclass(frozen=True)
 class Normal(Continuous):
+    """The normal distribution. `sd` is its standard deviation, not its variance."""
+
     mean: Any
     sd: Any
     _bounds = (-math.inf, math.inf)
@@ -175,7 +244,7 @@ class Normal(Continuous):
     def sample(self, rng: np.random.Generator) -> float:
         return rng.normal(self.mean, self.sd)
 
-    def _tails(self, value: Any) -> tuple[Any, Any]:
+    def _tails(self, value: Any) -> Tails:
         z = (value - self.mean) / self.sd
         return special.ndtr(z), special.ndtr(-z)
 
@@ -198,7 +267,7 @@ class HalfNormal(Continuous):
     def sample(self, rng: np.random.Generator) -> float:
         return abs(rng.normal(0, self.sd))
 
-    def _tails(self, value: Any) -> tuple[Any, Any]:
+    def _tails(self, value: Any) -> Tails:
         z = value / (self.sd * math.sqrt(2))
         return math.erf(z), math.erfc(z)
 
@@ -208,7 +277,7 @@ class HalfNormal(Continuous):
 
 @dataclass(frozen=True)
 class Exponential(Continuous):
-    """Its mean is `1 / rate`."""
+    """The wait for an event that happens at a constant `rate`. Its mean is `1 / rate`."""
 
     rate: Any
 
@@ -221,7 +290,7 @@ class Exponential(Continuous):
     def sample(self, rng: np.random.Generator) -> float:
         return rng.exponential(1 / self.rate)
 
-    def _tails(self, value: Any) -> tuple[Any, Any]:
+    def _tails(self, value: Any) -> Tails:
         return -math.expm1(-self.rate * value), math.exp(-self.rate * value)
 
     def _place(self) -> tuple[Any, Any]:
@@ -230,7 +299,7 @@ class Exponential(Continuous):
 
 @dataclass(frozen=True)
 class LogNormal(Continuous):
-    """Its logarithm is normal with mean `mu` and sd `sigma`."""
+    """A positive number whose logarithm is normal with mean `mu` and sd `sigma`."""
 
     mu: Any
     sigma: Any
@@ -246,7 +315,7 @@ class LogNormal(Continuous):
     def sample(self, rng: np.random.Generator) -> float:
         return rng.lognormal(self.mu, self.sigma)
 
-    def _tails(self, value: Any) -> tuple[Any, Any]:
+    def _tails(self, value: Any) -> Tails:
         return Normal(self.mu, self.sigma)._tails(math.log(value))
 
     def _place(self) -> tuple[Any, Any]:
@@ -255,6 +324,8 @@ class LogNormal(Continuous):
 
 @dataclass(frozen=True)
 class Uniform(Continuous):
+    """Any real number from `low` to `high`, all equally likely."""
+
     low: Any
     high: Any
     _bounds = (-math.inf, math.inf)
@@ -268,8 +339,11 @@ class Uniform(Continuous):
     def sample(self, rng: np.random.Generator) -> float:
         return rng.uniform(self.low, self.high)
 
-    def _tails(self, value: Any) -> tuple[Any, Any]:
-        below = min(max((value - self.low) / (self.high - self.low), 0.0), 1.0)
+    def support(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
+    def _tails(self, value: Any) -> Tails:
+        below = np.minimum(np.maximum((value - self.low) / (self.high - self.low), 0.0), 1.0)
         return below, 1 - below
 
     def _place(self) -> tuple[Any, Any]:
@@ -278,6 +352,8 @@ class Uniform(Continuous):
 
 @dataclass(frozen=True)
 class Beta(Continuous):
+    """A number between 0 and 1, such as a probability. Its mean is `alpha / (alpha + beta)`."""
+
     alpha: Any
     beta: Any
     _bounds = (0.0, 1.0)
@@ -295,9 +371,8 @@ class Beta(Continuous):
     def sample(self, rng: np.random.Generator) -> float:
         return rng.beta(self.alpha, self.beta)
 
-    def _tails(self, value: Any) -> tuple[Any, Any]:
-        a, b = self.alpha, self.beta
-        return special.betainc(a, b, value), special.betainc(b, a, 1 - value)
+    def _tails(self, value: Any) -> Tails:
+        return _beta_tails(self.alpha, self.beta, value, 1 - value)
 
     def _place(self) -> tuple[Any, Any]:
         return math.log(self.alpha / self.beta), math.sqrt(1 / self.alpha + 1 / self.beta)
@@ -305,7 +380,7 @@ class Beta(Continuous):
 
 @dataclass(frozen=True)
 class Gamma(Continuous):
-    """Its mean is `shape / rate`."""
+    """A positive number with mean `shape / rate` and variance `shape / rate**2`."""
 
     shape: Any
     rate: Any
@@ -322,7 +397,7 @@ class Gamma(Continuous):
     def sample(self, rng: np.random.Generator) -> float:
         return rng.gamma(self.shape, 1 / self.rate)
 
-    def _tails(self, value: Any) -> tuple[Any, Any]:
+    def _tails(self, value: Any) -> Tails:
         scaled = self.rate * value
         return special.gammainc(self.shape, scaled), special.gammaincc(self.shape, scaled)
 
@@ -330,8 +405,14 @@ class Gamma(Continuous):
         return math.log(self.shape / self.rate), 1 / math.sqrt(self.shape)
 
 
+def _beta_tails(a: Any, b: Any, x: Any, complement: Any) -> Tails:
+    return special.betainc(a, b, x), special.betainc(b, a, complement)
+
+
 class SciPyPrior(Distribution):
     """A continuous scipy.stats distribution, frozen or of the newer classes. It is not traced."""
+
+    is_whole = False
 
     def __init__(self, frozen: Any) -> None:
         self.frozen = frozen
@@ -353,13 +434,8 @@ class SciPyPrior(Distribution):
 
 def as_prior(prior: Any) -> Distribution:
     """Check that `prior` can be a parameter's prior, and wrap it if it is SciPy's."""
-    if isinstance(prior, Binomial | Bernoulli | Poisson | NegativeBinomial) or (
-        hasattr(prior, "logpmf") and not hasattr(prior, "logpdf")
-    ):
-        raise InputError(
-            "a parameter's prior must be continuous: for a whole number, give a continuous prior "
-            "and use math.floor of the parameter"
-        )
+    if is_whole(prior):
+        raise InputError(NOT_CONTINUOUS)
     if isinstance(prior, Distribution):
         return prior
     if not (hasattr(prior, "logpdf") and hasattr(prior, "support")):

@@ -13,9 +13,10 @@ from abmda._errors import InputError, unknown
 from abmda._model.axes import Axes, Label
 from abmda._model.censoring import RANGE
 from abmda._model.chances import Chances
-from abmda._model.distributions import draw
+from abmda._model.distributions import Distribution, draw
 from abmda._model.model import Model, Namespace
 from abmda._model.parts import draw_parts
+from abmda._model.questions import check_whole
 from abmda._model.row import SEVERAL, Row
 from abmda._model.selectors import Boxes
 
@@ -157,7 +158,11 @@ class Entry:
         given |= {name: row[name] for name in by_row}
         if self.split:
             n = _SumsByLabel(zip(self.split.labels, n, strict=True))
-        return self.function(**given) if self.readings is None else self.function(n, **given)
+        if self.readings is not None:
+            return self.function(n, **given)
+        if issubclass(type(arrivals := self.function(**given)), Distribution):
+            check_whole(arrivals, "the arrivals")
+        return arrivals
 
     def columns_as_arguments(self) -> list[str]:
         accepted = signature(getattr(self.function, "function", self.function)).parameters

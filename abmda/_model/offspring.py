@@ -1,6 +1,5 @@
 """A random number of young: an action for each number up to a bound, and one for all beyond it."""
 
-import math
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
 from typing import Any
@@ -8,14 +7,12 @@ from typing import Any
 import numpy as np
 
 from abmda._errors import InputError
-from abmda._model import distributions as laws
+from abmda._model import questions
 from abmda._model.distributions import Distribution
-from abmda._model.stage import _tails
 
 _NEGLIGIBLE = 1e-9  # of the law that sets the bound, beyond it
 _MOST = 500
 _PLAIN = (float, np.float64)
-_CONTINUOUS = (laws.Normal, laws.LogNormal, laws.Uniform, laws.Beta, laws.Gamma)
 
 
 class Overflow(str):
@@ -83,17 +80,21 @@ class Offspring:
 
 
 def _masses(law: Any, most: int) -> list[Any]:
-    if not isinstance(law, Distribution) or isinstance(law, _CONTINUOUS):
+    if not isinstance(law, Distribution):
         raise InputError(
             "the law of the young must be one of whole numbers, such as abmda.Poisson(2), or "
             f"{{number: probability}}, not a {type(law).__name__}"
         )
-    return [math.exp(law.log_prob(k)) for k in range(most + 1)]
+    questions.check_whole(law, "the young")
+    if (questions.support(law) or (0,))[0] < 0:
+        raise InputError("a number of young must be a whole number from 0")
+    return questions.masses(law, range(most + 1), "an Offspring")
 
 
 def _beyond(law: Distribution, masses: list[Any]) -> Any:
-    tails = _tails(law, len(masses) - 1)
-    return np.maximum(1 - sum(masses), 0.0) if tails is None else tails[1]
+    if questions.has_cdf(law):
+        return questions.tails(law, len(masses) - 1)[1]
+    return np.maximum(1 - sum(masses), 0.0)
 
 
 def _bound(law: Distribution) -> int:

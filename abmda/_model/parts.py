@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from abmda._errors import InputError
-from abmda._model.distributions import Binomial, Distribution, _require, draw, log_prob
+from abmda._model.distributions import Binomial, Distribution, Family, _require, draw, log_prob
 from abmda._model.model import random
+from abmda._model.questions import is_whole
 
 _ROUNDING = 1e-9
 
@@ -24,6 +25,7 @@ class Multinomial(Distribution):
 
     n: Any
     chances: tuple[Any, ...]
+    is_whole = True
 
     def __init__(self, n: Any, chances: Iterable[Any]) -> None:
         if isinstance(chances, Mapping | str) or not hasattr(chances, "__iter__"):
@@ -75,7 +77,7 @@ def xlogy(k: Any, x: Any) -> Any:
 def log_prob_of_parts(outcome: Any, parts: Sequence[Any]) -> Any:
     """Score the parts under a Distribution, a `{tuple: probability}` or independent laws."""
     if isinstance(outcome, Distribution):
-        if type(outcome).__module__ == Distribution.__module__:
+        if isinstance(outcome, Family) and is_whole(outcome) is not None:
             raise _not_of_parts(f"a {type(outcome).__name__}, which is the law of one number")
         if not isinstance(outcome, Multinomial) and any(each is None for each in parts):
             raise InputError(

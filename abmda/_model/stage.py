@@ -3,16 +3,14 @@
 With L the length, the chance that the k-th step is the last is P(L = k) / P(L >= k).
 """
 
-import math
 from collections.abc import Iterator
 from typing import Any, Literal, get_args
 
 import numpy as np
-from scipy import special
 
 from abmda._errors import InputError, unknown
-from abmda._model import distributions as laws
 from abmda._model.distributions import Distribution, InvalidArgumentError
+from abmda._model.questions import between, has_cdf, mass_below, masses, tails
 
 Outside = Literal["rescale", "clip", "geometric"]
 _NEGLIGIBLE = 1e-6  # of the law, which may lie outside the lengths if the author does not say how
@@ -62,10 +60,7 @@ class Stage:
         weights for the lengths 1 to `longest`.
         """
         step = self._step(label)
-        if (now := _tails(law, step - self._shift)) is None:
-            chance = self._from_masses(step, law)
-        else:
-            chance = self._from_tails(step, law, now)
+        chance = self._from_tails(step, law) if has_cdf(law) else self._from_masses(step, law)
         return 1.0 if step == self._longest and self._outside != "geometric" else chance
 
     def _step(self, label: str) -> int:
@@ -73,20 +68,21 @@ class Stage:
             raise InputError(unknown("label of this stage", label, self.labels))
         return self._steps[label]
 
-    def _from_tails(self, step: int, law: Any, now: Any) -> Any:
+    def _from_tails(self, step: int, law: Any) -> Any:
+        now = tails(law, step - self._shift)
         if self._outside in ("clip", "geometric"):
-            before = _tails(law, step - 1 - self._shift) if step > 1 else (0.0, 1.0)
+            before = tails(law, step - 1 - self._shift) if step > 1 else (0.0, 1.0)
             rest = before[1]
         else:
-            before, last = (_tails(law, k - self._shift) for k in (step - 1, self._longest))
-            rest = _between(before, last)
+            before, last = (tails(law, k - self._shift) for k in (step - 1, self._longest))
+            rest = between(before, last)
             if self._outside is None:
-                self._check_negligible(_tails(law, -self._shift)[0] + last[1])
-        return _share(_between(before, now), rest, now[0] > 0.5)
+                self._check_negligible(tails(law, -self._shift)[0] + last[1])
+        return _share(between(before, now), rest, now[0] > 0.5)
 
     def _from_masses(self, step: int, law: Any) -> Any:
-        masses, below = self._masses(law)
-        mass, rest, total = masses[step - 1], sum(masses[step - 1 :]), sum(masses)
+        each, below = self._masses(law)
+        mass, rest, total = each[step - 1], sum(each[step - 1 :]), sum(each)
         if below is not None and self._outside is None:
             self._check_negligible(abs(1 - total))
         if below is not None and self._outside in ("clip", "geometric"):
@@ -99,13 +95,12 @@ class Stage:
         return _share(mass, rest)
 
     def _masses(self, law: Any) -> tuple[list[Any], Any]:
-        """Those of the lengths 1..longest, and of the length 0. That is None for a list."""
-        draws = range(-self._shift, self._longest + 1 - self._shift)
+        """Those of the lengths 1..longest, and of all shorter ones. That is None for a list."""
+        draws = range(1 - self._shift, self._longest + 1 - self._shift)
         if isinstance(law, Distribution):
-            below, *masses = (math.exp(law.log_prob(k)) if k >= 0 else 0.0 for k in draws)
-            return masses, below
+            return masses(law, draws, "a stage"), mass_below(law, draws[0], "a stage")
         if callable(law):
-            return [law(k) if k >= 0 else 0.0 for k in draws[1:]], 0.0
+            return [law(k) if k >= 0 else 0.0 for k in draws], 0.0
         if np.ndim(law) != 1 or len(law) != self._longest or self._shift:
             raise InputError(
                 "a stage's law is a Distribution, a function of the length, or (with no shift) a "
@@ -127,46 +122,3 @@ def _share(part: Any, whole: Any, otherwise: Any = 1.0) -> Any:
     """`part / whole`, or `otherwise` at a label that is too unlikely to have a ratio."""
     is_empty = 1.0 * (whole == 0)
     return (part + is_empty * otherwise) / (whole + is_empty)
-
-
-def _between(low: Any, high: Any) -> Any:
-    """The probability between two points, from whichever tails are small and so are precise."""
-    is_early = high[0] < 0.5
-    return is_early * (high[0] - low[0]) + (1 - is_early) * (low[1] - high[1])
-
-
-def _tails(law: Any, x: int) -> Any:
-    """P(X <= x) and P(X > x). None if the law does not say."""
-    match law:
-        case laws.Poisson() | laws.NegativeBinomial() | laws.Binomial() if x < 0:
-            return 0.0, 1.0
-        case laws.Gamma() | laws.LogNormal() if x <= 0:
-            return 0.0, 1.0
-        case laws.Poisson(mean):
-            return special.gammaincc(x + 1, mean), special.gammainc(x + 1, mean)
-        case laws.NegativeBinomial(mean, size):
-            return _beta_tails(size, x + 1, size / (mean + size), mean / (mean + size))
-        case laws.Binomial(n, p):
-            return (1.0, 0.0) if x >= n else _beta_tails(n - x, x + 1, 1 - p, p)
-        case laws.Gamma(shape, rate):
-            return special.gammainc(shape, rate * x), special.gammaincc(shape, rate * x)
-        case laws.LogNormal(mu, sigma):
-            return _normal_tails((math.log(x) - mu) / sigma)
-        case laws.Normal(mean, sd):
-            return _normal_tails((x - mean) / sd)
-        case laws.Uniform(low, high):
-            share = np.minimum(np.maximum((x - low) / (high - low), 0.0), 1.0)
-            return share, 1 - share
-        case laws.Beta():
-            return float(x >= 1), float(x < 1)
-    if not hasattr(law, "cdf"):
-        return None
-    return law.cdf(x), law.sf(x) if hasattr(law, "sf") else 1 - law.cdf(x)
-
-
-def _beta_tails(a: Any, b: Any, x: Any, complement: Any) -> tuple[Any, Any]:
-    return special.betainc(a, b, x), special.betainc(b, a, complement)
-
-
-def _normal_tails(z: Any) -> tuple[Any, Any]:
-    return special.ndtr(z), special.ndtr(-z)

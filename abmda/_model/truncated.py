@@ -1,4 +1,4 @@
-"""A continuous distribution, given that it lies between two bounds."""
+"""A distribution, given that it lies between two bounds."""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from abmda._errors import InputError, InvalidArgumentError
-from abmda._model.distributions import Continuous, Family, as_prior
+from abmda._model.distributions import Distribution, Family
+from abmda._model.questions import Tails, between, has_cdf, is_whole, support, tails
 
 _TRIES = 8  # plain draws, before the distribution function is inverted
 _HALVINGS = 200
@@ -15,20 +16,35 @@ _HALVINGS = 200
 
 @dataclass(frozen=True)
 class Truncated(Family):
-    """One of abmda's continuous distributions, cut to `low`..`high` and rescaled to sum to 1."""
+    """The distribution `prior`, cut to `low`..`high` and rescaled to sum to 1.
+
+    Both ends are included, so `Truncated(Poisson(2), low=1)` is a count that is never zero. `prior`
+    is one of abmda's, or one of your own that has `is_whole` and `cdf`.
+    """
 
     prior: Any
     low: Any = -math.inf
     high: Any = math.inf
+    _bounds = (-math.inf, math.inf)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.prior, Continuous):
-            given = as_prior(self.prior).describe()
+        law = self.prior
+        if not (isinstance(law, Distribution) and has_cdf(law) and is_whole(law) is not None):
+            given = law.describe() if isinstance(law, Distribution) else f"a {type(law).__name__}"
             raise InputError(
-                f"only abmda's own continuous priors can be truncated, not {given}. "
-                "For one of SciPy's, use scipy.stats.truncate"
+                "only abmda's own distributions can be truncated, and those that have is_whole and "
+                f"a method cdf(value), not {given}. For one of SciPy's, use scipy.stats.truncate"
             )
         super().__post_init__()
+
+    @property
+    def is_whole(self) -> bool:
+        return bool(is_whole(self.prior))
+
+    def support(self) -> tuple[Any, Any]:
+        least, most = support(self.prior) or self._bounds
+        low, high = np.maximum(self.low, least), np.minimum(self.high, most)
+        return (np.ceil(low), np.floor(high)) if self.is_whole else (low, high)
 
     def _check(self) -> None:
         if not self.low < self.high:
@@ -56,15 +72,23 @@ class Truncated(Family):
             if (middle := (low + high) / 2) in (low, high):
                 break
             low, high = (middle, high) if self._mass(math.sinh(middle)) < wanted else (low, middle)
-        return min(max(math.sinh(high), self.low), self.high)
+        value = min(max(math.sinh(high), self.low), self.high)
+        return round(value) if self.is_whole else value
 
     def _mass(self, top: Any) -> Any:
         """Of the whole distribution, from `low` to `top`. The nearer tail loses fewer digits."""
-        (below_low, above_low), (below_top, above_top) = map(self._tails, (self.low, top))
+        (below_low, above_low), (below_top, above_top) = self._cut_off(), tails(self.prior, top)
         return below_top - below_low if below_low < 0.5 else above_low - above_top
 
-    def _tails(self, value: Any) -> tuple[Any, Any]:
-        least, most = self.prior._bounds
-        if value <= least:
+    def _cut_off(self) -> Tails:
+        """The whole distribution's tails just below `low`, which is itself kept."""
+        return tails(self.prior, np.ceil(self.low) - 1 if self.is_whole else self.low)
+
+    def _tails(self, value: Any) -> Tails:
+        if value < self.low if self.is_whole else value <= self.low:
             return 0.0, 1.0
-        return (1.0, 0.0) if value >= most else self.prior._tails(value)
+        if value >= self.high:
+            return 1.0, 0.0
+        here, total = tails(self.prior, value), self._mass(self.high)
+        below, above = between(self._cut_off(), here), between(here, tails(self.prior, self.high))
+        return below / total, above / total

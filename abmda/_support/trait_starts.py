@@ -9,6 +9,7 @@ from abmda._errors import InputError
 from abmda._jit import Floats, Ints
 from abmda._model.distributions import Distribution, InvalidArgumentError
 from abmda._model.model import Namespace
+from abmda._model.questions import is_whole
 from abmda._model.traits import check_start
 from abmda._support.expression import NEVER, ONE, Node, variable
 from abmda._support.instructions import Op
@@ -124,7 +125,7 @@ class _StartReader:
 
     def _examples(self, paths: list[Path]) -> tuple[Floats, bool]:
         """Some draws, at which the trace is held against Python. And are they whole numbers?"""
-        rng, found, has_atoms = np.random.default_rng(0), [], False
+        rng, found, has_atoms, said = np.random.default_rng(0), [], False, set()
         for theta in self._tracer.thetas:
             values = parameter_values(theta)
             given = self._tracer.p._values.items()
@@ -139,17 +140,19 @@ class _StartReader:
             taped = outputs_at(paths, values | {VALUE: np.array(draws, float)}, _DRAWS, 1)[:, 0]
             if not np.allclose(scores, taped, atol=1e-6):
                 raise MisreadError("its law's log_prob differs between plain numbers and its trace")
+            said.add(is_whole(law))
             is_ours = type(law).__module__.startswith("abmda._model")
             if not is_ours and (scores == -math.inf).all():
                 raise InputError("its law's `sample` draws what its `log_prob` calls impossible")
-            has_atoms |= not is_ours and len(set(draws)) < _DRAWS - 1
+            has_atoms |= is_whole(law) is None and len(set(draws)) < _DRAWS - 1
         if not found:
             raise InputError("no value tried from the priors keeps its law's arguments valid")
-        # A real law at an extreme θ may draw nothing but zeros, so the type has the last word.
+        # A real law at an extreme θ may draw nothing but zeros, so its draws' types count too.
         examples = np.array(found, float)
-        whole = all(isinstance(x, int | np.integer) for x in found) or (
+        seems_whole = all(isinstance(x, int | np.integer) for x in found) or (
             has_atoms and bool((examples % 1 == 0).all())
         )
+        whole = False not in said and (None not in said or seems_whole)
         if has_atoms and not whole:
             raise InputError(
                 "its law must have a density, or be over whole numbers. For a few real values, let "
