@@ -65,9 +65,7 @@ CHECKS = (
 
 
 def _run(check: Callable[[Subject], str], study: _Given, seed: int) -> None:
-    study = as_study(study)
-    study._compile()  # refuses a study whose tables are still to be simulated
     try:
-        check(Subject(study._specification(), seed))
+        check(Subject(as_study(study)._with_readings(), seed))
     except CheckError as error:
         raise AssertionError(str(error)) from None

@@ -107,7 +107,8 @@ def simulate(
     # Each has its own stream, so that one seed gives one truth however it is observed.
     for_truth, for_design, for_readings = np.random.default_rng(int(seed)).spawn(3)
 
-    pairs = zip(planned._readers["observe"], planned._specification().observations, strict=True)
+    observations = planned._specification().observations
+    pairs = zip(planned._readers["observe"], observations, strict=True)
     tables = [design(*pair, planned._selection, share, for_design) for pair in pairs]
     problem = planned._with_tables(tables)._compile()
     theta = _true_theta(problem, parameters or {}, for_truth)

@@ -26,9 +26,8 @@ def command(run_file: RunFile, seed: CheckSeed = 0, runs: Runs = None) -> None:
     runs = calibration.RUNS if runs is None else runs
     if runs and runs < calibration.LEAST_RUNS:
         raise InputError(f"--runs must be 0, or at least {calibration.LEAST_RUNS}, not {runs}")
-    study = load(run_file)
-    problem = study._compile()
-    print(printable("\n".join([*outline(problem), "", "Checks"])), flush=True)
+    subject, failed = Subject(load(run_file)._with_readings(), seed), 0
+    print(printable("\n".join([*outline(subject.problem), "", "Checks"])), flush=True)
 
     checks = {
         "probabilities sum to 1": timestep.check_probabilities,
@@ -37,7 +36,6 @@ def command(run_file: RunFile, seed: CheckSeed = 0, runs: Runs = None) -> None:
         "operators and priors simulate what they score": distributions.check_distributions,
         "calibration": partial(calibration.check_calibration, runs=runs) if runs else None,
     }
-    subject, failed = Subject(study._specification(), seed), 0
     for title, check in checks.items():
         try:
             line = f"ok       {title}: {check(subject)}" if check else f"skipped  {title}"

@@ -1,7 +1,7 @@
 """`Study`: a model, its priors and its observations. It is what a run file describes."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,7 +19,9 @@ from abmda._inputs.selection import Selection
 from abmda._model.axes import Axes
 from abmda._model.entries import Entry, Specification
 from abmda._model.model import Model
+from abmda._model.roster import rosters
 from abmda._plugin.catalogue import Catalogue, catalogue
+from abmda._portable import Portable
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -44,7 +46,7 @@ class _Dates(Section):
     floor: bool = False
 
 
-class Study:
+class Study(Portable):
     """A model over the times 0..`steps`, with what is known of it and what was observed.
 
     `parameters` maps a name to a number, which fixes it, or to a prior: an `abmda.Distribution`
@@ -57,7 +59,8 @@ class Study:
     tables and selectors give dates for t. With `fermionic`, at most one agent takes each action
     in each state at each time.
 
-    Tables are read and checked here, once. A study does not change afterwards.
+    Tables are read and checked here, once. The model, the operators and the priors are traced by
+    each call that is given the study, so it sees them as they are then. A study can be pickled.
     """
 
     _run_file: RunFile | None = None
@@ -85,7 +88,8 @@ class Study:
         self._selection = selection = Selection(axes, int(steps), self._calendar)
 
         values, boxes, trait_sums = {}, {}, dict[str, str]()
-        for name, value in _named(parameters, "parameters", places).items():
+        self._written_parameters = dict(_named(parameters, "parameters", places))
+        for name, value in self._written_parameters.items():
             with places.at("parameters", name, keys=value):
                 values[name] = read_parameter(name, value, known)
         for name, selector in _named(statistics, "statistics", places).items():
@@ -125,7 +129,6 @@ class Study:
             | {f"parameters.{name}": places.of("parameters", name) for name in values},
         )
         _check_entries(self._specified, needed, places)
-        self._problem: Problem | None = None
 
     @property
     def model(self) -> Model:
@@ -153,12 +156,28 @@ class Study:
         return self._changed(changes, same_lines=set(changes) <= {"steps", "fermionic"})
 
     def _changed(self, changes: dict[str, Any], *, same_lines: bool) -> "Study":
+        self._refresh()
         run_file = self._run_file
         if run_file:  # its text no longer describes the study, but its plugins are still needed
             run_file = run_file._replace(
                 text="", places=run_file.places if same_lines else Places()
             )
-        return Study._written_in(run_file, **self._settings | changes)
+        study = Study._written_in(run_file, **self._settings | changes)
+        if "parameters" not in changes:
+            study._written_parameters = self._written_parameters
+        return study
+
+    def _refresh(self) -> None:
+        """Make it again if a plugin file has been edited, or the model has other axes now."""
+        run_file, model = self._run_file, self.model
+        if run_file and run_file.catalogue.is_outdated():
+            with run_file.places.at("plugins"):
+                known, model = run_file.catalogue.renewed(model)
+            run_file = run_file._replace(catalogue=known)
+        elif _has_axes(model, self._specified.axes):
+            return
+        changes = {"model": model, "parameters": self._written_parameters}
+        vars(self).update(vars(Study._written_in(run_file, **self._settings | changes)))
 
     @classmethod
     def _written_in(cls, run_file: RunFile | None, **arguments: Any) -> "Study":
@@ -205,11 +224,18 @@ class Study:
         return self._calendar.dates(last) if self._calendar else None
 
     def _specification(self) -> Specification:
+        self._refresh()
         return self._specified
 
     def _compile(self) -> "Problem":
+        """No trace is kept, since nothing can tell for sure that all it read is still the same."""
         from abmda._problem.compile import compile_problem
 
+        return compile_problem(self._with_readings())
+
+    def _with_readings(self) -> Specification:
+        """Its specification, unless a table is still to be simulated."""
+        self._refresh()
         pairs = zip(self._readers["observe"], self._specified.observations, strict=True)
         for reader, entry in pairs:
             if reader.is_unread:
@@ -217,9 +243,19 @@ class Study:
                     f"{entry.place}: {entry.name} has no readings: give it a table, or let "
                     "`abmda simulate` draw one"
                 )
-        if self._problem is None:
-            self._problem = compile_problem(self._specified)
-        return self._problem
+        return self._specified
+
+
+def _has_axes(model: Model, axes: Axes) -> bool:
+    if any(isinstance(each, Iterator) for each in (model.actions, *model.axes.values())):
+        return True  # they can be read only once
+    try:
+        now = Axes(model.axes, model.actions)
+    except InputError:  # making the study again will say where
+        return False
+    was, is_now = ((x.names, x.labels, x.traits, x.actions) for x in (axes, now))
+    own = rosters(axes.labels)
+    return was == is_now and all(own.get(k) is each for k, each in rosters(now.labels).items())
 
 
 def _check_size(model: Any, steps: Any, places: Places) -> float:

@@ -1,8 +1,11 @@
 """The models, operators and priors that installed plugins and local files register."""
 
 import inspect
+import linecache
+import platform
 import sys
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from functools import cache, partial
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -39,6 +42,9 @@ class Catalogue:
     def __init__(self) -> None:
         self.items: list[Item] = []
         self.failures: dict[str, str] = {}  # for each plugin that did not load, why
+        self._sources: dict[Path, bytes] = {}  # of the local files, as they were run
+        self._machine = platform.node()  # on another, their paths may lead to other files
+        self._recipe: tuple[Any, str, Mapping[str, Any]] | None = None  # of the run file's model
 
     def add(self, origin: str, load: Callable[[], object]) -> None:
         """Take all that one plugin registers, or note its failure and take nothing."""
@@ -96,11 +102,31 @@ class Catalogue:
         """Make a model or a prior, with its arguments checked."""
         self.check_arguments(kind, name, arguments)
         try:
-            return self.find(kind, name)(**arguments)
+            made = self.find(kind, name)(**arguments)
         except AbmdaError:
             raise
         except Exception as error:
             raise InputError(f"cannot make the {kind} {name}: {blame(error)}") from error
+        if kind == "model" and self._recipe is None:
+            self._recipe = made, name, arguments
+        return made
+
+    def is_outdated(self) -> bool:
+        """Has one of its files been edited? If one is gone, its code goes on as it was."""
+        with suppress(OSError):
+            edits = [path.read_bytes() != source for path, source in self._sources.items()]
+            return any(edits) and platform.node() == self._machine
+        return False
+
+    def renewed(self, model: Model) -> "tuple[Catalogue, Model]":
+        """From its files as they are now, with `model` made again if it was made here."""
+        linecache.checkcache()  # so that an error quotes the new lines
+        new = catalogue(self._sources)
+        made, *recipe = self._recipe or (None,)
+        if made is not model:
+            new._recipe = self._recipe
+            return new, model
+        return new, new.build("model", *recipe)
 
 
 @cache
@@ -117,20 +143,21 @@ def catalogue(files: Iterable[Path] = ()) -> Catalogue:
     found = Catalogue()
     found.items, found.failures = list(_installed().items), dict(_installed().failures)
     for file in dict.fromkeys(map(Path, files)):
-        found.add(str(file), partial(_run_file, file))
+        found.add(str(file), partial(_run_file, file, found._sources))
         if str(file) in found.failures:
             raise InputError(f"the plugin {file} did not load: {found.failures[str(file)]}")
     return found
 
 
-def _run_file(file: Path) -> ModuleType:
+def _run_file(file: Path, sources: dict[Path, bytes]) -> ModuleType:
+    source = sources[file.absolute()] = file.read_bytes()
     module = ModuleType(f"abmda_local_{file.stem}")
     module.__file__ = str(file)
     # dataclasses look the module up while it runs. Afterwards it must not be found, so that its
     # classes are pickled by value for workers that do not have the file.
     sys.modules[module.__name__] = module
     try:
-        exec(compile(file.read_bytes(), str(file), "exec"), vars(module))
+        exec(compile(source, str(file), "exec"), vars(module))
     finally:
         del sys.modules[module.__name__]
     return module
