@@ -118,8 +118,8 @@ class Continuous(Family):
     is_whole = False
 
     @abstractmethod
-    def _place(self) -> tuple[Any, Any]:
-        """Its location and spread on the natural scale. They need only be rough."""
+    def _place(self) -> tuple[Any, Any, Any]:
+        """Its location on the natural scale, and its spreads below and above. All may be rough."""
 
 
 @dataclass(frozen=True)
@@ -248,8 +248,8 @@ class Normal(Continuous):
         z = (value - self.mean) / self.sd
         return special.ndtr(z), special.ndtr(-z)
 
-    def _place(self) -> tuple[Any, Any]:
-        return self.mean, self.sd
+    def _place(self) -> tuple[Any, Any, Any]:
+        return self.mean, self.sd, self.sd
 
 
 @dataclass(frozen=True)
@@ -271,8 +271,8 @@ class HalfNormal(Continuous):
         z = value / (self.sd * math.sqrt(2))
         return math.erf(z), math.erfc(z)
 
-    def _place(self) -> tuple[Any, Any]:
-        return math.log(self.sd), 1.0
+    def _place(self) -> tuple[Any, Any, Any]:
+        return math.log(self.sd), 1.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -293,8 +293,8 @@ class Exponential(Continuous):
     def _tails(self, value: Any) -> Tails:
         return -math.expm1(-self.rate * value), math.exp(-self.rate * value)
 
-    def _place(self) -> tuple[Any, Any]:
-        return -math.log(self.rate), 1.0
+    def _place(self) -> tuple[Any, Any, Any]:
+        return -math.log(self.rate), 1.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -318,8 +318,8 @@ class LogNormal(Continuous):
     def _tails(self, value: Any) -> Tails:
         return Normal(self.mu, self.sigma)._tails(math.log(value))
 
-    def _place(self) -> tuple[Any, Any]:
-        return self.mu, self.sigma
+    def _place(self) -> tuple[Any, Any, Any]:
+        return self.mu, self.sigma, self.sigma
 
 
 @dataclass(frozen=True)
@@ -346,8 +346,8 @@ class Uniform(Continuous):
         below = np.minimum(np.maximum((value - self.low) / (self.high - self.low), 0.0), 1.0)
         return below, 1 - below
 
-    def _place(self) -> tuple[Any, Any]:
-        return self.low, self.high - self.low
+    def _place(self) -> tuple[Any, Any, Any]:
+        return self.low, self.high - self.low, self.high - self.low
 
 
 @dataclass(frozen=True)
@@ -374,8 +374,10 @@ class Beta(Continuous):
     def _tails(self, value: Any) -> Tails:
         return _beta_tails(self.alpha, self.beta, value, 1 - value)
 
-    def _place(self) -> tuple[Any, Any]:
-        return math.log(self.alpha / self.beta), math.sqrt(1 / self.alpha + 1 / self.beta)
+    def _place(self) -> tuple[Any, Any, Any]:
+        a, b = self.alpha, self.beta
+        middle = (1 / (a + 1) + 1 / (b + 1)) / 2
+        return math.log((a + 1) / (b + 1)), _spread(a, middle), _spread(b, middle)
 
 
 @dataclass(frozen=True)
@@ -401,8 +403,14 @@ class Gamma(Continuous):
         scaled = self.rate * value
         return special.gammainc(self.shape, scaled), special.gammaincc(self.shape, scaled)
 
-    def _place(self) -> tuple[Any, Any]:
-        return math.log(self.shape / self.rate), 1 / math.sqrt(self.shape)
+    def _place(self) -> tuple[Any, Any, Any]:
+        middle = 1 / (self.shape + 1) / 2
+        return math.log((self.shape + 1) / self.rate), _spread(self.shape, middle), middle**0.5
+
+
+def _spread(shape: Any, variance: Any) -> Any:
+    """Of a logarithm whose tail falls as exp(-shape × distance), beyond a middle part."""
+    return math.sqrt(1 + variance * shape * shape) / shape
 
 
 def _beta_tails(a: Any, b: Any, x: Any, complement: Any) -> Tails:

@@ -195,8 +195,8 @@ class _LogitNormal(Continuous):
     def _tails(self, value: Any) -> tuple[Any, Any]:
         return Normal(self.mu, self.sigma)._tails(_logit(value))
 
-    def _place(self) -> tuple[Any, Any]:
-        return self.mu, self.sigma
+    def _place(self) -> tuple[Any, Any, Any]:
+        return self.mu, self.sigma, self.sigma
 
 
 def _logit(value: Any) -> Any:

@@ -16,9 +16,11 @@ from abmda._model.dependent import Dependent, FunctionPrior
 from abmda._model.distributions import Distribution
 from abmda._model.model import Namespace
 from abmda._problem.arrays import Tape, Weights
+from abmda._problem.edges import log_prob_with_edges, within_edges
 from abmda._problem.tape import run_program
 
-LOG_DENSITY, LOCATION, SPREAD = range(3)  # the outputs of a program
+# The outputs of a program. There are two spreads, for below the location and above it.
+LOG_DENSITY, LOCATION, SPREADS, OUTPUTS = 0, 1, 2, 4
 
 
 class Hierarchy(NamedTuple):
@@ -26,13 +28,14 @@ class Hierarchy(NamedTuple):
 
     tape: Tape
     parameter: Ints  # [program]
-    natural: Floats  # [program, 2]: the bounds that define the scale of its location and spread
+    natural: Floats  # [program, 2]: the bounds that define the scale of its location and spreads
+    edges: Floats  # [program, lower or upper, inner or outer]: on that scale, or infinite
 
 
 _NONE = np.zeros(0, np.int32)
 _NO_WEIGHTS = Weights(_NONE, np.zeros(1, np.int64), _NONE, _NONE, np.zeros((0, 1)))
 _NO_TAPE = Tape(_NONE.reshape(0, 4), np.zeros(0), _NONE, _NONE, _NO_WEIGHTS, 1, _NONE)
-NO_HIERARCHY = Hierarchy(_NO_TAPE, np.zeros(0, np.int64), np.zeros((0, 2)))
+NO_HIERARCHY = Hierarchy(_NO_TAPE, np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros((0, 2, 2)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,20 +56,23 @@ class Conditional:
     def log_density(self, theta: Floats, value: float) -> float:
         """By the author's own Python."""
         try:
-            found = float(self.given(theta).log_prob(value))
+            found = float(log_prob_with_edges(self.given(theta), value))
         except (InputError, ArithmeticError, ValueError):
             return -math.inf
         return found if math.isfinite(found) else -math.inf
 
-    def try_drawing(self, theta: Floats, rng: np.random.Generator) -> float:
+    def try_drawing(
+        self, theta: Floats, rng: np.random.Generator, low: float, high: float
+    ) -> float:
+        """`low` and `high` are the parameter's bounds, which the draw may miss."""
         try:
-            return float(self.given(theta).sample(rng))
+            return within_edges(float(self.given(theta).sample(rng)), low, high, rng)
         except (InputError, ArithmeticError, ValueError):
             return math.nan
 
     def traced(self, program: int, theta: Floats) -> float:
         """The log density that its program gives."""
-        tape, outputs = self.hierarchy.tape, np.full(3, -math.inf)
+        tape, outputs = self.hierarchy.tape, np.full(OUTPUTS, -math.inf)
         run_program(tape, program, theta, theta, np.zeros(tape.registers), outputs)
         return outputs[LOG_DENSITY] if math.isfinite(outputs[LOG_DENSITY]) else -math.inf
 
@@ -87,7 +93,8 @@ class Conditional:
 def run_prior(
     hierarchy: Hierarchy, program: int, theta: Floats, registers: Floats, outputs: Floats
 ) -> None:
-    outputs[LOG_DENSITY] = outputs[LOCATION] = outputs[SPREAD] = -math.inf
+    for output in range(OUTPUTS):
+        outputs[output] = -math.inf
     run_program(hierarchy.tape, program, theta, theta, registers, outputs)
 
 

@@ -66,7 +66,9 @@ class Parameters:
         theta = moderated(theta, self.domains)
         for row in theta:
             for i, prior in conditionals(self.free):
-                value = np.nan_to_num([prior.try_drawing(row, rng)])
+                value = np.nan_to_num(
+                    [prior.try_drawing(row, rng, self.free[i].low, self.free[i].high)]
+                )
                 row[i] = moderated(value, self.domains[i : i + 1])[0]
         return theta
 

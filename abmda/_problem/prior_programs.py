@@ -13,6 +13,7 @@ from abmda._model.distributions import Continuous, SciPyPrior
 from abmda._model.model import Namespace
 from abmda._model.truncated import Truncated
 from abmda._problem.assembler import Assembler
+from abmda._problem.edges import log_prob_with_edges, on_natural_scale
 from abmda._problem.hierarchy import NO_HIERARCHY, Hierarchy
 from abmda._support.expression import NEVER, Node, substituted, variable
 from abmda._support.instructions import Op
@@ -48,7 +49,8 @@ def trace_prior(
         family: Any = prior.prior if isinstance(prior, Truncated) else prior
         is_known = isinstance(family, Continuous)
         scales.add(family._bounds if is_known else (-math.inf, math.inf))
-        return prior.log_prob(Symbol(_VALUE)), *(family._place() if is_known else (0.0, 1.0))
+        log_density = log_prob_with_edges(prior, Symbol(_VALUE))
+        return log_density, *(family._place() if is_known else (0.0, 1.0, 1.0))
 
     def call() -> Outputs:
         nodes = list(map(node_of, watch.call(score) if watch else score()))
@@ -88,4 +90,5 @@ def assemble(priors: dict[int, TracedPrior]) -> Hierarchy:
     for index in order:
         assembler.add_term(priors[index].paths)
     natural = np.array([priors[index].natural for index in order], float)
-    return Hierarchy(assembler.tape(NO_HIERARCHY.tape.weights, []), np.array(order), natural)
+    edges = np.array([on_natural_scale(*bounds) for bounds in natural.tolist()])
+    return Hierarchy(assembler.tape(NO_HIERARCHY.tape.weights, []), np.array(order), natural, edges)

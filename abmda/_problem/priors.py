@@ -1,49 +1,28 @@
-"""A parameter's prior, as floating-point numbers can hold it.
+"""The joint prior of θ, with the `edges` that keep the whole weight of a very vague one.
 
-Half of Gamma(0.001, 0.001) lies below the least positive float, and a third of Beta(0.01, 0.01)
-rounds to 1. No likelihood tells such values apart, but their weight counts. So where a prior is
-that heavy towards a bound, all its weight beyond a point is spread over an *edge* just past that
-point, evenly in the logarithm of the distance. Every sampler draws and scores priors through here.
-
-A parameter whose prior reads others has no edges, and is drawn and scored with its `Priors`.
+Every sampler draws and scores priors through here. A parameter whose prior reads others is drawn
+and scored with its `Priors`.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.special import erfcx
 
 from abmda._errors import InputError
 from abmda._jit import Floats
 from abmda._model.distributions import Uniform
 from abmda._model.vectors import declared_name
-from abmda._problem.hierarchy import NO_HIERARCHY, Conditional, log_hierarchy
+from abmda._problem.edges import PriorEdge, edges_between
+from abmda._problem.hierarchy import NO_HIERARCHY, OUTPUTS, Conditional, log_hierarchy
 from abmda._problem.problem import Parameter, Problem
 
-# Each edge's distances from the bound, from where it begins to where it ends.
-_AT_ZERO = (1e-75, 1e-150)  # so that θ can still be squared
-_AT_A_NUMBER = (1e-10, 1e-14)  # as shares of the bound
-_AT_INFINITY = (1e75, 1e150)
-_STEEPEST = 0.4  # a weight that falls faster than this power of the distance needs no edge
 _FAMILY_TRIES = 2000
-_SLIVER = 1e-5  # the largest share of a parameter's range that an edge may take
-
-
-class _Edge(NamedTuple):
-    bound: float
-    sign: int  # θ is bound + sign * distance
-    inner: float
-    outer: float
-    log_density: float  # of the logarithm of the distance
-
-    def takes(self, distance: float) -> bool:
-        return distance > self.inner if self.outer > self.inner else 0 <= distance < self.inner
 
 
 class Prior:
@@ -59,10 +38,9 @@ class Prior:
         return bool(self._edges)
 
     def log_density(self, value: float) -> float:
-        for edge in self._edges:
-            if edge.takes(distance := edge.sign * (value - edge.bound)):
-                is_held = min(edge.inner, edge.outer) <= distance <= max(edge.inner, edge.outer)
-                return edge.log_density - math.log(distance) if is_held else -math.inf
+        for edge, log_weight in self._edges.items():
+            if edge.takes(value):
+                return float(edge.log_density(value, log_weight))
         return self.plain_log_density(value)
 
     def plain_log_density(self, value: float) -> float:
@@ -83,12 +61,8 @@ class Prior:
         for _ in range(tries):
             value = float(self._distribution.sample(rng))
             for edge in self._edges:
-                if (
-                    edge.takes(edge.sign * (value - edge.bound))
-                    and self._low <= value <= self._high
-                ):
-                    distance = edge.inner * (edge.outer / edge.inner) ** rng.uniform(0, 0.999)
-                    return edge.bound + edge.sign * distance
+                if edge.takes(value) and self._low <= value <= self._high:
+                    return edge.draw(rng)
             if self._low < value < self._high:
                 return value
         return math.nan
@@ -104,41 +78,11 @@ class Prior:
         return points[np.argmax(log_weight + rng.gumbel(size=len(points)))]
 
     @cached_property
-    def _edges(self) -> list[_Edge]:
-        width, found = self._high - self._low, []
-        for bound, sign in () if self.has_parents else ((self._low, 1), (self._high, -1)):
-            if math.isfinite(bound):
-                inner, outer = [abs(bound) * each for each in _AT_A_NUMBER] if bound else _AT_ZERO
-                if inner < _SLIVER * width:
-                    found.append(self._edge(bound, sign, inner, outer))
-                if width == math.inf:
-                    found.append(self._edge(bound, sign, *_AT_INFINITY))
-        return [edge for edge in found if edge]
-
-    def _edge(self, bound: float, sign: int, inner: float, outer: float) -> _Edge | None:
-        """The weight beyond `inner` comes from a parabola through the log density.
-
-        In the logarithm of the distance, that is exact for a power law and for a log-normal.
-        """
-        values = bound + sign * inner * np.exp(np.sign(outer - inner) * np.array([0.0, 2.0, 4.0]))
-        logs = np.log(sign * (values - bound))
-        with np.errstate(all="ignore"):
-            heights = logs + [self.plain_log_density(value) for value in values.tolist()]
-        if not np.isfinite(heights).all() or heights[0] < -50:
-            return None
-        outward = abs(logs - logs[0])
-        first, second = np.diff(heights) / np.diff(outward)
-        bend = 2 * (first - second) / outward[2]
-        bend = bend if bend > 1e-9 else 0.0
-        fall = -first - bend * outward[1] / 2
-        if bend:
-            reach = math.sqrt(math.pi / 2 / bend) * erfcx(fall / math.sqrt(2 * bend))
-        else:
-            reach = 1 / fall if fall > 0 else math.inf
-        if not 1 / _STEEPEST < reach < math.inf:
-            return None
-        log_density = heights[0] + math.log(reach / abs(math.log(outer / inner)))
-        return _Edge(bound, sign, inner, outer, float(log_density))
+    def _edges(self) -> dict[PriorEdge, float]:
+        """Those towards which the prior is heavy, with the log of their weights."""
+        edges = [] if self.has_parents else edges_between(self._low, self._high)
+        weights = {edge: edge.log_weight(self.plain_log_density) for edge in edges}
+        return {edge: weight for edge, weight in weights.items() if weight is not None}
 
 
 def conditionals(parameters: Sequence[Parameter]) -> list[tuple[int, Conditional]]:
@@ -156,7 +100,7 @@ class Priors(list[Prior]):
         self._parameters, self._conditionals = parameters, dict(conditionals(parameters))
         first = next(iter(self._conditionals.values()), None)
         self.hierarchy = first.hierarchy if first else NO_HIERARCHY
-        self._scratch = np.zeros(self.hierarchy.tape.registers), np.zeros(3)
+        self._scratch = np.zeros(self.hierarchy.tape.registers), np.zeros(OUTPUTS)
         links = [(i, j) for i, prior in self._conditionals.items() for j in prior.parents]
         names = [declared_name(each.name) for each in parameters]
         self.hyperparameters = sorted({j for i, j in links if names[i] != names[j]})
@@ -205,7 +149,8 @@ class Priors(list[Prior]):
 
     def _try_child(self, i: int, theta: Floats, rng: np.random.Generator) -> float:
         """Only once: more tries would favour the parents whose children often miss the bounds."""
-        value, parameter = self._conditionals[i].try_drawing(theta, rng), self._parameters[i]
+        parameter = self._parameters[i]
+        value = self._conditionals[i].try_drawing(theta, rng, parameter.low, parameter.high)
         return value if parameter.low < value < parameter.high else math.nan
 
 

@@ -14,7 +14,7 @@ from abmda._problem.derivatives import (
     record,
     wide,
 )
-from abmda._problem.hierarchy import LOG_DENSITY, Hierarchy
+from abmda._problem.hierarchy import LOG_DENSITY, OUTPUTS, Hierarchy
 from abmda._problem.priors import priors_of
 from abmda._problem.problem import Problem
 from abmda._samplers.parameters.prior_tables import line_at
@@ -32,7 +32,10 @@ class _GradientScratch(NamedTuple):
 
 class Gradient:
     def __init__(self, problem: Problem) -> None:
-        tapes, width = (problem.tape, priors_of(problem).hierarchy.tape), max(problem.actions, 3)
+        tapes, width = (
+            (problem.tape, priors_of(problem).hierarchy.tape),
+            max(problem.actions, OUTPUTS),
+        )
         records = new_record(*tapes), new_record(problem.tape)
         self._scorer = new_scorer(problem)
         self._scratch = _GradientScratch(*records, np.zeros(width), np.zeros(width))

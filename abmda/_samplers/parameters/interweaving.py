@@ -1,36 +1,32 @@
 """Moves of a hierarchy's hyperparameters, by interweaving (Yu and Meng, 2011).
 
 A *centred* move holds a hyperparameter's descendants still, and goes far when the data fix them.
-A *non-centred* move holds their standardised residuals, so that they shift and stretch with it, and
+A *non-centred* move holds their `standardised` places, so that they shift and stretch with it, and
 goes far when the data say little. Taking both leaves no funnel for a chain to be caught in.
+
+A *diffuse* child, such as a beta with a small shape, spans hundreds of units of its unconstrained
+scale, or a few, as its parents vary. No step suits it, so it is proposed afresh.
 """
 
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from abmda._jit import Flags, Floats, kernel
-from abmda._problem.hierarchy import LOCATION, SPREAD, Hierarchy, run_prior
+from abmda._jit import Floats
+from abmda._problem.hierarchy import OUTPUTS
 from abmda._samplers.adapting import adapted
+from abmda._samplers.cut_off import CutOff
 from abmda._samplers.interface import State
 from abmda._samplers.parameters.elliptical import Slices
-from abmda._samplers.parameters.scale import Scale, constrain, unconstrain
+from abmda._samplers.parameters.scale import Scale
+from abmda._samplers.parameters.standardised import CarryScratch, carry, note_diffuse, redraw
 from abmda._samplers.states import nested, part
 
 _CARRY_ACCEPTANCE = 0.4
 _CARRY_STEP = (1e-6, 1e3)
-_ROUNDING = 1e-13  # a spread this small beside its location has lost its digits
-
-
-class _CarryScratch(NamedTuple):
-    has_collapsed: Flags  # one flag, which a carry may raise
-    before: Floats  # θ
-    after: Floats
-    registers: Floats
-    outputs: Floats
+_MOST_REDRAWN = 16  # children in one move
 
 
 class Interweaving:
@@ -41,12 +37,21 @@ class Interweaving:
             Slices(np.array(self.hyperparameters, np.int64), rng) for _ in range(2)
         )
         self._has_collapsed = np.zeros(1, bool)
+        self._is_diffuse = np.zeros(len(scale.priors.hierarchy.parameter), bool)  # in warm-up
 
     def move(self, log_density: Callable[[Floats], float], free: Floats, learn: bool) -> Floats:
-        """Slice each hyperparameter in both ways, in a random order."""
+        """Slice each hyperparameter in both ways, and redraw children, in a random order."""
         if not self.hyperparameters or (here := log_density(free)) == -math.inf:
             return free
-        for turn in self._rng.permutation(2 * len(self.hyperparameters)).tolist():
+        if learn:
+            hierarchy, bounds = self._scale.priors.hierarchy, self._scale.bounds
+            note_diffuse(hierarchy, bounds, free, self._scratch, self._is_diffuse)
+        slices, diffuse = 2 * len(self.hyperparameters), np.flatnonzero(self._is_diffuse)
+        for turn in self._rng.permutation(slices + min(2 * len(diffuse), _MOST_REDRAWN)).tolist():
+            if turn >= slices:
+                program = int(diffuse[self._rng.integers(len(diffuse))])
+                free, here = self._redraw(program, log_density, free, here)
+                continue
             i, is_centred = divmod(turn, 2)
             if is_centred:
                 free, here = self._centred.along(i, log_density, free, here, learn)
@@ -70,13 +75,13 @@ class Interweaving:
         The log Jacobian comes with it, and is -inf if one of them leaves its bounds.
         """
         hierarchy, carried = self._scale.priors.hierarchy, moved.copy()
-        return carried, _carry(hierarchy, self._scale.bounds, start, carried, self._scratch)
+        return carried, carry(hierarchy, self._scale.bounds, start, carried, self._scratch)
 
     def clear(self) -> None:
         self._has_collapsed[0] = False
 
     def warnings(self) -> list[str]:
-        message = (
+        message = CutOff(
             "the spread of a hierarchical prior fell so near zero that floats cannot tell its "
             "parameters apart, and the posterior is cut off there. Give the spread a prior with "
             "less weight at zero, such as a half-normal"
@@ -88,6 +93,7 @@ class Interweaving:
             return {}
         return {
             "has_collapsed": self._has_collapsed.copy(),
+            "is_diffuse": self._is_diffuse.copy(),
             **nested("centred", self._centred.state()),
             **nested("non_centred", self._non_centred.state()),
         }
@@ -95,14 +101,25 @@ class Interweaving:
     def restore(self, state: State) -> None:
         if self.hyperparameters:
             self._has_collapsed[:] = state["has_collapsed"]
+            self._is_diffuse[:] = state["is_diffuse"]
             self._centred.restore(part("centred", state))
             self._non_centred.restore(part("non_centred", state))
 
+    def _redraw(
+        self, program: int, log_density: Callable[[Floats], float], free: Floats, here: float
+    ) -> tuple[Floats, float]:
+        scale, moved, u = self._scale, free.copy(), self._rng.random()
+        log_odds = redraw(scale.priors.hierarchy, program, scale.bounds, moved, u, self._scratch)
+        there = log_density(moved) if log_odds > -math.inf else -math.inf
+        return (
+            (moved, there) if there - here + log_odds > -self._rng.exponential() else (free, here)
+        )
+
     @cached_property
-    def _scratch(self) -> _CarryScratch:
-        before, after = np.zeros((2, len(self._scale.bounds)))
-        registers = np.zeros(self._scale.priors.hierarchy.tape.registers)
-        return _CarryScratch(self._has_collapsed, before, after, registers, np.zeros(4))
+    def _scratch(self) -> CarryScratch:
+        size, registers = len(self._scale.bounds), self._scale.priors.hierarchy.tape.registers
+        arrays = map(np.zeros, (size, size, registers, OUTPUTS, OUTPUTS, 1))
+        return CarryScratch(self._has_collapsed, *arrays)
 
 
 class Carries:
@@ -128,39 +145,3 @@ class Carries:
 
     def restore(self, state: State) -> None:
         self._steps = np.array(state["steps"])
-
-
-@kernel
-def _carry(
-    hierarchy: Hierarchy,
-    bounds: Floats,
-    start: Floats,
-    free: Floats,
-    scratch: _CarryScratch,
-) -> float:
-    """On each one's natural scale, (value - location) / spread stays as it was."""
-    before, after, outputs = scratch.before, scratch.after, scratch.outputs
-    registers, natural, total = scratch.registers, outputs[3:], 0.0
-    if min(constrain(bounds, start, before), constrain(bounds, free, after)) == -math.inf:
-        return -math.inf
-    for program, i in enumerate(hierarchy.parameter):
-        run_prior(hierarchy, program, before, registers, outputs)
-        location, spread = outputs[LOCATION], outputs[SPREAD]
-        scratch.has_collapsed[0] |= spread < _ROUNDING * abs(location)
-        run_prior(hierarchy, program, after, registers, outputs)
-        if outputs[LOCATION] == location and outputs[SPREAD] == spread:
-            continue
-        own, link, value = (
-            bounds[i : i + 1],
-            hierarchy.natural[program : program + 1],
-            after[i : i + 1],
-        )
-        unconstrain(link, value, natural)
-        total += constrain(own, free[i : i + 1], value) - constrain(link, natural, value)
-        natural[0] = outputs[LOCATION] + outputs[SPREAD] * (natural[0] - location) / spread
-        total += math.log(outputs[SPREAD] / spread) + constrain(link, natural, value)
-        if not (abs(total) < math.inf and own[0, 0] < value[0] < own[0, 1]):
-            return -math.inf
-        unconstrain(own, value, free[i : i + 1])
-        total -= constrain(own, free[i : i + 1], value)
-    return total if abs(total) < math.inf else -math.inf

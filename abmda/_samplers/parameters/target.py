@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abmda._jit import Floats, kernel
-from abmda._problem.hierarchy import Hierarchy, log_hierarchy
+from abmda._problem.hierarchy import OUTPUTS, Hierarchy, log_hierarchy
 from abmda._problem.priors import priors_of
 from abmda._problem.problem import Problem
 from abmda._problem.tables import run_timestep
@@ -39,7 +39,7 @@ class Target(NamedTuple):
 def new_target(problem: Problem) -> Target:
     size, hierarchy = len(problem.parameters), priors_of(problem).hierarchy
     none = Quadratic(np.zeros(0), np.zeros(0), np.zeros((0, 0)))
-    scratch = map(np.zeros, (size, size, hierarchy.tape.registers, 3))
+    scratch = map(np.zeros, (size, size, hierarchy.tape.registers, OUTPUTS))
     bounds, barred = Scale(problem.parameters).bounds, np.full(size, np.nan)
     return Target(bounds, True, tables_of(problem), hierarchy, none, barred, *scratch)
 
