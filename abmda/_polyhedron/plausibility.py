@@ -17,7 +17,8 @@ from abmda._polyhedron.reduction import reduce
 from abmda._polyhedron.solver import Solver
 from abmda._polyhedron.system import System
 from abmda._problem.arrays import Factors
-from abmda._problem.simulation import draw_injections, run_forward
+from abmda._problem.injecting import draw_injections
+from abmda._problem.simulation import run_forward
 
 _CROWD = 4  # agents to a state, as the average agent finds it
 _LEAST_CHANCE = 1e-3  # for an action that other features would allow

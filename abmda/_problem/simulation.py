@@ -1,16 +1,14 @@
 """The forward simulator: θ, injections and trajectories drawn from the prior."""
 
-import math
-
 import numpy as np
 
 from abmda._errors import InputError, SearchError
-from abmda._jit import Floats, Ints, allocating_kernel, kernel, shared
+from abmda._jit import Floats, Ints, allocating_kernel, shared
 from abmda._problem.agents import follow_agents, following_error
-from abmda._problem.arrays import Factors, Kinds, Tables, Tape, Trajectory
+from abmda._problem.arrays import Tables, Trajectory
 from abmda._problem.faults import Fault
+from abmda._problem.injecting import draw_injections
 from abmda._problem.limits import (
-    MOST_AGENTS,
     MOST_SUMMED,
     check_agents,
     most_agents,
@@ -23,14 +21,10 @@ from abmda._problem.stepper import Stepper, new_stepper
 from abmda._problem.tables import (
     action_row,
     count_features,
-    log_factor,
-    log_term,
-    run_term,
     theta_is_valid,
 )
 from abmda._problem.traits import with_agents
 
-_MOST_INJECTED = 10**7  # at random, in all: drawing n agents takes n steps
 _THETA_TRIES = 2000
 _FERMIONIC_TRIES = 200_000
 _MOST_FOLLOWED = 2**18  # agents with traits at all times, in a simulation that is only a guide
@@ -93,23 +87,6 @@ def fault_error(problem: Problem, tables: Tables, fault: int, t: int) -> InputEr
     )
 
 
-def draw_injections(problem: Problem, tables: Tables, rng: np.random.Generator) -> Ints:
-    if injects_too_many(problem.tape, problem.kinds, tables, problem.injections):
-        raise InputError(
-            f"the injections bring too many agents to simulate (some {_MOST_INJECTED:,} or more): "
-            "lower their rates, or narrow the priors of those"
-        )
-    injected = np.zeros(len(problem.sites), np.int32)
-    factor = inject(problem.tape, problem.kinds, tables, problem.injections, injected, rng)
-    if factor >= 0:
-        entry = problem.injection_entries[problem.injections.term_entry[factor]]
-        raise InputError(
-            f"{entry.where(problem.injections.term_row[factor])}: {entry.name} is not a "
-            f"distribution over counts from 0 to {MOST_AGENTS:,}: its probabilities do not sum to 1"
-        )
-    return injected
-
-
 def run_forward(
     problem: Problem,
     tables: Tables,
@@ -121,67 +98,8 @@ def run_forward(
     """Fill `events`, for as many steps as it has. Returns a Fault, its time and the occupancy."""
     if problem.traits:
         return follow_agents(problem, tables, injected, events, rng, fermionic, _MOST_FOLLOWED)[:3]
-    return run_steps(new_stepper(problem, tables, fermionic), problem.sites, injected, events, rng)
-
-
-@kernel
-@shared
-def injects_too_many(tape: Tape, kinds: Kinds, tables: Tables, injections: Factors) -> bool:
-    """Is some factor's probability still rising at its share of the limit?"""
-    share, checked = max(_MOST_INJECTED // max(len(injections.low), 1), 1000), -1
-    for factor, low in enumerate(injections.low):
-        kind = injections.term_kind[injections.term_start[factor]]
-        if kind != checked and injections.high[factor] - share > low:
-            checked, there = kind, log_term(tape, kinds, tables, kind, low + share)
-            before = log_term(tape, kinds, tables, kind, low + share - 1)
-            # An absurd rate's rise is lost in rounding, and an infinite one's is undefined.
-            if there > before or -math.inf < there == before < -1e15:
-                return True
-            first = run_term(tape, kinds, tables, kind, low + 0, tables.theta)
-            last = run_term(tape, kinds, tables, kind, low + share, tables.theta)
-            if first == -math.inf and math.isnan(last):
-                return True
-    return False
-
-
-@allocating_kernel
-@shared
-def inject(
-    tape: Tape,
-    kinds: Kinds,
-    tables: Tables,
-    injections: Factors,
-    injected: Ints,
-    rng: np.random.Generator,
-) -> int:
-    """Draw each count by inversion. Returns a factor whose probabilities fell short, or -1."""
-    for factor in range(len(injections.low)):
-        n, most = max(injections.low[factor], 0), min(injections.high[factor], MOST_AGENTS)
-        left = rng.random() * (1 - 1e-9)  # the probabilities may sum to a rounding short of 1
-        give_up = most
-        while n < most:
-            probability = math.exp(log_factor(tape, kinds, tables, injections, factor, n))
-            left -= probability
-            if left < 0:
-                break
-            if probability > 0:
-                give_up = n + 100_000
-            elif n > give_up:
-                return factor
-            n += 1
-        first, end = injections.sums.member_start[factor], injections.sums.member_start[factor + 1]
-        kind = injections.member_kind
-        has_chances = len(kind) > 0 and kind[first] >= 0
-        if has_chances and log_factor(tape, kinds, tables, injections, factor, n) == -math.inf:
-            return factor  # its term holds the check that the chances are valid
-        rest = 1.0 if has_chances else float(end - first)
-        for site in range(first, end):
-            weight = math.exp(log_term(tape, kinds, tables, kind[site], 1)) if has_chances else 1.0
-            is_last = site == end - 1 or weight > rest - 1e-12
-            injected[site] = n if is_last or n == 0 else rng.binomial(n, weight / rest)
-            n -= injected[site]
-            rest -= weight
-    return -1
+    stepper = new_stepper(problem, tables, fermionic)
+    return run_steps(stepper, problem.sites, injected, events, -1, rng)
 
 
 @allocating_kernel
@@ -191,10 +109,11 @@ def run_steps(
     sites: Ints,
     injected: Ints,
     events: Ints,
+    forced: int,
     rng: np.random.Generator,
 ) -> tuple[int, int, Ints]:
-    """`run_forward`, for kernels."""
-    steps, states, _ = events.shape
+    """`run_forward`, for kernels. One agent is made to take the event `forced`, unless it is -1."""
+    steps, states, actions = events.shape
     occupancy = np.zeros((steps + 1, states), np.int32)
     cells, most = occupancy.ravel(), most_agents(stepper.dynamics)
     arrived = np.zeros(steps + 1, np.int64)
@@ -208,6 +127,8 @@ def run_steps(
     for t in range(steps):
         now, after = occupancy[t], occupancy[t + 1]
         fault = step(stepper, t, now, events[t], after, rng)
+        if not fault and forced // (states * actions) == t:
+            fault = _force(stepper, forced, now, events[t], after, rng)
         if fault:
             return fault, t, occupancy
     return Fault.TOO_MANY.value if occupancy[steps].sum() > most else 0, steps, occupancy
@@ -250,6 +171,29 @@ def step(
                 if total > most:
                     return Fault.TOO_MANY.value
                 after[dynamics.result[i]] += n
+    return Fault.NONE.value
+
+
+@allocating_kernel
+def _force(
+    stepper: Stepper, event: int, now: Ints, events: Ints, after: Ints, rng: np.random.Generator
+) -> int:
+    """After a step, change the action of one of the event's agents, chosen at random."""
+    dynamics, tables, (states, actions) = stepper.dynamics, stepper.tables, events.shape
+    t, state, action = event // (states * actions), event // actions % states, event % actions
+    if not now[state]:
+        return Fault.CANNOT_FORCE.value
+    row = action_row(stepper.tape, dynamics, tables, stepper.features, t, state, 0)
+    if tables.probability[row, action] == 0:
+        return Fault.CANNOT_FORCE.value
+    agent, taken = int(rng.random() * now[state]), 0
+    while agent >= events[state, taken]:
+        agent, taken = agent - events[state, taken], taken + 1
+    for each, change in ((taken, -1), (action, 1)):
+        events[state, each] += change
+        start = dynamics.result_start[state * actions + each :]
+        for i in range(start[0], start[1]):
+            after[dynamics.result[i]] += change
     return Fault.NONE.value
 
 

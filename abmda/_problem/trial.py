@@ -8,14 +8,13 @@ import numpy as np
 
 from abmda._errors import InputError
 from abmda._jit import Floats
+from abmda._problem.injecting import TooWideError, draw_injections
 from abmda._problem.parameters import Parameters
 from abmda._problem.problem import Problem
 from abmda._problem.simulation import (
     Fault,
     check_sizes,
-    draw_injections,
     draw_theta,
-    injects_too_many,
     run_forward,
 )
 from abmda._problem.tables import run_term, timestep_probabilities
@@ -73,11 +72,12 @@ def _term_fault(problem: Problem, theta: Floats) -> str:
 
 def _timestep_fault(problem: Problem, theta: Floats, rng: np.random.Generator, where: str) -> str:
     tables = problem.tables(theta)
-    if injects_too_many(problem.tape, problem.kinds, tables, problem.injections):
+    try:
+        injected = draw_injections(problem, tables, rng)
+    except TooWideError:
         return ""
     steps = min(problem.steps, _STEPS)
     events = np.zeros((steps, problem.states, problem.actions), np.int32)
-    injected = draw_injections(problem, tables, rng)
     fault, t, occupancy = run_forward(problem, tables, injected, events, rng, problem.fermionic)
     if fault != Fault.INVALID:
         return ""

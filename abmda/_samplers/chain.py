@@ -22,6 +22,7 @@ from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, totals
 from abmda._problem.trait_programs import without_traits
 from abmda._problem.trajectories import from_nonzeros, is_whole, nonzeros, statistics_of
+from abmda._samplers.cut_off import CutOff
 from abmda._samplers.interface import Gaussian, Sampler, State, ThetaMoves, Walker
 from abmda._samplers.invalid import each_once
 from abmda._samplers.parameters.scale import Scale
@@ -89,6 +90,7 @@ class Chain:
         self._has_adopted = False
         self._nearer = self.theta  # how far `ThetaMoves.approach` has come
         self._any_fit: tuple[Floats, Trajectory] | None = None  # a start, if all else fails
+        self._own_start: tuple[Floats, Trajectory] | None = None  # kept while θ's modes are sought
         self._survey, self._whole = Survey(problem), WholeMoves(problem)
 
     def start_at(self, theta: Floats, trajectory: Trajectory, tuning: State | None = None) -> None:
@@ -123,7 +125,7 @@ class Chain:
         if self.sweeps % self._thinning:
             return False
         if self._survey.is_open:
-            self._survey.visit(self._watched(), self._log_likelihood)
+            self._survey.visit(self._watched(), self._log_weight)
         return True
 
     def draw(self) -> None:
@@ -214,6 +216,7 @@ class Chain:
             "counters": np.array(counters, np.int64),
             "flags": np.array(flags),
             "solver_failure": np.array(list(self._solver_failure.encode()), np.uint8),
+            "is_cut_off": np.array(any(isinstance(each, CutOff) for each in self.warnings())),
             "theta": self.theta.copy(),
             "nearer": self._nearer.copy(),
             "rng": generator_state(self._rng),
@@ -221,8 +224,9 @@ class Chain:
             **nested("survey", self._survey.state()),
             **nested("whole", self._whole.state()),
         }
-        if self._any_fit:
-            state |= nested("fit", {"theta": self._any_fit[0], "path": nonzeros(self._any_fit[1])})
+        for name, point in (("fit", self._any_fit), ("own_start", self._own_start)):
+            if point:
+                state |= nested(name, {"theta": point[0], "path": nonzeros(point[1])})
         if self._walker:
             state |= nested("walker", {k: np.array(v) for k, v in self._walker.state().items()})
             state |= nested("moves", self._moves.state() if self._moves else {})
@@ -236,8 +240,7 @@ class Chain:
         self._warm_up.restore(part("warm_up", state))
         self._survey.restore(part("survey", state))
         self._whole.restore(part("whole", state))
-        fit = {name: np.array(array) for name, array in part("fit", state).items()}
-        self._any_fit = (fit["theta"], from_nonzeros(self.problem, fit["path"])) if fit else None
+        self._any_fit, self._own_start = (self._point(part(k, state)) for k in ("fit", "own_start"))
         self._walker = None
         if walker_state := part("walker", state):
             self._make_walker().restore(walker_state)
@@ -253,6 +256,11 @@ class Chain:
     @cached_property
     def _simulator(self) -> Simulator:
         return Simulator(self.problem, self._rng)
+
+    def _point(self, state: State) -> tuple[Floats, Trajectory] | None:
+        if not state:
+            return None
+        return np.array(state["theta"]), from_nonzeros(self.problem, np.array(state["path"]))
 
     def _make_walker(self) -> Walker:
         self._walker = self.sampler.walker(self.theta.copy(), self._rng)
@@ -293,6 +301,7 @@ class Chain:
 
     def _begin(self) -> None:
         self._thetas_tried, self._solver_tried = self._thetas_tried + 1, False
+        self._own_start = None
         self.sampler.compile_ahead()
         afresh = self.sampler.draws_afresh
         if afresh and not self.problem.parameters:
@@ -307,6 +316,7 @@ class Chain:
             self.theta = self.sampler.suit_theta(self.theta, self._rng)
         self._make_walker()
         if start.trajectory is not None and self._load(start.trajectory):
+            self._own_start = (start.theta, start.trajectory) if start.is_a_draw else None
             return
         if self.sampler.starts_by_solver and not self._take_any_fit():
             self._solve()
@@ -335,11 +345,21 @@ class Chain:
         if theta is not None:
             self._nearer = theta
             return
-        self.phase = Phase.WARM_UP
-        # For a chain that was placed, the search only shapes the proposals.
-        if not self._is_placed and self._nearer.tobytes() != self.theta.tobytes():
+        self.phase, own, self._own_start = Phase.WARM_UP, self._own_start, None
+        # For a chain that was placed, the search only shapes the proposals. So it does for one that
+        # began at a draw: chains that all went on from the mode that they found would not be apart.
+        if own:
+            self._return_to(*own)
+        elif not self._is_placed and self._nearer.tobytes() != self.theta.tobytes():
             self.theta = self._nearer
             self.walker.set_theta(self.theta)
+
+    def _return_to(self, theta: Floats, trajectory: Trajectory) -> None:
+        self.theta = theta
+        self.walker.set_theta(theta)
+        if not all(map(np.array_equal, trajectory, self.trajectory())):
+            self.walker.load(trajectory)
+            self._found = False
 
     def _solve(self) -> bool:
         """Load a start from the integer program, if it finds one."""
@@ -387,8 +407,8 @@ class Chain:
             self.walker.load(trajectory)
             self._found = False
 
-    def _log_likelihood(self) -> float:
-        return self._simulator.log_likelihood(self.theta, self.trajectory(), self.occupancy())
+    def _log_weight(self) -> float:
+        return self._simulator.log_weight(self.theta, self.trajectory(), self.occupancy())
 
     def _watched(self) -> Floats:
         numbers = watched_in(self.problem, self.trajectory(), self.occupancy())

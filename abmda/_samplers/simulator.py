@@ -1,8 +1,12 @@
 """Independence Metropolis-Hastings on whole trajectories, with the prior as the proposal.
 
 A trajectory is simulated, perhaps with a new θ from its prior, and is accepted by the ratio of the
-likelihoods. That crosses between modes in one step, but only while the observations are few. Run
-from no state at all, it draws one of its simulations about in proportion to their likelihoods.
+*weights*. A weight is the likelihood, corrected for any `rare` event that was forced. That crosses
+between modes in one step, but only while the observations are few. Run from no state at all, it
+draws one of its simulations about in proportion to their weights.
+
+Some trajectories are too large to simulate. Their weight is infinite, so that a chain which stands
+at one stays there: a move that could leave it but never return would cut it off the posterior.
 
 Work is counted in units of about a nanosecond, and never timed.
 """
@@ -14,19 +18,28 @@ import numpy as np
 
 from abmda._jit import Floats, Ints, allocating_kernel, kernel, shared
 from abmda._model.distributions import SciPyPrior
-from abmda._problem.agents import follow_agents
+from abmda._problem.agents import MOST_ROWS, follow_agents
 from abmda._problem.arrays import Factors, Sums, Trajectory
 from abmda._problem.hierarchy import Conditional
+from abmda._problem.injecting import can_inject, inject
 from abmda._problem.joint import Joint, log_reading
 from abmda._problem.priors import priors_of
 from abmda._problem.problem import Problem
-from abmda._problem.simulation import Fault, inject, injects_too_many, run_steps
+from abmda._problem.simulation import Fault, run_steps
 from abmda._problem.stepper import Stepper, new_stepper
 from abmda._problem.sums import totals
 from abmda._problem.tables import follow_theta, log_factor, set_theta, theta_is_valid
 from abmda._problem.traits import with_agents
 from abmda._problem.trajectories import statistics_of
 from abmda._samplers.invalid import REAL_CHANCE
+from abmda._samplers.rare import (
+    FORCED_SHARE,
+    NO_RARE_EVENTS,
+    RareEvents,
+    force_arrival,
+    log_boost,
+    rare_events,
+)
 from abmda._samplers.warm_up import WATCHED, watch, watched, watched_count
 
 KEEP, REFUSE = math.nan, math.inf  # in a proposal of θ: leave this parameter; reject the proposal
@@ -34,16 +47,15 @@ _DRAWING_TRIES = 5
 _DRAW_WORK, _DEAR_DRAW_WORK = 6000, 80_000  # of one parameter
 _CELL_WORK, _TERM_WORK, _AGENT_WORK = 100, 20, 20  # an occupied cell; a term; a random arrival
 _FOLLOWING_WORK, _ROW_WORK = 150_000, 400  # of a simulation with traits, and of each of its agents
+_CHEAP = 300_000  # the work of a simulation, beyond which too few are made to try each rare event
 
 
 class Simulations(NamedTuple):
     thetas: Floats  # [simulation, parameter]
-    log_likelihoods: Floats
-    summaries: (
-        Floats  # [simulation, number]: as from `warm_up.watched`, where the likelihood is not 0
-    )
+    log_weights: Floats
+    summaries: Floats  # [simulation, number]: as from `warm_up.watched`, where the weight is not 0
     accepted: tuple[Floats, Trajectory] | None  # the last that was
-    log_likelihood: float  # where the chain ends
+    log_weight: float  # where the chain ends
     invalid: Ints  # the occupancy of one that fitted as well until it met invalid probabilities
     chance: float  # the sum of the chances of being accepted
     work: int
@@ -55,6 +67,7 @@ class _Arrays(NamedTuple):
     observations: Factors
     statistics: Sums
     joint: Joint
+    rare: RareEvents
     work: int  # of any simulation
 
 
@@ -88,7 +101,9 @@ class Simulator:
         work += _FOLLOWING_WORK * bool(problem.traits)
         factors = (problem.injections, observations, problem.statistics, problem.joint)
         stepper = new_stepper(problem, self._tables, problem.fermionic)
-        self._model = _Arrays(stepper, *factors, int(work))
+        rare = rare_events(problem) if work <= _CHEAP else NO_RARE_EVENTS
+        self.forces_events = any(map(len, rare))
+        self._model = _Arrays(stepper, *factors, rare, int(work))
         is_dear = (isinstance(each.prior, SciPyPrior | Conditional) for each in problem.parameters)
         self._drawing_work = sum(_DEAR_DRAW_WORK if each else _DRAW_WORK for each in is_dear)
 
@@ -111,13 +126,15 @@ class Simulator:
         """Proposals that each change about half the parameters."""
         return self.thetas(count, max(1 / max(len(self._priors.families), 1), 0.5))
 
-    def log_likelihood(self, theta: Floats, trajectory: Trajectory, occupancy: Ints) -> float:
-        return _log_likelihood_at(self._model, theta, trajectory.events, occupancy)
+    def log_weight(self, theta: Floats, trajectory: Trajectory, occupancy: Ints) -> float:
+        if self.problem.traits and occupancy.sum(dtype=np.int64) > MOST_ROWS:
+            return math.inf
+        return _log_weight_at(self._model, theta, Trajectory(*trajectory), occupancy)
 
     def run(
         self, proposals: Floats, theta: Floats, here: float, most_work: int = 2**62
     ) -> Simulations:
-        """Go on from a state whose log likelihood is `here`. It stops early once past `most_work`.
+        """Go on from a state whose log weight is `here`. It stops early once past `most_work`.
 
         Stopping so would bias a move, but does no harm to a start.
         """
@@ -154,12 +171,14 @@ class Simulator:
             set_theta(problem.dynamics, problem.kinds, tables, proposed)
             events, injected = counts = problem.empty_trajectory()
             arrays = problem.tape, problem.kinds, tables, problem.injections
-            if injects_too_many(*arrays) or inject(*arrays, injected, rng) >= 0:
+            failed, steps = inject(*arrays, injected, rng)
+            work += _AGENT_WORK * steps
+            if failed >= 0:
                 continue
             given = injected, events, rng, problem.fermionic
             fault, _, occupancy, agents = follow_agents(problem, tables, *given)
             work += _ROW_WORK * len(agents.links)
-            if fault or (there := self.log_likelihood(proposed, counts, occupancy)) == -math.inf:
+            if fault or (there := self.log_weight(proposed, counts, occupancy)) == -math.inf:
                 continue
             trajectory = with_agents(counts, agents)
             logs[i], summaries[i] = there, watched_in(problem, trajectory, occupancy)
@@ -198,22 +217,26 @@ def _run(
             continue
         if follow_theta(dynamics, kinds, tables, proposed):
             work += model.work + tables.term.size // 2
-        if injects_too_many(tape, kinds, tables, injections):
+        failed, steps = inject(tape, kinds, tables, injections, injected, rng)
+        work += _AGENT_WORK * steps
+        if failed >= 0:
             continue
-        if inject(tape, kinds, tables, injections, injected, rng) >= 0:
+        factor, event = _choose_forced(model.rare, rng)
+        if factor >= 0 and not force_arrival(stepper, injections, factor, injected, rng):
             continue
         sites = injections.sums.member
-        fault, t, occupancy = run_steps(stepper, sites, injected, events, rng)
+        fault, t, occupancy = run_steps(stepper, sites, injected, events, event, rng)
         work += _CELL_WORK * int(np.count_nonzero(occupancy))
-        work += _AGENT_WORK * (injected.sum() - injections.low.sum())
-        if fault == Fault.INVALID.value and is_kept:
+        if fault == Fault.INVALID.value and is_kept and max(factor, event) < 0:
             so_far = _log_likelihood(model, events, occupancy, t)
             invalid = occupancy[: t + 1] if so_far > here + math.log(REAL_CHANCE) else invalid
         if fault:
             continue
-        batch.logs[i] = there = _log_likelihood(model, events, occupancy, len(occupancy))
+        there = _log_likelihood(model, events, occupancy, len(occupancy))
         if there == -math.inf:
             continue
+        there -= log_boost(model.rare, stepper, injections, events, injected, occupancy)
+        batch.logs[i] = there
         watch(model.statistics, occupancy, events, batch.summaries[i])
         chance += math.exp(min(there - here, 0.0))
         if there - here > -rng.exponential():
@@ -224,6 +247,16 @@ def _run(
     return len(thetas), accepted, here, chance, work, invalid
 
 
+@allocating_kernel
+def _choose_forced(rare: RareEvents, rng: np.random.Generator) -> tuple[int, int]:
+    """An injection's factor and an event, of which at least one is -1."""
+    count = len(rare.factors) + len(rare.events)
+    if not count or rng.random() >= FORCED_SHARE:
+        return -1, -1
+    i = int(rng.random() * count) - len(rare.factors)
+    return (rare.factors[i], -1) if i < 0 else (-1, rare.events[i])
+
+
 @kernel
 def _copy(source: Ints | Floats, target: Ints | Floats) -> None:
     for i in range(len(source)):
@@ -231,9 +264,13 @@ def _copy(source: Ints | Floats, target: Ints | Floats) -> None:
 
 
 @allocating_kernel
-def _log_likelihood_at(model: _Arrays, theta: Floats, events: Ints, occupancy: Ints) -> float:
-    follow_theta(model.stepper.dynamics, model.stepper.kinds, model.stepper.tables, theta)
-    return _log_likelihood(model, events, occupancy, len(occupancy))
+def _log_weight_at(model: _Arrays, theta: Floats, drawn: Trajectory, occupancy: Ints) -> float:
+    stepper, injections = model.stepper, model.injections
+    follow_theta(stepper.dynamics, stepper.kinds, stepper.tables, theta)
+    if not can_inject(stepper.tape, stepper.kinds, stepper.tables, injections, drawn.injected):
+        return math.inf
+    boost = log_boost(model.rare, stepper, injections, drawn.events, drawn.injected, occupancy)
+    return _log_likelihood(model, drawn.events, occupancy, len(occupancy)) - boost
 
 
 @allocating_kernel

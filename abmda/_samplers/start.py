@@ -32,6 +32,7 @@ class Start(NamedTuple):
     any_fit: tuple[Floats, Trajectory] | None  # a simulation at another θ, should the search fail
     simulations: Simulations  # from the prior, of θ too
     tries: int  # the whole trajectories that are worth proposing in one move
+    is_a_draw: bool = False  # so many simulations fit that it passes for one from the posterior
 
 
 def draw_start(
@@ -46,11 +47,12 @@ def draw_start(
     if problem.parameters:
         # Few draws of a vague prior come near the observations, though many may fit alike.
         at_first = _simulate(simulator, theta, _WORK // 4, share=0)
-        gain = at_first.log_likelihoods.max() - _FAR_BETTER > from_prior.log_likelihoods.max()
+        gain = at_first.log_weights.max() - _FAR_BETTER > from_prior.log_weights.max()
         if gain or _effective(from_prior) < _SEVERAL:
             chosen = at_first
     if chosen.accepted:
-        return Start(*chosen.accepted, None, from_prior, _tries(simulator, chosen))
+        is_a_draw = chosen is from_prior and _effective(chosen) >= _SEVERAL
+        return Start(*chosen.accepted, None, from_prior, _tries(simulator, chosen), is_a_draw)
     tries = _tries(simulator, from_prior) if from_prior.accepted else 0
     return Start(theta, _only_trajectory(problem, theta), from_prior.accepted, from_prior, tries)
 
@@ -62,10 +64,10 @@ def _simulate(simulator: Simulator, theta: Floats, work: int, *, share: float) -
     while found.work + least <= work and _effective(found) < _ENOUGH:
         done, left = len(found.thetas), work - found.work
         count = min(max(done, _FIRST_BATCH), left * done // found.work + 1)
-        more = simulator.run(simulator.thetas(count, share), theta, found.log_likelihood, left)
+        more = simulator.run(simulator.thetas(count, share), theta, found.log_weight, left)
         found = more._replace(
             thetas=np.concatenate([found.thetas, more.thetas]),
-            log_likelihoods=np.concatenate([found.log_likelihoods, more.log_likelihoods]),
+            log_weights=np.concatenate([found.log_weights, more.log_weights]),
             summaries=np.concatenate([found.summaries, more.summaries]),
             accepted=more.accepted or found.accepted,
             work=found.work + more.work,
@@ -74,7 +76,7 @@ def _simulate(simulator: Simulator, theta: Floats, work: int, *, share: float) -
 
 
 def _effective(simulations: Simulations) -> float:
-    logs = simulations.log_likelihoods
+    logs = simulations.log_weights
     if logs.max() == -math.inf:
         return 0.0
     weights = np.exp(logs - logs.max())
@@ -83,10 +85,12 @@ def _effective(simulations: Simulations) -> float:
 
 def _tries(simulator: Simulator, simulations: Simulations) -> int:
     """A chain leaves its likeliest state after about max / mean of the likelihoods' tries."""
-    logs = simulations.log_likelihoods
+    logs = simulations.log_weights
     usual, most = (work * len(logs) / simulations.work for work in _MOVE_WORK)
     crossing = len(logs) * math.exp(logs.max() - logsumexp(logs))
-    wanted = crossing / _MOVES_A_CROSSING if _effective(simulations) >= _SEVERAL else 0
+    # No other move shifts a rare event to another time, with all that follows from it.
+    moves = 1 if simulator.forces_events else _MOVES_A_CROSSING
+    wanted = crossing / moves if _effective(simulations) >= _SEVERAL else 0
     return math.ceil(max(usual, min(wanted, most), 1 + bool(simulator.problem.parameters)))
 
 

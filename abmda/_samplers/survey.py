@@ -12,6 +12,7 @@ many, so that is bounded from the chains' own draws. For any level l,
     evidence = P(L ≥ l under the prior) / mean over the posterior of [1 / L where L ≥ l],
 
 and the probability is at most the share of the simulations that reach l, had three more done so.
+Where rare events are forced, the same holds with the simulations' own law and their weights.
 """
 
 import math
@@ -33,14 +34,15 @@ _FEWEST_DRAWS, _KEPT_DRAWS = 50, 256
 _HOPELESS = 10.0  # simulations whose log likelihood is this far below all draws' can show nothing
 _MARGIN = 0.25  # of a range, on each side
 _UNSEEN = 3
+_HEAVIEST = 1e300  # stands for the infinite log weight of what cannot be simulated
 _LUCK = 50  # a region's heaviest simulation may be a fluke, so it counts this many times less
 _REAL_SHARE = 0.05
-_SAVED = ("numbers", "log_likelihoods", "stands_for", "ranges", "drawn")
+_SAVED = ("numbers", "log_weights", "stands_for", "ranges", "drawn")
 
 
 class Survey:
     numbers: Floats  # [simulation, number]
-    log_likelihoods: Floats
+    log_weights: Floats
     stands_for: Floats  # how many simulations each that is kept does
     ranges: Floats  # [least or greatest, number]: of the chain's draws
     drawn: Floats  # the log likelihoods of its first draws
@@ -51,15 +53,15 @@ class Survey:
 
     @property
     def is_open(self) -> bool:
-        return len(self.log_likelihoods) > 0
+        return len(self.log_weights) > 0
 
     def adopt(self, simulations: Simulations) -> None:
         """Keep a sample of them whose weighted sums have no bias, by systematic resampling."""
         self._close()
-        fits = np.flatnonzero(simulations.log_likelihoods > -np.inf)
+        fits = np.flatnonzero(simulations.log_weights > -np.inf)
         if not len(fits):
             return
-        logs = simulations.log_likelihoods[fits]
+        logs = simulations.log_weights[fits]
         chance = np.ones(len(fits))
         if len(fits) > _KEPT:
             chance = (_KEPT * np.exp(logs - logsumexp(logs))).clip(max=1)
@@ -67,16 +69,16 @@ class Survey:
         kept = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0
         free = Scale(self._problem.parameters).to_free(simulations.thetas[fits[kept]])
         self.numbers = np.hstack([free, simulations.summaries[fits[kept]]])
-        self.log_likelihoods, self.stands_for = logs[kept], 1 / chance[kept]
+        self.log_weights, self.stands_for = logs[kept], 1 / chance[kept]
         self.ranges = np.array([[np.inf], [-np.inf]]).repeat(self.numbers.shape[1], axis=1)
 
-    def visit(self, numbers: Floats, log_likelihood: Callable[[], float]) -> None:
+    def visit(self, numbers: Floats, log_weight: Callable[[], float]) -> None:
         np.minimum(self.ranges[0], numbers, out=self.ranges[0])
         np.maximum(self.ranges[1], numbers, out=self.ranges[1])
         if len(self.drawn) < _KEPT_DRAWS:
-            self.drawn = np.append(self.drawn, log_likelihood())
+            self.drawn = np.append(self.drawn, min(log_weight(), _HEAVIEST))
         if len(self.drawn) == _FEWEST_DRAWS:
-            total = logsumexp(self.log_likelihoods, b=self.stands_for)
+            total = logsumexp(self.log_weights, b=self.stands_for)
             if total < self.drawn.min() - _HOPELESS:
                 self._close()
 
@@ -85,11 +87,11 @@ class Survey:
 
     def restore(self, state: State) -> None:
         arrays = (np.array(state[name]) for name in _SAVED)
-        self.numbers, self.log_likelihoods, self.stands_for, self.ranges, self.drawn = arrays
+        self.numbers, self.log_weights, self.stands_for, self.ranges, self.drawn = arrays
 
     def _close(self) -> None:
         self.numbers, self.ranges = np.zeros((0, 0)), np.zeros((2, 0))
-        self.log_likelihoods = self.stands_for = self.drawn = np.zeros(0)
+        self.log_weights = self.stands_for = self.drawn = np.zeros(0)
 
 
 def missed_region(problem: Problem, states: Sequence[State]) -> str:
@@ -133,5 +135,7 @@ def missed_region(problem: Problem, states: Sequence[State]) -> str:
         f"the chains have missed a part of the posterior. They kept {names[column]} from "
         f"{values[0]:.4g} to {values[1]:.4g}, but simulations from the prior also fit the "
         f"observations at {values[2]:.4g}, and by them about {total / (total + visited):.0%} of "
-        "the weight is where no chain has been. Use more --chains, or try another --sampler"
+        "the weight is where no chain has been. Use more --chains"
+        + ", or try another --sampler"
+        * (not problem.traits)
     )

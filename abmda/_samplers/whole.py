@@ -47,7 +47,7 @@ class WholeMoves:
         proposals = np.vstack(
             [simulator.thetas(keeping, 0), simulator.some_thetas(self.proposals - keeping)]
         )
-        here = simulator.log_likelihood(theta, trajectory, occupancy)
+        here = simulator.log_weight(theta, trajectory, occupancy)
         found = simulator.run(proposals, theta, here)
         if len(found.invalid) and not (learn and len(theta)):  # θ may yet be far from its posterior
             self._invalid.look(found.invalid, theta)

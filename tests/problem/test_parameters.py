@@ -79,5 +79,5 @@ def test_a_vague_prior_on_a_log_rate_compiles_and_its_crowds_are_refused_at_once
     parameters = {"a": abmda.Normal(20, 1)}
     model = abmda.load_model("cat-mouse")
     problem = compile_problem(specify(model, 1, inject, parameters=parameters))
-    with pytest.raises(abmda.InputError, match="too many agents"):
+    with pytest.raises(abmda.InputError, match=r"too many agents|passes 1,000,000,000 agents"):
         simulate(problem, np.array([20.0]), np.random.default_rng(0))

@@ -18,7 +18,8 @@ from abmda._model.model import Namespace, draw_source
 from abmda._problem.agents import follow_agents
 from abmda._problem.arrays import Trajectory
 from abmda._problem.compile import Compiler
-from abmda._problem.simulation import Fault, draw_injections, draw_theta, run_forward
+from abmda._problem.injecting import draw_injections
+from abmda._problem.simulation import Fault, draw_theta, run_forward
 from abmda._problem.trait_programs import describe_agent
 from abmda._problem.traits import with_agents
 from abmda._support.tracer import source_of

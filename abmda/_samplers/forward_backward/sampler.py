@@ -9,6 +9,7 @@ from abmda._jit import Flags, Floats, Ints
 from abmda._problem.arrays import Tables, Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
+from abmda._samplers.cut_off import CutOff
 from abmda._samplers.forward_backward import passes
 from abmda._samplers.forward_backward.caps import check_caps
 from abmda._samplers.forward_backward.components import refusal, split
@@ -258,9 +259,11 @@ class ForwardBackwardWalker:
             return self._invalid.warnings()
         return [
             *self._invalid.warnings(),
-            f"the forward-backward sampler holds at most {self._sampler.limit} agents in a "
-            "component, and fewer if they interact. The posterior may go further, so the results "
-            "may be cut short: use --sampler basis",
+            CutOff(
+                f"the forward-backward sampler holds at most {self._sampler.limit} agents in a "
+                "component, and fewer if they interact. The posterior may go further, so the "
+                "results may be cut short: use --sampler basis"
+            ),
         ]
 
     def state(self) -> State:

@@ -127,7 +127,8 @@ def _check_size(problem: Problem) -> None:
 def too_many_agents() -> InputError:
     return InputError(
         f"the lineage sampler keeps each agent at each time, and this problem has more than the "
-        f"{MOST_NODES // 4:,} that it has room for: use the basis sampler, or fewer steps"
+        f"{MOST_NODES // 4:,} that it has room for: use fewer steps or, for a model with no "
+        "traits, the basis sampler"
     )
 
 

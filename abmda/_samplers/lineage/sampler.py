@@ -9,6 +9,7 @@ from abmda._problem.problem import Problem
 from abmda._problem.tables import set_theta
 from abmda._problem.trait_programs import describe_invalid, without_traits
 from abmda._problem.traits import Agents, agents_of
+from abmda._samplers.cut_off import CutOff
 from abmda._samplers.interface import Gaussian, Sampler, State, ThetaMoves
 from abmda._samplers.invalid import InvalidProbabilities
 from abmda._samplers.lineage import loading, records, storage, trait_storage, tuning
@@ -147,11 +148,12 @@ class LineageWalker:
     def warnings(self) -> list[str]:
         if self._progress.lost <= 2 + _FEW_LOST * self._progress.sweeps:
             return self._invalid.warnings()
-        return [
-            *self._invalid.warnings(),
+        advice = "use noisier operators" if self._problem.traits else "use --sampler basis"
+        lost = CutOff(
             "the lineage sampler often lost its way among infeasible trajectories and began a "
-            "sweep again, which may bias the draws: compare them with the basis sampler's",
-        ]
+            f"sweep again, which may bias the draws: {advice}"
+        )
+        return [*self._invalid.warnings(), lost]
 
     def state(self) -> State:
         return {

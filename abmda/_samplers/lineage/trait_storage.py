@@ -8,8 +8,8 @@ from abmda._errors import InputError
 from abmda._jit import Floats
 from abmda._problem.agents import draw_values, follow_agents
 from abmda._problem.arrays import Tables
+from abmda._problem.injecting import draw_injections
 from abmda._problem.problem import Problem
-from abmda._problem.simulation import draw_injections
 from abmda._problem.sums import starts
 from abmda._problem.traits import ACTION, CELL, PARENT, SEAT, Agents, Law
 from abmda._samplers.lineage import records

@@ -7,9 +7,10 @@ import numpy as np
 from abmda._errors import InputError
 from abmda._jit import Floats, Ints, kernel
 from abmda._problem.arrays import Factors, Kinds, Tables, Tape, Trajectory
+from abmda._problem.injecting import draw_injections
 from abmda._problem.joint import log_readings
 from abmda._problem.problem import Problem
-from abmda._problem.simulation import draw_injections, run_forward
+from abmda._problem.simulation import run_forward
 from abmda._problem.sums import totals
 from abmda._problem.tables import log_factor, set_theta, theta_is_valid
 

@@ -50,7 +50,7 @@ class JointUpdate:
             self._reached[i] = self._allows(tally, self._probes[i])
         simulator = self._simulator
         proposals = simulator.some_thetas(min(_WORK // occupancy.size + 1, _MOST_TRIES))
-        here = simulator.log_likelihood(theta, trajectory, occupancy)
+        here = simulator.log_weight(theta, trajectory, occupancy)
         moved = simulator.run(proposals, theta, here).accepted
         self.tries.note("θ across a branch", moved is not None)
         return moved

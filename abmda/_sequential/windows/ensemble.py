@@ -9,9 +9,10 @@ from scipy import sparse
 from abmda._errors import InputError
 from abmda._jit import Floats, Ints, allocating_kernel, kernel
 from abmda._problem.arrays import Factors, Kinds, Sums, Tables
+from abmda._problem.injecting import inject
 from abmda._problem.joint import log_readings
 from abmda._problem.problem import Problem
-from abmda._problem.simulation import Fault, fault_error, inject, step
+from abmda._problem.simulation import Fault, fault_error, step
 from abmda._problem.stepper import Stepper, new_stepper
 from abmda._problem.sums import owners, starts
 from abmda._problem.tables import follow_theta, log_factor, new_tables
@@ -65,7 +66,7 @@ def advance(
     stepper = new_stepper(problem, tables, steps=1)._replace(dynamics=dynamics, kinds=kinds)
     start, found = _advance(stepper, injections, theta, before, faults, rng)
     if (faults == _NO_DISTRIBUTION).any():
-        raise InputError(f"the probabilities of an injection at t = {t} do not sum to 1")
+        raise failed_injection(t)
     for fault in (Fault.TOO_MANY, Fault.INVALID)[: 1 + strict]:
         if (faults == fault).any():
             raise fault_error(problem, tables, fault, t - 1)
@@ -77,6 +78,13 @@ def advance(
         doubled = np.flatnonzero((count > 1) & (what < problem.states * problem.actions))
         faults[np.searchsorted(start, doubled, "right") - 1] = Fault.NOT_FERMIONIC
     return Step(t, moves, (moves @ arriving).astype(np.int32), faults)
+
+
+def failed_injection(t: int) -> InputError:
+    return InputError(
+        f"an injection at t = {t} brings too many agents to simulate, or its probabilities do not "
+        "sum to 1"
+    )
 
 
 def replay(timeline: Timeline, t: int, paths: Sequence[Path]) -> Step:
@@ -188,7 +196,7 @@ def _advance(
                 if n:
                     found[rows, 0], found[rows, 1] = state[i] * actions + action, n
                     rows += 1
-        if inject(tape, kinds, tables, injections, injected, rng) >= 0:
+        if inject(tape, kinds, tables, injections, injected, rng)[0] >= 0:
             faults[member] = _NO_DISTRIBUTION
             break
         for site in range(len(injected)):

@@ -3,18 +3,17 @@
 import numpy as np
 from scipy import sparse
 
-from abmda._errors import InputError
 from abmda._jit import Floats, Ints
 from abmda._problem.agents import MOST_ROWS, draw_roots, following_error, run_agents
 from abmda._problem.faults import Fault
-from abmda._problem.simulation import inject
+from abmda._problem.injecting import inject
 from abmda._problem.stepper import new_stepper
 from abmda._problem.sums import starts, totals
 from abmda._problem.tables import set_theta
 from abmda._problem.trait_sums import with_trait_sums
 from abmda._problem.traits import CELL, Agents
 from abmda._sequential.methods.interface import Draws, each_list
-from abmda._sequential.windows.ensemble import Step, advance
+from abmda._sequential.windows.ensemble import Step, advance, failed_injection
 from abmda._sequential.windows.timeline import Timeline, shifted
 
 
@@ -63,10 +62,8 @@ class _Follower:
         values = before[:, 1:].copy()
         links[:, CELL], injected = before[:, 0], np.zeros(len(self._sites), np.int32)
         if len(injected):
-            if inject(problem.tape, problem.kinds, tables, self._injections, injected, rng) >= 0:
-                raise InputError(
-                    f"the probabilities of an injection at t = {self._t} do not sum to 1"
-                )
+            if inject(problem.tape, problem.kinds, tables, self._injections, injected, rng)[0] >= 0:
+                raise failed_injection(self._t)
             roots = draw_roots(problem, self._sites, injected, theta, rng)
             links, values = np.vstack([links, roots.links]), np.vstack([values, roots.values])
         arrays = self._stepper, problem.traits.heredity, links, values

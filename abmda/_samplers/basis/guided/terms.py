@@ -3,8 +3,9 @@
 import math
 
 from abmda._jit import kernel
+from abmda._problem.injecting import mode_of
 from abmda._problem.limits import MOST_AGENTS, MOST_SUMMED
-from abmda._problem.tables import log_factor, run_term
+from abmda._problem.tables import log_factor
 from abmda._samplers.basis.guided.guide import SCARCE, Guide
 
 _BLUR, _REACH = 0.5, 4  # a variance, and the counts that are summed on each side
@@ -13,7 +14,6 @@ _STEEPEST = 2.0  # of the slope that goes on below zero
 _WIDEST_HOLE = 2**20
 _TAIL, _POINTS = 12.0, 48  # a law is summed on so many points, until it has fallen so far
 _SHORT = 200  # a range that is summed whole
-_LONGEST_SCAN = 100_000
 
 
 @kernel
@@ -115,10 +115,10 @@ def moments_of_number(guide: Guide, factor: int) -> tuple[float, float]:
             return a / (1 - b), a / (1 - b) ** 2
     left, right, mode, step = 0.0, high - low, low, 1.0
     if right > _SHORT:
-        start = _possible_number(guide, factor, low, high)
-        if math.isnan(start):
-            return start, 0.0
-        mode = _climb(guide, factor, start)
+        kind = guide.injections.term_kind[factor]
+        mode = float(mode_of(guide.tape, guide.kinds, guide.tables, kind, guide.scratch.registers))
+        if mode < 0:
+            return math.nan, 0.0
         left, right = _tail(guide, factor, mode, -1.0), _tail(guide, factor, mode, 1.0)
         step = float(math.ceil((right - left) / _POINTS))
     total = mean = square = 0.0
@@ -126,20 +126,6 @@ def moments_of_number(guide: Guide, factor: int) -> tuple[float, float]:
         weight, offset = math.exp(log_number(guide, factor, mode + i * step)), i * step
         total, mean, square = total + weight, mean + weight * offset, square + weight * offset**2
     return mode + mean / total, max(square / total - (mean / total) ** 2, 0.0)
-
-
-@kernel
-def _climb(guide: Guide, factor: int, n: float) -> float:
-    step = 1.0
-    while abs(step) >= 1:
-        here = log_number(guide, factor, n)
-        if not log_number(guide, factor, n + step) > here:
-            step = -step
-        if log_number(guide, factor, n + step) > here:
-            n, step = n + step, 2 * step
-        else:
-            step /= 2
-    return n
 
 
 @kernel
@@ -153,24 +139,3 @@ def _tail(guide: Guide, factor: int, mode: float, offset: float) -> float:
             break
         offset *= 2
     return reach
-
-
-@kernel
-def _possible_number(guide: Guide, factor: int, low: float, high: float) -> float:
-    """A law that is zero at `low` has compared it with a number that its registers still hold."""
-    tables, candidates = guide.tables, guide.scratch.registers
-    kind = guide.injections.term_kind[guide.injections.term_start[factor]] + 0
-    if run_term(guide.tape, guide.kinds, tables, kind, int(low), tables.theta) > -math.inf:
-        return low
-    for i in range(len(candidates)):
-        candidates[i] = tables.registers[i]
-    for candidate in candidates:
-        for offset in range(-1, 2 if 0 <= candidate <= MOST_AGENTS else -1):
-            if log_number(guide, factor, float(math.floor(candidate) - offset)) > -math.inf:
-                return float(math.floor(candidate) - offset)
-    n = low
-    while n <= min(high, MOST_AGENTS):
-        if log_number(guide, factor, n) > -math.inf:
-            return n
-        n += 1 + math.floor((n - low) / _LONGEST_SCAN) ** 2
-    return math.nan

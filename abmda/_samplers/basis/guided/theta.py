@@ -12,6 +12,7 @@ from abmda._samplers.basis.guided.evidence import Laplace, LaplaceGradient
 from abmda._samplers.basis.guided.hamiltonian import GuidedHamiltonian
 from abmda._samplers.basis.guided.moves import GuidedMoves
 from abmda._samplers.basis.guided.tuning import Move
+from abmda._samplers.cut_off import CutOff
 from abmda._samplers.interface import Gaussian, State, Walker
 from abmda._samplers.parameters.alternation import Alternation
 from abmda._samplers.parameters.climbs import Climbs
@@ -113,9 +114,11 @@ class GuidedThetaMoves(MarginalMetropolis):
         )
         if failed >= max(_MOST_FAILED * fits, _FEWEST_FAILED):
             found.append(
-                "the guide for crowds could not be fitted at some of the parameters that were "
-                "proposed. The chains seldom go there, so the posterior may be cut off: compare a "
-                "longer run, or narrow the priors to where the model can explain the readings"
+                CutOff(
+                    "the guide for crowds could not be fitted at some of the parameters that were "
+                    "proposed. The chains seldom go there, so the posterior may be cut off: narrow "
+                    "the priors to where the model can explain the readings"
+                )
             )
         return found
 

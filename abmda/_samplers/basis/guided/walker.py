@@ -96,7 +96,7 @@ class GuidedWalker:
     def load(self, trajectory: Trajectory) -> None:
         self._local.load(trajectory)
         self._take_local()
-        self._is_loaded = True
+        self._is_loaded, self._before = True, np.zeros(0)  # the jump is no merit of the last sweep
 
     def advance(self) -> bool:
         if not self._is_sweeping:

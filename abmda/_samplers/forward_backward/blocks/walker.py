@@ -9,6 +9,7 @@ import numpy as np
 from abmda._errors import ImpossibleError, SearchError
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
+from abmda._samplers.cut_off import CutOff
 from abmda._samplers.forward_backward.blocks.approach import nearer_theta
 from abmda._samplers.forward_backward.blocks.caps import Structures
 from abmda._samplers.forward_backward.blocks.histories import Blocks, Scanned
@@ -152,14 +153,19 @@ class BlockWalker:
         found = self._invalid.warnings()
         if self._is_cut_short:
             found.append(
-                "the forward-backward sampler has no room for more agents in a block, and the "
-                "posterior comes near its limit, so the results may be cut short: use "
-                "--sampler basis"
+                CutOff(
+                    "the forward-backward sampler has no room for more agents in a block, and the "
+                    "posterior comes near its limit, so the results may be cut short: use "
+                    "--sampler basis"
+                )
             )
         if self._stalled:
             found.append(
-                "at times every history of some block had too small a weight for floating point, "
-                "so it was not redrawn. Check for readings that the model can hardly give"
+                CutOff(
+                    "at times every history of some block had too small a weight for floating "
+                    "point, so it was not redrawn. Check for readings that the model can hardly "
+                    "give"
+                )
             )
         return found
 
