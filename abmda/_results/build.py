@@ -91,7 +91,8 @@ def build_result(
         for name, each in variables.items():
             ess = (particle_ess or {}).get(name, math.nan)
             variables[name] = Diagnosis(each.mean, each.sd, ess, math.nan)
-    unfit = misfits(problem, sample.residuals) if sample and sample.residuals else []
+    residuals = sample.residuals if sample else None
+    unfit = misfits(problem, residuals, converged=record.converged) if residuals else []
     warnings = [*unfit, *record.warnings]
     about = {
         **asdict(record),

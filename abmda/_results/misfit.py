@@ -20,6 +20,9 @@ _ADVICE = (
     "The model does not fit them, so its intervals are not to be trusted. Check the table, the "
     "fixed parameters and the priors"
 )
+_UNSURE = (
+    "These results have not converged, which may be the whole cause. Judge the model when they have"
+)
 _NOISIER = {
     "binomial-count": ", or use an operator with more noise, such as negative-binomial-count",
     "poisson-count": ", or use an operator with more noise, such as negative-binomial-count",
@@ -28,7 +31,8 @@ _NOISIER = {
 }
 
 
-def misfits(problem: Problem, residuals: Residuals) -> list[str]:
+def misfits(problem: Problem, residuals: Residuals, *, converged: bool = True) -> list[str]:
+    """Chains that have yet to find the posterior fit badly under the right model too."""
     entries, readings = np.unique(residuals.entry), residuals.rows.max(axis=1, initial=0).sum()
     warnings = []
     for index in entries:
@@ -36,9 +40,10 @@ def misfits(problem: Problem, residuals: Residuals) -> list[str]:
         mine = Residuals(*(field[residuals.entry == index] for field in residuals))
         findings = [*_of_all(mine, _LEVEL / len(entries)), *_of_one(entry, mine, readings)]
         if findings:
+            advice = _ADVICE + _NOISIER.get(entry.name, "") if converged else _UNSURE
             warnings.append(
                 f"{entry.source}: readings lie outside their predictions under {entry.name}: "
-                f"{'; '.join(findings)}. {_ADVICE}{_NOISIER.get(entry.name, '')}."
+                f"{'; '.join(findings)}. {advice}."
             )
     return warnings
 

@@ -21,6 +21,8 @@ class Record:
     target_ess: float = 400
     moves: Mapping[str, Mapping[str, int]] = field(default_factory=dict)  # tried and accepted
     constant: Sequence[str] = ()  # the variables that the constraints fix
+    # The highest R̂ among the agents' `totals` and their `cells`, if the variables have converged.
+    agents_r_hat: Mapping[str, float] = field(default_factory=dict)
     warnings: Sequence[str] = ()
     approximations: Sequence[str] = ()  # of a filter: what is not exact
     collapse: str = ""  # of a filter: when and why

@@ -97,6 +97,11 @@ class Sketcher:
             parts.append(agents.at(self._problem.steps, self._problem.states).ravel())
         return np.concatenate(parts, dtype=float)
 
+    def over_time(self, sketches: Floats) -> Floats:
+        """[..., t, series], of sketches along the last axis."""
+        totals = sketches[..., self._cuts[1] : self._cuts[2]]
+        return totals.reshape(*totals.shape[:-1], self._problem.steps + 1, -1)
+
     def observed(self, trajectory: Trajectory, theta: Floats) -> Floats:
         """θ, and every sum that was observed. A few of these rows are enough for residuals."""
         counts = self._problem.totals(self._problem.observations.sums, trajectory)
@@ -113,11 +118,11 @@ class Sketcher:
         """`sketches` is [draw, width], and `observed` is [draw, observed_width]."""
         if not len(sketches):
             return None
-        theta, last, over_time, counts = np.split(sketches[:, : self.width], self._cuts, axis=1)
+        theta, last, _, counts = np.split(sketches[:, : self.width], self._cuts, axis=1)
         return Sample(
             theta,
             last.astype(np.int32),
-            bands(over_time.reshape(len(sketches), self._problem.steps + 1, -1)),
+            bands(self.over_time(sketches)),
             predict(self._problem, self._terms, counts.astype(np.int64), theta, rng)
             if predicts
             else None,

@@ -11,6 +11,7 @@ from abmda._errors import SearchError
 from abmda._problem.trajectories import from_nonzeros
 from abmda._results.diagnostics import Diagnosis
 from abmda._running import segments
+from abmda._running.convergence.reach import beyond_reach, is_cut_off
 from abmda._running.convergence.stopping import Convergence, Judge
 from abmda._running.convergence.variables import Variables, liveliest_cells
 from abmda._running.display.progress import Progress
@@ -23,7 +24,6 @@ from abmda._running.storage.folder import Folder
 from abmda._running.storage.summaries import Summaries
 from abmda._running.workers import Workers
 from abmda._samplers.chain import Phase, evenly_thinned
-from abmda._samplers.survey import missed_region
 
 _FEWEST_DRAWS = 4  # that can be diagnosed. They are the first round, even if time has run out
 _DROPPED = (
@@ -99,6 +99,11 @@ class Rounds:
         draws, summaries = self.now.extent.draws, self.now.summaries
         return self.judge.verdict(draws, summaries, is_final=is_final, may_prove=may_prove)
 
+    def beyond_reach(self) -> list[str]:
+        return beyond_reach(
+            self.job.sketcher, self.job.problem, self.now.states, self.now.summaries
+        )
+
     def save(self) -> bool:
         """Write a checkpoint, and say whether there is one.
 
@@ -169,7 +174,9 @@ class Rounds:
             verdict = self.verdict(is_final=False, may_prove=limits.ends_on_convergence)
             self._shown = {k: e for k, e in verdict.diagnoses.items() if k not in verdict.constant}
             if verdict.converged and limits.ends_on_convergence:
-                return "stuck" if missed_region(self.job.problem, self.now.states) else "converged"
+                return (
+                    "stuck" if self.beyond_reach() or is_cut_off(self.now.states) else "converged"
+                )
             if not (limits.draws or limits.seconds) and self.judge.is_hopeless(draws, verdict):
                 return "stuck"
             self.now = replace(self.now, judge_at=self.judge.next_look(draws, verdict))

@@ -146,6 +146,7 @@ def sample(job: Job, segment: Segment, chain: Chain, outcome: SegmentResult) -> 
         if draw % record_stride == 0:
             summaries.records.put(segment.chain, draw, job.recorder.record(chain))
     summaries.tries.update(chain.tries())
+    summaries.credit(segment.chain, len(segment.draws))
     if segment.draws:
         summaries.latest.put(
             segment.chain, 0, job.sketcher.observed(chain.trajectory(), chain.theta)

@@ -20,6 +20,7 @@ from abmda._results.record import Record
 from abmda._results.residuals import DRAWS
 from abmda._results.result import Result
 from abmda._results.sample import REPLICATES
+from abmda._running.convergence.reach import is_cut_off
 from abmda._running.convergence.stopping import Convergence
 from abmda._running.convergence.variables import Functions, check_functions
 from abmda._running.display.progress import Progress
@@ -39,7 +40,6 @@ from abmda._running.workers import Workers
 from abmda._samplers.chain import Phase
 from abmda._samplers.choose import choose_sampler
 from abmda._samplers.invalid import each_once
-from abmda._samplers.survey import missed_region
 
 
 @dataclass(frozen=True)
@@ -159,12 +159,12 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
     for name in set(draws) - {*job.functions, *real, *(each.name for each in problem.parameters)}:
         if not name.startswith("log_density") or name in problem.statistic_names:
             draws[name] = draws[name].astype(np.int64)
-    missed = missed_region(problem, now.states)
-    warnings = [[missed] if missed else [], now.earlier_warnings, *now.warnings, rounds.warnings]
+    missed = [*filter(None, [verdict.disagreement]), *rounds.beyond_reach()]
+    warnings = [missed, now.earlier_warnings, *now.warnings, rounds.warnings]
     record = Record(
         sampler=now.identity.sampler,
         seed=job.seed,
-        converged=verdict.converged and not missed,
+        converged=verdict.converged and not (missed or is_cut_off(now.states)),
         seconds=now.seconds,
         stopped=stopped,
         choice=now.choice,
@@ -172,6 +172,7 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
         target_ess=request.limits.target_ess,
         moves={name: each._asdict() for name, each in sorted(now.summaries.tries.items())},
         constant=verdict.constant,
+        agents_r_hat={name: each.r_hat for name, each in verdict.agents.items()},
         warnings=each_once(text for each in warnings for text in each),
         **request.origin,
     )

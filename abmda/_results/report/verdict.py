@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 from abmda._results.advice import in_python
-from abmda._results.diagnostics import Diagnosis
+from abmda._results.diagnostics import MOST_R_HAT, Diagnosis
 from abmda._results.text import counted, listed
 
 _FAR_APART = 1.1  # an R̂ from which more of the same draws may not be enough
@@ -45,8 +45,7 @@ def shortfall(about: Mapping[str, Any], name: str, diagnosis: Diagnosis) -> str:
         return "cannot be judged"
     if diagnosis.frozen:
         return "stood still for long" if _is_lone(about) else "some chains never moved"
-    is_few = diagnosis.ess < about["target_ess"] and diagnosis.r_hat <= _FAR_APART
-    if is_few:
+    if diagnosis.r_hat <= MOST_R_HAT:
         return "too few effective draws"
     return "the chain's halves disagree" if _is_lone(about) else "chains disagree"
 
@@ -71,6 +70,10 @@ def _is_lone(about: Mapping[str, Any]) -> bool:
 
 def _can_resume(about: Mapping[str, Any]) -> bool:
     return about.get("has_checkpoint", True)
+
+
+def _has_other_samplers(about: Mapping[str, Any]) -> bool:
+    return "traits" not in about["problem"]
 
 
 def _has_exact_readings(about: Mapping[str, Any]) -> bool:
@@ -105,7 +108,8 @@ def _short(about: Mapping[str, Any], watched: Mapping[str, Diagnosis], draws: in
     each_chain = "" if _is_lone(about) else " a chain"
     findings = [f"{ending} after {counted(draws, 'draw')}{each_chain}."]
     failing: dict[str, list[str]] = {}
-    for name, each in watched.items():
+    # The highest R̂ come first, since a long list is cut short.
+    for name, each in sorted(watched.items(), key=lambda item: -max(0, item[1].r_hat)):
         if cause := shortfall(about, name, each):
             failing.setdefault(cause, []).append(name)
     findings += [f"{cause.capitalize()}: {listed(names)}." for cause, names in failing.items()]
@@ -121,15 +125,17 @@ def _short(about: Mapping[str, Any], watched: Mapping[str, Diagnosis], draws: in
             f" The slowest variable has {least:,.0f} of {about['target_ess']:,.0f} effective "
             f"draws, so expect to need {_roughly(more):,} draws{each_chain} or more."
         )
-    if not failing and about["warnings"]:  # the chains agree, but have all missed a region
+    if not failing and about["warnings"]:  # these say what the variables do not show
         advice = ["Deal with the warnings."]
     if "never moved" in failing:
         advice.append(
             "A variable that never moved may be all but fixed by the observations, or the sampler "
-            "may be stuck. If another --sampler finds the same value, leave it out."
+            f"may be stuck. If another {'--sampler' if _has_other_samplers(about) else '--seed'} "
+            "finds the same value, leave it out."
         )
     if any(e.frozen or (e.ess > 0 and not e.r_hat <= _FAR_APART) for e in watched.values()):
-        ways = ["another --sampler", *["narrower priors"] * bool(about["problem"]["priors"])]
+        ways = ["another --sampler" if _has_other_samplers(about) else "fewer steps"]
+        ways += ["narrower priors"] * bool(about["problem"]["priors"])
         ways += ["a noisy operator in place of exact counts"] * _has_exact_readings(about)
         advice.append(f"If R̂ stays high in a longer run, try {', or '.join(ways)}.")
     return Verdict("bad", "Not converged: do not rely on these results", findings, advice)

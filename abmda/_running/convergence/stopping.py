@@ -10,6 +10,8 @@ from abmda._problem.arrays import Sums
 from abmda._problem.trait_programs import without_traits
 from abmda._problem.trait_sums import count_behind
 from abmda._results.diagnostics import MOST_R_HAT, Diagnosis, diagnose
+from abmda._results.sample import Sketcher
+from abmda._running.convergence.agreement import Agreement, agreement_on_cells, agreement_on_totals
 from abmda._running.convergence.variables import Variables, sums_over
 from abmda._running.storage.draws import DrawFile
 from abmda._running.storage.summaries import Summaries
@@ -27,10 +29,15 @@ class Convergence(NamedTuple):
     constant: list[str]  # fixed by the constraints
     stuck: list[str]
     slow: list[str]  # moving, but short of the target
+    agents: dict[str, Agreement]  # on their totals and their cells, if the variables have converged
+
+    @property
+    def disagreement(self) -> str:
+        return next((each.warning for each in self.agents.values() if each.warning), "")
 
     @property
     def converged(self) -> bool:
-        return not self.stuck and not self.slow
+        return not (self.stuck or self.slow or self.disagreement)
 
 
 class Judge:
@@ -59,9 +66,9 @@ class Judge:
                 occupancy = summaries.moments(draws * self._chains)
                 self._is_fixed[name] = self._prove(name, diagnoses[name].mean, *occupancy)
         constant = [name for name in still if self._is_fixed.get(name)]
-        return Convergence(
-            diagnoses, constant, [name for name in still if name not in constant], slow
-        )
+        stuck = [name for name in still if name not in constant]
+        agents = {} if stuck or slow else self._agreement(draws, summaries)
+        return Convergence(diagnoses, constant, stuck, slow, agents)
 
     def first_look(self, *, outlast: bool) -> int:
         outlasting = min(_OUTLAST * self._target, _LONGEST_WAIT) if outlast else 0
@@ -75,9 +82,16 @@ class Judge:
         return math.ceil(draws * np.clip(growth, 1.1, 1.5))
 
     def is_hopeless(self, draws: int, verdict: Convergence) -> bool:
-        """Is all that is left a variable that some chain has not moved in a very long time?"""
+        """After a very long time, is all that is left frozen, or a disagreement on the agents?"""
         is_frozen = all(verdict.diagnoses[name].frozen for name in verdict.slow)
         return is_frozen and draws * self._chains >= _PATIENCE * self._target
+
+    def _agreement(self, draws: int, summaries: Summaries) -> dict[str, Agreement]:
+        problem = self.variables.problem
+        return {
+            "totals": agreement_on_totals(Sketcher(problem), problem, summaries),
+            "cells": agreement_on_cells(problem, summaries, draws * self._chains),
+        }
 
     def _diagnose(self, draws: int, stride: int) -> dict[str, Diagnosis]:
         names, declared = self.variables.names, self.variables.declared

@@ -78,6 +78,9 @@ class Summaries:
     latest: Thinned = field(default_factory=Thinned)  # `Sketcher.observed`, a row for each chain
     records: Thinned = field(default_factory=Thinned)  # `Recorder.record`
     tries: Tries = field(default_factory=Tries)
+    # Each chain's own sum of the occupancy, flattened, and last the number of draws in that sum.
+    # A checkpoint of an earlier release has none.
+    of_chains: dict[int, Floats] = field(default_factory=dict)
 
     @classmethod
     def empty(cls, problem: Problem) -> Self:
@@ -86,7 +89,16 @@ class Summaries:
     def count(self, occupancy: Ints) -> None:
         _add_powers(np.ascontiguousarray(occupancy, np.int32), self.sums)
 
+    def credit(self, chain: int, draws: int) -> None:
+        """Say that all that has been counted were these draws of one chain."""
+        self.of_chains[chain] = np.append(self.sums[0], draws)
+
+    def chain_means(self) -> Floats:
+        """[chain, cell]"""
+        return np.array([each[:-1] / each[-1] for each in self.of_chains.values() if each[-1]])
+
     def joined(self, other: "Summaries", strides: tuple[int, int, int]) -> "Summaries":
+        added = {k: each + self.of_chains.get(k, 0) for k, each in other.of_chains.items()}
         return Summaries(
             self.sums + other.sums,
             self.sketches.joined(other.sketches, strides[0]),
@@ -94,6 +106,7 @@ class Summaries:
             self.latest.joined(other.latest, 1),
             self.records.joined(other.records, strides[2]),
             Tries.total([self.tries, other.tries]),
+            self.of_chains | added,
         )
 
     def moments(self, draws: int) -> tuple[Floats, Floats]:
@@ -109,6 +122,7 @@ class Summaries:
             **nested("latest", self.latest.arrays()),
             **nested("records", self.records.arrays()),
             **nested("tries", self.tries.arrays()),
+            **nested("of_chains", {str(k): each for k, each in self.of_chains.items()}),
         }
 
     @classmethod
@@ -116,7 +130,9 @@ class Summaries:
         names = ("sketches", "trajectories", "latest", "records")
         parts = {name: part(name, arrays) for name in names}
         thinned = {k: Thinned.from_arrays(v) for k, v in parts.items() if v}
-        return cls(arrays["sums"], **thinned, tries=Tries.total([part("tries", arrays)]))
+        of_chains = {int(k): np.array(each) for k, each in part("of_chains", arrays).items()}
+        tries = Tries.total([part("tries", arrays)])
+        return cls(arrays["sums"], **thinned, tries=tries, of_chains=of_chains)
 
 
 @kernel
