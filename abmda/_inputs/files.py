@@ -13,18 +13,10 @@ from itertools import chain, islice
 from typing import Any
 
 from abmda._errors import InputError, unknown
+from abmda._inputs.header import HEADER_ROWS, Header, check_above_header, find_header
 from abmda._inputs.limits import MOST_TABLE_BYTES
 from abmda._inputs.packed import read_parquet, unpacked
-from abmda._inputs.sheet import (
-    HEADER_ROWS,
-    Row,
-    Sheet,
-    check_above_header,
-    find_header,
-    is_blank,
-    non_empty,
-    sheet_of_rows,
-)
+from abmda._inputs.sheet import Row, Sheet, is_blank, non_empty, sheet_of_rows
 from abmda._inputs.text import decode, fold
 
 _SEPARATORS = ",;\t| "
@@ -54,21 +46,43 @@ def read_sheet(
     return _read_text(source, decode(data, source, words), names)
 
 
-def _read_text(source: str, text: str, names: Collection[str]) -> Sheet:
-    found = {}
-    for separator in _SEPARATORS:
+def _find_separator(source: str, text: str, names: Collection[str]) -> tuple[str, list[Row]]:
+    """The likeliest separator, and the rows down to the header."""
+    heads: dict[str, list[Row]] = {separator: [] for separator in _SEPARATORS}
+    for separator, head in heads.items():
         rows = _text_rows(source, text[: 1 << 22], separator, strict=False)
-        head: list[Row] = []
         with suppress(InputError):
             head.extend(islice(rows, HEADER_ROWS))
-        (hits, width), at = find_header(head, names)
-        # A title splits into words too, so a space comes last.
-        fit = (hits > 0 and separator != " ", hits, separator != " ", width)
-        found[separator] = fit, head[: at + 1]
-    separator = max(found, key=lambda each: found[each][0])
-    (*_, width), head = found[separator]
-    if not width:
+    headers = {separator: find_header(head, names) for separator, head in heads.items()}
+
+    def is_a_cell(separator: str, header: Header) -> bool:
+        """Is it only the words of a note, in a row of the table that another separator gives?"""
+        line = heads[separator][header.at][0]
+        for other, rival in headers.items():
+            if other not in (separator, " ") and rival.width > 1:
+                first, cells = heads[other][rival.at]
+                is_below = first < line or (first == line and separator == " ")
+                if is_below and len(dict(heads[other]).get(line, ())) >= len(cells):
+                    return True
+        return False
+
+    def fit(separator: str) -> tuple[object, ...]:
+        header, is_space = headers[separator], separator == " "
+        if not header.width or (not header.is_sure and is_a_cell(separator, header)):
+            return ()
+        # A title splits into words too, so a space comes last, and needs more than one letter.
+        hits = 0 if is_space and len("".join(header.names)) < 2 else len(header.names)
+        has_columns = header.width > 1 and not (is_space and header.at)
+        return hits > 0 and not is_space, hits, has_columns, not is_space, header.width
+
+    separator = max(heads, key=fit)
+    if not headers[separator].width:
         raise InputError(f"{source} is empty: a table needs at least a header")
+    return separator, heads[separator][: headers[separator].at + 1]
+
+
+def _read_text(source: str, text: str, names: Collection[str]) -> Sheet:
+    separator, head = _find_separator(source, text, names)
     check_above_header(source, head[:-1], head[-1])
     line = head[-1][0]
     body = text.split("\n", line - 1)[-1].removeprefix("# ")  # as numpy writes a header
@@ -76,7 +90,10 @@ def _read_text(source: str, text: str, names: Collection[str]) -> Sheet:
         body = re.sub(f'" +(?=[{separator}\n]|$)', '"', body)
     sheet = sheet_of_rows(source, _text_rows(source, body, separator, first=line), separator)
     is_quoted = body.partition("\n")[2].startswith('"')
-    return _with_row_names(sheet) if is_quoted or separator != "," else sheet
+    # R quotes its row names. Unquoted, a further cell may be half of a decimal comma.
+    is_numbered = all(cell.isdecimal() for cell in sheet.columns[0].values)
+    may_be_named = is_quoted or separator in "\t " or (is_numbered and separator != ",")
+    return _with_row_names(sheet) if may_be_named else sheet
 
 
 def _text_rows(
@@ -97,10 +114,9 @@ def _text_rows(
 
 
 def _with_row_names(sheet: Sheet) -> Sheet:
-    """Move the header one column on if the rows are R's: a row number, then a cell a header."""
+    """Move the header one column on if the rows are R's: a row's name, then a cell a header."""
     first, last = sheet.columns[0], sheet.columns[-1]
-    numbered = all(cell.isdecimal() for cell in first.values)
-    if not numbered or len(first.values) < len(sheet.lines) or last.where(is_blank).any():
+    if not 0 < len(sheet.lines) == len(first.values) or last.where(is_blank).any():
         return sheet
     headers = ["", *(column.header for column in sheet.columns)]
     moved = [replace(c, header=header) for c, header in zip(sheet.columns, headers, strict=False)]
@@ -144,14 +160,14 @@ def _choose_tab(source: str, book: Any, names: Collection[str], tab: str | None)
     found = {title: find_header(head, names) for title, head in heads.items() if head}
     if not found:
         raise InputError(f"{source} is empty: a table needs at least a header")
-    most = max(hits for (hits, _), _ in found.values())
-    tables = [title for title, ((hits, _), _) in found.items() if hits >= min(most, 2)]
+    most = max(len(header.names) for header in found.values())
+    tables = [title for title, header in found.items() if len(header.names) >= min(most, 2)]
     if len(tables) > 1:
         raise InputError(
             f"{source} has a table in each of the sheets {', '.join(map(repr, tables))}: choose "
             f'one, as in sheet = "{tables[0]}"'
         )
-    return tables[0], found[tables[0]][1]
+    return tables[0], found[tables[0]].at
 
 
 def _as_shown(cell: Any) -> Any:

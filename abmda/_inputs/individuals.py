@@ -4,12 +4,13 @@ import keyword
 import math
 import os
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -17,30 +18,35 @@ from pydantic import Field
 from abmda._errors import InputError, unknown
 from abmda._inputs.cells import Cells
 from abmda._inputs.declarations import listed
+from abmda._inputs.distances import Distances, distances_of, may_be_degrees
 from abmda._inputs.files import read_sheet
 from abmda._inputs.layout import is_padding
 from abmda._inputs.limits import MOST_TABLE_BYTES
 from abmda._inputs.places import Places, Section
+from abmda._inputs.row_names import (
+    ROW_NAMES,
+    WHOLE,
+    are_names,
+    check_has_header,
+    find_row_names,
+    label_text,
+)
 from abmda._inputs.sheet import Column, Sheet, sheet_of_frame
 from abmda._inputs.text import fold, read_bytes, tidy
-from abmda._inputs.words import words_of
+from abmda._inputs.words import warn_of_spellings, words_of
 from abmda._jit import Floats, Ints
 from abmda._model.axes import Label
 from abmda._model.model import Agent
 from abmda._model.roster import Roster
 
-if TYPE_CHECKING:
-    from scipy.spatial import KDTree
-
 _UNNAMED = re.compile(r"|unnamed: \d+|\.\.\.\d+")
-_WHOLE = re.compile(r"0|-?[1-9]\d{0,17}")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum")
-_DEGREES = re.compile(r"(decimal)?(lon|long|lng|longitude|lat|latitude)")
 
 
 class IndividualsOptions(Section):
     axis: str | None = None
     coordinates: list[str] | None = None
+    degrees: bool | None = None
     columns: dict[str, str] = Field(default_factory=dict)
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -56,9 +62,11 @@ class Individuals:
     """Individuals on one axis, from a table with a row for each.
 
     `table` is a path, a data frame, a dict of columns or a list of rows. The column `axis`, by
-    default the first, labels the individuals and names the axis. `coordinates` names the columns
-    that place them, by default `x` and `y` if it has both. `individuals["age"]` is a column as
-    an array. Arrays follow the order of the rows, as `world.counts(individuals.axis)` does.
+    default the row names or else the first, labels the individuals and names the axis.
+    `coordinates` names the columns that place them, by default `x` and `y` if it has both.
+    `degrees` says whether they are longitude and latitude, where their names do not; distances
+    are then in kilometres. `individuals["age"]` is a column as an array. Arrays follow the order
+    of the rows, as `world.counts(individuals.axis)` does.
 
     `columns`, `sheet`, `decimal` and `missing` say how to read the table, as for `Observe`.
     """
@@ -69,16 +77,16 @@ class Individuals:
         *,
         axis: str | None = None,
         coordinates: Sequence[str] | None = None,
+        degrees: bool | None = None,
         columns: Mapping[str, str] | None = None,
         sheet: str | None = None,
         decimal: str | None = None,
         missing: Sequence[str | float] = (),
     ) -> None:
-        from scipy.spatial import KDTree  # slow to import, and most studies have no individuals
-
         given: dict[str, Any] = {
             "axis": axis,
             "coordinates": listed(coordinates),
+            "degrees": degrees,
             "columns": columns or {},
         }
         given |= {"sheet": sheet, "decimal": decimal, "missing": listed(missing)}
@@ -102,8 +110,9 @@ class Individuals:
         # Nothing is left to be worked out later, since a timestep must leave its model unchanged.
         self._positions = {label: i for i, label in enumerate(roster)}
         self._groups = {name: _groups(column, cells) for name, column in named.items()}
-        points = list(map(roster.covariate, roster.coordinates))
-        self._tree = KDTree(np.column_stack(points)) if points else None
+        self._distances = _distances(roster, options)
+        for column in named.values():
+            warn_of_spellings(read, column, cells)
 
     def __len__(self) -> int:
         return len(self._roster)
@@ -136,31 +145,38 @@ class Individuals:
         return members[first[i] : end[i]]
 
     def neighbours(self, agent: Agent, reach: float = math.inf) -> Neighbours:
-        """The positions of the others within `reach`, and their distances in a straight line."""
-        tree, i = self._plane(), self.position(agent)
+        """The positions of the others within `reach`, and their distances in a straight line.
+
+        For longitude and latitude, both are in kilometres along a great circle.
+        """
+        if isinstance(self._distances, str):
+            raise InputError(self._distances)
         if isinstance(reach, bool) or not (isinstance(reach, Real) and reach >= 0):
             raise InputError("reach must be a plain number from 0, and not a free parameter")
-        if reach == math.inf:
-            near = np.arange(len(self))
-        else:  # the margin keeps those at just the reach, however their coordinates were rounded
-            within = tree.query_ball_point(tree.data[i], reach * (1 + 1e-9), return_sorted=True)
-            near = np.array(within, np.int64)
-        near = near[near != i]
-        return Neighbours(near, np.linalg.norm(tree.data[near] - tree.data[i], axis=1))
+        return Neighbours(*self._distances.around(self.position(agent), reach))
 
-    def _plane(self) -> "KDTree":
-        source, names = self._roster.source, self._roster.coordinates
-        if self._tree is None:
-            raise InputError(
-                f"{source} has no coordinates: give it the columns x and y, or name others, as in "
-                'coordinates = ["east", "north"]'
-            )
-        if any(_DEGREES.fullmatch(fold(name)) for name in names):
-            raise InputError(
-                f"{source}: {' and '.join(names)} are degrees, which are not equally long. "
-                "Project them to metres or kilometres for distances"
-            )
-        return self._tree
+
+def _distances(roster: Roster, options: IndividualsOptions) -> Distances | str:
+    """Or the error to give if they are asked for."""
+    if not roster.coordinates:
+        return (
+            f"{roster.source} has no coordinates: give it the columns x and y, or name others, as "
+            'in coordinates = ["east", "north"] or ["lon", "lat"]'
+        )
+    points = np.column_stack(list(map(roster.covariate, roster.coordinates)))
+    names = [f"{name} {options.columns.get(name, '')}" for name in roster.coordinates]
+    try:
+        found = distances_of(points, names, options.degrees)
+    except InputError as error:
+        return f"{roster.source}: {error}"
+    if options.degrees is None and not found.on_earth and may_be_degrees(points):
+        warnings.warn(
+            f"{roster.source}: {' and '.join(roster.coordinates)} are taken as lengths, but look "
+            "like longitude and latitude. Say which with degrees = true or degrees = false",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return found
 
 
 def _read(table: Any, options: IndividualsOptions) -> Sheet:
@@ -172,16 +188,27 @@ def _read(table: Any, options: IndividualsOptions) -> Sheet:
         sheet = sheet_of_frame("the table of individuals", table)
     if not len(sheet.lines):
         raise InputError(f"{sheet.header()}: there are no individuals: give a row for each")
+    if sheet.header_line and not (options.axis or options.columns or options.coordinates):
+        check_has_header(sheet)
     return sheet
 
 
 def _named_columns(sheet: Sheet, options: IndividualsOptions) -> dict[str, Column]:
     """Each column under the user's name for it. Row numbers with no header are left out."""
     sheet.check_width()
-    headers = [tidy(column.header) for column in sheet.columns]
-    if headers[:1] == ["X"] and "x" in headers:  # R's name for an index
-        headers[0] = ""
+    columns = [column for column in sheet.columns if not is_padding(column)]
+    headers = [tidy(column.header) for column in columns]
+    for i, header in enumerate(headers):
+        is_first = not any(headers[:i])
+        is_rs = is_first and header == "X" and ("x" in headers or are_names(columns[i].values))
+        if is_rs or _UNNAMED.fullmatch(fold(header)):  # X is R's name for a column that had none
+            headers[i] = ""
     wanted = {name: name for name in (options.axis, *(options.coordinates or ())) if name}
+    places = options.coordinates or "xy"
+    if (
+        at := find_row_names(sheet, columns, headers, options.axis, options.columns, places)
+    ) is not None:
+        headers[at] = options.axis or ROW_NAMES
     names = list(headers)
     for name, header in (wanted | options.columns).items():
         alike = [i for i, each in enumerate(headers) if fold(each) == fold(header)]
@@ -192,10 +219,10 @@ def _named_columns(sheet: Sheet, options: IndividualsOptions) -> dict[str, Colum
         for i in found:
             names[i] = name
     named: dict[str, Column] = {}
-    for name, column in zip(names, sheet.columns, strict=True):
+    for name, column in zip(names, columns, strict=True):
         if name in named:
             raise InputError(f"{sheet.header()}: two columns give {name!r}: remove one")
-        if not is_padding(column) and not _UNNAMED.fullmatch(fold(name)):
+        if name:
             named[name] = replace(column, header=name)
     return named
 
@@ -215,19 +242,13 @@ def _axis(sheet: Sheet, named: Mapping[str, Column], options: IndividualsOptions
     return axis
 
 
-def _text(cell: Any) -> str:
-    """A spreadsheet or a frame may hold 7 as 7.0."""
-    text = tidy(cell)
-    return text.removesuffix(".0") if _WHOLE.fullmatch(text.removesuffix(".0")) else text
-
-
 def _labels(sheet: Sheet, column: Column) -> list[Label]:
     """Whole numbers if all of them are, and otherwise text."""
     texts = [tidy(column.values[code]) for code in column.codes.tolist()]
-    are_whole = all(_WHOLE.fullmatch(_text(text)) for text in texts)
+    are_whole = all(WHOLE.fullmatch(label_text(text)) for text in texts)
     rows: dict[Label, int] = {}
     for row, text in enumerate(texts):
-        label = int(_text(text)) if are_whole else text
+        label = int(label_text(text)) if are_whole else text
         if "\ufffd" in text:
             cause = "the file is not UTF-8: save it as that"
         elif not text:
@@ -277,7 +298,7 @@ def _groups(column: Column, cells: Cells) -> tuple[Ints, Ints, Ints]:
     """The rows in order of their group, and where each row's group begins and ends among them."""
     numbers: dict[str, int] = {}
     of_value = [
-        -1 if cells.is_missing(cell) else numbers.setdefault(fold(_text(cell)), len(numbers))
+        -1 if cells.is_missing(cell) else numbers.setdefault(fold(label_text(cell)), len(numbers))
         for cell in column.values
     ]
     group = np.array(of_value)[column.codes]

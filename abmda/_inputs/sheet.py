@@ -1,7 +1,7 @@
 """A table's cells under its header, before they are given any meaning."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -10,14 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from abmda._errors import InputError
+from abmda._errors import InputError, unknown
 from abmda._inputs.limits import check_table
 from abmda._inputs.text import fold, tidy
 
 Row = tuple[int, Sequence[Any]]  # a line number and its cells
-HEADER_ROWS = 100  # the header is looked for among so many rows
 _CELLS_AT_ONCE = 100_000
-_NUMBER = re.compile(r"\d+([.,]0*|\.\.\d*)?")
 _COMMENT = re.compile(r"#(\s|$)|```")
 _FOOTNOTE = re.compile(r"[^\d;\t|][^;\t|]*[^\W\d]{2}:? [^;\t|]*")
 
@@ -55,6 +53,14 @@ class Sheet:
     def header(self) -> str:
         return f"{self.source}, line {self.header_line}" if self.header_line else self.source
 
+    def column(self, name: str) -> Column:
+        """An exact match comes first."""
+        alike = [each for each in self.columns if fold(each.header) == fold(name)]
+        if not alike:
+            headers = filter(None, (tidy(each.header) for each in self.columns))
+            raise InputError(f"{self.header()}: {unknown('column', name, headers)}")
+        return next((each for each in alike if tidy(each.header) == tidy(name)), alike[0])
+
     def check_width(self) -> None:
         """A file's last column has no header, and is there for the rows that overflow."""
         last = self.columns[-1] if self.header_line else None
@@ -90,31 +96,6 @@ def stacked(header: Any, columns: Sequence[Column]) -> Column:
 
 def is_blank(cell: Any) -> bool:
     return isinstance(cell, str) and not cell[:1].isalnum() and not tidy(cell)
-
-
-def find_header(rows: Sequence[Row], names: Collection[str]) -> tuple[tuple[int, int], int]:
-    """How well the likeliest header fits, and its place: the first row with the most `names`."""
-    fits = []
-    for _, cells in rows:
-        filled = [fold(cell) for cell in cells if not is_blank(cell)]
-        fits.append((len(set(filled).intersection(names)), len(filled)))
-    best = max(fits, default=(0, 0))
-    at = fits.index(best) if fits else 0
-    if at and not best[0] and fits[at - 1][1] == best[1] - 1 > 1:
-        at -= 1  # no name is known, and an index column has no header
-    return best, at
-
-
-def check_above_header(source: str, above: Sequence[Row], header: Row) -> None:
-    """Refuse to skip as a title what looks like an observation."""
-    for line, cells in above:
-        filled = [tidy(cell) for cell in cells if not is_blank(cell)]
-        numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in filled)
-        if numbers >= 2 or (numbers and len(filled) == len(header[1]) > 2):
-            raise InputError(
-                f"{source}, line {line}: this looks like data, but the header is on line "
-                f"{header[0]}. Keep one table in a file, with its header first"
-            )
 
 
 def sheet_of_rows(source: str, rows: Iterator[Row], separator: str = ",") -> Sheet:
@@ -176,6 +157,9 @@ def sheet_of_frame(source: str, table: Any) -> Sheet:
             table = {k: pd.Series(v, dtype=object) for k, v in _plain_columns(table).items()}
         frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
         named = [name for name in frame.index.names if name is not None and name not in frame]
+        also = [name for name in frame.index.names if name is not None and name in frame]
+        if also:  # the index labels the rows, so its column comes first
+            frame = frame.iloc[:, np.argsort(~frame.columns.isin(also), kind="stable")]
         if named:
             frame = frame.reset_index(named)
         elif frame.index.names == [None] and not frame.index.equals(pd.RangeIndex(len(frame))):

@@ -1,5 +1,9 @@
 """Covariates that are words, such as a habitat or an observer."""
 
+import re
+import unicodedata
+import warnings
+from collections import defaultdict
 from collections.abc import Collection
 from difflib import get_close_matches
 
@@ -12,6 +16,7 @@ from abmda._inputs.sheet import Column, Sheet
 from abmda._inputs.text import fold, tidy
 from abmda._model.row import FLAGS
 
+_BETWEEN = re.compile(r"(?<=[^\W\d_])[ _.'’-]+(?=[^\W_])|(?<=\d)[ _.-]+(?=[^\W\d_])")
 _LONGEST = 200  # characters. Every row is stored at the width of the longest
 
 
@@ -50,6 +55,39 @@ def words_of(sheet: Sheet, column: Column, *, any_case: bool) -> NDArray[np.str_
         return text
 
     return sheet.parse(column, word).astype(str)
+
+
+def warn_of_spellings(
+    sheet: Sheet, column: Column, cells: Cells, *, ignores_case: bool = False
+) -> None:
+    """Warn of one group that is written in two ways, such as `Pen 1` and `pen_01`."""
+    spellings: dict[str, dict[str, int]] = defaultdict(dict)
+    for code, cell in enumerate(column.values):
+        text = tidy(cell)
+        is_word = any(map(str.isalpha, text)) and fold(text) not in FLAGS
+        if (is_word or text.isdecimal()) and not cells.is_missing(cell):
+            spellings[bare(text)].setdefault(fold(text) if ignores_case else text, code)
+    # In a column of names or notes, few cells repeat, and they do not stand for groups.
+    if 3 * len(spellings) > 2 * (~column.where(cells.is_missing)).sum():
+        return
+    for (first, _), (second, code), *_ in (x.items() for x in spellings.values() if len(x) > 1):
+        taken = "one group" if fold(first) == fold(second) else "two different groups"
+        warnings.warn(
+            f"{sheet.where(int(np.argmax(column.codes == code)))}: {column.header} is {second!r} "
+            f"here and {first!r} above, which are taken as {taken}. Spell each group in one way",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+        return
+
+
+def bare(text: str) -> str:
+    """Without case, accents, leading zeros, a last full stop, and marks between its words."""
+    letters = (
+        x for x in unicodedata.normalize("NFKD", fold(text)) if not "\u0300" <= x <= "\u036f"
+    )
+    unpadded = re.sub(r"(?<![\d.])0+(?=\d)", "", "".join(letters).removesuffix("."))
+    return _BETWEEN.sub("", unpadded)
 
 
 def check_spelling(name: str, written: Collection[str], words: Collection[str], place: str) -> None:

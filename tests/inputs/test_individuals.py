@@ -1,3 +1,4 @@
+import math
 import pickle
 from types import SimpleNamespace
 
@@ -10,9 +11,11 @@ from hypothesis import strategies as st
 import abmda
 from tests.inputs.helpers import Still, observed, written
 
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
 HERD = """\
 cow,pen,age,calved,x,y
-7,North,2.5,yes,0,0
+7,north,2.5,yes,0,0
 3,south,4,no,3,4
 12,north,1,no,0,1
 5,,6,yes,9,9
@@ -121,10 +124,126 @@ def test_a_bad_table_is_refused_with_its_line_and_cause(tmp_path, text, use, mes
         use(abmda.Individuals(written(tmp_path, text)))
 
 
-def test_degrees_are_not_taken_for_a_plane():
-    herd = abmda.Individuals({"cow": [1], "lon": [8], "lat": [60]}, coordinates=["lon", "lat"])
-    with pytest.raises(abmda.InputError, match="degrees"):
-        herd.neighbours(cow(1))
+@pytest.mark.parametrize(
+    "text",
+    [
+        "cow,pen,calved\nAda,a,N\nBea,b,Y\nCleo,b,N",
+        "cow,calved\nAda,Y\nBea,N\nCleo,N",
+        "cow,sire,dam\nAda,X,Y\nBea,Z,W\nCleo,X,W",
+        "cow,age\nAda,3\nBea,x\nCleo,4",
+        "cow,age\nAda,x\nBea,3\nCleo,4",
+        "cow,tag\nAda,ear\nBea,id\nCleo,ear",
+        "cow,note\nAda,lost id tag\nBea,lame; x; thin\nCleo,",
+        "cow;note\nAda;\nBea;thin, lame, old, y\nCleo;",
+        "cow,,age\nAda,a,1\nBea,b,2\nCleo,c,3",
+        "cow\nAda\nBea\nCleo",
+        "The herd\n\ncow,pen,calved\nAda,a,N\nBea,b,N\nCleo,b,Y",
+        "Farm,Hill\ncow,pen,age\nAda,a,1\nBea,b,2\nCleo,b,3",
+        "beast,east,north\ncow,x,y\nAda,0,1\nBea,1,2\nCleo,1,3",
+        "cow,sire,dam\nAda,Y,N\nBea,x,y\nCleo,N,N",
+        "cow,age,state\nAda,unknown,ID\nBea,3,WA\nCleo,4,WA",
+        "cow age\nAda 1\nBea 2\nCleo 3",
+    ],
+)
+def test_a_cell_is_not_taken_for_the_header(tmp_path, text):
+    assert abmda.Individuals(written(tmp_path, text)).axes == {"cow": ("Ada", "Bea", "Cleo")}
+
+
+NAMED = pd.DataFrame({"age": [4, 9, 2], "pen": ["a", "b", "c"]}, index=["Ada", "Bea", "Cleo"])
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        NAMED,
+        NAMED[["pen", "age"]],
+        NAMED.to_dict(),
+        NAMED.to_csv(),
+        NAMED[["age"]].to_csv(),
+        NAMED.to_csv(quoting=2, sep=";"),
+        NAMED.to_csv(quoting=2, sep=" ", index_label=False),
+        NAMED.to_csv(sep="\t", index_label=False),
+        NAMED.reset_index(names="Unnamed: 0").to_csv(),
+        NAMED.reset_index(names="...1"),
+        NAMED.reset_index(names="X").to_csv(),
+    ],
+    ids=lambda table: table if isinstance(table, str) else "frame",
+)
+@pytest.mark.parametrize("axis", [None, "cow"])
+def test_row_names_label_the_individuals(tmp_path, table, axis):
+    table = written(tmp_path, table) if isinstance(table, str) else table
+    herd = abmda.Individuals(table, axis=axis)
+    assert herd.axes == {axis or "individual": ("Ada", "Bea", "Cleo")}
+    assert herd["age"].tolist() == [4, 9, 2]
+
+
+def test_row_names_that_are_numbers_label_only_where_nothing_else_can():
+    numbered = NAMED.set_axis([30, 10, 70])
+    with pytest.warns(RuntimeWarning, match="the row names could too"):
+        assert abmda.Individuals(numbered).axis == "age"
+    assert abmda.Individuals(numbered, axis="cow").axes == {"cow": (30, 10, 70)}
+    assert abmda.Individuals(numbered[["age"]] / 8).axes == {"individual": (30, 10, 70)}
+    assert abmda.Individuals(numbered[["pen", "age"]]).axis == "pen"
+    assert abmda.Individuals(NAMED.set_index("pen", drop=False)).axis == "pen"
+
+
+def test_a_table_with_no_header_does_not_lose_its_first_individual(tmp_path):
+    with pytest.raises(abmda.InputError, match="line 1: this looks like an individual"):
+        abmda.Individuals(written(tmp_path, "Ada,a,2.5\nBea,a,4"))
+    assert len(abmda.Individuals(written(tmp_path, "cow,2023,2024\nAda,0,1\nBea,1,1"))) == 2
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "together"),
+    [("North", "north", True), ("Pen 1", "pen_01", False), ("Zoë", "Zoe", False)],
+)
+def test_two_spellings_of_a_group_are_warned_of(one, other, together):
+    with pytest.warns(RuntimeWarning, match=f"row 2: pen is {other!r} here and {one!r} above"):
+        herd = abmda.Individuals({"cow": [1, 2, 3, 4], "pen": [one, "east", other, "east"]})
+    assert herd.group(cow(1), "pen").tolist() == ([0, 2] if together else [0])
+
+
+def test_groups_that_only_look_alike_are_not():
+    pens = ["A+", "A-", "A", "1-12", "11-2", "b1.05", "b1.5", "b15", "1", "-1", "10", "yes", "Yes"]
+    abmda.Individuals({"cow": range(2 * len(pens)), "pen": pens * 2})
+
+
+@pytest.mark.parametrize(
+    ("east", "north", "options"),
+    [
+        ("lon", "lat", {"coordinates": ["lon", "lat"]}),
+        ("long", "lat", {"coordinates": ["lat", "long"]}),
+        ("Long (°E)", "Lat (°N)", {"columns": {"x": "Long (°E)", "y": "Lat (°N)"}}),
+        ("siteLng", "siteLat", {"columns": {"y": "siteLng", "x": "siteLat"}}),
+        ("x", "y", {"degrees": True}),
+    ],
+)
+@pytest.mark.parametrize("reach", [300, 9000, 30_000])
+def test_degrees_give_great_circles(east, north, options, reach):
+    lon, lat = [179, -179, 179, 20, -1], [70, 70, 72, 10, -70]
+    herd = abmda.Individuals({"cow": range(5), east: lon, north: lat}, **options)
+    a, b, turn = math.radians(70), np.radians(lat), np.radians(np.subtract(lon, 179))
+    cosine = math.sin(a) * np.sin(b) + math.cos(a) * np.cos(b) * np.cos(turn)
+    kilometres = 6371.0088 * np.arccos(cosine.clip(-1, 1))
+    positions, distances = herd.neighbours(cow(0), reach)
+    assert positions.tolist() == np.flatnonzero(kilometres <= reach)[1:].tolist()
+    assert distances == pytest.approx(kilometres[positions])
+
+
+def test_lengths_stay_lengths_and_what_may_be_degrees_is_warned_of():
+    def distance(east, north, at, **options):
+        table = {"cow": [0, 1], east: [at, at + 0.03], north: [at, at + 0.04]}
+        herd = abmda.Individuals(table, coordinates=[east, north], **options)
+        return pytest.approx(herd.neighbours(cow(0)).distances[0])
+
+    assert distance("long", "wide", 0) == 0.05
+    assert distance("lon_km", "lat_km", 0) == 0.05
+    assert distance("lon", "lat", 5e5) == 0.05
+    assert distance("x", "y", 50, degrees=False) == 0.05
+    with pytest.warns(RuntimeWarning, match="look like longitude and latitude"):
+        distance("x", "y", 50)
+    with pytest.raises(abmda.InputError, match="100 is not a latitude"):
+        distance("lon", "lat", 100)
 
 
 def test_a_formula_reads_the_covariate_of_its_rows_individual():
