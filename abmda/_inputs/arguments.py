@@ -73,7 +73,7 @@ class Arguments:
                     own = operator.columns if operator else ["scatter", "chances"]
                     table = "file" if places.file else "table"
                     valid = [*self.defaults, *own, "where", table, *TableOptions.model_fields]
-                    valid += ["line_list", "visits"]
+                    valid += ["line_list", "visits", "totals", "cumulative"]
                     raise InputError(unknown(f"key of {item.name}", key, valid))
 
     def names_in_formulas(self) -> set[str]:

@@ -31,16 +31,15 @@ def with_covariates(
         if not (used := sorted(roster.covariates.keys() & names)):
             continue
         i = 1 + axes.names.index(axis)
-        sizes = boxes.high[:, i] - boxes.low[:, i] + 1
+        sizes = boxes.widths()[:, i]
         if not may_split and (sizes > 1).any():
             raise InputError(
                 f"{where(int(rows[np.argmax(sizes > 1)]))}: a formula reads {used[0]} from "
                 f"{roster.source}, so each row must select one {axis}"
             )
-        owner = np.repeat(np.arange(len(sizes)), sizes)
+        owner, individual = boxes.along(i)
         rows, boxes = rows[owner], boxes.take(owner)
-        boxes.low[:, i] += np.arange(len(owner)) - (sizes.cumsum() - sizes)[owner]
-        boxes.high[:, i] = boxes.low[:, i]
+        boxes.low[:, i] = boxes.high[:, i] = individual
         found = {name: column[owner] for name, column in found.items()}
         found |= {name: _covariate(roster, name, words)[boxes.low[:, i]] for name in used}
     return rows, boxes, found

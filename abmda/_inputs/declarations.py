@@ -59,7 +59,8 @@ class Inject(Declaration):
 
     Any other keyword is an argument of the injection: a number, a formula such as
     `"exp(a + b * elevation)"`, or a function `(row, p)`. A column may give one too. `ignore`,
-    `columns`, `wide`, `sheet`, `decimal` and `missing` say how to read the table.
+    `columns`, `wide`, `sheet`, `decimal`, `missing`, `line_list`, `totals` and `cumulative` say how
+    to read the table.
     """
 
     def __init__(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from abmda._errors import InputError
-from abmda._inputs.entry import EntryReader
+from abmda._inputs.entry import DRAWN, EntryReader
 from abmda._inputs.limits import check_table
 from abmda._inputs.selection import Selection
 from abmda._model.entries import Entry
@@ -39,7 +39,9 @@ def design(
     readings = np.where(is_empty & ~is_empty.all(), np.nan, np.arange(len(is_empty))[:, None] % 2)
     selectors = {key: _written(selection, boxes, key) for key in keys}
     values = dict(zip(reader.value_names, readings.T, strict=True))
-    return pd.DataFrame({**selectors, **numbers, **values})
+    table = pd.DataFrame({**selectors, **numbers, **values})
+    table.attrs[DRAWN] = True
+    return table
 
 
 def _random_cells(
@@ -52,13 +54,13 @@ def _random_cells(
 ) -> Boxes:
     """Each combination of the `keys`' positions with probability `share`, and at least one."""
     dimensions = [selection.keys.index(key) for key in keys]
-    shape = (within.high - within.low + 1)[0, dimensions].tolist()
+    shape = within.widths()[0, dimensions].tolist()
     rows = max(1, rng.binomial(math.prod(shape), share))
     check_table(entry.place, rows, len(selection.keys))
     chosen = np.sort(rng.choice(math.prod(shape), rows, replace=False))
     boxes = within.take(np.zeros(rows, np.int64))
     for i, offset in zip(dimensions, np.unravel_index(chosen, shape or [1]), strict=False):
-        boxes.low[:, i] = boxes.high[:, i] = within.low[0, i] + offset
+        boxes.low[:, i] = boxes.high[:, i] = within.nth(i, np.zeros(rows, np.int64), offset)
     return boxes
 
 

@@ -4,6 +4,7 @@ import os
 import warnings
 from dataclasses import replace
 from functools import partial
+from inspect import Parameter
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from abmda._errors import InputError, unknown
+from abmda._inputs import undeclared
 from abmda._inputs.arguments import Arguments
 from abmda._inputs.cells import Cells
 from abmda._inputs.censored import reading_of
@@ -27,13 +29,16 @@ from abmda._inputs.rows import HOW_TO_COUNT, check_not_line_list, check_not_merg
 from abmda._inputs.selection import Selection
 from abmda._inputs.sheet import Column, Sheet, sheet_of_frame
 from abmda._inputs.text import read_bytes
-from abmda._inputs.words import check_spelling, holds_words, words_of
+from abmda._inputs.totals import Totals, TotalsOptions, increments
+from abmda._inputs.words import check_spelling, holds_words, warn_of_spellings, words_of
 from abmda._jit import Floats
 from abmda._model.censoring import RANGE, column_of_ranges
 from abmda._model.entries import Entry, Split, columns_of_parts
 from abmda._model.operator import Operator, as_operator
 from abmda._model.selectors import Boxes, describe
 from abmda._plugin.catalogue import Catalogue, Item
+
+DRAWN = "drawn by abmda"  # among the `attrs` of a twin experiment's frame
 
 
 class _FrameEntry(Entry):
@@ -73,17 +78,28 @@ class EntryReader:
         with places.at(*path, "where", keys=where):
             selection.box(where)
         chances = partial(read_chances, selection=selection, where=where, scatter=self._scatter)
-        own = _own_arguments(item)  # where one has the name of an option, the function's wins
+        # Where an argument has the name of an option, the function's wins.
+        own = [each.name for each in _parameters(item)]
         shape = {
             k: written.pop(k) for k in ("line_list", "visits") if k in written and k not in own
         }
-        self.table_keys = (*self.value_names, *shape)  # which a tidy table has no need of
+        takes_any = any(each.kind == each.VAR_KEYWORD for each in _parameters(item))
+        free = () if takes_any else TotalsOptions.model_fields.keys() - {*own, *self.value_names}
+        summed = {k: written.pop(k) for k in list(written) if k in free}
+        # A tidy table has no need of these keys.
+        self.table_keys = (*self.value_names, *shape, *(k for k in summed if summed[k]))
         self._arguments = Arguments(item, self.operator, written, places, path, chances)
         self._options = places.read(TableOptions, declaration._options, *path)
         self.line_list = self._line_list(shape.get("line_list", False))
-        with places.at(*path, keys=declaration._options | shape):
+        self._summed = places.read(TotalsOptions, summed, *path)
+        with places.at(*path, keys=declaration._options | shape | summed):
+            self._summed.check()
+            self.is_cumulative, totals = bool(self._summed.cumulative), self._summed.totals
+            self._totals = Totals(totals, selection) if totals else None
             self._layout = self._make_layout(shape.get("visits"))
         self.sheet = self._read_sheet()
+        with places.at(*path, keys=summed):
+            self._check_summed()
         self.numbers: dict[str, NDArray[Any]] = {}  # arguments and covariates, as written
 
     @property
@@ -92,6 +108,14 @@ class EntryReader:
         if self.operator is None or self.sheet is not None or self._arguments.readings:
             return False
         return self.operator.default is None or not self._arguments.given
+
+    @property
+    def _is_news(self) -> bool:
+        """Is there a table to warn about: the user's own, read for the first time?"""
+        table = self.declaration._table
+        return not (
+            table is None or isinstance(table, Sheet) or DRAWN in getattr(table, "attrs", ())
+        )
 
     def selector_keys(self) -> list[str]:
         """The selector keys that the table has a column for."""
@@ -104,7 +128,7 @@ class EntryReader:
         if self.sheet is None:
             sheet = Sheet(place, [], np.zeros(0 if self.is_unread else 1, np.int64), None)
         else:
-            sheet = self._layout.arrange(self.sheet)
+            sheet = self._layout.arrange(self._chosen(self.sheet))
         keys = self._selection.keys
         cells = Cells(
             (cell for c in sheet.columns if c.header not in keys for cell in c.values),
@@ -112,10 +136,13 @@ class EntryReader:
             decimal=self._options.decimal,
             missing=self._options.missing,
         )
+        written = sheet
         if is_counted := bool(self.line_list and self.sheet):
             sheet, cells = self._counted(sheet, cells), Cells()
         sheet = self._without_unusable_rows(sheet, cells)
         try:
+            if self._totals and self.sheet:
+                sheet = self._totals.with_spans(sheet, cells, self._counts_events(sheet))
             boxes = self._boxes(sheet, cells)
         except InputError:
             if self.sheet is not None:
@@ -132,6 +159,12 @@ class EntryReader:
                 check_not_line_list(sheet, ignored, self.operator, boxes, readings)
             if (calendar := self._selection.calendar) and calendar.floors:
                 check_not_merged(sheet, boxes, calendar.reader(_times(sheet)).period)
+        if self.is_cumulative and self.sheet:
+            readings = self._new_counts(sheet, boxes, readings, has_ranges=RANGE in of_readings)
+        if self._is_news:
+            for doubt in self._doubts(written, boxes, readings):
+                warnings.warn(doubt, RuntimeWarning, stacklevel=4)
+        scatter = self._scatter or self._shares_each_count(sheet, boxes)
         if chances := self._arguments.chances:
             check_rows(chances, self._selection, boxes, sheet.where)
         rows, boxes, covariates = with_covariates(
@@ -139,7 +172,7 @@ class EntryReader:
             boxes,
             self._arguments.names_in_formulas() - {*self.numbers, *self._arguments.defaults, "t"},
             (lambda _: place) if self.sheet is None else sheet.where,
-            may_split=not (self.operator or self._scatter),
+            may_split=not (self.operator or scatter),
             words=self._arguments.words_in_formulas,
         )
         numbers = {name: column[rows] for name, column in self.numbers.items()} | covariates
@@ -154,7 +187,7 @@ class EntryReader:
             lines=None if self.sheet is None else sheet.lines[rows],
             columns={**columns, **of_readings},
             readings=readings,
-            scatter=self._scatter,
+            scatter=scatter,
             chances=chances,
             place=place,
             split=self._split(),
@@ -173,7 +206,17 @@ class EntryReader:
                 )
             if not operator and "count" not in self._arguments.defaults:
                 raise InputError(f"a line list gives a count, which {self._name} does not take")
+            if self._arguments.chances:  # which cannot be scattered, so each row keeps its own step
+                options = options.model_copy(update={"steps": 1})
             return LineList(self._selection, options, self.declaration._where)
+
+    def _chosen(self, sheet: Sheet) -> Sheet:
+        if self.line_list is None:
+            return sheet
+        options = self._options
+        cells = Cells(separator=sheet.separator, decimal=options.decimal, missing=options.missing)
+        sheet.check_width()
+        return self.line_list.chosen(sheet, options.columns, cells)
 
     def _counted(self, sheet: Sheet, cells: Cells) -> Sheet:
         assert self.line_list is not None
@@ -182,10 +225,82 @@ class EntryReader:
         if weight != 1:
             raise InputError(f"{self._places.of(*self._path, value)}: the line list gives {value}")
         is_flag = self.operator is not None and self.operator.reading == "flag"
-        counted = self.line_list.counted(sheet, cells, value, is_flag=is_flag)
-        for note in () if isinstance(self.declaration._table, Sheet) else self.line_list.notes:
-            warnings.warn(note, RuntimeWarning, stacklevel=5)
-        return counted
+        return self.line_list.counted(sheet, cells, value, is_flag=is_flag)
+
+    def _check_summed(self) -> None:
+        if not (self._totals or self.is_cumulative):
+            return
+        key, operator = "cumulative" if self.is_cumulative else "totals", self.operator
+        if self.line_list:
+            raise InputError(
+                f"a line list has no {key!r}. To count by weeks, write line_list = {{ steps = 7 }}"
+            )
+        if self.sheet is None and not self.is_unread:
+            raise InputError(f'{key!r} is for a table. In `where`, write t as a range "a..b"')
+        if self.is_cumulative and operator and (operator.has_parts or operator.reading == "flag"):
+            raise InputError(f"'cumulative' is for one column of counts, which {self._name} lacks")
+
+    def _new_counts(
+        self, sheet: Sheet, boxes: Boxes, readings: Floats | None, *, has_ranges: bool
+    ) -> Floats | None:
+        """The readings of a cumulative table, or an injection's counts, as what is new in each."""
+        counts = self.numbers.get("count") if readings is None else readings
+        if has_ranges or counts is None:
+            raise InputError(
+                f"{sheet.header()}: cumulative counts must be a column of exact numbers"
+            )
+        if self.operator and not self._counts_events(sheet):
+            raise InputError(
+                f"{self._places.of(*self._path, 'cumulative')}: cumulative counts add up events, "
+                "so give `where` an action. The agents in a state are counted without `cumulative`"
+            )
+        within = self._selection.box(self.declaration._where, self._counts_events(sheet))
+        if within.has_gaps(0).any():
+            raise InputError(
+                f"{sheet.header()}: cumulative counts need a t in `where` with no gaps"
+            )
+        start = int(within.low[0, 0]) if self._summed.cumulative is True else None
+        new = increments(sheet, boxes, counts, start)
+        if readings is None:
+            self.numbers["count"] = np.nan_to_num(new)
+        return None if readings is None else new
+
+    def _shares_each_count(self, sheet: Sheet, boxes: Boxes) -> bool:
+        """A count of cases or a total is injected once, however many cells its row selects."""
+        is_total = self.sheet and (self.line_list or self._totals or self.is_cumulative)
+        if self.operator or not is_total:
+            return False
+        chances, widest = self._arguments.chances, boxes.widths().max(axis=0, initial=1)
+        shared = [key for key, n in zip(self._selection.keys, widest, strict=True) if n > 1]
+        for key in shared if chances else ():
+            if chances and key != chances.axis:
+                raise InputError(
+                    f"{sheet.header()}: with chances, each row's agents must arrive at one {key}: "
+                    "give it in the table or in `where`"
+                )
+        return bool(shared) and not chances
+
+    def _doubts(self, sheet: Sheet, boxes: Boxes, readings: Floats | None) -> list[str]:
+        """Warnings about the table. `sheet` has its rows before any were counted up."""
+        assert self.sheet is not None
+        if self.sheet.path and not len(self.sheet.lines):
+            effect = "every count is 0" if self.line_list else "it gives no rows"
+            return [f"{sheet.source} has only a header, so {effect}"]
+        calendar, headers = self._selection.calendar, self._options.columns
+        time, value = (headers.get(k, "") for k in ("t", (*self.value_names, "count")[0]))
+        found = [undeclared.of_epiweeks(time, _times(sheet), calendar)]
+        # A count of the agents in a state may well be weekly, and may only ever grow.
+        if not self.line_list and (boxes.of_events.any() or not self.operator):
+            counts = self.numbers.get("count") if readings is None else readings
+            if self._summed.totals is None and not self.is_cumulative:
+                found.append(undeclared.of_totals(time, boxes, counts, calendar))
+            if self._summed.cumulative is None and counts is not None and len(self.value_names) < 2:
+                found.append(undeclared.of_cumulative(value, boxes, counts))
+        notes = self.line_list.notes if self.line_list else []
+        return [*notes, *(f"{sheet.source}: {each}" for each in found if each)]
+
+    def _counts_events(self, sheet: Sheet) -> bool:
+        return "action" in [*self.declaration._where, *(each.header for each in sheet.columns)]
 
     def _settled(self, operator: Operator, written: dict[str, Any]) -> Operator:
         axes = self._selection.axes
@@ -238,6 +353,7 @@ class EntryReader:
             takes_any=self._arguments.has_functions(),
             visits=visits,
             is_line_list=self.line_list is not None,
+            has_totals=self._totals is not None,
         )
 
     def _read_sheet(self) -> Sheet | None:
@@ -273,7 +389,7 @@ class EntryReader:
     def _boxes(self, sheet: Sheet, cells: Cells) -> Boxes:
         selection, where = self._selection, self.declaration._where
         columns = [column for column in sheet.columns if column.header in selection.keys]
-        of_events = "action" in [*where, *(column.header for column in columns)]
+        of_events = self._counts_events(sheet)
         with self._places.at(*self._path, "where"):
             box = selection.box(where, of_events)
         boxes = box.take(np.zeros(len(sheet.lines), np.int64))
@@ -282,12 +398,13 @@ class EntryReader:
             dates = selection.dates(column.values) if key == "t" else None
             span = partial(selection.span, key, of_events=of_events, cells=cells, dates=dates)
             low, high = boxes.low[:, i], boxes.high[:, i] = sheet.parse(column, span).T
-            if (outside := (low < box.low[0, i]) | (high > box.high[0, i])).any():
+            outside = (low < box.low[0, i]) | (high > box.high[0, i])
+            if (outside := outside | boxes.has_gaps(i)).any():
                 raise InputError(
                     f"{sheet.where(int(np.argmax(outside)))}: the row lies outside the entry's "
                     f"`where`, which has {key} = {where[key]!r}"
                 )
-        return boxes
+        return boxes.within(box.lists)
 
     def _readings(self, sheet: Sheet, cells: Cells) -> tuple[Floats, dict[str, Any]]:
         """An Entry's readings, and the further columns that they need."""
@@ -328,6 +445,8 @@ class EntryReader:
                 continue
             if self._holds_words(column, cells):
                 found[name] = words_of(sheet, column, any_case=not self._may_read_words(name))
+                if self._is_news:
+                    warn_of_spellings(sheet, column, cells, ignores_case=True)
                 compared = self._arguments.words_in_formulas(name)
                 check_spelling(name, compared, set(found[name].tolist()), sheet.header())
                 continue
@@ -359,9 +478,9 @@ def _times(sheet: Sheet) -> list[Any]:
     return [cell for column in sheet.columns if column.header == "t" for cell in column.values]
 
 
-def _own_arguments(item: Item) -> list[str]:
+def _parameters(item: Item) -> list[Parameter]:
     try:
-        return [each.name for each in item.arguments()]
+        return list(item.arguments())
     except ValueError:  # it is not written in Python, which Arguments explains
         return []
 

@@ -47,16 +47,17 @@ class ColumnLayout:
         takes_any: bool,
         visits: str | None = None,
         is_line_list: bool = False,
+        has_totals: bool = False,
     ) -> None:
         """`value` is the column of readings, and `numbers` those of arguments and covariates.
 
         `given` are the selector keys in `where`. With `takes_any`, every column is a covariate.
         `visits` is the name that numbered columns of readings share. Of a line list, only the
-        columns that are known are read.
+        columns that are known are read. With `has_totals`, a date need not fall on a step.
         """
         self._selection, self._options = selection, options
         self._value, self._given, self._takes_any = value, given, takes_any
-        self._visits, self._is_line_list = visits, is_line_list
+        self._visits, self._is_line_list, self._has_totals = visits, is_line_list, has_totals
         self._names = list(dict.fromkeys([*selection.keys, *([value] if value else []), *numbers]))
         if options.wide is not None and options.wide not in selection.keys:
             raise InputError(unknown("key for 'wide'", options.wide, selection.keys))
@@ -231,6 +232,8 @@ class ColumnLayout:
 
     def _wide_header(self, key: str, header: Any, of_events: bool, dates: DateReader | None) -> Any:
         """The header as a selector. A number may follow the key's name or R's X, as in `t3`."""
+        if self._has_totals and key == "t" and dates and dates.period(header):
+            return header
         try:
             self._selection.span(key, header, of_events, dates=dates)
         except InputError:

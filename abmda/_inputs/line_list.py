@@ -1,9 +1,12 @@
 """A table with one row for each case or sighting, counted up by step and label."""
 
 import math
-from collections.abc import Mapping
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from difflib import get_close_matches
 from functools import partial
+from itertools import islice
 from typing import Any, Literal
 
 import numpy as np
@@ -14,18 +17,24 @@ from abmda._inputs.cells import Cells
 from abmda._inputs.dates import HOW_TO_FLOOR
 from abmda._inputs.limits import check_table
 from abmda._inputs.places import Section
-from abmda._inputs.selection import Selection
+from abmda._inputs.selection import Selection, items_of
 from abmda._inputs.sheet import Column, Sheet
+from abmda._inputs.text import fold, tidy
+from abmda._inputs.words import bare
 from abmda._jit import Flags, Floats, Ints
-from abmda._model.selectors import Boxes
+from abmda._model.row import FLAGS
+from abmda._model.selectors import Boxes, runs
 
 _MOST_NAMED = 5
+_HOW_TO_DROP = 'To leave such rows out, write line_list = {{ {} = "drop" }}'
 
 
 class LineListOptions(Section):
     steps: int = Field(1, ge=1, le=10**9)
     undated: Literal["refuse", "drop"] = "refuse"
     outside: Literal["refuse", "drop"] = "refuse"
+    keep: dict[str, Any] = Field(default_factory=dict)  # a column's header: its cells to keep
+    drop: dict[str, Any] = Field(default_factory=dict)
 
 
 class LineList:
@@ -45,17 +54,50 @@ class LineList:
         self._selection, self._options, self._where = selection, options, where
         self.notes: list[str] = []  # on the rows that were left out
 
+    def chosen(self, sheet: Sheet, renamed: Mapping[str, str], cells: Cells) -> Sheet:
+        """The rows of the table as written that pass `keep` and `drop`."""
+        self.notes, passes = [], np.ones(len(sheet.lines), bool)
+        for option in ("keep", "drop"):
+            for name, wanted in getattr(self._options, option).items():
+                column = sheet.column(renamed.get(name, name))
+                matches = self._matches(sheet, column, items_of(wanted), cells)
+                passes &= matches if option == "keep" else ~matches
+        if len(passes) and not passes.any():
+            self.notes.append(f"{sheet.source}: keep and drop leave no row, so every count is 0")
+        return sheet if passes.all() else sheet.take(passes)
+
+    def _matches(self, sheet: Sheet, column: Column, wanted: list[Any], cells: Cells) -> Flags:
+        def meaning(cell: Any) -> object:
+            """`TRUE`, `yes` and `1.0` are one value, and so are the ways to leave a cell empty."""
+            if cells.is_missing(cell):
+                return ""
+            number = cells.number(cell, whole=True)
+            return FLAGS.get(fold(cell), bare(tidy(cell))) if number is None else number
+
+        found, sought = set(map(meaning, column.values)), set(map(meaning, wanted))
+        if "\ufffd" in str(found) and not str(sought).isascii():
+            raise InputError(f"{sheet.source} is not UTF-8: save it as that")
+        others = [each for each in found - sought if isinstance(each, str)]
+        for word in sorted(each for each in sought - found if isinstance(each, str)):
+            for near in get_close_matches(word, others, n=1, cutoff=0.8):
+                self.notes.append(
+                    f"{sheet.header()}: no row has {tidy(column.header)} = {word!r}, but some "
+                    f"have {near!r}"
+                )
+        return column.where(lambda cell: meaning(cell) in sought)
+
     def counted(self, sheet: Sheet, cells: Cells, value: str, *, is_flag: bool) -> Sheet:
         """`sheet` has abmda's headers. A row counts for its cell of `value`, or else for 1."""
-        selection, self.notes = self._selection, []
-        named = {column.header: column for column in sheet.columns}
+        selection, named = self._selection, {column.header: column for column in sheet.columns}
         for name in sorted(named.keys() - {*selection.keys, value}):
             raise InputError(
                 f"{sheet.header()}: a line list cannot give {name}, since a step with no case has "
                 "no row to give it. List the column in `ignore`, or count the rows up first"
             )
         box = selection.box(self._where, "action" in named)
-        if "t" not in named and self._spans(box) > 1:
+        keys = [key for key in selection.keys if key in named or key == "t"]
+        bins = {key: self._bins(key, box) for key in keys}
+        if "t" not in named and len(bins["t"]) > 1:
             raise InputError(
                 f"{sheet.header()}: say which column has each row's date or step, as in "
                 'columns = { t = "onset" }'
@@ -63,51 +105,49 @@ class LineList:
         if "t" in named:
             undated = named["t"].where(cells.is_missing)
             sheet = sheet.take(self._kept(sheet, undated, "undated", "no date"))
-        keys = [key for key in selection.keys if key in named or key == "t"]
-        places = np.array([self._places(sheet, key, box, cells) for key in keys])
-        spans = [
-            self._spans(box),
-            *((box.high - box.low + 1)[0, selection.keys.index(k)] for k in keys[1:]),
-        ]
-        shape = np.array(spans, np.int64)
-        outside = np.logical_or.reduce((places < 0) | (places >= shape[:, None]))
-        kept = self._kept(
-            sheet, outside, "outside", "a date or a label outside the entry's `where`"
-        )
-        check_table(sheet.source, size := math.prod(shape.tolist()), len(keys) + 1)
+        places = np.array([self._places(sheet, key, bins[key], cells) for key in keys])
+        fault = "a date or a label outside the entry's `where`"
+        for key, place in zip(keys[1:], places[1:], strict=True):
+            if labels := sorted(map(tidy, sheet.column(key).take(place < 0).values)):
+                fault += f" ({key} {_some(map(repr, labels))})"
+        kept = self._kept(sheet, np.logical_or.reduce(places < 0), "outside", fault)
+        shape = [len(bins[key]) for key in keys]
+        check_table(sheet.source, size := math.prod(shape), len(keys) + 1)
         weights = _weights(sheet.take(kept), cells, value, is_flag)
         totals = np.bincount(np.ravel_multi_index(places[:, kept], shape), weights, size)
         values, codes = np.unique(totals > 0 if is_flag else totals, return_inverse=True)
         columns = [Column(value, values.tolist(), codes.astype(np.int32))]
         for key, place in zip(keys, np.unravel_index(np.arange(size), shape), strict=True):
-            columns.append(Column(key, self._selectors(key, box), place.astype(np.int32)))
+            selectors = [x if key == "t" else selection.labels[key][x.start] for x in bins[key]]
+            columns.append(Column(key, selectors, place.astype(np.int32)))
         return replace(sheet, columns=columns, lines=np.zeros(size, np.int64))
 
-    def _spans(self, box: Boxes) -> int:
-        return int(box.high[0, 0] - box.low[0, 0]) // self._options.steps + 1
+    def _bins(self, key: str, box: Boxes) -> list[range]:
+        """The positions that each count is for: a span of times, or one label."""
+        width = self._options.steps if key == "t" else 1
+        _, positions = box.along(self._selection.keys.index(key))
+        return [
+            range(first, min(first + width, high + 1))
+            for low, high in runs(positions.tolist())
+            for first in range(low, high + 1, width)
+        ]
 
-    def _selectors(self, key: str, box: Boxes) -> list[Any]:
-        i, width = self._selection.keys.index(key), self._options.steps
-        low, high = int(box.low[0, i]), int(box.high[0, i])
-        if key != "t":
-            return list(self._selection.labels[key][low : high + 1])
-        return [range(t, min(t + width, high + 1)) for t in range(low, high + 1, width)]
-
-    def _places(self, sheet: Sheet, key: str, box: Boxes, cells: Cells) -> Ints:
-        """Each row's place among the key's `_selectors`, or beyond them."""
-        selection, i = self._selection, self._selection.keys.index(key)
+    def _places(self, sheet: Sheet, key: str, bins: list[range], cells: Cells) -> Ints:
+        """Each row's place among the key's `bins`, or -1 if it is in none."""
+        selection, stops = self._selection, [each.stop for each in bins]
         column = next((each for each in sheet.columns if each.header == key), None)
         if column is None or not len(sheet.lines):
             return np.zeros(len(sheet.lines), np.int64)
-        low, high = int(box.low[0, i]), int(box.high[0, i])
         dates = selection.dates(column.values) if key == "t" else None
+
+        def place_of(first: int, last: int) -> int:
+            place = bisect_right(stops, first)
+            return place if place < len(bins) and bins[place].start <= last else -1
 
         def time(cell: Any) -> int:
             first, last = selection.steps_holding(cell, cells, dates)
-            if last < low or first > high:
-                return -1
-            place, other = ((t - low) // self._options.steps for t in (first, last))
-            if place != other or last > high:
+            place = place_of(first, last)
+            if place >= 0 and not (first in bins[place] and last in bins[place]):
                 raise InputError(
                     f"t = {str(cell)!r} could be any of the steps {first}..{last}: give it more "
                     "exactly, or count by longer spans, as in line_list = { steps = 7 }"
@@ -115,28 +155,40 @@ class LineList:
             return place
 
         def label(cell: Any) -> int:
-            if cells.is_missing(cell) and selection.label(key, cell, cells) is None:
-                raise InputError(f"{key} is empty: fill it in, or list the column in `ignore`")
-            first, last = selection.span(key, cell, of_events=False, cells=cells)
+            is_known = selection.label(key, cell, cells) is not None
+            if cells.is_missing(cell) and not is_known:
+                raise InputError(
+                    f"{key} is empty: fill it in, or list the column in `ignore`. To leave such "
+                    f'rows out, write line_list = {{ drop = {{ {key} = "" }} }}'
+                )
+            try:
+                first, last = selection.span(key, cell, of_events=False, cells=cells)
+            except InputError as error:
+                # A label that was not decoded may well be one of the model's.
+                if self._options.outside == "drop" and "\ufffd" not in str(cell):
+                    return -1
+                raise InputError(f"{error}. {_HOW_TO_DROP.format('outside')}") from None
             if first != last:
                 raise InputError(f"{key} = {cell!r}: in a line list each row has one {key}")
-            return first - low
+            return place_of(first, last)
 
         return sheet.parse(column, time if key == "t" else label).astype(np.int64)
 
     def _kept(self, sheet: Sheet, unusable: Flags, option: str, fault: str) -> Flags:
         if count := int(unusable.sum()):
-            lines = sheet.lines[unusable][:_MOST_NAMED].tolist()
-            named = ", ".join(map(str, lines)) + ", ..." * (count > len(lines))
+            named = _some(sheet.lines[unusable])
             word = ("line" if sheet.header_line else "row") + "s" * (count > 1)
             found = f"{sheet.source}, {word} {named}: {count:,} of {len(unusable):,} rows"
             found += f" {'have' if count > 1 else 'has'} {fault}"
             if getattr(self._options, option) != "drop":
-                raise InputError(
-                    f'{found}. To leave such rows out, write line_list = {{ {option} = "drop" }}'
-                )
+                raise InputError(f"{found}. {_HOW_TO_DROP.format(option)}")
             self.notes.append(f"{found}, and went uncounted")
         return ~unusable
+
+
+def _some(items: Iterable[object]) -> str:
+    first = list(map(str, islice(items, _MOST_NAMED + 1)))
+    return ", ".join(first[:_MOST_NAMED]) + ", ..." * (len(first) > _MOST_NAMED)
 
 
 def _check_whole_steps(selection: Selection, where: Mapping[str, Any]) -> None:
@@ -148,14 +200,15 @@ def _check_whole_steps(selection: Selection, where: Mapping[str, Any]) -> None:
         Selection(selection.axes, selection.steps, calendar.strict()).box(where)
     except InputError as error:
         raise InputError(str(error).replace(HOW_TO_FLOOR, rule)) from None
-    last = where["t"].rpartition("..")[2].strip() if isinstance(where["t"], str) else where["t"]
-    if (day := calendar.reader().period(last)) and day.unit == "day":
-        first, end = calendar.holding(day, last)
-        if first == end and calendar.closed_by(day, last) is None:
-            raise InputError(
-                f"{last} only begins a step, which goes on until {calendar.text(end + 1)}{rule}: "
-                "end it with the last day of one"
-            )
+    for item in (items := items_of(where["t"])):
+        last = item.rpartition("..")[2].strip() if isinstance(item, str) else item
+        if (day := calendar.reader(items).period(last)) and day.unit == "day":
+            first, end = calendar.holding(day, last)
+            if first == end and calendar.closed_by(day, last) is None:
+                raise InputError(
+                    f"{last} only begins a step, which goes on until {calendar.text(end + 1)}"
+                    f"{rule}: end it with the last day of one"
+                )
 
 
 def _weights(sheet: Sheet, cells: Cells, value: str, is_flag: bool) -> Floats:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from datetime import UTC, date, datetime, time
+from datetime import UTC, date, datetime, time, timedelta
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -50,6 +50,15 @@ class Period(NamedTuple):
     unit: str
 
 
+def _week(year: int, number: int, first_day: int) -> Period:
+    """Week 1 is the first with four days in the year, by ISO 8601 and by the CDC's MMWR alike."""
+    fourth = datetime(year, 1, 4)
+    start = fourth + timedelta(days=-((fourth.weekday() - first_day) % 7), weeks=number - 1)
+    if (start + timedelta(days=3)).year != year:
+        raise ValueError(f"{year} has no week {number}")
+    return _period(start, "week")
+
+
 def _period(start: datetime, unit: str) -> Period:
     return Period(start, start if unit == "moment" else start + _LENGTHS[unit], unit)
 
@@ -57,8 +66,8 @@ def _period(start: datetime, unit: str) -> Period:
 class Format:
     """A user's `strptime` format. Left alone, `strptime` ignores what it cannot use."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, first_day: int = 0) -> None:
+        self.text, self._first_day = text, first_day
         letters = set(re.findall("%(.)", text))
         self._is_weekly = bool(letters & _WEEKS) and not letters & set("dj")
         self._pattern = text.replace("%Y", "%G") if "V" in letters else text
@@ -94,6 +103,8 @@ class Format:
         # A spreadsheet drops the first zero of 01032024.
         for written in (text, f"0{text}") if text.isdecimal() else (text,):
             with suppress(ValueError, OverflowError, re.error):
+                if self._first_day and self._unit == "week" and not self._ends_with_year:
+                    return self._own_week(written)
                 found = self._parse(written)
                 # strptime takes 1032024 for 10 March, and a 53rd week for next year's first.
                 again = found.start.strftime(self._pattern)
@@ -102,6 +113,13 @@ class Format:
                 if not self._is_weekly or _numbers(again) == _numbers(written):
                     return found
         return None
+
+    def _own_week(self, text: str) -> Period:
+        """strptime's %V begins on Monday, so the week's number is read as a day of the year."""
+        if text.isdecimal() and len(text) != len(_EXAMPLE.strftime(self._pattern)):
+            raise ValueError(text)
+        read = datetime.strptime(text, self._pattern.replace("%G", "%Y").replace("%V", "%j"))
+        return _week(read.year, read.timetuple().tm_yday, self._first_day)
 
     def _parse(self, text: str) -> Period:
         if self._unit != "week":
@@ -117,11 +135,28 @@ class Format:
 class DateReader:
     """Reads one column's dates. Its other `cells` settle those that could be read two ways."""
 
-    def __init__(self, format: Format | None, cells: Iterable[Any] = ()) -> None:
+    def __init__(
+        self, format: Format | None, cells: Iterable[Any], first_day: int, *, has_no_zone: bool
+    ) -> None:
+        """Weeks begin `first_day` days after Monday. `has_no_zone` is said of the calendar."""
         self.format, self._cells = format, list(cells)
+        self._first_day, self._has_no_zone = first_day, has_no_zone
 
     def period(self, cell: Any) -> Period | None:
         """None if the cell is not a date."""
+        found = self._as_written(cell)
+        if found and found.start.tzinfo and self._has_no_zone and self._holds_local_midnights:
+            return _period(found.start.replace(tzinfo=None), "day")
+        return found
+
+    @cached_property
+    def _holds_local_midnights(self) -> bool:
+        """Such a column means days, whatever its zone."""
+        starts = [period.start for period in map(self._as_written, self._ends) if period]
+        is_column = len(starts) > 1 or any(isinstance(x, datetime) for x in self._cells)
+        return is_column and all(each.time() == time() for each in starts)
+
+    def _as_written(self, cell: Any) -> Period | None:
         with suppress(OverflowError, ValueError):  # such as the year 9999, which has no end
             if isinstance(cell, date) and cell == cell:
                 start = datetime.fromisoformat(cell.isoformat())
@@ -149,7 +184,7 @@ class DateReader:
         if self.format and (found := self.format.period(text)):
             return found
         if week := _ISO_WEEK.fullmatch(text):
-            return _period(datetime.fromisocalendar(int(week[1]), int(week[2]), 1), "week")
+            return _week(int(week[1]), int(week[2]), self._first_day)
         if quarter := _QUARTER.fullmatch(text):
             number, year = sorted(map(int, filter(None, quarter.groups())))
             return _period(datetime(year, 3 * number - 2, 1), "quarter")

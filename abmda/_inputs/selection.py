@@ -1,7 +1,7 @@
 """Selectors as people write them: in any letter case, with `3.0` for 3, and with dates for t."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import date
 from typing import Any, Literal
 
@@ -11,10 +11,11 @@ from abmda._errors import InputError, unknown
 from abmda._inputs.cells import Cells
 from abmda._inputs.dates import Calendar
 from abmda._inputs.labels import Spellings
+from abmda._inputs.limits import MOST_STATES
 from abmda._inputs.periods import DateReader
 from abmda._inputs.text import tidy
 from abmda._model.axes import Axes, Label
-from abmda._model.selectors import Boxes, label_span, select, time_span
+from abmda._model.selectors import Boxes, label_span, runs, select, time_span
 from abmda._model.traits import is_private
 
 _PLAIN = Cells()
@@ -42,10 +43,18 @@ class Selection:
                 raise InputError(unknown("selector key", key, self.keys))
         of_events = of_events or "action" in selector
         box = select(self.axes, self.steps, {"action": "*"} if of_events else {})
+        lists = []
         for key, value in selector.items():
-            i = self.keys.index(key)
-            box.low[0, i], box.high[0, i] = self.span(key, value, of_events)
-        return box
+            i, items = self.keys.index(key), items_of(value)
+            if not items:
+                raise InputError(f"{key} = [] selects nothing: list at least one")
+            dates = self.dates(items) if key == "t" else None
+            spans = [self.span(key, each, of_events, dates=dates) for each in items]
+            box.low[0, i], box.high[0, i] = np.min(spans), np.max(spans)
+            if len(spans) > 1:
+                positions = sorted({x for low, high in spans for x in range(low, high + 1)})
+                lists += [(i, tuple(positions))] * (len(runs(positions)) > 1)
+        return box.within(lists)
 
     def statistic(self, selector: Any) -> tuple[Boxes, str | None]:
         """Its box, and the trait that it adds up, if any."""
@@ -157,6 +166,14 @@ class Selection:
                 + (". If it is a spreadsheet's day number, format it as a date" * bool(is_serial))
             )
         return span
+
+
+def items_of(value: Any) -> list[Any]:
+    """What a selector gives for one key, as a list of labels and ranges."""
+    if isinstance(value, range):
+        return [value] if value.step == 1 else list(value[: MOST_STATES + 1])
+    is_list = isinstance(value, Collection) and not isinstance(value, str | bytes | Mapping)
+    return list(value) if is_list and getattr(value, "ndim", 1) == 1 else [value]
 
 
 def _times_of_date(

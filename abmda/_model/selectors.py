@@ -1,7 +1,7 @@
 """Selectors: boxes of times, labels and actions over which agents or events are summed."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,25 +9,94 @@ from numpy.typing import NDArray
 from abmda._errors import InputError, unknown
 from abmda._model.axes import Axes
 
+Listed = tuple[int, tuple[int, ...]]  # a dimension, and the positions that a list names, in order
 
-class Boxes(NamedTuple):
-    """One selector a row, as inclusive positions along (t, each axis, action)."""
 
+class _Ends(NamedTuple):
     low: NDArray[np.int64]
     high: NDArray[np.int64]
     of_events: NDArray[np.bool_]  # where false, the action's positions are 0 and 0
 
+
+class Boxes(_Ends):
+    """One selector a row, as inclusive positions along (t, each axis, action).
+
+    A list of labels, such as x = [0, 2], leaves gaps between a box's ends. `lists` says which rows
+    each such list applies to. Few selectors have any, so it is not one of the tuple's fields.
+    """
+
+    lists: Mapping[Listed, NDArray[np.bool_]] = {}
+
     def take(self, rows: NDArray[np.integer] | NDArray[np.bool_]) -> "Boxes":
-        return Boxes(self.low[rows], self.high[rows], self.of_events[rows])
+        taken = Boxes(self.low[rows], self.high[rows], self.of_events[rows])
+        taken.lists = {listed: applies[rows] for listed, applies in self.lists.items()}
+        return taken
+
+    def _replace(self, **fields: Any) -> "Boxes":  # type: ignore[misc, override]
+        changed = super()._replace(**fields)
+        changed.lists = self.lists
+        return changed
+
+    def within(self, lists: Iterable[Listed]) -> "Boxes":
+        """With these lists in place of its own, each applied to the rows that it leaves gaps in."""
+        found, widths = Boxes(*self), self.high - self.low + 1
+        found.lists = {each: self._count(each) < widths[:, each[0]] for each in lists}
+        return found
+
+    def _count(self, listed: Listed) -> NDArray[np.int64]:
+        """How many of a list's positions lie between each row's ends."""
+        i, positions = listed
+        first, end = np.searchsorted(positions, [self.low[:, i], self.high[:, i] + 1])
+        return end - first
+
+    def widths(self) -> NDArray[np.int64]:
+        """[row, dimension]: how many positions are selected."""
+        widths = self.high - self.low + 1
+        for listed, applies in self.lists.items():
+            widths[applies, listed[0]] = self._count(listed)[applies]
+        return widths
 
     def sizes(self) -> NDArray[np.int64]:
-        return np.prod(self.high - self.low + 1, axis=1)
+        return np.prod(self.widths(), axis=1)
+
+    def has_gaps(self, dimension: int) -> NDArray[np.bool_]:
+        return self.widths()[:, dimension] <= self.high[:, dimension] - self.low[:, dimension]
+
+    def nth(self, dimension: int, rows: NDArray[np.integer], n: Any) -> NDArray[np.int64]:
+        """For each of `rows`, the position that it selects after `n` others along a dimension."""
+        low = self.low[rows, dimension]
+        found = low + n
+        for (i, positions), applies in self.lists.items():
+            if i == dimension and (some := applies[rows]).any():
+                places = (np.searchsorted(positions, low) + n)[some]
+                found[some] = np.array(positions)[places]
+        return found
+
+    def along(self, dimension: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """Each row and position that is selected along a dimension, as two arrays."""
+        widths = self.widths()[:, dimension]
+        rows = np.repeat(np.arange(len(widths)), widths)
+        return rows, self.nth(
+            dimension, rows, np.arange(len(rows)) - (widths.cumsum() - widths)[rows]
+        )
 
 
 def join(axes: Axes, parts: Sequence[Boxes]) -> Boxes:
     positions = np.zeros((0, len(axes.names) + 2), np.int64)
     empty = Boxes(positions, positions, np.zeros(0, bool))
-    return Boxes(*(np.concatenate(field) for field in zip(empty, *parts, strict=True)))
+    joined = Boxes(*(np.concatenate(field) for field in zip(empty, *parts, strict=True)))
+    joined.lists = {
+        listed: np.concatenate([x.lists.get(listed, np.zeros(len(x.low), bool)) for x in parts])
+        for listed in sorted({listed for part in parts for listed in part.lists})
+    }
+    return joined
+
+
+def runs(positions: Iterable[int]) -> list[tuple[int, int]]:
+    """The first and last of each run of consecutive positions."""
+    every = set(positions)
+    firsts, lasts = (sorted(x for x in every if x + step not in every) for step in (-1, 1))
+    return list(zip(firsts, lasts, strict=True))
 
 
 def select(axes: Axes, steps: int, selector: Mapping[str, object]) -> Boxes:
@@ -90,14 +159,17 @@ def label_span(axes: Axes, key: str, value: object) -> tuple[int, int]:
 
 def describe(axes: Axes, boxes: Boxes, row: int) -> str:
     """One box in the model's own names, leaving out the axes that it spans whole."""
-    low, high = boxes.low[row], boxes.high[row]
-    parts = [f"t={low[0]}" if low[0] == high[0] else f"t={low[0]}..{high[0]}"]
-    dimensions = dict(axes.labels) | ({"action": axes.actions} if boxes.of_events[row] else {})
-    for i, (name, labels) in enumerate(dimensions.items(), start=1):
-        if low[i] == high[i]:
-            parts.append(f"{name}={labels[low[i]]}")
-        elif high[i] - low[i] + 1 < len(labels) or name == "action":
-            parts.append(f"{name}={labels[low[i]]}..{labels[high[i]]}")
+    box, parts = boxes.take(np.array([row])), []
+    dimensions: dict[str, Sequence[object]] = {"t": range(box.high[0, 0] + 1), **axes.labels}
+    dimensions |= {"action": axes.actions} if box.of_events[0] else {}
+    for i, (name, labels) in enumerate(dimensions.items()):
+        ends = [(box.low[0, i], box.high[0, i])]
+        spans = runs(box.along(i)[1].tolist()) if box.has_gaps(i)[0] else ends
+        texts = [f"{labels[a]}" if a == b else f"{labels[a]}..{labels[b]}" for a, b in spans]
+        if len(texts) > 1:
+            parts.append(f"{name}=[{', '.join(texts)}]")
+        elif name in ("t", "action") or len(labels) == 1 or spans != [(0, len(labels) - 1)]:
+            parts.append(f"{name}={texts[0]}")
     return ", ".join(parts)
 
 

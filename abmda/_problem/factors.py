@@ -96,7 +96,7 @@ class FactorCompiler:
             parts.append(selectors)
             terms.append((kinds, np.full(len(rows), index), rows))
         boxes: Boxes = join(self._axes, parts)
-        first, factor = distinct_rows(np.column_stack(boxes))
+        first, factor = distinct_rows(np.column_stack([*boxes, *boxes.lists.values()]))
         return self._factors(sums_of(self._axes, boxes.take(first)), factor, terms)
 
     def general_programs(self) -> tuple[int, int]:

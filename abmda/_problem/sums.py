@@ -22,16 +22,15 @@ def owners(start: Ints) -> Ints:
 
 
 def sums_of(axes: Axes, boxes: Boxes) -> Sums:
-    start = starts(boxes.sizes())
+    start, widths = starts(boxes.sizes()), boxes.widths()
     box = owners(start)
     rest = np.arange(start[-1]) - start[box]
     member, stride = np.zeros_like(rest), np.ones_like(rest)
     actions = np.where(boxes.of_events, len(axes.actions), 1)[box]
     sizes: list[int | Ints] = [1, *axes.shape, actions]
     for dimension, size in reversed(list(enumerate(sizes))):
-        low = boxes.low[box, dimension]
-        rest, offset = np.divmod(rest, boxes.high[box, dimension] - low + 1)
-        member += (low + offset) * stride
+        rest, offset = np.divmod(rest, widths[box, dimension])
+        member += boxes.nth(dimension, box, offset) * stride
         stride *= size
     return Sums(start, member, np.array(boxes.of_events))
 

@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import abmda
-from tests.inputs.helpers import observed
+from tests.inputs.helpers import Still, observed, written
 
 DAYS = {"origin": "2024-03-28", "step": "1 day"}
 START = datetime(2024, 3, 28)
@@ -110,7 +110,8 @@ def test_groups_add_up_a_flag_says_any_and_an_empty_list_is_all_zeros(tmp_path):
     assert counts({"t": [1, 1.5, 4], "count": [2, 3, 1]}, dates=None) == [5, 0, 0, 1, 0]
     assert counts({"t": [1, 1, 4]}, "presence") == [1, 0, 0, 1, 0]
     (tmp_path / "none.csv").write_text("id,date\n")
-    assert counts(tmp_path / "none.csv") == [0] * 5
+    with pytest.warns(RuntimeWarning, match="none.csv has only a header"):
+        assert counts(tmp_path / "none.csv") == [0] * 5
 
 
 def test_arrivals_may_be_a_line_list():
@@ -118,6 +119,63 @@ def test_arrivals_may_be_a_line_list():
     study = abmda.Study(abmda.load_model("cat-mouse"), 6, inject=[listed], dates=DAYS)
     arrived = abmda.simulate(study, seed=1).occupancy.sum(["species", "side"]).diff("t")
     assert arrived.values.tolist() == [3, 0, 0, 1, 1, 0]
+
+
+TOWNS = Still(town=["Ayr", "Bude", "Cley"], age=["young", "old"])
+IMPORTS = {"t": [0, 1, 1, 4, 5], "town": ["Ayr", "Cley", "Cley", "Ayr", "Cley"]}
+
+
+@pytest.mark.parametrize("span", [1, 3])
+@pytest.mark.parametrize(
+    "keywords",
+    [{}, {"scatter": True}, {"chances": {"age": {"young": 0.5, "old": 0.5}}}],
+    ids=["plain", "scatter", "chances"],
+)
+@pytest.mark.parametrize(("name", "each"), [("fixed", 1), (lambda count: 2 * count, 2)])
+def test_each_row_is_injected_once_whatever_it_leaves_open(span, keywords, name, each):
+    where = {"t": "0..5", "town": ["Ayr", "Cley"]}
+    listed = abmda.Inject(name, IMPORTS, line_list={"steps": span}, where=where, **keywords)
+    agents = abmda.simulate(abmda.Study(TOWNS, 5, inject=[listed]), seed=1).occupancy.sum("age")
+    assert (agents.sel(t=[2, 5]) / each).values.tolist() == [[1, 0, 2], [2, 0, 3]]
+
+
+def test_chances_cannot_repeat_a_row_over_an_axis_that_it_leaves_open():
+    chances = {"age": {"old": 1}}
+    listed = abmda.Inject("fixed", {"t": [1]}, line_list=True, where={"t": "*"}, chances=chances)
+    with pytest.raises(abmda.InputError, match="must arrive at one town"):
+        abmda.Study(TOWNS, 5, inject=[listed])
+
+
+def test_other_places_are_dropped_by_name():
+    table = {"t": [1, 1, 1, 1], "town": ["Ayr", "Deal", "Bude", "Cley"]}
+    given = {"model": TOWNS, "where": {"t": 1, "town": ["Ayr", "Cley"]}}
+    with pytest.raises(abmda.InputError, match=r"row 1: unknown town label 'Deal'.*outside ="):
+        observed(table, line_list=True, **given)
+    with pytest.warns(RuntimeWarning, match=r"rows 1, 2: .*town 'Bude', 'Deal'"):
+        assert observed(table, line_list={"outside": "drop"}, **given).readings.tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"keep": {"status": "confirmed"}}, [1, 0, 1, 0, 0]),
+        ({"keep": {"status": ["Confirmed", "probable"], "local": True}}, [1, 1, 0, 0, 0]),
+        ({"drop": {"status": ["", "discarded"], "age": 40}}, [0, 1, 1, 0, 0]),
+    ],
+)
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_rows_can_be_filtered_before_their_dates_are_read(tmp_path, options, expected):
+    text = "t,Status,local,age\n1,confirmed,Y,40.0\n2,probable,yes,7\n3,CONFIRMED.,N,\n"
+    path = written(tmp_path, text + "never,discarded,Y,9\n4,NA,Y,9\n")
+    assert counts(path, line_list=options) == expected
+    with pytest.warns(RuntimeWarning, match="no row has Status = 'probible'"):
+        counts(path, line_list={"keep": {"status": ["confirmed", "probible"]}})
+
+
+def test_a_flag_in_rs_table_is_not_the_header_t(tmp_path):
+    path = written(tmp_path, '"","date","died"\n"1",2024-03-29,T\n"2",2024-03-30,F\n')
+    assert counts(path) == [1, 1, 0, 0, 0]
+    assert counts(written(tmp_path, "date,died,wound\n2024-03-30,T,side")) == [0, 1, 0, 0, 0]
 
 
 @pytest.mark.parametrize(("option", "cell"), [("undated", ""), ("outside", "2042-03-29")])

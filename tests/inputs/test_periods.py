@@ -101,3 +101,43 @@ def test_an_unclear_period_or_format_is_refused(cells, dates, message):
         dates = dates | {"origin": datetime.date(2024, 1, 1)}
     with pytest.raises(abmda.InputError, match=message):
         spans(cells, dates)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "America/Chicago", "Australia/Sydney"])
+@pytest.mark.parametrize("cells", [list, lambda days: list(map(str, days))], ids=["frame", "text"])
+@pytest.mark.parametrize("origin", ["zoned", "offset", "plain", "named"])
+@pytest.mark.parametrize(("step", "every"), [("day", "D"), ("month", "MS")])
+def test_local_midnights_are_days_as_the_clocks_change(zone, cells, origin, step, every):
+    days = pd.date_range("2024-03-01", "2024-11-05", freq=every, tz=zone)
+    first = {"zoned": days[0], "offset": str(days[0])}.get(origin, "2024-03-01")
+    dates = {"origin": first, "step": step} | ({"zone": zone} if origin == "named" else {})
+    assert spans(cells(days), dates) == [(t, t) for t in range(len(days))]
+
+
+def test_a_short_day_has_fewer_hours():
+    days = list(pd.date_range("2024-03-30", periods=3, tz="Europe/Berlin"))
+    dates = {"origin": "2024-03-30", "step": "hour", "zone": "Europe/Berlin"}
+    assert spans(days, dates) == [(0, 23), (24, 46), (47, 70)]
+
+
+@pytest.mark.parametrize(
+    ("cell", "format", "sunday"),
+    [
+        ("2024-W02", None, "2024-01-07"),
+        ("2025-W01", None, "2024-12-29"),
+        ("2025-W53", None, "2025-12-28"),
+        ("2026-W01", None, "2026-01-04"),
+        (202553, "%Y%V", "2025-12-28"),
+        ("week 1 of 2026", "week %V of %Y", "2026-01-04"),
+    ],
+)
+def test_weeks_may_start_on_sunday(cell, format, sunday):
+    t = (pd.Timestamp(sunday) - pd.Timestamp(DAILY["origin"])).days
+    assert spans([cell], DAILY | {"week_starts": "Sunday", "format": format}) == [(t, t + 6)]
+
+
+def test_epidemiological_weeks_need_their_first_day():
+    with pytest.warns(RuntimeWarning, match="week_starts"):
+        spans({"epiweek": ["2024-W02"], "count": 0}, columns={"t": "epiweek"})
+    with pytest.raises(abmda.InputError, match="not a date"):
+        spans(["2024-W53"], DAILY | {"week_starts": "Sunday"})

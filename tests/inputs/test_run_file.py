@@ -51,7 +51,7 @@ def test_a_run_file_reads_the_same_however_it_was_saved(tmp_path, content):
         ('name = "poisson"', 'nmae = "poisson"', "line 10: inject needs name.*'nmae'"),
         ('"poisson"', '"poison"', "line 10: unknown injection 'poison': did you mean 'poisson'"),
         ("{ t = 0 }", "{ t = 9 }", "line 11: t = 9 is out of range"),
-        ("{ t = 0 }", "{ t = [0, 1] }", "line 11: t = .* must be one value"),
+        ("{ t = 0 }", "{ t = [[0, 1]] }", "line 11: t = .* must be one value"),
         ("rate = 0.8", "rat = 0.8", "line 12: unknown key of poisson 'rat': did you mean 'rate'"),
         ("rate = 0.8", "", "line 9: poisson needs 'rate'"),
         ("rate = 0.8", "rate = [1]", "line 12: rate must be a number or a formula"),

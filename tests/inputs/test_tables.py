@@ -134,6 +134,11 @@ def test_a_bad_table_is_refused_with_its_line_and_cause(tmp_path, text, message)
         observed(written(tmp_path, text))
 
 
+def test_a_file_with_only_a_header_is_warned_of(tmp_path):
+    with pytest.warns(RuntimeWarning, match="counts.csv has only a header"):
+        observed(written(tmp_path, "t,count\n"))
+
+
 def test_a_bad_data_frame_is_refused_with_its_row():
     with pytest.raises(abmda.InputError, match=r"observe\[0\], row 1: count = -2"):
         observed({"t": [1, 2], "count": [1, -2]})

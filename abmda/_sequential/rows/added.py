@@ -73,7 +73,7 @@ def with_rows(specification: Specification, added: dict[int, Added]) -> Specific
             del columns[RANGE]
         boxes = (np.concatenate([each, arrays[k]]) for k, each in own.boxes._asdict().items())
         changes: dict[str, Any] = {
-            "boxes": Boxes(*boxes),
+            "boxes": Boxes(*boxes).within(own.boxes.lists),
             "readings": np.concatenate([own.readings, arrays["readings"]]),
             "columns": columns,
             "lines": arrays["line"],
