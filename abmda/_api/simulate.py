@@ -99,11 +99,13 @@ def simulate(
         raise InputError(f"the seed must be a whole number from 0, not {seed!r}")
     if not isinstance(parameters, Mapping | None):
         raise InputError(f"parameters must be a dict of true values, not {parameters!r}")
-    planned = (
-        read_run_file(Path(study), planned=True)
-        if isinstance(study, str | os.PathLike)
-        else as_study(study)
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* has only a header")  # which here is a design
+        planned = (
+            read_run_file(Path(study), planned=True)
+            if isinstance(study, str | os.PathLike)
+            else as_study(study)
+        )
     # Each has its own stream, so that one seed gives one truth however it is observed.
     for_truth, for_design, for_readings = np.random.default_rng(int(seed)).spawn(3)
 

@@ -44,6 +44,7 @@ class _Dates(Section):
     format: str | None = None
     zone: str | None = None
     floor: bool = False
+    week_starts: str | None = None
 
 
 class Study(Portable):
@@ -205,6 +206,11 @@ class Study(Portable):
                 f"{places.of('observe', index)}: a line list already speaks for its whole period, "
                 "so it takes no further table. Give the filter counted rows, under an entry "
                 "without line_list"
+            )
+        if reader.is_cumulative:
+            raise InputError(
+                f"{places.of('observe', index)}: a cumulative table is read as a whole, so it "
+                "takes no further table. Give the filter new counts, under another entry"
             )
         return reader.entry()
 

@@ -38,9 +38,9 @@ class Split(NamedTuple):
 
     def selected(self, boxes: Boxes) -> NDArray[np.bool_]:
         """[row, label]: is the label within the row's selector?"""
-        low, high = (each[:, self.dimension, None] for each in (boxes.low, boxes.high))
-        positions = np.arange(len(self.labels))
-        return (low <= positions) & (positions <= high)
+        found = np.zeros((len(boxes.low), len(self.labels)), bool)
+        found[boxes.along(self.dimension)] = True
+        return found
 
     def boxes(self, boxes: Boxes) -> Boxes:
         """A box for each row and label that is `selected`."""

@@ -45,6 +45,7 @@ def prolonged(
     for entry in specification.injections:
         low, high, _ = entry.boxes
         goes_on = (low[:, 0] < last) & (high[:, 0] == last)
+        goes_on &= ~entry.boxes.has_gaps(0)
         if arrivals and end > last and goes_on.any() and not entry.scatter:
             high = high.copy()
             high[goes_on, 0] = end
@@ -55,7 +56,10 @@ def prolonged(
     for name, (low, high, of_events) in specification.statistics.items():
         low, high = low.copy(), high.copy()
         low[:, 0], high[:, 0] = now + 1 - of_events, end - of_events
-        statistics[name] = Boxes(low, high, of_events)
+        of_labels = [
+            each for each in specification.statistics[name].lists if each[0]
+        ]  # a list of times is left behind
+        statistics[name] = Boxes(low, high, of_events).within(of_labels)
     # A forecast needs no scattered injection of the past, and a Timeline would refuse some.
     injections = [
         replace(e, scatter=e.scatter and bool((e.boxes.high[:, 0] > now).any())) for e in injections

@@ -34,6 +34,8 @@ class FutureReadings:
         assert entry.readings is not None
         if entry.split:
             raise NoForecastError("each reads several sums")
+        if entry.boxes.has_gaps(0).any():
+            raise NoForecastError("its times are a list")
         low, high, of_events = entry.boxes
         is_used = ~np.isnan(entry.readings) | (low[:, 0] + of_events > now)
         for column in entry.columns.values():
