@@ -12,6 +12,6 @@ they hold as their state, and so in which changes are cheap.
 A *sampler* is what all chains on one problem share. It makes a *walker* for each, which moves the
 trajectory given θ and names the moves of θ that suit it, from `parameters`. `interface` says what
 each must offer. A `chain` takes a walker from its `start` through `warm_up` to its draws, and is
-all that runs and filters see. `choose`, with a `trial` if need be, is what `auto` does. `whole`
-and `survey` guard against modes that no small move joins.
+all that runs and filters see. `choose`, with a `trial` if need be, is what `auto` does. `whole`,
+`rare` and `survey` guard against modes that no small move joins.
 """

@@ -12,7 +12,7 @@ All moves are on the unconstrained `scale`.
 | Given a tally | Slices along the conditional's axes (Neal, 2003) | `conditional`, `slices` |
 | The same, where it is held tightly | Reflections about the mode | `overrelaxation` |
 | The same, among dozens | Hamiltonian Monte Carlo (Neal, 2011) | `hamiltonian`, `gradient` |
-| In a hierarchy | Interweaving (Yu and Meng, 2011) | `interweaving` |
+| In a hierarchy | Interweaving (Yu and Meng, 2011) | `interweaving`, `standardised` |
 | Under a dear density | Elliptical slices (Nishihara and others, 2014) | `elliptical` |
 | On its marginal | Metropolis-Hastings, from a fit of each mode | `marginal`, `climbs`, `modes` |
 | The same, in a hierarchy | Surrogate transitions (Liu, 2001) | `surrogate` |
