@@ -24,6 +24,10 @@ class InvalidArgumentError(InputError):
     """A distribution's arguments are out of range. Under a free θ this rules out only that θ."""
 
 
+class BeyondFloatsError(InvalidArgumentError):
+    """A distribution's arguments are valid, but floating-point numbers cannot hold its weight."""
+
+
 class ImpossibleError(AbmdaError):
     """It is proved that no trajectory fits the observations."""
 

@@ -12,6 +12,7 @@ import xarray as xr
 from abmda._api.run import as_study
 from abmda._errors import InputError
 from abmda._inputs.study import Study
+from abmda._problem.simulation import share_cut_off
 from abmda._results import charts
 from abmda._results.bands import Series, bands
 from abmda._results.checking.fits import PredictiveFit, fits
@@ -30,6 +31,7 @@ File = str | os.PathLike[str]
 DRAWS = 500
 _MOST_READINGS = 50_000_000
 _RARE = 0.01  # of the simulations, that reach as far as the readings
+_TRIES = 200  # draws that show how much of the priors is not valid
 
 
 class PriorPredictive:
@@ -50,7 +52,7 @@ class PriorPredictive:
 
     @property
     def warnings(self) -> list[str]:
-        """Readings that the priors hardly allow, and simulations that failed."""
+        """Readings that the priors hardly allow, and draws that failed or were not valid."""
         return list(self._about["warnings"])
 
     def summary(self) -> pd.DataFrame:
@@ -109,6 +111,11 @@ def prior_predictive(
         groups["observed_data"] = predictor.observed_group()
     entries = problem.observation_entries
     surprises = [_surprise(entries[e.entry].source, e) for e in fits(groups, "prior_predictive")]
+    if (cut := share_cut_off(problem, np.random.default_rng(seed), _TRIES)) >= _RARE:
+        notes.append(
+            f"About {cut:.0%} of the draws from the priors make a probability or a distribution's "
+            "argument invalid, and were drawn again. A run leaves that part of the priors out too."
+        )
     about = {"seed": seed, "draws": draws, "tables": list(map(name_of, entries))}
     return PriorPredictive(groups, about | {"warnings": [*filter(None, surprises), *notes]})
 

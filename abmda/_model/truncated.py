@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from abmda._errors import InputError, InvalidArgumentError
+from abmda._errors import BeyondFloatsError, InputError, InvalidArgumentError
 from abmda._model.distributions import Distribution, Family
 from abmda._model.questions import Tails, between, has_cdf, is_whole, support, tails
 
@@ -50,9 +50,7 @@ class Truncated(Family):
         if not self.low < self.high:
             raise InvalidArgumentError("a truncation needs low < high")
         if not self._mass(self.high) > 0:
-            raise InvalidArgumentError(
-                "the prior has no weight between the bounds that truncate it"
-            )
+            raise BeyondFloatsError("the prior has no weight between the bounds that truncate it")
 
     def log_prob(self, value: Any) -> Any:
         if not self.low <= value <= self.high:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from abmda._errors import InputError, InvalidArgumentError, unknown
+from abmda._errors import BeyondFloatsError, InputError, InvalidArgumentError, unknown
 from abmda._model.axes import Axes, _distinct
 from abmda._model.dependent import ByLabel, Dependent, DependentPrior, read_argument, read_prior
 from abmda._model.distributions import Continuous, Distribution, Gamma, LogNormal, Normal, is_open
@@ -142,9 +142,8 @@ class Dirichlet(VectorPrior):
 class _Weight(Gamma):
     def _check(self) -> None:
         if not self.shape >= _LEAST_CONCENTRATION:
-            raise InvalidArgumentError(
-                f"a Dirichlet's concentration must be at least {_LEAST_CONCENTRATION}"
-            )
+            kind = BeyondFloatsError if self.shape > 0 else InvalidArgumentError
+            raise kind(f"a Dirichlet's concentration must be at least {_LEAST_CONCENTRATION}")
 
     def __repr__(self) -> str:
         return f"Dirichlet(concentration={self.shape!r})"

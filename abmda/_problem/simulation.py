@@ -54,6 +54,16 @@ def draw_theta(problem: Problem, rng: np.random.Generator) -> Floats:
     raise InputError("no value drawn from the priors keeps the timestep's probabilities valid")
 
 
+def share_cut_off(problem: Problem, rng: np.random.Generator, tries: int) -> float:
+    """How much of the priors' weight `draw_theta` leaves out, by drawing again."""
+    priors, theta = priors_of(problem), np.zeros(len(problem.parameters))
+    tables, kept = problem.tables(theta), 0
+    for _ in range(tries):
+        if all(priors.try_redrawing(theta, family[0], rng, 1) for family in priors.families):
+            kept += theta_is_valid(problem.tape, tables, theta)
+    return 1 - kept / tries
+
+
 def simulate(problem: Problem, theta: Floats, rng: np.random.Generator) -> Trajectory:
     """A trajectory from the prior given θ, and given that it is Fermionic if the problem is."""
     tables, events = problem.tables(theta), problem.empty_trajectory().events

@@ -14,7 +14,7 @@ class Record:
     converged: bool
     seconds: Mapping[str, float]  # setup, warmup and sampling
     command: str = "run"  # or "filter"
-    # Why it ended: converged, seconds, draws, stuck or interrupted; a filter: finished or collapsed.
+    # Why it ended: converged, seconds, draws, stuck or interrupted; or finished or collapsed.
     stopped: str = ""
     choice: str = ""  # why this sampler
     settings: Mapping[str, Any] = field(default_factory=dict)  # options that the user can set

@@ -130,3 +130,28 @@ def test_a_child_that_follows_its_parent_can_go_back_and_has_the_right_jacobian(
     ]
     slopes = np.abs(np.array(beside) - there) / nudge  # one side may be past a corner
     assert min(abs(slopes / math.exp(log_jacobian) - 1)) < 0.02
+
+
+LOST = {
+    "truncation": (abmda.Truncated(abmda.Normal("a", 0.01), 0, math.inf), abmda.Normal(0, 1)),
+    "concentration": (abmda.Dirichlet("a", over="tray"), abmda.Exponential(10)),
+}
+
+
+@pytest.mark.parametrize("name", LOST)
+def test_parents_whose_child_floats_cannot_hold_are_not_left_out_in_silence(name):
+    child, parent = LOST[name]
+    rate = "child[tray]" if name == "concentration" else "child"
+    study = abmda.Study(
+        Trays(),
+        1,
+        parameters={"chance": abmda.ForEach(0.5, over="tray"), "a": parent, "child": child},
+        inject=[abmda.Inject("poisson", where={"t": 0}, rate=rate)],
+    )
+    assert "were drawn again" in abmda.prior_predictive(study, draws=20, seed=0).warnings[-1]
+    with pytest.warns(RuntimeWarning):
+        result = abmda.run(
+            study, sampler="lineage", seed=0, cores=1, chains=2, draws=100, quiet=True
+        )
+    assert not result.converged
+    assert any("cannot hold the prior of child" in each for each in result.warnings)
