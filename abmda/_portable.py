@@ -10,7 +10,6 @@ import io
 import os
 import pickle
 import sys
-from functools import reduce
 from types import FunctionType
 from typing import Any, Self
 from weakref import WeakKeyDictionary
@@ -81,8 +80,10 @@ class _StateUnpickler(pickle.Unpickler):
 def _is_named_by_script(value: Any) -> bool:
     if not issubclass(type(value), type | FunctionType) or value.__module__ != "__main__":
         return False
-    parts, script = value.__qualname__.split("."), sys.modules["__main__"]
-    return reduce(lambda owner, name: getattr(owner, name, None), parts, script) is value
+    found: Any = sys.modules["__main__"]
+    for name in value.__qualname__.split("."):
+        found = getattr(found, name, None)
+    return found is value
 
 
 def _fill_class(kind: type, given: tuple[Any, Any]) -> None:

@@ -122,11 +122,9 @@ class Catalogue:
         """From its files as they are now, with `model` made again if it was made here."""
         linecache.checkcache()  # so that an error quotes the new lines
         new = catalogue(self._sources)
-        made, *recipe = self._recipe or (None,)
-        if made is not model:
-            new._recipe = self._recipe
+        if self._recipe is None or self._recipe[0] is not model:
             return new, model
-        return new, new.build("model", *recipe)
+        return new, new.build("model", *self._recipe[1:])
 
 
 @cache
