@@ -50,7 +50,7 @@ plugins = ["model.py"]
 model = { name = "flock", more = 1 }
 parameters = { share = { prior = "narrow" } }
 inject = [{ name = "fixed", where = { t = 0 }, count = 3 }]
-observe = [{ name = "glance", where = { t = 1 }, seen = 4, share = "share" }]
+observe = [{ name = "glance", file = "seen.csv", share = "share" }]
 statistics = { hens = { t = 2 } }
 """
 QUICK = {"seed": 1, "cores": 1, "chains": 2, "draws": 30, "quiet": True, "sampler": "lineage"}
@@ -60,6 +60,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.fixture
 def run_file(tmp_path):
     (tmp_path / "model.py").write_text(PLUGIN)
+    (tmp_path / "seen.csv").write_text("t,seen\n1,4\n")
     (tmp_path / "run.toml").write_text(RUN_FILE)
     return tmp_path / "run.toml"
 
@@ -160,6 +161,31 @@ def test_whatever_a_call_returns_can_be_pickled_and_copied(run_file, again):
     xr.testing.assert_identical(again(prior).prior, prior.prior)
     assert hens(again(twin).study) == 12
     assert again(twin).save(run_file.parent / "twin")
+
+
+@pytest.mark.parametrize("change", flock()[1])
+def test_a_filter_starts_again_when_its_past_has_changed(change, monkeypatch):
+    study, changes = flock()
+    stream = abmda.Filter(study, method="particle", particles=16, cores=1).update(until=1)
+    changes[change](monkeypatch)
+    with pytest.warns(RuntimeWarning, match="starts again"):
+        stream.update(until=2)
+    assert stream.result().posterior["hens"].mean() == 27
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("method", ["particle", "resample-move"])
+def test_a_filter_is_traced_once_and_its_copies_go_on_alike(run_file, method, monkeypatch):
+    traces, trace = [], compiling.trace_model
+    monkeypatch.setattr(compiling, "trace_model", lambda *x: traces.append(1) or trace(*x))
+    stream = abmda.Filter(run_file, method=method, particles=16, cores=1, seed=1).update(until=1)
+    others = [again(stream) for again in (pickled, copy.copy, copy.deepcopy)]
+    rows = {"t": [2], "seen": [2]}
+    wanted = stream.update(rows, until=2).result().posterior
+    assert len(traces) == 1
+    for other in others:
+        assert other.t == 1
+        xr.testing.assert_equal(other.update(rows, until=2).result().posterior, wanted)
 
 
 SCRIPT = """

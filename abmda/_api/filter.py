@@ -1,8 +1,9 @@
 """`Filter`: assimilation that takes observations as they come."""
 
+import copy
 import os
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 from weakref import finalize
@@ -11,26 +12,30 @@ from abmda._api.forecast import Forecast, forecast
 from abmda._api.run import as_study
 from abmda._errors import InputError
 from abmda._inputs.study import Study
+from abmda._portable import Portable
 from abmda._problem.compile import Compiler
 from abmda._problem.problem import Problem
 from abmda._results.result import Result
 from abmda._running.settings import whole
+from abmda._running.storage.signature import Signature
 from abmda._running.workers import Workers, open_workers
 from abmda._samplers.states import nested, part
 from abmda._sequential.outcome import Origin, result_of
 from abmda._sequential.rows.added import Added, with_rows
 from abmda._sequential.settings import FilterSettings, settle
 from abmda._sequential.stream import Stream, read_saved
+from abmda._support.reach import digest_of_reach
 
 File = str | os.PathLike[str]
 
 
-class Filter:
+class Filter(Portable):
     """A filter over a Study, or a run file, whose `steps` is as far as it can go.
 
     `method` is resample-move, cycle, particle or importance. `window` and `lag` are in steps, and
     `family` is that of the cycle: poisson or grouped. `scheduler` is a dask Client or its address.
     Neither that nor `cores` changes a draw. Workers last until `close`, or the end of a `with`.
+    If the model is changed in a way that bears on past times, `update` warns and starts again.
     """
 
     def __init__(
@@ -52,6 +57,8 @@ class Filter:
             given | {"family": family, "sampler": sampler, "seed": seed}
         )
         self._study, self._compiler = as_study(study), Compiler()
+        self._reach = b""  # a digest of what the study's code could read when it was traced
+        self._axes = self._study._specification().axes
         self._added: dict[int, Added] = {}
         self._stream: Stream | None = None
         self._told: list[str] = []
@@ -77,17 +84,19 @@ class Filter:
         rows only if it has begun to use them.
         """
         until = whole("until", until, 0, self._study.steps)
+        reached = self._follow_changes()
         before, added = self._added, self._with(table, entry)
         stream = self._bind(added)
         late, windows = stream.rows.warnings(), stream.position.windows
         try:
             end = stream.rows.last_time if until is None else until
-            for _ in stream.advance(end, self._open()):
+            for _ in stream.advance(max(end, reached), self._open()):
                 pass
         except BaseException:
             if added is not before and stream.position.windows == windows:
                 self._unbind(before)
             raise
+        self._reach = self._digest()  # only now, since calls may fill the model's own caches
         for message in late if late != self._told else ():
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         self._told = late
@@ -130,6 +139,7 @@ class Filter:
                 loaded._added[int(index)] = Added(part(f"added {index}", saved.arrays), tables)
             specification = with_rows(loaded._study._specification(), loaded._added)
         loaded._stream = Stream.restored(loaded._compiler.compile(specification), saved, settings)
+        loaded._reach = loaded._digest()
         return loaded
 
     def close(self) -> None:
@@ -145,6 +155,57 @@ class Filter:
 
     def __repr__(self) -> str:
         return f"<Filter by {self._settings.method}, at t = {self.t} of {self._study.steps}>"
+
+    def __copy__(self) -> Self:
+        """It goes on by itself, over the same study."""
+        return copy.deepcopy(self, {id(self._study): self._study})
+
+    def _state(self) -> dict[str, Any]:
+        """Without its workers and its trace, which the next `update` makes again."""
+        given: Any = self._where["scheduler"]
+        address = getattr(getattr(given, "scheduler", None), "address", given)
+        fresh = {"_stack": None, "_workers": None, "_compiler": Compiler(), "_reach": b""}
+        return vars(self) | fresh | {"_where": self._where | {"scheduler": address}}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _stack=ExitStack())
+        finalize(self, self._stack.close)
+
+    def _digest(self) -> bytes:
+        given = self._study._specification()
+        entries = (*given.injections, *given.observations)
+        code = [(each.function, each.arguments, each.chances) for each in entries]
+        return digest_of_reach([given.model, given.parameters, code])
+
+    def _follow_changes(self) -> int:
+        """Trace again if the study's code may have changed, since to do so at each update is slow.
+
+        If the past is now different, the filter starts again. This gives the time that it must
+        then get back to, and otherwise -1.
+        """
+        if self._digest() == self._reach:
+            return -1
+        axes, stream = self._study._specification().axes, self._stream
+        was, now = ((x.names, x.labels, x.actions) for x in (self._axes, axes))
+        if self._added and was != now:
+            raise InputError(
+                "the model's axes have changed, so the rows that this filter was given no longer "
+                "fit. Make a new Filter"
+            )
+        self._compiler, self._axes = Compiler(), axes
+        if stream is None or self.t is None:
+            self._stream = None
+            return -1
+        problem = self._compile(self._added)
+        before = Signature.of(stream.rows.timeline.problem, stream._probe, may_grow=True)
+        if not (what := before.change(problem, until=stream.now)):
+            with suppress(InputError):  # a row that was assimilated has another likelihood now
+                stream.take(problem)
+                return -1
+        message = f"{what or 'an operator'} changed, so the filter starts again from t = 0"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        self._stream = Stream(problem, self._settings)
+        return stream.now
 
     def _with(self, table: Any, entry: int | None) -> dict[int, Added]:
         if table is None:
