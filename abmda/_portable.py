@@ -10,14 +10,33 @@ import io
 import os
 import pickle
 import sys
-from types import FunctionType
+from contextlib import ExitStack, suppress
+from contextvars import ContextVar
+from pathlib import Path
+from types import FunctionType, ModuleType
 from typing import Any, Self
 from weakref import WeakKeyDictionary
 
 import cloudpickle
 
+from abmda._model.blame import is_authors
+
 # For each class that has been pickled by value: the process that defined it, if that is this one.
 _homes: WeakKeyDictionary[type, int | None] = WeakKeyDictionary()
+# While it is set, the author's modules go by value. It undoes that afterwards.
+_sending: ContextVar[ExitStack | None] = ContextVar("sending", default=None)
+
+
+def for_a_worker(value: object) -> bytes:
+    """A worker that imported the author's modules would miss what has been set in them since.
+
+    So what is used of them is sent, unless some of that cannot be pickled.
+    """
+    with suppress(Exception), ExitStack() as undo:
+        undo.callback(_sending.reset, _sending.set(undo))
+        _CodePickler(file := io.BytesIO()).dump(value)
+        return file.getvalue()
+    return cloudpickle.dumps(value)
 
 
 class Portable:
@@ -48,7 +67,31 @@ class Portable:
         vars(self).update(state)
 
 
-class _StatePickler(cloudpickle.Pickler):
+class _CodePickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        undo, kind = _sending.get(), type(value)
+        if undo and issubclass(kind, type | FunctionType | ModuleType):
+            name = value.__name__ if issubclass(kind, ModuleType) else value.__module__
+            if _is_local(name) and name not in cloudpickle.list_registry_pickle_by_value():
+                cloudpickle.register_pickle_by_value(sys.modules[name])
+                undo.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+        reduced = super().reducer_override(value)
+        if not (issubclass(type(value), type) and isinstance(reduced, tuple) and len(reduced) == 6):
+            return reduced
+        _homes.setdefault(value, os.getpid())
+        make, arguments, state, *_, fill = reduced
+        return make, arguments, (fill, state), None, None, _fill_class
+
+
+def _is_local(module: str) -> bool:
+    """Is it Python of the author's own, and no installed package?"""
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
+    if not (file.endswith(".py") and is_authors(file)) or module.startswith("abmda."):
+        return False
+    return not {"site-packages", "dist-packages"} & set(Path(file).parts)
+
+
+class _StatePickler(_CodePickler):
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
         self.left: list[Any] = []
@@ -58,14 +101,6 @@ class _StatePickler(cloudpickle.Pickler):
             return None
         self.left.append(value)
         return len(self.left) - 1
-
-    def reducer_override(self, value: Any) -> Any:
-        reduced = super().reducer_override(value)
-        if not (issubclass(type(value), type) and isinstance(reduced, tuple) and len(reduced) == 6):
-            return reduced
-        _homes.setdefault(value, os.getpid())
-        make, arguments, state, *_, fill = reduced
-        return make, arguments, (fill, state), None, None, _fill_class
 
 
 class _StateUnpickler(pickle.Unpickler):

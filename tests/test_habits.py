@@ -188,6 +188,23 @@ def test_a_filter_is_traced_once_and_its_copies_go_on_alike(run_file, method, mo
         xr.testing.assert_equal(other.update(rows, until=2).result().posterior, wanted)
 
 
+class Geese(abmda.Model):
+    axes, actions = {"kind": ["hen"]}, ("lay",)
+
+    def timestep(self, agent, world, p):
+        return "lay"
+
+    def effect(self, agent, action):
+        return [agent] * LAID
+
+
+def test_workers_see_what_was_set_in_an_imported_module(monkeypatch):
+    monkeypatch.setitem(globals(), "LAID", 3)
+    study = flock()[0].replace(model=Geese())
+    results = abmda.run_many([study, study], **QUICK | {"cores": 2})
+    assert [each.posterior["hens"].mean() for each in results] == [27, 27]
+
+
 SCRIPT = """
 import multiprocessing, pickle, sys
 import abmda

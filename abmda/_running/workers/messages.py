@@ -7,11 +7,12 @@ from typing import Any
 import cloudpickle
 
 from abmda._errors import AbmdaError, InputError, RunError
+from abmda._portable import for_a_worker
 
 
 def pack(value: object) -> bytes:
     try:
-        return cloudpickle.dumps(value)
+        return for_a_worker(value)
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(
             f"the model, an operator or a statistic cannot be sent to a worker: {error}. "
