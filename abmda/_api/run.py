@@ -206,7 +206,7 @@ def _request(
     set_up: "SetUp",
     caller: Mapping[str, bool],
 ) -> "Request":
-    from abmda._inputs.limits import memory
+    from abmda._memory import memory
     from abmda._running.whole_run import Request
 
     with set_up.stage("tracing the model"):

@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence, Sized
-from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
-import psutil
 
 from abmda._errors import InputError
+from abmda._memory import memory
 from abmda._model.distributions import draw
 from abmda._model.entries import Entry
 from abmda._model.model import Namespace
@@ -26,15 +24,6 @@ _EVENT_BYTES = 32
 _MEMBER_BYTES = 80  # for each cell or event of each selector
 _TABLE_CELL_BYTES = 48
 _INJECTION_ROWS = 100
-
-
-def memory() -> int:
-    """The bytes that this machine has, or this container if it has fewer."""
-    sizes = [psutil.virtual_memory().total]
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            sizes.append(int(Path(limit).read_text()))
-    return min(sizes)
 
 
 def check_model(axes: Mapping[str, object], actions: Sized, steps: int) -> float:

@@ -1,10 +1,10 @@
 """What the chains of the basis sampler share: the network, and its sparse basis."""
 
 import numpy as np
-import psutil
 
 from abmda._errors import InputError
 from abmda._jit import Floats
+from abmda._memory import memory
 from abmda._polyhedron.reachability import reach
 from abmda._problem.problem import Problem
 from abmda._samplers.basis.guides import Rates
@@ -45,13 +45,12 @@ class BasisSampler(Sampler):
 
 
 def _check_size(problem: Problem) -> None:
-    memory = psutil.virtual_memory().total
-    if problem.steps * problem.states * problem.actions * _EVENT_BYTES <= memory:
+    if problem.steps * problem.states * problem.actions * _EVENT_BYTES <= memory():
         return
     events = np.count_nonzero(reach(problem).events)
-    if events * _EVENT_BYTES > memory:
+    if events * _EVENT_BYTES > memory():
         raise InputError(
             f"the problem is too large for the basis sampler: {events:,} possible events need "
             f"about {events * _EVENT_BYTES / 1e9:,.1f} GB, but this machine has "
-            f"{memory / 1e9:,.1f} GB. Use the lineage sampler, fewer steps or smaller axes"
+            f"{memory() / 1e9:,.1f} GB. Use the lineage sampler, fewer steps or smaller axes"
         )
