@@ -3,7 +3,8 @@
 It is run as a script and imports nothing of abmda's, so that it starts quickly.
 
 CBC works to fixed tolerances, and with numbers of a million or so it calls feasible programs
-infeasible. So long before that, its word is a proof only if SciPy's solver, HiGHS, agrees.
+infeasible. So long before that, its word is a proof only if SciPy's solver, HiGHS, agrees. HiGHS has
+tolerances too, so no proof rests on a multiplier of a million: it must hold without those.
 """
 
 import math
@@ -20,7 +21,7 @@ _TINY = 100  # variables: few enough to find the cheapest solution, which a dive
 _DIVE_ROUNDS = 300
 _FRACTION = 1e-7
 _LARGE = 1e4  # from which a number in a program calls for a second solver
-_LARGEST_MULTIPLIER = 1e9  # beyond which neither is believed
+_HUGE = 1e6  # a multiplier with which neither is believed
 _HIGHS_INFEASIBLE = 2
 _SOLVED = (mip.OptimizationStatus.OPTIMAL, mip.OptimizationStatus.FEASIBLE)
 
@@ -57,7 +58,23 @@ def solve(task: Task) -> tuple[bool, list[float] | None]:
     numbers = (*task.coefficient, *task.low, *task.high, *task.lower, *task.upper)
     if all(abs(each) < _LARGE or math.isinf(each) for each in numbers):
         return True, None
-    return _solve_by_highs(task)
+    infeasible, solution = _solve_by_highs(task)
+    if infeasible and max(map(abs, task.coefficient), default=0) >= _HUGE:
+        return solve(_without_huge_multipliers(task))[0], None
+    return infeasible, solution
+
+
+def _without_huge_multipliers(task: Task) -> Task:
+    """A relaxation, in which each such term takes any value that its variable's bounds allow."""
+    coefficient, lower, upper = list(task.coefficient), list(task.lower), list(task.upper)
+    for row in range(len(lower)):
+        for i in range(task.row_start[row], task.row_start[row + 1]):
+            if abs(a := coefficient[i]) >= _HUGE:
+                ends = a * task.low[task.variable[i]], a * task.high[task.variable[i]]
+                coefficient[i] = 0.0
+                lower[row] -= max(ends)
+                upper[row] -= min(ends)
+    return task._replace(coefficient=coefficient, lower=lower, upper=upper)
 
 
 def _solve_by_highs(task: Task) -> tuple[bool, list[float] | None]:
@@ -74,8 +91,7 @@ def _solve_by_highs(task: Task) -> tuple[bool, list[float] | None]:
     )
     if found.x is not None:
         return False, found.x.tolist()
-    believed = max(map(abs, task.coefficient), default=0) <= _LARGEST_MULTIPLIER
-    return believed and found.status == _HIGHS_INFEASIBLE, None
+    return found.status == _HIGHS_INFEASIBLE, None
 
 
 def _model(task: Task) -> Any:

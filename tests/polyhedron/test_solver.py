@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
+from abmda._polyhedron import cbc
 from abmda._polyhedron.program import ALWAYS, Inequalities, Program
 from abmda._polyhedron.propagation import tightened
 from abmda._polyhedron.reduction import Reduced, reduce
@@ -140,3 +141,18 @@ def test_a_busy_process_dies_with_its_parent(pytestconfig):
             pass
     child.kill()
     pytest.fail("CBC outlived its parent")
+
+
+def test_no_proof_rests_on_a_huge_multiplier_though_both_solvers_give_one(monkeypatch):
+    """The same program as above, which z = 1 solves, and solvers that fail on large numbers."""
+    model, by_highs = cbc._model, cbc._solve_by_highs
+
+    def wrong(task):
+        is_large = max(map(abs, task.coefficient)) >= 10**6
+        return task._replace(high=[*task.high[:2], 0]) if is_large else task
+
+    monkeypatch.setattr(cbc, "_model", lambda task: model(wrong(task)))
+    monkeypatch.setattr(cbc, "_solve_by_highs", lambda task: by_highs(wrong(task)))
+    columns = [0] * 3, [np.inf, np.inf, 1], [0] * 3, [True] * 3
+    rows = [0, 3, 5], [0, 1, 2, 1, 2], [1, -1, -1, 1, -1e7], [-1, -np.inf], [-1, 0]
+    assert cbc.solve(cbc.Task(*columns, *rows, 200)) == (False, None)
