@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 import abmda
+from abmda._jit.cache import source_digest
 from abmda._running.workers import cluster, open_workers
 from tests.running.cases import assert_same, command, run, saved_draws, study, wait_until
 
@@ -47,6 +48,13 @@ def test_an_error_on_a_worker_keeps_its_exit_code_and_the_client_stays_open(clie
     with pytest.raises(abmda.ImpossibleError):
         run(study(observe=[three_cats]), cores=None, scheduler=client)
     assert client.status == "running"
+
+
+def test_a_worker_with_other_source_is_refused(client, monkeypatch):
+    edited = cluster._SOFTWARE.replace(source_digest(), "edited")
+    monkeypatch.setattr(cluster, "_SOFTWARE", edited)
+    with open_workers(scheduler=client) as workers, pytest.raises(abmda.RunError, match="edited"):
+        workers.map(max, 0, [1])
 
 
 def test_an_interrupted_batch_frees_the_workers(client, tmp_path):

@@ -5,6 +5,7 @@ the scheduler can give a dead worker's task to another.
 """
 
 import logging
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -16,11 +17,17 @@ from typing import Any
 
 from abmda._errors import InputError, RunError
 from abmda._running.signals import is_abandoned
+from abmda._running.storage.archive import RELEASE
 from abmda._running.workers.messages import TaskRunner, outcome, pack
 from abmda._running.workers.serial import Workers
 
 PATIENCE = 60.0  # seconds for which a scheduler given by its address may have no worker
-_RELEASE = version("abmda")
+# Kernels read a chain's state unchecked, so only the very source that wrote it may be given it.
+# Tasks are pickled, which holds only between like versions of Python and of these libraries.
+_SOFTWARE = ", ".join(
+    [f"{RELEASE} on Python {sys.version_info.major}.{sys.version_info.minor}"]
+    + [f"{name} {'.'.join(version(name).split('.')[:2])}" for name in ("numba", "numpy", "scipy")]
+)
 _RUNNER = TaskRunner()
 
 
@@ -67,7 +74,7 @@ class Cluster(Workers):
                     self._shared = (shared, self._submit(bytes, pack(shared)))
                 for task in tasks:
                     message = pack((function, task))
-                    futures.append(self._submit(_do, _RELEASE, self._shared[1], message))
+                    futures.append(self._submit(_do, _SOFTWARE, self._shared[1], message))
             for index, reply in self._replies(futures):
                 yield index, outcome(reply)
         except KilledWorker as error:
@@ -124,9 +131,12 @@ class Cluster(Workers):
             raise RunError("the connection to the dask scheduler is lost")
 
 
-def _do(release: str, shared: bytes, task: bytes) -> bytes:
-    if release != _RELEASE:
-        raise RunError(f"a dask worker has abmda {_RELEASE}, and this is abmda {release}")
+def _do(software: str, shared: bytes, task: bytes) -> bytes:
+    if software != _SOFTWARE:
+        raise RunError(
+            f"a dask worker has abmda {_SOFTWARE}, but this is abmda {software}. Install the same "
+            "source and versions on every worker, and start the workers again"
+        )
     from distributed import get_worker
 
     # Releasing a future does not stop its task, but the worker marks it.
