@@ -159,6 +159,17 @@ class Chain:
             self._freeze(1, settled=False)
 
     @property
+    def doing(self) -> str:
+        """What the next `advance` works on, for an error about time."""
+        if self.phase != Phase.START:
+            return "warming up" if self.phase == Phase.WARM_UP else "drawing"
+        if self._walker is None:
+            return "choosing where to start"
+        if self._found:
+            return "climbing to the parameters' mode"
+        return "searching for a trajectory that fits the observations"
+
+    @property
     def walker(self) -> Walker:
         assert self._walker is not None, "the chain has not begun"
         return self._walker
