@@ -3,8 +3,8 @@
 It is run as a script and imports nothing of abmda's, so that it starts quickly.
 
 CBC works to fixed tolerances, and with numbers of a million or so it calls feasible programs
-infeasible. So long before that, its word is a proof only if SciPy's solver, HiGHS, agrees. HiGHS has
-tolerances too, so no proof rests on a multiplier of a million: it must hold without those.
+infeasible. So long before that, its word is a proof only if SciPy's solver, HiGHS, agrees. HiGHS
+has tolerances too, so no proof rests on a multiplier of a million: it must hold without those.
 """
 
 import math
