@@ -66,8 +66,8 @@ def _scores(results: Mapping[str, Result]) -> dict[str, Loo]:
     for name, result in results.items():
         if "log_likelihood" not in result._groups:
             raise InputError(
-                f"{name} has no log likelihood: it is a filter's, it has no readings, or an "
-                "earlier release made it. Run it again"
+                f"{name} has no log likelihood: it is a filter's, it has no readings, its time "
+                "ran out before the checks, or an earlier release made it. Run it again"
             )
         group, other = (results[each]._groups["log_likelihood"] for each in (name, first))
         if group.attrs["unit"] != other.attrs["unit"]:
@@ -95,6 +95,6 @@ def _verdict(table: pd.DataFrame, best: Loo) -> str:
     gap, error = -runner_up["difference"], runner_up["difference_se"]
     figures = f"the difference is {abs(gap):.1f}, with a standard error of {error:.1f}"
     how = f"Leaving out each of {len(best.elpd):,} {best.unit}s in turn"
-    if gap <= max(_CLEAR * error, _CLEAR):
+    if gap <= max(_CLEAR * error, _CLEAR) + best.optimism:
         return f"{how} cannot tell {first} from {second}: {figures}."
     return f"{how}, {first} predicts better than {second}: {figures}."

@@ -21,6 +21,7 @@ from tests.results.test_stored import command
 
 COUNTS = drawn_counts(60, survival=0.7, p=0.9)
 GROUPS = ("observed_data", "posterior_predictive", "log_likelihood", "prior", "prior_predictive")
+IS_ARVIZ_1 = not arviz.__version__.startswith("0.")
 
 
 @pytest.fixture(scope="module")
@@ -56,14 +57,30 @@ def test_leaving_a_site_out_matches_quadrature_and_arviz(result, folder):
     spread = result._groups["log_likelihood"]["components"].std(["chain", "draw"]).values
     assert (abs(loo.elpd - exact) < 4.5 * spread / 400**0.5 + 1e-3).all() and not loo.doubts
     theirs = arviz.loo(arviz.from_netcdf(folder / "posterior.nc"), pointwise=True, reff=1)
-    assert loo.elpd == pytest.approx(theirs.loo_i.values)
+    assert loo.elpd == pytest.approx(
+        (theirs.elpd_i if IS_ARVIZ_1 else theirs.loo_i).values, abs=1e-3 * IS_ARVIZ_1 or None
+    )
     assert result._about["loo"]["se"] == pytest.approx(theirs.se)
+
+
+def test_the_log_prior_is_that_of_each_draw_and_arviz_can_scale_it(tmp_path):
+    result = fitted(survey(COUNTS[:10], p=0.9, survival=abmda.Beta(30, 30)), out=tmp_path)
+    found = result._groups["log_prior"]["parameters"]
+    survival = result.posterior["survival"].sel(draw=found["draw"]).values
+    assert found.values == pytest.approx(stats.beta.logpdf(survival, 30, 30))
+    if IS_ARVIZ_1:
+        data = arviz.from_netcdf(tmp_path / "posterior.nc")
+        data["posterior"] = data["posterior"].sel(draw=data["log_likelihood"]["draw"])
+        assert arviz.psense_summary(data).loc["survival", "prior"] > 0.05
 
 
 def test_heavy_tailed_weights_are_found_as_arviz_finds_them():
     logs = -np.random.default_rng(0).exponential(np.linspace(0.1, 1.5, 30), (2, 400, 30))
-    group = xr.Dataset({"y": (("chain", "draw", "row"), logs)}, attrs={"unit": "x", "bounded": 0})
-    _, k = arviz.psislw(-logs.reshape(-1, 30).T)
+    group = xr.Dataset({"y": (("chain", "draw", "row"), logs)}, attrs={"unit": "x"})
+    groups = {"posterior": {"y": logs[..., 0]}, "log_likelihood": {"y": logs}}
+    data = arviz.from_dict(groups) if IS_ARVIZ_1 else arviz.from_dict(**groups)
+    with pytest.warns(UserWarning, match="Pareto"):
+        k = arviz.loo(data, pointwise=True, reff=1).pareto_k.values
     loo = leave_one_out(group)
     assert loo.high_k == (k > 0.7).sum() > 5 and "Pareto k" in loo.doubts[0]
 
@@ -109,23 +126,22 @@ def test_what_cannot_be_compared_is_refused_or_distrusted(result):
     for pair, message in ([result, other], "same readings"), ([result, few], "differ in kind"):
         with pytest.raises(abmda.InputError, match=message):
             abmda.compare(pair)
-    with pytest.warns(RuntimeWarning, match="too good.*not converged"):
+    with pytest.warns(RuntimeWarning, match="only 20 draws.*not converged"):
         table = abmda.compare([few, few])
     assert not table["trusted"].any() and "cannot be trusted" in table.attrs["verdict"]
 
 
-@pytest.mark.parametrize(("background", "bounded"), [(0.5, 0), (0, 3)])
-def test_a_readings_likelihood_is_its_operators(background, bounded):
+@pytest.mark.parametrize("background", [0.5, 0])
+def test_a_readings_likelihood_is_its_operators(background):
     study = survey(
         np.array([[1, 0], [2, 4]]), "poisson-count", rate="survival", background=background
     )
     rows, rng = ObservedRows(study._compile()), np.random.default_rng(0)
     theta, counts = rng.random((2, 20, 1)), rng.integers(1, 4, (2, 20, 4))
-    group = readings_group(Predictor(rows), CountDraws(np.arange(20), theta, counts))
+    group = readings_group(Predictor(rows), CountDraws(np.arange(20), theta, counts), counts[0])
     n = counts[..., rows.row_of_term.argsort()]
     expected = stats.poisson.logpmf([1, 0, 2, 4], background + theta * n)
     assert group["poisson_count"].values == pytest.approx(expected)
-    assert group.attrs["bounded"] == bounded
 
 
 def test_a_long_table_is_thinned_to_the_same_rows_whatever_the_model():
@@ -198,7 +214,7 @@ def test_a_reading_of_several_sums_is_one_row():
         CountDraws(np.arange(300), theta, counts),
         cells[:, [2, 1], 0] + theta[0] * cells[:, [2, 1], 1],
     )
-    found = readings_group(Predictor(rows), given)["mixed"].values[0]
+    found = readings_group(Predictor(rows), given, counts[0])["mixed"].values[0]
     assert found == pytest.approx(stats.poisson.logpmf([3, 1], mean))
     drawn = Predictor(rows).predictive_group(given, rng)["mixed"].values[0]
     assert ((drawn - mean) ** 2 / mean).mean() == pytest.approx(1, abs=4.5 * (2.3 / 600) ** 0.5)

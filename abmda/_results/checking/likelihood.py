@@ -16,6 +16,7 @@ from abmda._problem.joint import log_readings
 from abmda._problem.problem import Problem
 from abmda._problem.tables import run_term
 from abmda._results.checking.components import ObservedComponents
+from abmda._results.checking.coverage import Coverage
 from abmda._results.checking.observed import CountDraws, ObservedRows
 from abmda._results.checking.predictive import Predictor
 from abmda._results.groups import DRAW_DIMENSIONS, coordinate
@@ -27,28 +28,29 @@ def components_group(components: ObservedComponents, draws: Ints, evidence: Floa
     labels["component"] = coordinate(components.names())
     digest = _digest(components.problem, components.of_row)
     return xr.Dataset({"components": (tuple(labels), evidence)}, labels).assign_attrs(
-        unit="component", left_out=components.left_out, bounded=0, digest=digest
+        unit="component", left_out=components.left_out, digest=digest
     )
 
 
-def readings_group(predictor: Predictor, given: CountDraws) -> xr.Dataset:
-    """One variable, so that ArviZ's `loo` and `compare` need not be told which."""
+def readings_group(predictor: Predictor, given: CountDraws, simulated: Ints) -> xr.Dataset:
+    """One variable, so that ArviZ's `loo` and `compare` need not be told which.
+
+    `simulated` holds counts [simulation, term] from the prior, for the test of coverage.
+    """
     rows, problem, (theta, counts) = predictor.rows, predictor.rows.problem, given.pooled()
     by_row = np.argsort(rows.row_of_term, kind="stable")
     start = np.searchsorted(rows.row_of_term[by_row], np.arange(len(rows.row)))
 
-    def score(counts: Ints, theta: Floats) -> Floats:
+    def score(counts: Ints) -> Floats:
         kind, found = problem.observations.term_kind[rows.terms], np.zeros(counts.shape)
-        arrays = np.ascontiguousarray(counts, np.int64), np.ascontiguousarray(theta), found
+        arrays = np.array(counts, np.int64, order="C"), np.ascontiguousarray(theta), found
         _score(problem.tape, problem.kinds, problem.tables(theta[0]), kind, *arrays)
-        return np.add.reduceat(found[:, by_row], start, axis=1)
+        found = np.add.reduceat(found[:, by_row], start, axis=1) + _joint(rows, counts, theta)
+        return np.where(np.isnan(found), -np.inf, found)
 
-    # Leaving a reading out lets in the counts that it forbids, and no draw stands for those.
-    beyond = np.array([(counts.min(axis=0) - 1).clip(0), counts.max(axis=0) + 1])
-    is_bounded = ~(score(beyond, theta[[0, 0]]) > -np.inf).all(axis=0)
-    found = (score(counts, theta) + _joint(rows, counts, theta)).reshape(
-        *given.counts.shape[:2], -1
-    )
+    found = score(counts)
+    optimism = Coverage(score, counts, rows.row_of_term, found).optimism(simulated)
+    found = found.reshape(*given.counts.shape[:2], -1)
     if len(predictor.variables) == 1:
         group = predictor.labelled(found, given.draws).astype(float)
     else:
@@ -57,7 +59,7 @@ def readings_group(predictor: Predictor, given: CountDraws) -> xr.Dataset:
         group = xr.Dataset({"readings": ((*DRAW_DIMENSIONS, "reading"), found)}, labels)
     digest = _digest(problem, rows.row)
     return group.assign_attrs(
-        unit="reading", left_out=rows.left_out, bounded=int(is_bounded.sum()), digest=digest
+        unit="reading", left_out=rows.left_out, optimism=optimism.sum(), digest=digest
     )
 
 

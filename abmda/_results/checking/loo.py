@@ -18,8 +18,11 @@ from abmda._results.text import counted
 
 MOST_K = 0.7
 _STRAY = 0.02  # the share of units whose k may pass that by chance
+_PLENTY = 200  # effective draws
 _FEWEST_DRAWS, _FEWEST_UNITS = 100, 10
 _SHORTEST_TAIL = 5
+# How much too good a trusted score may be: this much, or about half of a typical standard error.
+_SLIGHT, _SLIGHT_A_ROOT_UNIT = 2.0, 1 / 3
 
 
 class Loo(NamedTuple):
@@ -27,6 +30,7 @@ class Loo(NamedTuple):
     elpd: Floats  # [unit]: the log probability of each, given all the others
     effective_parameters: float
     high_k: int  # how many units have k > MOST_K
+    optimism: float  # by how much the sum may be too good, as `coverage.py` estimates it
     doubts: list[str]  # clauses: why the estimate cannot be trusted
 
     def describe(self) -> dict[str, Any]:
@@ -44,27 +48,38 @@ def leave_one_out(group: xr.Dataset) -> Loo:
     (variable,), unit = group.data_vars.values(), group.attrs["unit"]
     logs = np.sort(variable.values.reshape(-1, variable.shape[-1]).T, axis=1)[:, ::-1]
     units, draws = logs.shape
-    weights, k = _smoothed(np.exp(logs[:, -1:] - logs))
+    weights = np.exp(logs[:, -1:] - logs)
+    effective = weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1)
+    weights, k = _smoothed(weights)
     with np.errstate(divide="ignore"):
         elpd = logsumexp(logs + np.log(weights / weights.sum(axis=1, keepdims=True)), axis=1)
     fitted = logsumexp(logs, axis=1) - math.log(draws)
     high_k, doubts = int((k > MOST_K).sum()), []
-    if bounded := int(group.attrs["bounded"]):
+    optimism = float(group.attrs.get("optimism", math.nan if unit == "reading" else 0))
+    if math.isnan(optimism):
         doubts.append(
-            f"for {bounded:,} of {counted(units, unit)} the operator forbids counts next to those "
-            "that were drawn, as an exact or a binomial count does, so no draw shows what would "
-            "be likely without that reading and the score is too good"
+            "an earlier release made it, which did not test whether the draws cover what is likely "
+            "without each reading, so the score may be too good (resume the run to test it)"
         )
-    if high_k > _STRAY * units:
+    elif optimism > max(_SLIGHT, _SLIGHT_A_ROOT_UNIT * math.sqrt(units)):
+        amount = f"about {optimism:.0f}" if optimism < math.inf else "any amount"
         doubts.append(
-            f"for {high_k:,} of {counted(units, unit)} the posterior would be too different "
+            "some readings are so precise that the draws miss counts that would be likely without "
+            f"them, so the score may be too good by {amount}"
+        )
+    # Small counts give a few tied weights, whose k is erratic. So where the weights are even and
+    # their coverage has been tested, k is let off.
+    uneven = int(((k > MOST_K) & ((effective < _PLENTY) | (unit != "reading"))).sum())
+    if uneven > _STRAY * units:
+        doubts.append(
+            f"for {uneven:,} of {counted(units, unit)} the posterior would be too different "
             f"without it (Pareto k is above {MOST_K})"
         )
     if draws < _FEWEST_DRAWS:
         doubts.append(f"it rests on only {counted(draws, 'draw')}")
     if units < _FEWEST_UNITS:
         doubts.append(f"{counted(units, unit)} cannot give a standard error")
-    return Loo(unit, elpd, float((fitted - elpd).sum()), high_k, doubts)
+    return Loo(unit, elpd, float((fitted - elpd).sum()), high_k, optimism, doubts)
 
 
 def _smoothed(weights: Floats) -> tuple[Floats, Floats]:

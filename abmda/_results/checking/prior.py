@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from abmda._errors import InputError
-from abmda._jit import Floats
+from abmda._jit import Floats, Ints
 from abmda._problem.problem import Problem
 from abmda._problem.simulation import draw_theta, simulate
 from abmda._problem.trajectories import statistics_of
@@ -29,6 +29,13 @@ _FREELY = (
 )
 
 
+class PriorSimulation(NamedTuple):
+    theta: Floats
+    statistics: Ints | Floats
+    counts: Ints  # as in `CountDraws`
+    over_time: Ints | Floats
+
+
 class PriorDraws(NamedTuple):
     groups: dict[str, xr.Dataset]  # `prior` and `prior_predictive`, or none if all draws failed
     over_time: Floats  # [draw, t, series], as in `Series`
@@ -39,7 +46,14 @@ def draw_prior(
     predictor: Predictor, count: int, rng: np.random.Generator, work: float = math.inf
 ) -> PriorDraws:
     """`count` draws, or those that about `work` nanoseconds allow. No clock is read."""
-    rows, problem, notes = predictor.rows, predictor.rows.problem, []
+    return prior_groups(predictor, *simulate_prior(predictor.rows, count, rng, work), rng)
+
+
+def simulate_prior(
+    rows: ObservedRows, count: int, rng: np.random.Generator, work: float
+) -> tuple[list[PriorSimulation], list[str]]:
+    """The simulations that succeeded, and notes on those that did not."""
+    problem, notes = rows.problem, []
     found, faults = _simulations(
         rows, problem.fermionic, count, rng, work / (1 + problem.fermionic)
     )
@@ -50,6 +64,13 @@ def draw_prior(
             f"{failed:,} of {failed + len(found):,} simulations from the prior failed, and are "
             f"left out. The commonest cause: {faults.most_common(1)[0][0]}."
         )
+    return found, notes
+
+
+def prior_groups(
+    predictor: Predictor, found: list[PriorSimulation], notes: list[str], rng: np.random.Generator
+) -> PriorDraws:
+    rows, problem = predictor.rows, predictor.rows.problem
     if not found:
         return PriorDraws({}, np.zeros((0, 0, 0)), notes)
     theta, statistics, counts, over_time = map(np.array, zip(*found, strict=True))
@@ -67,13 +88,13 @@ def draw_prior(
 
 def _simulations(
     rows: ObservedRows, fermionic: bool, count: int, rng: np.random.Generator, allowed: float
-) -> tuple[list[tuple[np.ndarray, ...]], Counter[str]]:
+) -> tuple[list[PriorSimulation], Counter[str]]:
     """θ is drawn again after each rejection, since the posterior's prior is joint."""
     problem, series = rows.problem, Series(rows.problem.axes)
     free: Problem = replace(problem, fermionic=False)
     each = _CALL_WORK + _PARAMETER_WORK * len(problem.parameters)
     each += _EVENT_WORK * problem.steps * problem.states * problem.actions
-    found: list[tuple[np.ndarray, ...]] = []
+    found: list[PriorSimulation] = []
     faults, work = Counter[str](), 0.0
     for _ in range(count * _TRIES):
         is_short = len(found) < _FEWEST and not fermionic
@@ -92,5 +113,5 @@ def _simulations(
         if not (fermionic and trajectory.events.max(initial=0) > 1):
             statistics = statistics_of(problem, trajectory, occupancy)
             counts = rows.counts(trajectory, occupancy)
-            found.append((theta, statistics, counts, series.totals(occupancy)))
+            found.append(PriorSimulation(theta, statistics, counts, series.totals(occupancy)))
     return found, faults

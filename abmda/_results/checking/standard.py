@@ -4,10 +4,11 @@ import numpy as np
 import xarray as xr
 
 from abmda._jit import Floats, Ints
+from abmda._problem.priors import priors_of
 from abmda._results.checking.likelihood import components_group, readings_group
 from abmda._results.checking.observed import CountDraws
 from abmda._results.checking.predictive import Predictor
-from abmda._results.checking.prior import draw_prior
+from abmda._results.checking.prior import prior_groups, simulate_prior
 from abmda._results.checking.recorder import Recorder
 from abmda._results.groups import DRAW_DIMENSIONS
 
@@ -19,21 +20,25 @@ def standard_groups(
 ) -> dict[str, xr.Dataset]:
     """`records` is [chain, draw, width], of the draws with these numbers."""
     predictor, has_rows = Predictor(recorder.rows), len(recorder.rows.row) > 0
-    groups = draw_prior(predictor, _PRIOR_DRAWS, rng, _PRIOR_WORK).groups
+    simulations, notes = simulate_prior(recorder.rows, _PRIOR_DRAWS, rng, _PRIOR_WORK)
+    groups = prior_groups(predictor, simulations, notes, rng).groups
     if has_rows:
         groups["observed_data"] = predictor.observed_group()
     if not len(draws):  # all were taken by a release that recorded none
         return groups
     sweeps, theta, counts, evidence = recorder.parts(records)
-    groups["sample_stats"] = xr.Dataset(
-        {"sweeps": (DRAW_DIMENSIONS, sweeps[..., 0].astype(np.int64))},
-        {"chain": np.arange(len(records)), "draw": draws},
-    )
+    labels = {"chain": np.arange(len(records)), "draw": draws}
+    sweeps = sweeps[..., 0].astype(np.int64)
+    groups["sample_stats"] = xr.Dataset({"sweeps": (DRAW_DIMENSIONS, sweeps)}, labels)
+    if theta.size:
+        logs = np.apply_along_axis(priors_of(recorder.rows.problem).log_density, 2, theta)
+        groups["log_prior"] = xr.Dataset({"parameters": (DRAW_DIMENSIONS, logs)}, labels)
     if has_rows:
         given = CountDraws(draws, theta, counts.astype(np.int64))
         groups["posterior_predictive"] = predictor.predictive_group(given, rng)
         if evidence.size and np.isfinite(evidence).all():
             groups["log_likelihood"] = components_group(recorder.components, draws, evidence)
         else:
-            groups["log_likelihood"] = readings_group(predictor, given)
+            simulated = np.array([each.counts for each in simulations], np.int64)
+            groups["log_likelihood"] = readings_group(predictor, given, simulated)
     return groups
