@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
@@ -117,7 +118,9 @@ def run_many(
     listed = [as_study(each) for each in studies]
     tasks = [(each, replace(settings, seed=first + i)) for i, each in enumerate(listed)]
     results: dict[int, Any] = {}
-    with open_workers(cores=cores, scheduler=scheduler, most=len(tasks) or 1) as workers:
+    with open_workers(
+        cores=cores, scheduler=scheduler, most=len(tasks) or 1, tasks_hear_signals=True
+    ) as workers:
         from abmda._running.display.progress import Progress
 
         with Progress(quiet) as progress:
@@ -155,7 +158,9 @@ def run_until_signal(
     if resume and out is None:
         raise InputError("resume needs out, the folder of the run to go on from")
     most, preload = settings.chains or DEFAULT_CHAINS, ["abmda._running.segments"]
-    with open_workers(cores=cores, scheduler=scheduler, most=most, preload=preload) as workers:
+    with open_workers(
+        cores=cores, scheduler=scheduler, most=most, preload=preload, tasks_hear_signals=True
+    ) as workers:
         from abmda._running.display.progress import Progress
         from abmda._running.set_up import SetUp
         from abmda._running.storage.folder import claim
@@ -165,8 +170,7 @@ def run_until_signal(
         with claimed as folder, Progress(quiet) as progress:
             progress.show("Setting up")
             set_up = SetUp(began, limits.seconds)
-            with set_up.stage("reading the study"):
-                study = as_study(study)
+            study = set_up.stage("reading the study", partial(as_study, study))
             caller = {"from_python": from_python, "has_checkpoint": out is not None}
             request = _request(study, settings, limits, functions, set_up, caller)
             try:
@@ -209,8 +213,7 @@ def _request(
     from abmda._memory import memory
     from abmda._running.whole_run import Request
 
-    with set_up.stage("tracing the model"):
-        problem = study._compile()
+    problem = set_up.stage("tracing the model", study._compile)
     events = problem.steps * problem.states * problem.actions
     for name, bytes_an_event in (("chains", 16), ("trajectories", 12)):
         count = getattr(settings, name) or 0

@@ -12,7 +12,8 @@ _OVERHEAD = 20  # work goes on for this many times as long as saving it takes,
 _LONGEST_SEGMENT = 60.0  # within reason
 _SAVE_SECONDS = 1.0
 _LEAST_SEARCH = 5.0  # seconds, however short the limit: without a start there are no results
-_FIRST_DRAWS = 30.0  # seconds past the limit, likewise
+_FIRST_DRAWS = 4.0  # seconds past the limit, likewise
+_CHECKS, _CHECKS_SHARE = 4.0, 0.05  # seconds for the checks at the end, or this share of the limit
 _BYTES_A_SECOND = 2e8  # of a state on its way to a worker and back
 _MOST_DRAWS = 20_000  # in a segment, whose values are held in memory
 
@@ -26,15 +27,19 @@ class Pace:
         self._end = began + (seconds or math.inf)
         self._hurry_at = (now + self._end) / 2
         self._search_end = max(self._end, now + _LEAST_SEARCH)
+        self._first_draws_end = max(self._end + _FIRST_DRAWS, self._search_end + _ROUND_SECONDS)
+        self._checks_end = self._end + max(_CHECKS, _CHECKS_SHARE * (seconds or 0))
         self._excused = 0.0
         self._draw_seconds = math.inf
         self._overheads: deque[float] = deque([0.0], maxlen=2)  # of the last rounds
         self._next_save = now
 
-    def note(self, outcomes: Sequence[SegmentResult], seconds: float, workers: int) -> None:
-        """Learn from a round that took `seconds`."""
+    def excuse(self, compiling: float) -> None:
+        self._excused += compiling
+
+    def note(self, outcomes: Sequence[SegmentResult], workers: int) -> None:
+        """Learn from a round."""
         self._waves = -(-self._chains // workers)
-        self._excused += min(sum(each.compiling for each in outcomes), seconds)
         self._overheads.append(min(each.overhead + _transit(each) for each in outcomes))
         if draws := sum(len(each.values) for each in outcomes):
             working = sum(max(each.working - each.compiling, 1e-6) for each in outcomes)
@@ -67,8 +72,12 @@ class Pace:
         return min(max(int(seconds / self._draw_seconds), 1), _MOST_DRAWS)
 
     def most_seconds(self, has_draws: bool) -> float:
-        """After which a round of draws is dropped."""
-        return max(self._left(self._end), 0) + (_ROUND_SECONDS if has_draws else _FIRST_DRAWS)
+        """After which a round is dropped."""
+        return self._left(self._end + _ROUND_SECONDS if has_draws else self._first_draws_end)
+
+    def checks_end(self, signalled_at: float) -> float:
+        """When the checks of the draws are given up, so that the draws themselves are written."""
+        return min(self._checks_end + self._excused, signalled_at + _CHECKS)
 
     @property
     def should_save(self) -> bool:

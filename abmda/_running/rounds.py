@@ -1,9 +1,11 @@
 """Advancing all chains in rounds until a limit is met, and keeping what they have done."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from time import monotonic
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,17 +13,21 @@ from abmda._errors import SearchError
 from abmda._problem.trajectories import from_nonzeros
 from abmda._results.diagnostics import Diagnosis
 from abmda._running import segments
+from abmda._running.compiling import CompileClock
 from abmda._running.convergence.reach import beyond_reach, is_cut_off
 from abmda._running.convergence.stopping import Convergence, Judge
 from abmda._running.convergence.variables import Variables, liveliest_cells
 from abmda._running.display.progress import Progress
 from abmda._running.pace import Pace
 from abmda._running.segments import Job, Segment, SegmentResult
+from abmda._running.set_up import account, out_of_time
 from abmda._running.settings import Limits
+from abmda._running.signals import Signals
 from abmda._running.storage.checkpoint import DRAWS_FILE, FILE, Checkpoint, Point
 from abmda._running.storage.draws import DrawFile
 from abmda._running.storage.folder import Folder
 from abmda._running.storage.summaries import Summaries
+from abmda._running.watchdog import OvertimeError, by_deadline
 from abmda._running.workers import Workers
 from abmda._samplers.chain import Phase, evenly_thinned
 
@@ -30,6 +36,8 @@ _DROPPED = (
     "The last round was dropped, because a chain had not finished it when the time ran out. If the "
     "run has few draws for its time, that chain may have stalled: try another --sampler."
 )
+_LEAST_CHECK = 1.0  # seconds that each check gets, however late it is
+_Outcome = TypeVar("_Outcome")
 
 
 class Rounds:
@@ -45,11 +53,13 @@ class Rounds:
         folder: Folder | None,
         pace: Pace,
         progress: Progress,
-        heed_signals: Callable[[], None],
+        signals: Signals,
+        spent: Mapping[str, float],
     ) -> None:
         self.job, self.now, self.limits = job, now, limits
         self._workers, self._folder, self._pace, self._progress = workers, folder, pace, progress
-        self._heed_signals = heed_signals
+        self._signals = signals
+        self._spent, self._doing = dict(spent), "setting up the chains"  # for an error about time
         self._saved = now if folder and folder.has_checkpoint else None
         self.warnings: list[str] = []
         self._judge: Judge | None = None
@@ -59,18 +69,34 @@ class Rounds:
 
     def finish(self) -> str:
         """Go on until the run ends, and say why it did."""
-        while min(self.now.phases) != Phase.SAMPLING:
-            self._warm_up()
         try:
+            while min(self.now.phases) != Phase.SAMPLING:
+                self._warm_up()
             return self._draw_to_the_end()
-        except segments.OvertimeError:
+        except OvertimeError:
             if self.now.extent.draws:
                 self.warnings.append(_DROPPED)
                 return "seconds"
-            raise SearchError(
-                f"the chains had starts, but ran out of time before their first draws: --seconds "
-                f"is {self.limits.seconds:g}. Give them longer, or try another --sampler"
-            ) from None
+            cure = "Nothing was ruled out, so give it longer, or try another --sampler"
+            raise out_of_time(self._doing, self.limits.seconds or 0, self._spent, cure) from None
+        except SearchError as error:
+            if "out of time" in str(error):  # the solver's
+                error.add_note(f"Before that: {account(self._spent)}")
+            raise
+
+    def in_time(self, check: Callable[[], _Outcome], undone: str) -> _Outcome | None:
+        """`check()`, or None and a warning if `--seconds` or a signal leaves no time for it."""
+
+        def deadline() -> float:
+            return self._pace.checks_end(self._signals.heard_at) + clock.seconds
+
+        try:
+            with CompileClock() as clock, suppress(OvertimeError):
+                return by_deadline(deadline, _LEAST_CHECK, check)
+        finally:
+            self._pace.excuse(clock.seconds)
+        self.warnings.append(f"There was no time {undone}. Use --resume, with more --seconds.")
+        return None
 
     def _draw_to_the_end(self) -> str:
         if not self.now.is_scouted:
@@ -97,7 +123,10 @@ class Rounds:
 
     def verdict(self, *, is_final: bool, may_prove: bool) -> Convergence:
         draws, summaries = self.now.extent.draws, self.now.summaries
-        return self.judge.verdict(draws, summaries, is_final=is_final, may_prove=may_prove)
+        judged = partial(self.judge.verdict, draws, summaries, is_final=is_final)
+        undone = "to prove that the variables which never moved are fixed"
+        proved = self.in_time(partial(judged, may_prove=True), undone) if may_prove else None
+        return proved or judged(may_prove=False)
 
     def beyond_reach(self) -> list[str]:
         return beyond_reach(
@@ -131,24 +160,19 @@ class Rounds:
         now, pace = self.now, self._pace
         searching = now.phases.count(Phase.START)
         if searching and pace.search_seconds <= 0:
-            raise SearchError(
-                f"the search for a trajectory that fits the observations ran out of time: "
-                f"--seconds is {self.limits.seconds:g}. Nothing was ruled out, so give it longer"
-            )
+            raise OvertimeError
         chains = [chain for chain, phase in enumerate(now.phases) if phase != Phase.SAMPLING]
         detail = f"{self.job.chains - (searching or len(chains))} of {self.job.chains} chains done"
         if self._sweeps:
             detail += f", {self._sweeps:,} sweeps"
         self._progress.show("Finding starts" if searching else "Warming up", detail)
-        if (
-            searching and self.limits.seconds
-        ):  # segments in a queue could each use all the time left
+        if searching and self.limits.seconds:  # segments in a queue would share the solver's time
             chains = sorted(chains, key=now.phases.__getitem__)[: self._workers.count]
         outcomes = self._round(
             segments.warm_up,
             chains,
             seconds=pace.warm_up_seconds,
-            most_seconds=pace.search_seconds,
+            solver_seconds=pace.search_seconds,
             hurry=pace.must_hurry,
         )
         self._sweeps = max(each.sweeps for each in outcomes.values())
@@ -157,10 +181,7 @@ class Rounds:
     def _scout(self) -> None:
         """Settle what is watched. These draws are not kept."""
         self.now = replace(self.now, states=evenly_thinned(self.now.states))
-        outcomes, cells = (
-            self._round(segments.scout, most_seconds=self._pace.most_seconds(False)),
-            None,
-        )
+        outcomes, cells = self._round(segments.scout), None
         if len(gathered := [each.summaries for each in outcomes.values() if each.summaries]) == len(
             outcomes
         ):
@@ -189,11 +210,7 @@ class Rounds:
         self._show_draws()
         end = first + self._pace.draws if first >= _FEWEST_DRAWS else _FEWEST_DRAWS
         end = min(end, now.judge_at, self.limits.draws or end)
-        outcomes = self._round(
-            segments.sample,
-            draws=range(first, end),
-            most_seconds=self._pace.most_seconds(first > 0),
-        )
+        outcomes = self._round(segments.sample, draws=range(first, end))
         summaries = now.summaries
         for outcome in outcomes.values():
             assert outcome.summaries
@@ -208,7 +225,8 @@ class Rounds:
         problem, self._rounds = self.job.problem, self._rounds + 1
         if problem.authority and points and self._rounds.bit_count() == 1:
             theta, trajectory = points[self._rounds.bit_length() % len(points)]
-            self.warnings += problem.authority.along(theta, from_nonzeros(problem, trajectory))
+            test = partial(problem.authority.along, theta, from_nonzeros(problem, trajectory))
+            self.warnings += self.in_time(test, "to test the trace on the last draws") or []
 
     def _show_draws(self) -> None:
         draws, began = self.now.extent.draws, monotonic()
@@ -225,16 +243,35 @@ class Rounds:
         self, work: Callable[..., None], chains: Sequence[int] = (), **details: Any
     ) -> dict[int, SegmentResult]:
         """A segment of each of `chains`, or of all."""
-        self._heed_signals()
-        now, began = self.now, monotonic()
-        chains = chains or range(self.job.chains)
+        self._signals.check()
+        now, chains = self.now, chains or range(self.job.chains)
         details |= {"earlier": now.extent.draws, "cells": now.cells}
         tasks = [
             Segment(work, each, now.states[each], now.points[each], **details) for each in chains
         ]
-        outcomes = self._workers.map(segments.run_segment, self.job, tasks)
-        self._pace.note(outcomes, monotonic() - began, self._workers.count)
+        # Under a limit they go in waves, since segments in a queue could each use the time left.
+        size = self._workers.count if self.limits.seconds else len(tasks)
+        waves = (tasks[first : first + size] for first in range(0, len(tasks), size))
+        outcomes = [outcome for wave in waves for outcome in self._wave(wave)]
+        self._pace.note(outcomes, self._workers.count)
         return dict(zip(chains, outcomes, strict=True))
+
+    def _wave(self, tasks: Sequence[Segment]) -> list[SegmentResult]:
+        began, most = monotonic(), self._pace.most_seconds(self.now.extent.draws > 0)
+        tasks = [each._replace(most_seconds=most) for each in tasks]
+        try:
+            outcomes = self._workers.map(segments.run_segment, self.job, tasks)
+        except OvertimeError as error:
+            self._note_time(*error.args)
+            raise
+        self._pace.excuse(min(sum(each.compiling for each in outcomes), monotonic() - began))
+        slowest = max(outcomes, key=lambda each: each.working)
+        self._note_time(slowest.doing, slowest.spent)
+        return outcomes
+
+    def _note_time(self, doing: str, spent: Mapping[str, float]) -> None:
+        self._doing = doing
+        self._spent |= {name: self._spent.get(name, 0.0) + each for name, each in spent.items()}
 
     def _commit(self, outcomes: dict[int, SegmentResult], stage: str, **changes: Any) -> None:
         now, since, self._since = self.now, self._since, monotonic()

@@ -6,7 +6,7 @@ A chain's draws do not depend on where its segments end, so their length may fol
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from time import monotonic
 from typing import NamedTuple, TypeVar
 
@@ -21,10 +21,12 @@ from abmda._running.compiling import CompileClock
 from abmda._running.convergence.variables import Functions, Variables
 from abmda._running.storage.checkpoint import Point
 from abmda._running.storage.summaries import Summaries, stride_for
+from abmda._running.watchdog import OvertimeError, aside, by_deadline
 from abmda._samplers.chain import Chain, Phase
 from abmda._samplers.interface import Sampler, State
 
 SCOUTING_DRAWS = 20
+_LEAST_SECONDS = 0.5  # that a segment gets, besides loading its kernels
 _Item = TypeVar("_Item")
 
 
@@ -56,17 +58,14 @@ class Job:
         )
 
 
-class OvertimeError(Exception):
-    """A segment's draws were not done within its `most_seconds`."""
-
-
 class Segment(NamedTuple):
     work: Callable[[Job, "Segment", Chain, "SegmentResult"], None]
     chain: int
     state: State  # empty at first
     point: Point | None  # to start from, if there is no state
     earlier: int  # the draws that it already has
-    most_seconds: float = math.inf  # for what cannot be cut into segments: a draw, or the solver
+    most_seconds: float = math.inf  # after which it is cut off
+    solver_seconds: float = math.inf
     seconds: float = 0.0  # of warm-up
     hurry: bool = False  # end the warm-up as soon as there is a start
     draws: range = range(0)
@@ -85,22 +84,47 @@ class SegmentResult:
     working: float = 0.0  # seconds
     overhead: float = 0.0
     compiling: float = 0.0
+    doing: str = "setting up a chain"  # the last thing that it worked on
+    spent: dict[str, float] = field(default_factory=dict)  # seconds, by what it was doing
+    since: float = 0.0
+    clock: CompileClock = field(default_factory=CompileClock)
+
+    def turn_to(self, doing: str) -> None:
+        now = monotonic() - self.clock.seconds
+        self.spent[self.doing] = self.spent.get(self.doing, 0.0) + now - self.since
+        self.doing, self.since = doing, now
 
 
 def run_segment(job: Job, segment: Segment) -> SegmentResult:
-    began, outcome = monotonic(), SegmentResult()
-    with CompileClock() as clock:
-        chain = _chain_of(job, segment)
-        restored = monotonic()
-        segment.work(job, segment, chain, outcome)
-        outcome.working = monotonic() - restored
-        outcome.state = {name: np.array(each) for name, each in chain.state().items()}
-        if chain.phase != Phase.START:
-            outcome.point = Point(chain.theta.copy(), nonzeros(chain.trajectory()))
-        outcome.phase, outcome.sweeps = chain.phase, chain.sweeps
-        outcome.warnings = chain.warnings()
+    """If it is cut off, the arguments of OvertimeError are its `doing` and `spent`."""
+    began = monotonic()
+    outcome = SegmentResult(since=began)
+    work = partial(_advance, job, segment, outcome)
+    # The user's statistics may hold objects that work only in the caller's thread.
+    if segment.work is warm_up or not job.functions:
+        work = partial(aside, work)
+    try:
+        with outcome.clock as clock:
+            by_deadline(lambda: began + segment.most_seconds + clock.seconds, _LEAST_SECONDS, work)
+    except OvertimeError:
+        outcome.turn_to(outcome.doing)
+        raise OvertimeError(outcome.doing, dict(outcome.spent)) from None
+    outcome.turn_to(outcome.doing)
     outcome.overhead, outcome.compiling = monotonic() - began - outcome.working, clock.seconds
     return outcome
+
+
+def _advance(job: Job, segment: Segment, outcome: SegmentResult) -> None:
+    chain = _chain_of(job, segment)
+    restored = monotonic()
+    outcome.turn_to(chain.doing)
+    segment.work(job, segment, chain, outcome)
+    outcome.working = monotonic() - restored
+    outcome.state = {name: np.array(each) for name, each in chain.state().items()}
+    if chain.phase != Phase.START:
+        outcome.point = Point(chain.theta.copy(), nonzeros(chain.trajectory()))
+    outcome.phase, outcome.sweeps = chain.phase, chain.sweeps
+    outcome.warnings = chain.warnings()
 
 
 def warm_up(job: Job, segment: Segment, chain: Chain, outcome: SegmentResult) -> None:
@@ -109,6 +133,7 @@ def warm_up(job: Job, segment: Segment, chain: Chain, outcome: SegmentResult) ->
         if segment.hurry and chain.phase == Phase.WARM_UP:
             chain.end_warm_up()
             return
+        outcome.turn_to(chain.doing)
         chain.advance()
         if monotonic() >= end:
             return
@@ -118,7 +143,7 @@ def scout(job: Job, segment: Segment, chain: Chain, outcome: SegmentResult) -> N
     """Draw until a declared variable moves. If none does, sum up what the occupancy did."""
     variables, summaries = Variables(job.problem, job.functions), Summaries.empty(job.problem)
     values = np.zeros((SCOUTING_DRAWS, variables.declared))
-    for count, row in _drawn(chain, enumerate(values, 1), segment.most_seconds):
+    for count, row in _drawn(chain, enumerate(values, 1)):
         variables.measure(chain, row)
         summaries.count(chain.occupancy())
         outcome.values = values[:count]
@@ -132,9 +157,7 @@ def sample(job: Job, segment: Segment, chain: Chain, outcome: SegmentResult) -> 
     outcome.values = np.zeros((len(segment.draws), len(variables.names)))
     outcome.summaries = summaries = Summaries.empty(job.problem)
     sketch_stride, whole_stride, record_stride = job.strides(segment.draws.stop)
-    for draw, row in _drawn(
-        chain, zip(segment.draws, outcome.values, strict=True), segment.most_seconds
-    ):
+    for draw, row in _drawn(chain, zip(segment.draws, outcome.values, strict=True)):
         variables.measure(chain, row)
         occupancy = chain.occupancy()
         summaries.count(occupancy)
@@ -157,7 +180,7 @@ def _chain_of(job: Job, segment: Segment) -> Chain:
     # A chain that starts again must not use the random numbers of its earlier draws.
     key = (segment.chain, segment.earlier) if segment.earlier else (segment.chain,)
     chain = Chain(job.problem, job.sampler, np.random.SeedSequence(job.seed, spawn_key=key))
-    chain.solver_seconds = segment.most_seconds
+    chain.solver_seconds = segment.solver_seconds
     if segment.state:
         chain.restore({name: each.copy() for name, each in segment.state.items()})
     elif segment.point:
@@ -165,14 +188,8 @@ def _chain_of(job: Job, segment: Segment) -> Chain:
     return chain
 
 
-def _drawn(chain: Chain, items: Iterable[_Item], seconds: float) -> Iterator[_Item]:
+def _drawn(chain: Chain, items: Iterable[_Item]) -> Iterator[_Item]:
     """Each of `items`, after a new draw."""
-    end = monotonic() + seconds
-    with CompileClock() as clock:
-        for item in items:
-            is_drawn = False
-            while not is_drawn:
-                if monotonic() - clock.seconds > end:
-                    raise OvertimeError
-                is_drawn = chain.advance()
-            yield item
+    for item in items:
+        chain.draw()
+        yield item

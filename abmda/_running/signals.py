@@ -1,10 +1,12 @@
 """Ctrl-C and SIGTERM, as one exception that gives a command the chance to save what it has."""
 
+import math
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from time import monotonic
 from typing import Any
 
 from abmda._errors import RunError
@@ -26,6 +28,7 @@ class Signals:
 
     def __init__(self) -> None:
         self.heard: Interrupted | None = None
+        self.heard_at = math.inf
         self._grace = 0
 
     def check(self) -> None:
@@ -46,6 +49,7 @@ class Signals:
 
     def _hear(self, number: int, _frame: object) -> None:
         self.heard = self.heard or Interrupted(number)
+        self.heard_at = min(self.heard_at, monotonic())
         self._grace -= 1
         if self._grace < 0:
             self._grace = 1  # `timeout` and `make` may deliver one signal twice

@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from time import monotonic
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from abmda._errors import InputError, RunError
 from abmda._problem.arrays import Trajectory
@@ -19,7 +21,7 @@ from abmda._results.groups import Dates
 from abmda._results.record import Record
 from abmda._results.residuals import DRAWS
 from abmda._results.result import Result
-from abmda._results.sample import REPLICATES
+from abmda._results.sample import REPLICATES, Sample
 from abmda._running.convergence.reach import is_cut_off
 from abmda._running.convergence.stopping import Convergence
 from abmda._running.convergence.variables import Functions, check_functions
@@ -36,6 +38,7 @@ from abmda._running.storage.folder import Folder
 from abmda._running.storage.resuming import resumed
 from abmda._running.storage.signature import Signature, probe_theta
 from abmda._running.storage.summaries import Summaries
+from abmda._running.watchdog import aside
 from abmda._running.workers import Workers
 from abmda._samplers.chain import Phase
 from abmda._samplers.choose import choose_sampler
@@ -61,8 +64,7 @@ def carry_out(
     A signal raises Interrupted, after saving. If there are draws, that holds their `result`.
     """
     began = request.set_up.began
-    with request.set_up.stage("preparing the sampler"):
-        job, now = _begin(request, folder)
+    job, now = request.set_up.stage("preparing the sampler", partial(_begin, request, folder))
     now = replace(now, seconds=now.seconds | {"setup": now.seconds["setup"] + monotonic() - began})
     progress.say(f"Using the {now.identity.sampler} sampler, because {now.choice}.")
     if folder and folder.has_checkpoint:
@@ -80,7 +82,8 @@ def carry_out(
             folder=folder,
             pace=pace,
             progress=progress,
-            heed_signals=signals.check,
+            signals=signals,
+            spent=request.set_up.spent,
         )
         with closing(rounds):
             try:
@@ -129,10 +132,12 @@ def _begin(request: Request, folder: Folder | None) -> tuple[Job, Checkpoint]:
                 f"{folder.path}: it already holds {now.extent.draws} draws a chain, more than "
                 f"--draws {request.limits.draws}"
             )
-        sampler = choose_sampler(problem, now.identity.sampler, now.identity.seed).sampler
+        name, seed = now.identity.sampler, now.identity.seed
+        sampler = aside(partial(choose_sampler, problem, name, seed)).sampler
     else:
         seed = new_seed() if settings.seed is None else settings.seed
-        sampler, choice = choose_sampler(problem, settings.sampler or "auto", seed, whole_run=True)
+        name = settings.sampler or "auto"
+        sampler, choice = aside(partial(choose_sampler, problem, name, seed, whole_run=True))
         chains, whole = settings.chains or DEFAULT_CHAINS, settings.trajectories or 0
         now = Checkpoint(
             Identity(sampler.name, seed, chains, whole, list(functions)),
@@ -159,6 +164,7 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
     for name in set(draws) - {*job.functions, *real, *(each.name for each in problem.parameters)}:
         if not name.startswith("log_density") or name in problem.statistic_names:
             draws[name] = draws[name].astype(np.int64)
+    sample, standard = _checks(rounds)
     missed = [*filter(None, [verdict.disagreement]), *rounds.beyond_reach()]
     warnings = [missed, now.earlier_warnings, *now.warnings, rounds.warnings]
     record = Record(
@@ -176,23 +182,37 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
         warnings=each_once(text for each in warnings for text in each),
         **request.origin,
     )
-    width = now.summaries.sketches.width(job.sketcher.width)
-    sketches = now.summaries.sketches.dense(width, job.sketcher.most, float)
-    latest = now.summaries.latest.dense(job.sketcher.observed_width, DRAWS, float)
-    rng = np.random.default_rng(job.seed)
-    records = now.summaries.records.by_chain(job.recorder.width, job.chains)
-    # A run that goes on from an earlier release's checkpoint may have few records, or none.
-    predicts = len(now.summaries.records.rows) < min(REPLICATES, len(sketches))
     return build_result(
         problem,
         record,
         draws=draws,
         occupancy=Moments(*now.summaries.moments(count * job.chains)),
-        sample=job.sketcher.sample(sketches, rng, latest, predicts=predicts),
-        standard=standard_groups(job.recorder, *records, rng),
+        sample=sample,
+        standard=standard,
         trajectories=_trajectories(job, now.summaries),
         dates=request.dates,
     )
+
+
+def _checks(rounds: Rounds) -> tuple[Sample | None, dict[str, xr.Dataset] | None]:
+    """These call the author's operators and priors, which may be slow."""
+    job, summaries = rounds.job, rounds.now.summaries
+    width = summaries.sketches.width(job.sketcher.width)
+    sketches = summaries.sketches.dense(width, job.sketcher.most, float)
+    latest = summaries.latest.dense(job.sketcher.observed_width, DRAWS, float)
+    rng = np.random.default_rng(job.seed)
+    records = summaries.records.by_chain(job.recorder.width, job.chains)
+    # A run that goes on from an earlier release's checkpoint may have few records, or none.
+    predicts = len(summaries.records.rows) < min(REPLICATES, len(sketches))
+    checked = rounds.in_time(
+        partial(job.sketcher.sample, sketches, rng, latest, predicts=predicts),
+        "to test whether the readings fit",
+    )
+    standard = rounds.in_time(
+        partial(standard_groups, job.recorder, *records, rng),
+        "for the predictive checks and leave-one-out",
+    )
+    return checked or job.sketcher.sample(sketches, rng, predicts=False), standard
 
 
 def _trajectories(job: Job, summaries: Summaries) -> list[Trajectory]:

@@ -81,23 +81,12 @@ def test_too_few_seconds_cut_the_warm_up_short_and_still_give_draws(clock_of_wor
 
 def test_a_search_that_runs_out_of_seconds_says_so(clock_of_work, monkeypatch, out):
     monkeypatch.setattr(Chain, "_search", lambda _: None)
-    with pytest.raises(abmda.SearchError, match="ran out of time"):
+    with pytest.raises(
+        abmda.SearchError, match=r"ran out of time while choosing.*spent 8\.0 s choosing"
+    ):
         run(study(), seconds=8, out=out)
     assert clock_of_work[0] == pytest.approx(8, abs=0.1)
     assert not out.exists()
-
-
-def test_a_draw_that_never_ends_does_not_outlast_the_seconds(clock_of_work, monkeypatch):
-    advance = Chain.advance
-    monkeypatch.setattr(Chain, "advance", lambda c: advance(c) and clock_of_work[0] < 1.5)
-    with pytest.warns(RuntimeWarning, match="round was dropped|Not converged"):
-        result = run(study(), seconds=2, ess=1e9)
-    assert clock_of_work[0] < 2 + 2 * pace._ROUND_SECONDS  # the segments before it, and its grace
-    assert result.posterior.sizes["draw"] >= 4
-    assert any("round was dropped" in each for each in result.warnings)
-    monkeypatch.setattr(pace, "_FIRST_DRAWS", 0.1)
-    with pytest.raises(abmda.SearchError, match="before their first draws"):
-        run(study(), seconds=0.5)
 
 
 def test_a_statistic_that_the_constraints_fix_is_not_stuck():

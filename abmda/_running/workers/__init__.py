@@ -7,7 +7,7 @@ from typing import Any
 
 from abmda._errors import InputError
 from abmda._running.settings import whole
-from abmda._running.workers.serial import Workers
+from abmda._running.workers.serial import Workers, WorkersAside
 
 __all__ = ["Workers", "open_workers"]
 
@@ -19,11 +19,13 @@ def open_workers(
     scheduler: Any = None,
     most: int | None = None,
     preload: Sequence[str] = (),
+    tasks_hear_signals: bool = False,
 ) -> Iterator[Workers]:
     """Workers on `scheduler` (an address or a dask Client), or else on `cores` of this machine.
 
     `cores` defaults to all that this process may use. No more than `most` processes are started.
     They import the modules in `preload` while the caller goes on, so open them early.
+    `tasks_hear_signals` says that the tasks put their own kernels `aside`, as a run's do.
     """
     if cores is not None and scheduler is not None:
         raise InputError("give either cores or a scheduler, not both")
@@ -39,7 +41,7 @@ def open_workers(
 
         workers = Processes(count, preload)
     else:
-        workers = Workers()
+        workers = Workers() if tasks_hear_signals else WorkersAside()
     with closing(workers):
         yield workers
 

@@ -1,7 +1,10 @@
 """What every kind of workers offers, and the kind that is just this process."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import TypeVar
+
+from abmda._running.watchdog import aside
 
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")
@@ -39,3 +42,12 @@ class Workers:
 
     def close(self) -> None:
         pass
+
+
+class WorkersAside(Workers):
+    """Also in this process, but a signal need not wait for a task's kernels to return."""
+
+    def as_done(
+        self, function: Callable[[Shared, Task], Outcome], shared: Shared, tasks: Sequence[Task]
+    ) -> Iterator[tuple[int, Outcome]]:
+        return enumerate(aside(partial(function, shared, task)) for task in tasks)
