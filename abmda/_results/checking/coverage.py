@@ -68,10 +68,12 @@ class Coverage:
         shuffled = rng.permutation(len(counts))
         likeness = self._score(np.broadcast_to(counts.max(axis=0), counts.shape))
         order = shuffled[np.argsort(likeness[shuffled], axis=0, kind="stable")]
-        steps = np.diff(np.take_along_axis(counts, order[:, self._row_of_term], axis=0), axis=0)
-        spread = np.zeros_like(counts)
+        roots = np.sqrt(counts)  # on this scale a count's spread hardly depends on its size
+        steps = np.diff(np.take_along_axis(roots, order[:, self._row_of_term], axis=0), axis=0)
+        spread = np.zeros_like(roots)
         np.put_along_axis(spread, np.roll(order, 2, axis=0)[1:, self._row_of_term], steps, axis=0)
-        spill = self._spill(np.sign(spread) * (abs(spread) // 2)) / _SPILL_OF_A_WINDOW
+        moved = (roots + spread / 2).clip(0) ** 2
+        spill = self._spill(np.trunc(moved - roots**2).astype(np.int64)) / _SPILL_OF_A_WINDOW
         yield np.where(self._effective < _FEW_DRAWS, spill.clip(max=0.5), spill)
 
     def _spill(self, steps: Ints) -> Floats:

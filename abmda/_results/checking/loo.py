@@ -68,9 +68,9 @@ def leave_one_out(group: xr.Dataset) -> Loo:
             f"them, so the score may be too good by {amount}"
         )
     # Small counts give a few tied weights, whose k is erratic. So where the weights are even and
-    # their coverage has been tested, k is let off.
+    # their coverage has been tested, k is let off. So is one stray reading, however few there are.
     uneven = int(((k > MOST_K) & ((effective < _PLENTY) | (unit != "reading"))).sum())
-    if uneven > _STRAY * units:
+    if uneven > max(_STRAY * units, unit == "reading"):
         doubts.append(
             f"for {uneven:,} of {counted(units, unit)} the posterior would be too different "
             f"without it (Pareto k is above {MOST_K})"
