@@ -27,7 +27,7 @@ def date_ticks(
     if len(t) < 2:
         return {each: dates[each] for each in t.tolist()}, ""
     moments = np.array([dates[each] for each in t.tolist()], "M8[ms]")
-    step, is_weekly = np.diff(moments).min(), (np.diff(moments) % np.timedelta64(7, "D") == 0).all()
+    step, is_weekly = np.diff(moments).min(), not (np.diff(moments) % np.timedelta64(7, "D")).any()
     for unit, size in _SPACINGS:
         kind: Any = f"M8[{unit}]"
         first, last = moments[[0, -1]].astype(kind).astype(np.int64).tolist()

@@ -35,8 +35,8 @@ CHAINS = {
 @pytest.mark.parametrize("draws", CHAINS.values(), ids=CHAINS)
 def test_agrees_with_arviz(draws):
     assert r_hat(draws) == pytest.approx(arviz.rhat(draws, method="split"), rel=1e-9)
-    sizes = {each: arviz.ess(draws, method=each) for each in ("mean", "bulk")}
-    sizes["tail"] = arviz.ess(draws, method="tail", prob=(0.05, 0.95))
+    sizes = {each: float(arviz.ess(draws, method=each)) for each in ("mean", "bulk")}
+    sizes["tail"] = float(arviz.ess(draws, method="tail", prob=(0.05, 0.95)))
     assert effective_size(draws) == pytest.approx(min(sizes["mean"], draws.size), rel=1e-6)
     found = diagnose(draws)
     assert found.r_hat == pytest.approx(arviz.rhat(draws, method="rank"), rel=1e-9)

@@ -92,7 +92,7 @@ def test_a_start_may_depend_on_the_labels_and_on_theta():
     planned = study(start, count=2000, parameters=free, statistics={"s": {"t": 0, "x": "sum"}})
     twin = abmda.simulate(planned, seed=0, parameters={"centre": 4, "spread": 0.5})
     first = twin.agents.query("t == 0")
-    assert stats.kstest(first.query("place == 'here'").x, "norm", (4, 0.5)).pvalue > 1e-3
+    assert stats.kstest(first.query("place == 'here'").x, stats.norm(4, 0.5).cdf).pvalue > 1e-3
     assert (first.query("place == 'there'").x == 7).all()
     assert twin.statistics["s"] == pytest.approx(first.x.sum())
     rng = np.random.default_rng(0)
