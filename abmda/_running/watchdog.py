@@ -33,7 +33,7 @@ class OvertimeError(Exception):
     """Work was cut off at its deadline."""
 
 
-class _CutOff(BaseException):
+class _Halt(BaseException):
     """Not an Exception, so that the author's handlers let it by."""
 
 
@@ -67,7 +67,7 @@ def by_deadline(
         finally:
             with suppress(RuntimeError):  # a signal came before it had started
                 watcher.join()
-    except _CutOff:
+    except _Halt:
         raise OvertimeError from None
 
 
@@ -81,7 +81,7 @@ def aside(work: Callable[[], _Outcome]) -> _Outcome:
     outcomes: SimpleQueue[tuple[Any, BaseException | None]] = SimpleQueue()
 
     def attempt() -> None:
-        with suppress(_CutOff):
+        with suppress(_Halt):
             try:
                 outcomes.put((work(), None))
             except BaseException as error:
@@ -125,7 +125,7 @@ def _is_fragile(thread: int, outside: set[FrameType]) -> bool:
 
 
 def _cut_off(thread: int) -> None:
-    ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), ctypes.py_object(_CutOff))
+    ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), ctypes.py_object(_Halt))
 
 
 def _stack(frame: FrameType | None) -> Iterator[FrameType]:

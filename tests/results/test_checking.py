@@ -57,9 +57,11 @@ def test_leaving_a_site_out_matches_quadrature_and_arviz(result, folder):
     spread = result._groups["log_likelihood"]["components"].std(["chain", "draw"]).values
     assert (abs(loo.elpd - exact) < 4.5 * spread / 400**0.5 + 1e-3).all() and not loo.doubts
     theirs = arviz.loo(arviz.from_netcdf(folder / "posterior.nc"), pointwise=True, reff=1)
-    assert loo.elpd == pytest.approx((theirs.elpd_i if IS_ARVIZ_1 else theirs.loo_i).values)
+    # ArviZ 1 rounds the length of the smoothed tail down, so it smooths one draw fewer.
+    pointwise, rel = (theirs.elpd_i, 1e-4) if IS_ARVIZ_1 else (theirs.loo_i, 1e-6)
+    assert loo.elpd == pytest.approx(pointwise.values, rel=rel)
     bessel = math.sqrt(60 / 59) if IS_ARVIZ_1 else 1  # ArviZ 1 divides the variance by n - 1
-    assert result._about["loo"]["se"] * bessel == pytest.approx(theirs.se)
+    assert result._about["loo"]["se"] * bessel == pytest.approx(theirs.se, rel=rel)
 
 
 def test_the_log_prior_is_that_of_each_draw_and_arviz_can_scale_it(tmp_path):
