@@ -38,21 +38,26 @@ class Coverage:
         self._weights = np.exp(-logs - self._log_total)
         self._effective = 1 / (self._weights**2).sum(axis=0)
 
-    def optimism(self, simulated: Ints) -> Floats:
-        """[row]: by how much each score may be too good. It is infinite where there is no telling.
+    def optimism(self, simulated: Ints) -> float:
+        """By how much the sum of the scores may be too good: infinite if there is no telling.
 
         `simulated` holds counts [simulation, term] from the prior.
         """
+        hidden, varies = np.zeros(len(self._effective)), np.ones(len(self._effective), bool)
+        if len(simulated) >= _FEWEST_SIMULATIONS**2:  # the model itself may fix a count
+            varies = self._any_by_row(np.ptp(np.concatenate([self._counts, simulated]), axis=0) > 0)
+        for estimate in self._hidden_shares(simulated):
+            hidden = np.maximum(hidden, estimate * varies)
+            if hidden.max() > _MOST_HIDDEN:
+                return np.inf
+        # Uneven weights have a bias of their own, which goes as one over the effective draws.
+        return float((2 / self._effective - _MARGIN * np.log1p(-hidden)).sum())
+
+    def _hidden_shares(self, simulated: Ints) -> Iterator[Floats]:
         # Draws that are walled in spill 1, and may hide everything. A small spill is from a tail
         # that is already falling, and against exact scores about a quarter of it is hidden.
-        spill = np.maximum(*self._nearby())
-        hidden = np.maximum(spill * (1 + 3 * spill) / 4, self._far_away(simulated))
-        if len(simulated) >= _FEWEST_SIMULATIONS**2:  # the model itself may fix a count
-            varies = np.ptp(np.concatenate([self._counts, simulated]), axis=0) > 0
-            hidden = hidden * self._any_by_row(varies)
-        # Uneven weights have a bias of their own, which goes as one over the effective draws.
-        found = 2 / self._effective - _MARGIN * np.log1p(-hidden.clip(max=_MOST_HIDDEN))
-        return np.where(hidden > _MOST_HIDDEN, np.inf, found)
+        yield from (spill * (1 + 3 * spill) / 4 for spill in self._nearby())
+        yield self._far_away(simulated)
 
     def _nearby(self) -> Iterator[Floats]:
         counts, rng = self._counts, np.random.default_rng(0)

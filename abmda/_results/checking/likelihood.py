@@ -59,7 +59,7 @@ def readings_group(predictor: Predictor, given: CountDraws, simulated: Ints) -> 
         group = xr.Dataset({"readings": ((*DRAW_DIMENSIONS, "reading"), found)}, labels)
     digest = _digest(problem, rows.row)
     return group.assign_attrs(
-        unit="reading", left_out=rows.left_out, optimism=optimism.sum(), digest=digest
+        unit="reading", left_out=rows.left_out, optimism=optimism, digest=digest
     )
 
 
