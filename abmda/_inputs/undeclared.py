@@ -59,7 +59,7 @@ def _spacing(t: Ints, series: Sequence[Ints], calendar: Calendar) -> str | None:
     times, which = np.unique(t, return_inverse=True)
     moments = np.array([calendar.at(each) for each in times.tolist()], "datetime64[s]")
     gaps = np.concatenate([np.diff(moments[which[rows]]) for rows in series])
-    days = gaps[gaps > np.timedelta64(0)] / np.timedelta64(1, "D")
+    days = gaps[gaps > np.timedelta64(0, "D")] / np.timedelta64(1, "D")
     fits = {unit: np.sum((least <= days) & (days <= most)) for unit, (least, most) in _DAYS.items()}
     if calendar.text(int(times[0]))[5:] not in ("01-01", "12-31"):
         del fits["year"]  # births, say, may well fall in one step of each year

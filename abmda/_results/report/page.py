@@ -15,6 +15,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from abmda._results import charts
 from abmda._results.checking.fits import fits
+from abmda._results.checking.loo import leave_one_out
 from abmda._results.groups import time_names
 from abmda._results.report import individuals, maps, svg
 from abmda._results.report.verdict import diagnoses, judge, shortfall
@@ -69,7 +70,7 @@ def render(
         traces={k: _traces(k, draws[k]) for k in moving if k in traced and not is_filter},
         variables_left_out=len(scalars) - len(charted),
         traces_left_out=len(moving) - len(traced),
-        loo=about.get("loo"),
+        loo=_loo(about, groups),
         windows=list(_windows(groups, dates)),
         predictions=list(_predictions(about, groups, dates)),
         **_over_time(groups),
@@ -94,6 +95,13 @@ def _environment() -> Environment:
     filters = {"number": number, "counted": counted, "listed": listed, "printable": printable}
     environment.filters |= {**filters, "svg": svg.draw}
     return environment
+
+
+def _loo(about: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> dict[str, Any] | None:
+    """An earlier release stored fewer doubts, so its score is judged again."""
+    if (stored := about.get("loo")) and "optimism" not in stored:
+        return leave_one_out(groups["log_likelihood"]).describe()
+    return stored
 
 
 def _parameters(
