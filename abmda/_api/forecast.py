@@ -24,7 +24,8 @@ from abmda._results.result import Result
 from abmda._results.tables import write_csv, write_fields
 from abmda._results.text import listed
 from abmda._running.settings import whole
-from abmda._sequential.forecast import outlook, prolonged
+from abmda._sequential.arrivals import Horizon, prolonged
+from abmda._sequential.forecast import outlook
 from abmda._sequential.future_readings import FutureReadings, NoForecastError
 from abmda._sequential.methods.interface import Draws, each_list
 from abmda._sequential.windows.timeline import Timeline
@@ -128,18 +129,15 @@ def forecast(
             f"there is no posterior to forecast from: {about['collapse'] or 'no draws'}"
         )
     doubts = [] if result.converged else ["The posterior is not to be relied on, so nor is this."]
-    notes, study = [], _study_of(result, doubts) if study is None else as_study(study)
+    study = _study_of(result, doubts) if study is None else as_study(study)
     now = int(groups["over_time"]["t"][-1])
     if study.steps < now:
         raise InputError(f"the posterior is for t = {now}, but the study has {study.steps} steps")
     end, given = now + steps, study._specification()
     check_model(given.model.axes, given.model.actions, end)
-    specification, carried = prolonged(given, now, end, arrivals=arrivals)
-    problem = compile_problem(specification)
-    if carried:
-        notes.append(f"Agents go on arriving after t = {study.steps}, as at {listed(carried)}.")
-    elif end > study.steps:
-        notes.append(f"No agent is injected after t = {study.steps}.")
+    horizon = Horizon(now, end, about["problem"]["steps"], arrivals)
+    specification, notes, stopped = prolonged(given, horizon)
+    problem, doubts = compile_problem(specification), doubts + stopped
     if problem.statistic_names:
         notes.append("Each statistic is taken at each time of the forecast, not at its own times.")
     if problem.fermionic:

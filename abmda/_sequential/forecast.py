@@ -1,14 +1,11 @@
 """Running the model forward from draws of its posterior."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from abmda._jit import Floats
-from abmda._model.entries import Specification
-from abmda._model.selectors import Boxes
 from abmda._results.bands import BANDS, Series, bands
 from abmda._sequential.future_readings import FutureReadings
 from abmda._sequential.methods.interface import Draws, moments_of
@@ -31,43 +28,6 @@ def run_on(
     for t in range(now + 1, end + 1):
         _, draws = step_to(timeline, t, draws, rng, strict=True)
         yield t, draws
-
-
-def prolonged(
-    specification: Specification, now: int, end: int, *, arrivals: bool
-) -> tuple[Specification, list[str]]:
-    """The specification of a forecast, and where the injections that it carries on are written.
-
-    Those run over a range of times up to the study's last. Each statistic selects at every time
-    of the forecast what it selected at its own times.
-    """
-    last, injections, carried = specification.steps, [], []
-    for entry in specification.injections:
-        low, high, _ = entry.boxes
-        goes_on = (low[:, 0] < last) & (high[:, 0] == last)
-        goes_on &= ~entry.boxes.has_gaps(0)
-        if arrivals and end > last and goes_on.any() and not entry.scatter:
-            high = high.copy()
-            high[goes_on, 0] = end
-            entry = replace(entry, boxes=entry.boxes._replace(high=high))
-            carried.append(entry.place or entry.source)
-        injections.append(entry)
-    statistics = {}
-    for name, (low, high, of_events) in specification.statistics.items():
-        low, high = low.copy(), high.copy()
-        low[:, 0], high[:, 0] = now + 1 - of_events, end - of_events
-        of_labels = [
-            each for each in specification.statistics[name].lists if each[0]
-        ]  # a list of times is left behind
-        statistics[name] = Boxes(low, high, of_events).within(of_labels)
-    # A forecast needs no scattered injection of the past, and a Timeline would refuse some.
-    injections = [
-        replace(e, scatter=e.scatter and bool((e.boxes.high[:, 0] > now).any())) for e in injections
-    ]
-    longer = replace(
-        specification, steps=max(last, end), injections=injections, statistics=statistics
-    )
-    return longer, carried
 
 
 def outlook(

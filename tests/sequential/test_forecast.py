@@ -58,3 +58,33 @@ def test_what_cannot_be_forecast_is_refused(result):
         abmda.forecast(result, 1, study=flock(SEEN, survival=abmda.Uniform(0, 1)))
     with pytest.raises(abmda.InputError, match="steps must be"):
         abmda.forecast(result, 0)
+
+
+def test_raising_steps_does_not_stop_the_arrivals(result):
+    same, longer = (
+        abmda.forecast(result, 3, study=result._study.replace(steps=steps)) for steps in (2, 4)
+    )
+    assert longer.series.equals(same.series) and "inject[1]" in longer.notes[0]
+
+
+def test_arrivals_are_not_carried_on_where_a_later_injection_takes_over(result):
+    inject = [abmda.Inject("fixed", where={"t": t}, count=n) for t, n in [("1..2", 9), ("3..", 2)]]
+    study = result._study.replace(
+        steps=4, inject=inject, parameters={"survival": 0, "detection": 1}
+    )
+    found = abmda.forecast(result, 3, study=study)
+    assert found.series["mean"].sel(series="all agents").values.tolist() == [2, 2, 2]
+    assert "The injection at inject[0] stops after t = 2." in found.notes
+
+
+@pytest.mark.parametrize(
+    "stopping",
+    [
+        abmda.Inject("poisson", {"t": [1, 2], "rate": [3, 4]}),
+        abmda.Inject("poisson", where={"t": "1.."}, rate=3, scatter=True),
+    ],
+)
+def test_arrivals_that_cannot_be_carried_on_are_named(result, stopping):
+    going_on = abmda.Inject("poisson", where={"t": "1.."}, rate=1)
+    found = abmda.forecast(result, 2, study=result._study.replace(inject=[going_on, stopping]))
+    assert "inject[1] stops after t = 2. If agents go on arriving" in found.notes[0]
