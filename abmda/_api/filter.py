@@ -109,11 +109,12 @@ class Filter(Portable):
         origin = origin_of(self._study, 0.0)._replace(from_python=True)
         result = result_of(self._stream, self.t, "finished", origin)
         result._study = self._study
+        vars(result)["_added"] = self._added  # so that a forecast goes on from the latest rows
         return result
 
     def forecast(self, steps: int, **options: Any) -> Forecast:
         """`abmda.forecast` from the result so far."""
-        return forecast(self.result(), steps, study=self._study, **options)
+        return forecast(self.result(), steps, **options)
 
     def save(self, path: File) -> None:
         """Write the filter to one file, with the rows that `update` gave it but not its study."""

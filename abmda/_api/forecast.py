@@ -28,6 +28,7 @@ from abmda._sequential.arrivals import Horizon, prolonged
 from abmda._sequential.forecast import outlook
 from abmda._sequential.future_readings import FutureReadings, NoForecastError
 from abmda._sequential.methods.interface import Draws, each_list
+from abmda._sequential.rows.added import with_rows
 from abmda._sequential.windows.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -134,6 +135,8 @@ def forecast(
     if study.steps < now:
         raise InputError(f"the posterior is for t = {now}, but the study has {study.steps} steps")
     end, given = now + steps, study._specification()
+    if study is result._study:
+        given = with_rows(given, vars(result).get("_added", {}))
     check_model(given.model.axes, given.model.actions, end)
     horizon = Horizon(now, end, about["problem"]["steps"], arrivals)
     specification, notes, stopped = prolonged(given, horizon)
@@ -179,8 +182,7 @@ def _future_readings(
         except NoForecastError as why:
             notes.append(f"The readings of {entry.source} are not forecast: {why}.")
             continue
-        if future.carries_covariates:
-            notes.append(f"The columns of {entry.source} keep their latest values.")
+        notes += future.notes
         if future.most_simulations < simulations:
             notes.append(f"{entry.source} is read in {future.most_simulations:,} simulations only.")
     return found

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from abmda._jit import Floats, Ints
+from abmda._jit import Flags, Floats, Ints
 from abmda._model.censoring import RANGE
 from abmda._model.entries import Entry
 from abmda._model.selectors import Boxes, describe
@@ -13,6 +13,7 @@ from abmda._problem.sums import sums_of
 from abmda._results.bands import BANDS, MOST_LABELS, bands
 from abmda._results.checking.predictive import name_of
 from abmda._results.checking.replicates import Replicator
+from abmda._results.text import listed
 from abmda._sequential.windows.ensemble import Step
 from abmda._support.shapes import distinct_rows
 
@@ -53,11 +54,12 @@ class FutureReadings:
         boxes = entry.boxes.take(source)
         boxes.low[:, 0], boxes.high[:, 0] = begins, begins + width - 1
         columns = {name: each[source] for name, each in entry.columns.items() if name != RANGE}
-        future = replace(
-            entry, boxes=boxes, columns=columns, readings=np.zeros(len(source)), lines=None
+        # Every part of a new row is read, whichever its source left empty.
+        future = replace(entry, boxes=boxes, columns=columns, lines=None).with_readings(
+            np.zeros((len(source), len(entry.part_names) or 1))
         )
         self._problem, self._boxes, self._replicator = problem, boxes, Replicator(problem, future)
-        self.carries_covariates = bool(_covariates(entry)) and bool((low[source, 0] < begins).any())
+        self.notes = _assumptions(entry, rows, future, source, now, end)
 
         always = entry.boxes.take(rows[first])
         always.low[:, 0], always.high[:, 0] = now + 1 - always.of_events, end - always.of_events
@@ -102,10 +104,10 @@ class FutureReadings:
         return np.column_stack([readings.sum(axis=1), readings[:, : len(self.names) - 1]])
 
     def _observed(self, entry: Entry, rows: Ints, selector: Ints, end: int) -> Floats:
-        """[t, series], with the mean of any repeats."""
+        """[t, series], with the mean of any repeats. A reading that lacks a part is left out."""
         assert entry.readings is not None
         t, readings = entry.boxes.high[rows, 0], entry.readings[rows]
-        is_read = ~np.isnan(readings) & (t <= end)
+        is_read = ~np.isnan(readings) & (t <= end) & ~_lacks_a_part(entry)[rows]
         total, repeats = np.zeros((2, end + 1, selector.max() + 1))
         np.add.at(total, (t[is_read], selector[is_read]), readings[is_read])
         np.add.at(repeats, (t[is_read], selector[is_read]), 1)
@@ -123,6 +125,36 @@ def _plan(boxes: Boxes, rows: Ints, now: int, end: int) -> tuple[Ints, Ints, Int
     begins = np.arange(first + (whole[-1] - first) % width, last - width + 2, width)
     source = rows[(np.searchsorted(low, begins, "right") - 1).clip(0)]
     return source, begins, np.full(len(begins), width)
+
+
+def _assumptions(
+    entry: Entry, rows: Ints, future: Entry, source: Ints, now: int, end: int
+) -> list[str]:
+    """How the `future` rows, each made from a `source`, differ from the entry's own `rows`."""
+    notes, (low, high, of_events) = [], future.boxes
+    if (held := _covariates(entry)) and (entry.boxes.low[source, 0] < low[:, 0]).any():
+        notes.append(f"The columns of {entry.source} keep their latest values: {listed(held)}.")
+    if _lacks_a_part(entry).any():
+        notes.append(
+            f"Some rows of {entry.source} leave a part empty, but its forecast is the total of "
+            f"every part: {listed(list(entry.part_names))}."
+        )
+    if len(distinct_rows(np.column_stack(entry.boxes.take(rows)))[0]) < len(rows):
+        notes.append(f"{entry.source} has repeats, but its forecast is of one reading of each.")
+    first, last = (low[:, 0] + of_events).min(), (high[:, 0] + of_events).max()
+    if first > now + 1 or last < end:
+        notes.append(
+            f"{entry.source} is forecast only for its whole spans, from t = {low[:, 0].min()} to "
+            f"t = {high[:, 0].max()}."
+        )
+    return notes
+
+
+def _lacks_a_part(entry: Entry) -> Flags:
+    """Which rows have some of their parts, but not all?"""
+    if entry.parts is None:
+        return np.zeros(len(entry.boxes.low), bool)
+    return np.isnan(entry.parts).any(axis=1) & ~np.isnan(entry.parts).all(axis=1)
 
 
 def _covariates(entry: Entry) -> list[str]:

@@ -64,3 +64,21 @@ def test_running_totals_are_left_out_with_a_note(result):
         result, abmda.Observe("poisson-count", {"t": ["0..1", "0..2"], "count": [60, 90]})
     )
     assert found.readings is None and any("overlap" in note for note in found.notes)
+
+
+@pytest.mark.parametrize("last", [(3, 14, None), (NOW + 1, None, None)])
+def test_every_part_is_forecast_whichever_the_latest_row_leaves_empty(result, last):
+    table = pd.DataFrame([(1, 16, 7), (2, 13, None), last], columns=["t", "one", "two"])
+    passes = abmda.Observe("removal-count", table, passes=["one", "two"], p=0.5)
+    found = forecast(result, passes, steps=1)
+    total, error = found.readings.isel(series=0), 4.5 * (30 * 3 / 16 / SIMULATIONS) ** 0.5
+    assert total["mean"].sel(t=NOW + 1) == pytest.approx(30 * 3 / 4, abs=error)
+    assert total["observed"].dropna("t").values.tolist() == [23]
+    assert any("every part: one, two" in note for note in found.notes)
+
+
+def test_a_filter_goes_on_from_the_rows_that_it_was_given_last(result):
+    gauge = abmda.Observe("gaussian", {"t": [0], "gain": [1], "value": [30]}, sd=1e-3, scale="gain")
+    stream = filter_of(result._study.replace(observe=[gauge]), method="particle").update()
+    stream.update({"t": [1], "gain": [2], "value": [60]})
+    assert stream.forecast(1).readings["mean"].sel(t=2).item() == pytest.approx(60, abs=0.01)
