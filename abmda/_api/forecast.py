@@ -1,6 +1,7 @@
 """`forecast`: the model run forward from the posterior of a run or a filter."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from itertools import chain, count
 from typing import TYPE_CHECKING, Any
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 
 File = str | os.PathLike[str]
 SIMULATIONS = 2000
+_UNRELIABLE = "The posterior has not converged, so this forecast is not to be relied on."
 
 
 class Forecast:
@@ -100,7 +102,7 @@ class Forecast:
 
     def __repr__(self) -> str:
         last = self.series["t"].values[-1]
-        return f"Forecast for t = {last}\n{self.summary().loc[last]}"
+        return "\n".join([f"Forecast for t = {last}", str(self.summary().loc[last]), *self.notes])
 
 
 def forecast(
@@ -129,7 +131,8 @@ def forecast(
         raise InputError(
             f"there is no posterior to forecast from: {about['collapse'] or 'no draws'}"
         )
-    doubts = [] if result.converged else ["The posterior is not to be relied on, so nor is this."]
+    doubts = [] if result.converged else [_UNRELIABLE]
+    doubts += [f"Of the posterior: {each}" for each in result.warnings]
     study = _study_of(result, doubts) if study is None else as_study(study)
     now = int(groups["over_time"]["t"][-1])
     if study.steps < now:
@@ -169,6 +172,8 @@ def forecast(
         found["readings"] = bands_group(reported, by_time, dates).assign(observed=observed)
     facts = {"from": now, "steps": steps, "simulations": simulations, "seed": seed}
     facts |= {"notes": notes, "warnings": doubts}
+    for doubt in doubts:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     return Forecast(found, facts, groups["over_time"].dropna("t"))
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from abmda._cli.options import Quiet
-from abmda._running.display.terminal import complain, print_summary
+from abmda._running.display.terminal import print_summary
 
 Folder = Annotated[
     Path, Argument(metavar="DIR", help="The results of run or filter.", show_default=False)
@@ -46,5 +46,3 @@ def command(
         table = found.summary().loc[last, ["mean", "q05", "q50", "q95"]]
         closing = f"These are for t = {last}. The forecast is in {folder}: see forecast.png."
         print_summary(table, "\n".join([*found._about["notes"], closing]))
-    for doubt in found._about["warnings"]:
-        complain("warning", doubt)

@@ -88,3 +88,13 @@ def test_arrivals_that_cannot_be_carried_on_are_named(result, stopping):
     going_on = abmda.Inject("poisson", where={"t": "1.."}, rate=1)
     found = abmda.forecast(result, 2, study=result._study.replace(inject=[going_on, stopping]))
     assert "inject[1] stops after t = 2. If agents go on arriving" in found.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("verdict", "said"), [({"converged": False}, "relied on"), ({"warnings": ["unfit"]}, "unfit")]
+)
+def test_a_doubt_about_the_posterior_is_warned_of_and_printed(result, verdict, said):
+    doubtful = abmda.Result(result._groups, result._about | verdict)
+    with pytest.warns(RuntimeWarning, match=said):
+        found = abmda.forecast(doubtful, 1, study=result._study, simulations=20)
+    assert said in repr(found)
