@@ -15,7 +15,10 @@ from abmda._api.run import as_study
 from abmda._errors import InputError
 from abmda._inputs.limits import check_model
 from abmda._inputs.study import Study
+from abmda._jit import Floats
+from abmda._model.vectors import declared_name
 from abmda._problem.compile import compile_problem
+from abmda._problem.priors import conditionals, priors_of
 from abmda._problem.problem import Problem
 from abmda._results import charts
 from abmda._results.bands import BANDS
@@ -150,11 +153,9 @@ def forecast(
         notes.append(
             "The model runs freely: the Fermionic assumption is not imposed on the future."
         )
-    if changed := _changed_parameters(problem, about):
-        notes.append(f"The study gives other values than the posterior had to {listed(changed)}.")
-
     rng = np.random.default_rng([seed, now, 1])
     draws = _draws(problem, groups["end_state"], simulations, rng)
+    draws = draws._replace(theta=_as_given(problem, about, draws.theta, rng, notes, doubts))
     readings = _future_readings(problem, now, end, simulations, notes)
     names, series, fields = outlook(Timeline(problem), draws, now, end, readings, rng)
     reported, dates = (
@@ -214,9 +215,42 @@ def _study_of(result: Result, doubts: list[str]) -> Study:
     return study
 
 
-def _changed_parameters(problem: Problem, about: Mapping[str, Any]) -> list[str]:
-    before = about["problem"]["fixed_parameters"]
-    return [name for name, value in problem.fixed_parameters.items() if before.get(name) != value]
+def _as_given(
+    problem: Problem,
+    about: Mapping[str, Any],
+    theta: Floats,
+    rng: np.random.Generator,
+    notes: list[str],
+    doubts: list[str],
+) -> Floats:
+    """θ, with fresh draws of each parameter whose prior is not the one that was fitted."""
+    fixed, priors = (about["problem"][key] for key in ("fixed_parameters", "priors"))
+    names = [each.name for each in problem.parameters]
+    moved = [name for name, value in problem.fixed_parameters.items() if fixed.get(name) != value]
+    if moved:
+        notes.append(f"The study gives other values than the posterior had to {listed(moved)}.")
+
+    def law(described: str) -> str:
+        """A function is described at an example that depends on which parameters are free."""
+        return described if names == list(priors) else described.partition(", which at ")[0]
+
+    redrawn = [x.name for x in problem.parameters if law(x.prior.describe()) != law(priors[x.name])]
+    kept = [i for i, name in enumerate(names) if name not in redrawn]
+    for i, prior in conditionals(problem.parameters):
+        parents = [x for x in (*moved, *redrawn) if x in prior.free or x in prior.fixed]
+        if parents and i in kept:
+            doubt = (
+                f"The change to {listed(parents)} does not reach {declared_name(names[i])}, "
+                "which keeps its posterior draws although its prior reads that."
+            )
+            doubts += [doubt] * (doubt not in doubts)
+    if not redrawn:
+        return theta
+    doubts.append(
+        f"The study has another prior for {listed(redrawn)} than was fitted. The forecast draws "
+        "from that law afresh, and drops what the readings said of it."
+    )
+    return np.array([priors_of(problem).draw(rng, {i: row[i] for i in kept}) for row in theta])
 
 
 def _draws(problem: Problem, ends: xr.Dataset, size: int, rng: np.random.Generator) -> Draws:

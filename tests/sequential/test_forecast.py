@@ -98,3 +98,21 @@ def test_a_doubt_about_the_posterior_is_warned_of_and_printed(result, verdict, s
     with pytest.warns(RuntimeWarning, match=said):
         found = abmda.forecast(doubtful, 1, study=result._study, simulations=20)
     assert said in repr(found)
+
+
+def test_a_study_with_another_prior_is_forecast_from_that_law():
+    def study(**parameters):
+        thirty = abmda.Inject("fixed", where={"t": 0}, count=30)
+        return abmda.Study(Flock(), 1, parameters=parameters, inject=[thirty])
+
+    fitted = study(odds=abmda.Uniform(8, 9), survival=abmda.Beta("odds", 1))
+    result = filter_of(fitted, method="particle", particles=200).update(until=0).result()
+    harsh = study(odds=abmda.Uniform(8, 9), survival=abmda.Beta(1, "odds"))
+    with pytest.warns(RuntimeWarning, match="another prior for survival"):
+        found = abmda.forecast(result, 1, study=harsh).series["mean"].sel(series="all agents")
+    assert found == pytest.approx(30 * np.log(10 / 9), abs=MOST_Z * 3.3 / 2000**0.5)
+    with pytest.warns(RuntimeWarning) as caught:
+        abmda.forecast(
+            result, 1, study=study(odds=abmda.Beta(1, 1), survival=abmda.Beta("odds", 1))
+        )
+    assert "odds does not reach survival" in " ".join(str(each.message) for each in caught)
