@@ -63,7 +63,8 @@ def follow_agents(
     too_many = injected.sum(dtype=np.int64) > most
     roots = draw_roots(problem, problem.sites, injected * (not too_many), tables.theta, rng)
     stepper, heredity = new_stepper(problem, tables, fermionic), problem.traits.heredity
-    fault, t, occupancy, links, values = run_agents(stepper, heredity, *roots, events, rng, most)
+    given = stepper, heredity, *roots, events, rng, np.zeros(0), most
+    fault, t, occupancy, links, values = run_agents(*given)
     return Fault.TOO_MANY if too_many else fault, t, occupancy, Agents(links, values)
 
 
@@ -92,9 +93,13 @@ def run_agents(
     root_values: Floats,
     events: Ints,
     rng: np.random.Generator,
+    uniforms: Floats,
     most: int,
 ) -> tuple[int, int, Ints, Ints, Floats]:
-    """Fill `events` from the roots, which are in order of time. It ends with Agents' arrays."""
+    """Fill `events` from the roots, which are in order of time. It ends with Agents' arrays.
+
+    The first agents choose their actions by the `uniforms`, and any others by `rng`.
+    """
     tape, dynamics, tables = stepper.tape, stepper.dynamics, stepper.tables
     steps, states, actions = events.shape
     count, inputs = root_values.shape[1], tables.inputs
@@ -129,7 +134,8 @@ def run_agents(
             if not run_agent(tape, tables, heredity.reads, dynamics.program[t, state] + 0):
                 tables.invalid[0] = state
                 return Fault.INVALID.value, t, occupancy, links[:rows], values[:rows]
-            links[row, ACTION] = action = _draw_action(tables.outputs, rng.random())
+            u = uniforms[row] if row < len(uniforms) else rng.random()
+            links[row, ACTION] = action = _draw_action(tables.outputs, u)
             events[t, state, action] += 1
             if stepper.fermionic and events[t, state, action] > 1:
                 return Fault.NOT_FERMIONIC.value, t, occupancy, links[:rows], values[:rows]

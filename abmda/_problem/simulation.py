@@ -17,6 +17,7 @@ from abmda._problem.limits import (
 )
 from abmda._problem.priors import priors_of
 from abmda._problem.problem import Problem
+from abmda._problem.quantiles import binomial_quantile, keyed_uniform
 from abmda._problem.stepper import Stepper, new_stepper
 from abmda._problem.tables import (
     action_row,
@@ -136,7 +137,7 @@ def run_steps(
             cells[sites[site]] += injected[site]
     for t in range(steps):
         now, after = occupancy[t], occupancy[t + 1]
-        fault = step(stepper, t, now, events[t], after, rng)
+        fault = step(stepper, t, now, events[t], after, rng, np.uint64(0))
         if not fault and forced // (states * actions) == t:
             fault = _force(stepper, forced, now, events[t], after, rng)
         if fault:
@@ -152,10 +153,12 @@ def step(
     events: Ints,
     after: Ints,
     rng: np.random.Generator,
+    key: np.uint64,
 ) -> int:
     """Fill `events` [S, A] from `occupancy` [S] at t, and add their results to `after` [S].
 
-    Returns a Fault.
+    Returns a Fault. A `key` other than zero takes the place of `rng`: it fixes a random number for
+    each event, so that two steps with one key differ little if their counts and θ do.
     """
     tape, dynamics, tables = stepper.tape, stepper.dynamics, stepper.tables
     features, (states, actions) = stepper.features, events.shape
@@ -169,7 +172,7 @@ def step(
         if occupancy[state] == 0:
             continue
         probability = tables.probability[action_row(tape, dynamics, tables, features, t, state, 0)]
-        if not _choose_actions(probability, occupancy[state], events[state], rng):
+        if not _choose_actions(probability, occupancy[state], events[state], rng, key, state):
             tables.invalid[0] = state
             return Fault.INVALID.value
         for action in range(actions):
@@ -208,14 +211,16 @@ def _force(
 
 
 @allocating_kernel
-def _choose_actions(probability: Floats, n: int, chosen: Ints, rng: np.random.Generator) -> bool:
+def _choose_actions(
+    probability: Floats, n: int, chosen: Ints, rng: np.random.Generator, key: np.uint64, state: int
+) -> bool:
     """A multinomial draw. False if no action is possible."""
     last = len(probability) - 1
     while last >= 0 and probability[last] == 0:
         last -= 1
     if last < 0:
         return False
-    if n <= 4:
+    if n <= 4 and not key:
         for _ in range(n):
             action, left = 0, rng.random() - probability[0]
             while left >= 0 and action < last:
@@ -226,7 +231,11 @@ def _choose_actions(probability: Floats, n: int, chosen: Ints, rng: np.random.Ge
     rest = 1.0
     for action in range(last):
         share = probability[action] / rest if rest > probability[action] else 1.0
-        chosen[action] = rng.binomial(n, share)
+        if not key:
+            chosen[action] = rng.binomial(n, share)
+        elif n and share:
+            u = keyed_uniform(key, state * len(chosen) + action)
+            chosen[action] = int(binomial_quantile(u, float(n), share))
         n -= chosen[action]
         rest -= probability[action]
     chosen[last] = n

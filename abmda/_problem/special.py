@@ -1,4 +1,4 @@
-"""SciPy's incomplete gamma and beta functions, for kernels.
+"""SciPy's incomplete gamma and beta functions and its normal quantile, for kernels.
 
 A kernel calls each by a name that is bound when this module is imported, and not by its address,
 so that numba can cache the kernel. The last argument of each is Cython's own, and is 0.
@@ -44,3 +44,4 @@ def _callback(name: str, arguments: int) -> int | None:
 
 
 gammainc, gammaincc, betainc = _bound("gammainc", 2), _bound("gammaincc", 2), _bound("betainc", 3)
+ndtri = _bound("ndtri", 1)

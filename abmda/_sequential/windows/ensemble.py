@@ -17,6 +17,7 @@ from abmda._problem.stepper import Stepper, new_stepper
 from abmda._problem.sums import owners, starts
 from abmda._problem.tables import follow_theta, log_factor, new_tables
 from abmda._problem.trajectories import Path, between
+from abmda._sequential.windows.common_numbers import Keys
 from abmda._sequential.windows.timeline import Timeline, matrices
 from abmda._sequential.windows.window import used_kinds
 
@@ -52,10 +53,12 @@ def advance(
     rng: np.random.Generator,
     *,
     strict: bool = False,
+    keys: Keys | None = None,
 ) -> Step:
     """Simulate each member from its `occupancy` at t - 1 to t. For t = 0, that must be empty.
 
     Where a member's probabilities are not valid it has a fault, or with `strict` that is an error.
+    With a key for each member, those decide the actions, and `rng` only the injections.
     """
     problem = timeline.problem
     kinds, (injections,) = used_kinds(problem.kinds, timeline.injections(t - 1, t))
@@ -64,7 +67,8 @@ def advance(
     first, state = occupancy.indptr.astype(np.int64), occupancy.indices.astype(np.int64)
     before = first, state, occupancy.data.astype(np.int64)
     stepper = new_stepper(problem, tables, steps=1)._replace(dynamics=dynamics, kinds=kinds)
-    start, found = _advance(stepper, injections, theta, before, faults, rng)
+    keys = np.zeros(len(theta), np.uint64) if keys is None else keys
+    start, found = _advance(stepper, injections, theta, before, faults, rng, keys)
     if (faults == _NO_DISTRIBUTION).any():
         raise failed_injection(t)
     for fault in (Fault.TOO_MANY, Fault.INVALID)[: 1 + strict]:
@@ -170,6 +174,7 @@ def _advance(
     before: tuple[Ints, Ints, Ints],
     faults: Ints,
     rng: np.random.Generator,
+    keys: Keys,
 ) -> tuple[Ints, Ints]:
     """Where each member's rows (what, count) start, and those rows. `before` is sparse too."""
     tape, dynamics, kinds, tables = stepper.tape, stepper.dynamics, stepper.kinds, stepper.tables
@@ -188,7 +193,7 @@ def _advance(
             found = _grown(found, rows, 2 * most)
         for i in occupied:
             now[state[i]] = count[i]
-        faults[member] = step(stepper, 0, now, events, after, rng)
+        faults[member] = step(stepper, 0, now, events, after, rng, keys[member])
         for i in occupied:
             now[state[i]] = 0
             for action in range(0 if faults[member] else actions):
