@@ -36,11 +36,21 @@ from abmda._support.witnesses import moderated
 _LIKELY = 12
 
 
+class Settled(dict[str, Declared]):
+    """A value or a prior for every number, with each vector's elements in its place.
+
+    A scenario makes these from a study that has compiled, and may leave some of them unused.
+    """
+
+
 class Parameters:
     def __init__(self, specification: Specification) -> None:
         self._places = specification.places
         self._declared = dict(specification.model.parameters)
-        given = self._expanded({**self._declared, **specification.parameters}, specification)
+        given = specification.parameters
+        self._is_settled = isinstance(given, Settled)
+        if not self._is_settled:
+            given = self._expanded({**self._declared, **given}, specification)
         self.fixed = {name: each for name, each in given.items() if isinstance(each, float)}
         self.names = [name for name in given if name not in self.fixed]
         symbols = {name: Symbol(variable(Op.PARAMETER, i)) for i, name in enumerate(self.names)}
@@ -77,6 +87,8 @@ class Parameters:
 
     def unused(self, programs: Sequence[Sequence[Path]]) -> InputError | None:
         """One element is enough for a vector, whose other labels may be there for a forecast."""
+        if self._is_settled:
+            return None
         known = self._declared.keys() | set(map(declared_name, self.namespace._read))
         for name in self.namespace._names():
             if name not in known:
