@@ -2,8 +2,8 @@
 
 from abmda._api.compare import compare as compare
 from abmda._api.filter import Filter as Filter
-from abmda._api.forecast import Forecast as Forecast
 from abmda._api.forecast import forecast as forecast
+from abmda._api.forecast_result import Forecast as Forecast
 from abmda._api.prior import PriorPredictive as PriorPredictive
 from abmda._api.prior import prior_predictive as prior_predictive
 from abmda._api.run import run as run
@@ -15,6 +15,7 @@ from abmda._errors import ImpossibleError as ImpossibleError
 from abmda._errors import InputError as InputError
 from abmda._errors import RunError as RunError
 from abmda._errors import SearchError as SearchError
+from abmda._inputs.changes import Change as Change
 from abmda._inputs.individuals import Individuals as Individuals
 from abmda._inputs.run_file import load as load
 from abmda._inputs.study import Inject as Inject

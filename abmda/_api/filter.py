@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, Self
 from weakref import finalize
 
-from abmda._api.forecast import Forecast, forecast
+from abmda._api.forecast import forecast
+from abmda._api.forecast_result import Forecast
 from abmda._api.run import as_study
 from abmda._errors import InputError
 from abmda._inputs.study import Study

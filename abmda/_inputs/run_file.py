@@ -9,12 +9,13 @@ from typing import Any
 from pydantic import Field
 
 from abmda._errors import InputError
+from abmda._inputs.changes import DeclaredOutcome, Plans, read_scenarios
 from abmda._inputs.declarations import Inject, Observe
 from abmda._inputs.individuals import Individuals, IndividualsOptions
 from abmda._inputs.places import Places, Section
 from abmda._inputs.study import RunFile, Study
 from abmda._inputs.text import decode, read_bytes
-from abmda._plugin.catalogue import catalogue
+from abmda._plugin.catalogue import Catalogue, catalogue
 
 FORMAT = 1
 _MOST_BYTES = 10**7
@@ -38,6 +39,8 @@ class _Document(Section):
     statistics: dict[str, Any] = Field(default_factory=dict)
     dates: dict[str, Any] | None = None
     individuals: dict[str, Any] | None = None
+    scenarios: dict[str, Any] = Field(default_factory=dict)
+    outcomes: dict[str, DeclaredOutcome] = Field(default_factory=dict)
 
 
 class _IndividualsSection(IndividualsOptions):
@@ -59,20 +62,8 @@ def read_run_file(path: Path, *, steps: int | None = None, planned: bool = False
     with places.at("plugins"):
         known = catalogue(beside(path, file) for file in document.plugins)
 
-    name, arguments = _split_name(document.model, places, "model")
-    with places.at("model", "name"):
-        accepted = [each.name for each in known.item("model", name).arguments()]
-    if document.individuals is not None:
-        options = dict(places.read(_IndividualsSection, document.individuals, "individuals"))
-        with places.at("individuals"):
-            if "individuals" in arguments or "individuals" not in accepted:
-                cause = "is given them twice" if "individuals" in arguments else "takes none"
-                raise InputError(
-                    f"[individuals] is the model's argument of that name, but {name} {cause}"
-                )
-            arguments["individuals"] = Individuals(beside(path, options.pop("file")), **options)
-    with places.at("model", keys=arguments):
-        model = known.build("model", name, arguments)
+    model = _model(path, document, places, known)
+    read_scenarios(document.scenarios, places)  # so that a slip shows before a long run
 
     entries: dict[str, list[Any]] = {"inject": [], "observe": []}
     for key, kind in (("inject", Inject), ("observe", Observe)):
@@ -96,6 +87,54 @@ def read_run_file(path: Path, *, steps: int | None = None, planned: bool = False
         dates=document.dates,
         **entries,
     )
+
+
+def _model(path: Path, document: _Document, places: Places, known: Catalogue) -> Any:
+    name, arguments = _split_name(document.model, places, "model")
+    with places.at("model", "name"):
+        accepted = [each.name for each in known.item("model", name).arguments()]
+    if document.individuals is not None:
+        options = dict(places.read(_IndividualsSection, document.individuals, "individuals"))
+        with places.at("individuals"):
+            if "individuals" in arguments or "individuals" not in accepted:
+                cause = "is given them twice" if "individuals" in arguments else "takes none"
+                raise InputError(
+                    f"[individuals] is the model's argument of that name, but {name} {cause}"
+                )
+            arguments["individuals"] = Individuals(beside(path, options.pop("file")), **options)
+    with places.at("model", keys=arguments):
+        return known.build("model", name, arguments)
+
+
+def plans_of(study: Study) -> Plans:
+    """The scenarios and outcomes in the run file that a study came from, if there is one."""
+    if study._run_file is None:
+        return Plans({}, {}, Places())
+    path, text, _, known = study._run_file
+    if not text:  # the study was changed in Python
+        if not path.exists():
+            return Plans({}, {}, Places())
+        text = decode(read_bytes(path, _MOST_BYTES), str(path), None)
+    document, places = _parse(path, text)
+
+    def built(given: Any) -> Any:
+        """A change's `model` has the keys that differ from [model], and the individuals' file."""
+        if not isinstance(given, dict):
+            raise InputError(f"model = {given!r} must be a table of the arguments that change")
+        keys, individuals = dict(given), document.individuals
+        if individuals is not None and "individuals" in keys:
+            individuals = individuals | {"file": keys.pop("individuals")}
+        is_same = keys.get("name", document.model["name"]) == document.model["name"]
+        changed = {"model": document.model | keys if is_same else keys, "individuals": individuals}
+        return _model(path, document.model_copy(update=changed), Places(), known)
+
+    return Plans(read_scenarios(document.scenarios, places), document.outcomes, places, built)
+
+
+def is_same_study(text: str, other: str) -> bool:
+    """Do two run files differ at most in their comments, scenarios and outcomes?"""
+    no_plans = {"scenarios": None, "outcomes": None}
+    return tomllib.loads(text) | no_plans == tomllib.loads(other) | no_plans
 
 
 def beside(run_file: Path, name: str) -> Path:

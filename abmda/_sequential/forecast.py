@@ -1,24 +1,31 @@
 """Running the model forward from draws of its posterior."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
 
-from abmda._jit import Floats
+from abmda._errors import InputError
+from abmda._jit import Floats, Ints
+from abmda._problem.sums import starts
 from abmda._results.bands import BANDS, Series, bands
-from abmda._sequential.future_readings import FutureReadings
-from abmda._sequential.methods.interface import Draws, moments_of
+from abmda._sequential.methods.interface import Draws, each_list, moments_of
+from abmda._sequential.scenario import Scenario
 from abmda._sequential.windows.stepping import step_to
 from abmda._sequential.windows.timeline import Timeline
 
 _DENSE_NUMBERS = 4_000_000  # sorted at once, for the intervals of occupancy
+_KEPT_NUMBERS = 20_000_000  # in the draws of one scenario
 
 
 class Outlook(NamedTuple):
-    names: list[str]  # of the series: totals, and then statistics
+    """Its series are the totals of agents, then the statistics, and then the readings."""
+
     series: Floats  # [t, series, band]
+    draws: Floats  # [future, t, series], of as many futures as there is room for
     occupancy: dict[str, np.ndarray]  # [t, S] for sd and each band
+    doubts: list[str]
 
 
 def run_on(
@@ -30,35 +37,48 @@ def run_on(
         yield t, draws
 
 
-def outlook(
-    timeline: Timeline,
-    draws: Draws,
-    now: int,
-    end: int,
-    readings: Sequence[FutureReadings],
-    rng: np.random.Generator,
-) -> Outlook:
-    """Each of `readings` is shown every step."""
-    problem, totals = timeline.problem, Series(timeline.problem.axes)
-    names = list(totals.names)
-    for name in problem.statistic_names:
-        names.append(f"{name} (statistic)" if name in names else name)
-    series = np.zeros((end - now, len(names), len(BANDS)))
-    fields = np.zeros((end - now, problem.states, 1 + len(BANDS)), np.float32)
+def outlook(scenario: Scenario, draws: Draws) -> Outlook:
+    """Run each of the draws through a scenario."""
+    start, end, numbers, first = scenario.start, scenario.end, scenario.numbers, scenario.baseline
+    problem, futures = first.timeline.problem, len(draws.theta)
+    totals, doubts = Series(problem.axes), []
+    size = len(totals.names) + len(problem.statistic_names)
+    size += sum(len(each.names) for each in first.readings)
+    series = np.zeros((end - start, size, len(BANDS)))
+    room = max(_KEPT_NUMBERS // series[..., 0].size, 1)
+    kept = np.full((min(futures, room), end - start, size), np.nan)
+    fields = np.zeros((end - start, problem.states, 1 + len(BANDS)), np.float32)
     width, height = (max(_DENSE_NUMBERS // n, 1) for n in draws.occupancy.shape)
-    (for_readings,) = rng.spawn(1)
-    for t in range(now + 1, end + 1):
-        afresh = draws._replace(statistics=np.zeros_like(draws.statistics))
-        step, draws = step_to(timeline, t, afresh, rng, strict=True)
+    counts: list[Ints | None] = [None] * len(first.readings)
+    if draws.agents is not None:
+        named = (
+            np.column_stack([each, np.arange(len(each), dtype=float)]) for each in draws.agents
+        )
+        draws = draws._replace(agents=each_list(named))
+
+    for i, t in enumerate(range(start + 1, end + 1)):
+        phase, draws = scenario.before_step(t - 1, draws)
+        afresh = draws._replace(theta=phase.theta, statistics=np.zeros_like(draws.statistics))
+        rng, keys = numbers.generator("injections", t), numbers.keys("actions", t)
+        try:
+            step, draws = step_to(phase.timeline, t, afresh, rng, strict=True, keys=keys)
+        except InputError as error:
+            raise InputError(f"{scenario.prefix}{error}") from None
         occupancy = step.occupancy
-        for each in readings:
-            each.note(step, draws.theta, for_readings)
-        rows = range(0, occupancy.shape[0], height)
-        summed = np.vstack([totals.totals(occupancy[i : i + height].toarray()) for i in rows])
-        series[t - now - 1] = bands(np.hstack([summed, draws.statistics]))
-        field = fields[t - now - 1]
-        field[:, 0] = moments_of(occupancy).sd[0]
-        for i in range(0, problem.states, width):
-            field[i : i + width, 1:] = bands(occupancy[:, i : i + width].toarray())
-    named = dict(zip(("sd", *BANDS), np.moveaxis(fields, -1, 0), strict=True))
-    return Outlook(names, series, {name: named[name] for name in ("mean", "sd", *BANDS[1:])})
+        rows = range(0, futures, height)
+        summed = np.vstack([totals.totals(occupancy[j : j + height].toarray()) for j in rows])
+        parts: list[np.ndarray] = [summed, draws.statistics]
+        for k, each in enumerate(phase.readings):
+            counts[k], read, failed = each.read(step, counts[k], phase.theta, numbers, f"read {k}")
+            parts.append(read)
+            if failed:
+                doubts.append(f"{scenario.prefix}Some readings of {each.source} cannot be drawn.")
+        edges = pairwise(starts(np.array([part.shape[1] for part in parts])))
+        for part, columns in zip(parts, starmap(slice, edges), strict=True):
+            series[i, columns], kept[: len(part), i, columns] = bands(part), part[:room]
+        fields[i, :, 0] = moments_of(occupancy).sd[0]
+        for j in range(0, problem.states, width):
+            fields[i, j : j + width, 1:] = bands(occupancy[:, j : j + width].toarray())
+    by_band = dict(zip(("sd", *BANDS), np.moveaxis(fields, -1, 0), strict=True))
+    ordered = {name: by_band[name] for name in ("mean", "sd", *BANDS[1:])}
+    return Outlook(series, kept, ordered, [*scenario.doubts(), *doubts])

@@ -1,19 +1,25 @@
 """What each `Observe` will report, if each of its selectors goes on being read as it has been."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import product
 
 import numpy as np
 
 from abmda._jit import Flags, Floats, Ints
 from abmda._model.censoring import RANGE
+from abmda._model.distributions import Distribution
 from abmda._model.entries import Entry
+from abmda._model.model import Namespace
 from abmda._model.selectors import Boxes, describe
 from abmda._problem.problem import Problem
 from abmda._problem.sums import sums_of
-from abmda._results.bands import BANDS, MOST_LABELS, bands
+from abmda._results.bands import MOST_LABELS
 from abmda._results.checking.predictive import name_of
 from abmda._results.checking.replicates import Replicator
 from abmda._results.text import listed
+from abmda._sequential.windows.common_numbers import CommonNumbers, InvertingGenerator
 from abmda._sequential.windows.ensemble import Step
 from abmda._support.shapes import distinct_rows
 
@@ -59,12 +65,12 @@ class FutureReadings:
             np.zeros((len(source), len(entry.part_names) or 1))
         )
         self._problem, self._boxes, self._replicator = problem, boxes, Replicator(problem, future)
+        self._entry, self.source = future, entry.source
         self.notes = _assumptions(entry, rows, future, source, now, end)
 
         always = entry.boxes.take(rows[first])
         always.low[:, 0], always.high[:, 0] = now + 1 - always.of_events, end - always.of_events
         self._sums = sums_of(problem.axes, always)
-        self._counts: Ints = np.zeros((0, 0), np.int64)  # [simulation, selector], in this span
         most = (
             _MOST_NUMBERS // len(first) if self._replicator.is_fast else _MOST_CALLS // len(source)
         )
@@ -74,30 +80,53 @@ class FutureReadings:
         if 1 < len(first) <= MOST_LABELS:
             described = (describe(problem.axes, always, i) for i in range(len(first)))
             self.names += [f"{self.names[0]}, {x.partition(', ')[2] or 'all'}" for x in described]
-        # [t, series, band], by the last time that a reading selects, and by when it is complete.
-        self.by_time, self.by_arrival = np.full((2, end + 1, len(self.names), len(BANDS)), np.nan)
         self.observed = self._observed(entry, rows, selector, end)
 
-    def note(self, step: Step, theta: Floats, rng: np.random.Generator) -> None:
-        """Add a step's agents and events to the sums, and read those that it completes."""
-        some, (low, high, of_events) = slice(self.most_simulations), self._boxes
+    def read(
+        self, step: Step, counts: Ints | None, theta: Floats, numbers: CommonNumbers, purpose: str
+    ) -> tuple[Ints, Floats, bool]:
+        """Add a step to the `counts` [future, selector] of the spans so far, and read those that
+        it completes. Returns the counts, the readings [future, series], and whether any failed.
+        """
+        some, (low, _, of_events) = slice(self.most_simulations), self._boxes
         step = step._replace(moves=step.moves[some], occupancy=step.occupancy[some])
         added = step.totals(self._problem, self._sums)
-        self._counts = self._counts + added if self._counts.size else added
+        counts = added if counts is None else counts + added
         fresh = self._selector[low[:, 0] + of_events == step.t]
-        self._counts[:, fresh] = added[:, fresh]
-        if not len(rows := np.flatnonzero(high[:, 0] + of_events == step.t)):
-            return
-        drawn, selector = np.full(added.shape, np.nan), self._selector[rows]
-        drawn[:, selector] = self._replicator.draw(
-            rows, self._counts[:, selector], theta[some], rng
-        )
-        self.by_arrival[step.t] = found = bands(self._as_series(drawn))
-        times = np.zeros(len(self._sums.of_events), np.int64)
-        times[selector] = high[rows, 0]
-        times = np.append(times.max(), times)[: len(found)]
-        is_read = ~np.isnan(found[:, 0])
-        self.by_time[times[is_read], is_read] = found[is_read]
+        counts[:, fresh] = added[:, fresh]
+        rows, drawn = self._due(step.t - 1, step.t), np.full(added.shape, np.nan)
+        selector, draw = self._selector[rows], partial(self._replicator.draw, rows)
+        if len(rows) and self._replicator.is_fast:
+            rng = InvertingGenerator(numbers.generator(purpose, step.t).bit_generator)
+            drawn[:, selector] = draw(counts[:, selector], theta[some], rng)
+        elif len(rows):  # its draws may use any number of random numbers
+            for i, key in enumerate(numbers.keys(purpose, step.t)[some]):
+                own = np.random.default_rng(key)
+                drawn[i, selector] = draw(counts[i, selector][None], theta[i][None], own)[0]
+        return counts, self._as_series(drawn), bool(np.isnan(drawn[:, selector]).any())
+
+    def by_time(self, by_arrival: Floats) -> Floats:
+        """[t, series, band] by when each reading is complete, as by the last time it selects."""
+        found = np.full(by_arrival.shape, np.nan)
+        of_events = self._sums.of_events
+        for i, shift in enumerate([of_events.all(), *of_events][: len(self.names)]):
+            found[: len(found) - shift, i] = by_arrival[int(shift) :, i]
+        return found
+
+    def laws(self, after: int, end: int, theta: Floats) -> Iterator[str]:
+        """In words, what each reading that is due in these times would be of a few sums."""
+        entry, p = self._entry, Namespace("parameter", self._problem.named(theta))
+        by_row = entry.columns_as_arguments()
+        for row, n in product(self._due(after, end), (0, 1, 100)):
+            try:
+                law = entry.outcome(n, entry.cells(row), p, by_row)
+            except Exception as error:  # drawing will report it
+                law = error
+            yield law.describe() if isinstance(law, Distribution) else repr(law)
+
+    def _due(self, after: int, end: int) -> Ints:
+        complete = self._boxes.high[:, 0] + self._boxes.of_events
+        return np.flatnonzero((after < complete) & (complete <= end))
 
     def _as_series(self, readings: Floats) -> Floats:
         """[..., selector] to [..., series]. A total that lacks a reading is NaN."""
@@ -132,7 +161,7 @@ def _assumptions(
 ) -> list[str]:
     """How the `future` rows, each made from a `source`, differ from the entry's own `rows`."""
     notes, (low, high, of_events) = [], future.boxes
-    if (held := _covariates(entry)) and (entry.boxes.low[source, 0] < low[:, 0]).any():
+    if (held := covariates_of(entry)) and (entry.boxes.low[source, 0] < low[:, 0]).any():
         notes.append(f"The columns of {entry.source} keep their latest values: {listed(held)}.")
     if _lacks_a_part(entry).any():
         notes.append(
@@ -140,11 +169,11 @@ def _assumptions(
             f"every part: {listed(list(entry.part_names))}."
         )
     if len(distinct_rows(np.column_stack(entry.boxes.take(rows)))[0]) < len(rows):
-        notes.append(f"{entry.source} has repeats, but its forecast is of one reading of each.")
+        notes.append(f"The repeats in {entry.source} are forecast as one reading each.")
     first, last = (low[:, 0] + of_events).min(), (high[:, 0] + of_events).max()
     if first > now + 1 or last < end:
         notes.append(
-            f"{entry.source} is forecast only for its whole spans, from t = {low[:, 0].min()} to "
+            f"Only whole spans of {entry.source} are forecast, from t = {low[:, 0].min()} to "
             f"t = {high[:, 0].max()}."
         )
     return notes
@@ -154,10 +183,11 @@ def _lacks_a_part(entry: Entry) -> Flags:
     """Which rows have some of their parts, but not all?"""
     if entry.parts is None:
         return np.zeros(len(entry.boxes.low), bool)
-    return np.isnan(entry.parts).any(axis=1) & ~np.isnan(entry.parts).all(axis=1)
+    empty = np.isnan(entry.parts).sum(axis=1)
+    return (empty > 0) & (empty < len(entry.part_names))
 
 
-def _covariates(entry: Entry) -> list[str]:
+def covariates_of(entry: Entry) -> list[str]:
     """A reading's own range or parts are among the columns too, and those left empty."""
     parts, names = len(entry.part_names), [name for name in entry.columns if name != RANGE]
     return names[: len(names) - parts - bool(parts)]

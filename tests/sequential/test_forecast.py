@@ -86,8 +86,8 @@ def test_arrivals_are_not_carried_on_where_a_later_injection_takes_over(result):
 )
 def test_arrivals_that_cannot_be_carried_on_are_named(result, stopping):
     going_on = abmda.Inject("poisson", where={"t": "1.."}, rate=1)
-    found = abmda.forecast(result, 2, study=result._study.replace(inject=[going_on, stopping]))
-    assert "inject[1] stops after t = 2. If agents go on arriving" in found.notes[0]
+    with pytest.warns(RuntimeWarning, match=r"inject\[1\] stops after t = 2"):
+        abmda.forecast(result, 2, study=result._study.replace(inject=[going_on, stopping]))
 
 
 @pytest.mark.parametrize(

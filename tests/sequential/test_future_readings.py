@@ -9,6 +9,7 @@ from tests.results.surveys import Stayers
 from tests.sequential.cases import filter_of
 
 NOW, SIMULATIONS = 6, 1000
+pytestmark = pytest.mark.filterwarnings("ignore:.*posterior")  # its particles are few
 
 
 @pytest.fixture(scope="module")
