@@ -16,6 +16,7 @@ from abmda._jit import Floats
 from abmda._problem.problem import Problem
 from abmda._problem.trajectories import flattened, from_nonzeros, nonzeros
 from abmda._results.checking.recorder import Recorder
+from abmda._results.past import most_pasts, past_row
 from abmda._results.sample import Sketcher
 from abmda._running.compiling import CompileClock
 from abmda._running.convergence.variables import Functions, Variables
@@ -49,12 +50,20 @@ class Job:
     def recorder(self) -> Recorder:
         return Recorder(self.problem, self.sampler)
 
-    def strides(self, draws: int) -> tuple[int, int, int]:
-        """Of `draws` a chain, which are kept as sketches, as whole trajectories and as records."""
+    @cached_property
+    def pasts(self) -> int:
+        """For each chain, at most."""
+        return max(
+            most_pasts(self.problem) // self.chains, 2 * -(-self.trajectories // self.chains)
+        )
+
+    def strides(self, draws: int) -> tuple[int, int, int, int]:
+        """Of `draws` a chain, which are kept as sketches, whole trajectories, records and pasts."""
         return (
             stride_for(draws, self.sketcher.most // self.chains),
             stride_for(draws, 2 * -(-self.trajectories // self.chains)),
             stride_for(draws, self.recorder.most // self.chains),
+            stride_for(draws, self.pasts),
         )
 
 
@@ -156,7 +165,7 @@ def sample(job: Job, segment: Segment, chain: Chain, outcome: SegmentResult) -> 
     variables = Variables(job.problem, job.functions, segment.cells)
     outcome.values = np.zeros((len(segment.draws), len(variables.names)))
     outcome.summaries = summaries = Summaries.empty(job.problem)
-    sketch_stride, whole_stride, record_stride = job.strides(segment.draws.stop)
+    sketch_stride, whole_stride, record_stride, past_stride = job.strides(segment.draws.stop)
     for draw, row in _drawn(chain, zip(segment.draws, outcome.values, strict=True)):
         variables.measure(chain, row)
         occupancy = chain.occupancy()
@@ -168,6 +177,9 @@ def sample(job: Job, segment: Segment, chain: Chain, outcome: SegmentResult) -> 
             summaries.trajectories.put(segment.chain, draw, flattened(chain.trajectory()))
         if draw % record_stride == 0:
             summaries.records.put(segment.chain, draw, job.recorder.record(chain))
+        if job.pasts and draw % past_stride == 0:
+            past = past_row(chain.trajectory(), occupancy, chain.theta)
+            summaries.pasts.put(segment.chain, draw, past)
     summaries.tries.update(chain.tries())
     summaries.credit(segment.chain, len(segment.draws))
     if segment.draws:

@@ -18,6 +18,7 @@ from abmda._problem.trajectories import flat_size, unflattened
 from abmda._results.build import Moments, build_result
 from abmda._results.checking.standard import standard_groups
 from abmda._results.groups import Dates
+from abmda._results.past import past_groups
 from abmda._results.record import Record
 from abmda._results.residuals import DRAWS
 from abmda._results.result import Result
@@ -188,7 +189,7 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
         draws=draws,
         occupancy=Moments(*now.summaries.moments(count * job.chains)),
         sample=sample,
-        standard=standard,
+        standard=(standard or {}) | past_groups(problem, now.summaries.pasts.rows.values()),
         trajectories=_trajectories(job, now.summaries),
         dates=request.dates,
     )

@@ -77,6 +77,7 @@ class Summaries:
     trajectories: Thinned = field(default_factory=Thinned)
     latest: Thinned = field(default_factory=Thinned)  # `Sketcher.observed`, a row for each chain
     records: Thinned = field(default_factory=Thinned)  # `Recorder.record`
+    pasts: Thinned = field(default_factory=Thinned)  # `past_row`
     tries: Tries = field(default_factory=Tries)
     # Each chain's own sum of the occupancy, flattened, and last the number of draws in that sum.
     # A checkpoint of an earlier release has none.
@@ -97,7 +98,7 @@ class Summaries:
         """[chain, cell]"""
         return np.array([each[:-1] / each[-1] for each in self.of_chains.values() if each[-1]])
 
-    def joined(self, other: "Summaries", strides: tuple[int, int, int]) -> "Summaries":
+    def joined(self, other: "Summaries", strides: tuple[int, int, int, int]) -> "Summaries":
         added = {k: each + self.of_chains.get(k, 0) for k, each in other.of_chains.items()}
         return Summaries(
             self.sums + other.sums,
@@ -105,6 +106,7 @@ class Summaries:
             self.trajectories.joined(other.trajectories, strides[1]),
             self.latest.joined(other.latest, 1),
             self.records.joined(other.records, strides[2]),
+            self.pasts.joined(other.pasts, strides[3]),
             Tries.total([self.tries, other.tries]),
             self.of_chains | added,
         )
@@ -121,13 +123,14 @@ class Summaries:
             **nested("trajectories", self.trajectories.arrays()),
             **nested("latest", self.latest.arrays()),
             **nested("records", self.records.arrays()),
+            **nested("pasts", self.pasts.arrays()),
             **nested("tries", self.tries.arrays()),
             **nested("of_chains", {str(k): each for k, each in self.of_chains.items()}),
         }
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
-        names = ("sketches", "trajectories", "latest", "records")
+        names = ("sketches", "trajectories", "latest", "records", "pasts")
         parts = {name: part(name, arrays) for name in names}
         thinned = {k: Thinned.from_arrays(v) for k, v in parts.items() if v}
         of_chains = {int(k): np.array(each) for k, each in part("of_chains", arrays).items()}
