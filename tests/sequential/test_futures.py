@@ -143,6 +143,18 @@ def test_a_small_change_gives_a_tight_difference_in_cases_and_in_reports(unsure)
         assert (after - before).std() < 0.1 * np.sqrt(2) * before.std()
 
 
+def test_a_reading_that_branches_on_its_count_keeps_its_luck():
+    sightings = Observe(
+        "presence", {"t": [1] * 10, "site": range(10), "present": [1] * 10}, miss=0.5
+    )
+    birds = [Inject("fixed", where={"t": 0}, count=1)]
+    result = started(abmda.Study(Flock(10), 1, inject=birds, observe=[sightings]))
+    harsh = {"harsh": Change(scale={"survival": 0.9})}
+    before, after = abmda.forecast(result, 1, scenarios=harsh).total("reported: presence").values
+    assert (after <= before).all()
+    assert_law(after, stats.binom(10, 0.8 * 0.9 * 0.5).cdf)
+
+
 def test_a_value_that_the_prior_ruled_out_takes_the_branch_that_was_not_traced(unsure):
     scenarios = {"set": Change(set={"risk": 0.6}), "scaled": Change(scale={"risk": 15})}
     cases = abmda.forecast(unsure, 1, scenarios=scenarios, simulations=50).total("cases")

@@ -82,8 +82,11 @@ class Replicator:
             values = evaluate_all([*(less for less, _ in path.forks), *arguments], known)
             holding = (values[less] == holds for less, holds in path.forks)
             takes = np.broadcast_to(reduce(np.logical_and, holding, np.True_), counts.shape)
-            given = (np.broadcast_to(values[each], takes.shape)[takes] for each in arguments)
-            found[takes] = _SAMPLERS[kind](rng, *given)
+            if takes.any():
+                # All draw, so that a reading's random number does not depend on the others' paths.
+                whole = (np.broadcast_to(values[each], takes.shape) for each in arguments)
+                given = (np.where(takes, each, each.flat[takes.argmax()]) for each in whole)
+                found[takes] = _SAMPLERS[kind](rng, *given)[takes]
         return found
 
     def _trace(self) -> list[Path]:
