@@ -198,6 +198,16 @@ class Geese(abmda.Model):
         return [agent] * LAID
 
 
+@pytest.mark.filterwarnings("error:.*has changed:RuntimeWarning")
+def test_a_forecast_says_if_the_model_has_changed_since_the_run(monkeypatch):
+    monkeypatch.setitem(globals(), "LAID", 2)
+    result = abmda.run(flock()[0].replace(model=Geese()), **QUICK)
+    abmda.forecast(pickled(result), 1, simulations=20)
+    monkeypatch.setitem(globals(), "LAID", 3)
+    with pytest.warns(RuntimeWarning, match="code has changed"):
+        abmda.forecast(result, 1, simulations=20)
+
+
 def test_workers_see_what_was_set_in_an_imported_module(monkeypatch):
     monkeypatch.setitem(globals(), "LAID", 3)
     study = flock()[0].replace(model=Geese())

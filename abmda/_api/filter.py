@@ -25,7 +25,6 @@ from abmda._sequential.outcome import Origin, result_of
 from abmda._sequential.rows.added import Added, with_rows
 from abmda._sequential.settings import FilterSettings, settle
 from abmda._sequential.stream import Stream, read_saved
-from abmda._support.reach import digest_of_reach
 
 File = str | os.PathLike[str]
 
@@ -97,7 +96,7 @@ class Filter(Portable):
             if added is not before and stream.position.windows == windows:
                 self._unbind(before)
             raise
-        self._reach = self._digest()  # only now, since calls may fill the model's own caches
+        self._reach = self._study._reach()  # only now, since calls may fill the model's own caches
         for message in late if late != self._told else ():
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         self._told = late
@@ -109,8 +108,7 @@ class Filter(Portable):
             raise InputError("the filter has assimilated nothing yet: call update first")
         origin = origin_of(self._study, 0.0)._replace(from_python=True)
         result = result_of(self._stream, self.t, "finished", origin)
-        result._study = self._study
-        vars(result)["_added"] = self._added  # so that a forecast goes on from the latest rows
+        result._came_from(self._study, self._added)
         return result
 
     def forecast(self, steps: int, **options: Any) -> Forecast:
@@ -141,7 +139,7 @@ class Filter(Portable):
                 loaded._added[int(index)] = Added(part(f"added {index}", saved.arrays), tables)
             specification = with_rows(loaded._study._specification(), loaded._added)
         loaded._stream = Stream.restored(loaded._compiler.compile(specification), saved, settings)
-        loaded._reach = loaded._digest()
+        loaded._reach = loaded._study._reach()
         return loaded
 
     def close(self) -> None:
@@ -173,19 +171,13 @@ class Filter(Portable):
         vars(self).update(state, _stack=ExitStack())
         finalize(self, self._stack.close)
 
-    def _digest(self) -> bytes:
-        given = self._study._specification()
-        entries = (*given.injections, *given.observations)
-        code = [(each.function, each.arguments, each.chances) for each in entries]
-        return digest_of_reach([given.model, given.parameters, code])
-
     def _follow_changes(self) -> int:
         """Trace again if the study's code may have changed, since to do so at each update is slow.
 
         If the past is now different, the filter starts again. This gives the time that it must
         then get back to, and otherwise -1.
         """
-        if self._digest() == self._reach:
+        if self._study._reach() == self._reach:
             return -1
         axes, stream = self._study._specification().axes, self._stream
         was, now = ((x.names, x.labels, x.actions) for x in (self._axes, axes))

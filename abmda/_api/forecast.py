@@ -35,6 +35,7 @@ from abmda._sequential.windows.common_numbers import CommonNumbers
 File = str | os.PathLike[str]
 SIMULATIONS = 2000
 _UNRELIABLE = "The posterior has not converged, so this forecast is not to be relied on."
+_CHANGED = "{} has changed since the posterior was made, and is used as it is now."
 
 
 def forecast(
@@ -74,7 +75,7 @@ def forecast(
     start = _start(study, start, int(groups["over_time"]["t"][-1]))
     horizon = Horizon(start, start + steps, about["problem"]["steps"], arrivals)
     check_model(study.model.axes, study.model.actions, horizon.end)
-    added = vars(result).get("_added", {}) if study is result._study else {}
+    added = result._added if study is result._study else {}
 
     def prolong(study: Study) -> tuple[Specification, list[str], list[str]]:
         return prolonged(with_rows(study._specification(), added), horizon)
@@ -167,13 +168,17 @@ def _distinct(names: list[str], taken: list[str]) -> list[str]:
 
 
 def _study_of(result: Result, doubts: list[str]) -> Study:
-    if result._study is not None:
-        return result._study
+    if (study := result._study) is not None:
+        if study._reach() != result._reach:
+            problem = compile_problem(with_rows(study._specification(), result._added))
+            if problem.fingerprint != result._about["problem"]["fingerprint"]:
+                doubts.append(_CHANGED.format("The study's code"))
+        return study
     path, text = result._about["run_file"], result._about["run_file_text"]
     if not (path and text and os.path.exists(path)):
         why = f"its run file {path} is gone" if text else "it was not made from a run file"
         raise InputError(f"a forecast needs the result's study, and {why}. Give --run, or study=")
     study = as_study(path)
     if not is_same_study(study._text or "", text):
-        doubts.append(f"{path} has changed since the posterior was made, and is used as it is now.")
+        doubts.append(_CHANGED.format(path))
     return study

@@ -127,7 +127,7 @@ def run_many(
             progress.show("Running", f"0 of {len(tasks)} studies done")
             for index, result in workers.as_done(_run_one, (limits, statistics), tasks):
                 if not isinstance(result, AbmdaError):
-                    result._study = listed[index]
+                    result._came_from(listed[index])
                 elif not keep_going:
                     result.add_note(f"This came from the study at index {index}.")
                     raise result
@@ -177,9 +177,9 @@ def run_until_signal(
                 result = carry_out(request, workers, folder, progress)
             except Interrupted as stop:
                 if stop.result:
-                    stop.result._study = study
+                    stop.result._came_from(study)
                 raise
-    result._study = study
+    result._came_from(study)
     return result
 
 

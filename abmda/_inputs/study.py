@@ -239,6 +239,15 @@ class Study(Portable):
 
         return compile_problem(self._with_readings())
 
+    def _reach(self) -> bytes:
+        """A digest of all that its code can read. While that is the same, so is its trace."""
+        from abmda._support.reach import digest_of_reach
+
+        given = self._specification()
+        entries = (*given.injections, *given.observations)
+        code = [(each.function, each.arguments, each.chances) for each in entries]
+        return digest_of_reach([given.model, given.parameters, code])
+
     def _with_readings(self) -> Specification:
         """Its specification, unless a table is still to be simulated."""
         self._refresh()

@@ -30,7 +30,13 @@ class Result:
     def __init__(self, groups: Mapping[str, xr.Dataset], about: Mapping[str, Any]) -> None:
         self._groups = dict(groups)
         self._about = json.loads(to_json(about))  # as it will be when loaded
-        self._study: Any = None  # for forecasts, where it is at hand. It is not saved
+        # For forecasts, and not saved: the study, a digest of what its code could then read, and
+        # the rows that a filter was given.
+        self._study: Any = None
+        self._reach, self._added = b"", dict[int, Any]()
+
+    def _came_from(self, study: Any, added: Mapping[int, Any] | None = None) -> None:
+        self._study, self._reach, self._added = study, study._reach(), dict(added or {})
 
     @classmethod
     def load(cls, folder: str | PathLike[str]) -> Self:
