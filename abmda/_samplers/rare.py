@@ -23,12 +23,15 @@ from abmda._problem.injecting import log_count, scatter
 from abmda._problem.problem import Problem
 from abmda._problem.stepper import Stepper, new_stepper
 from abmda._problem.tables import action_row, count_features
+from abmda._samplers.crowding import may_be_crowded
 from abmda._samplers.parameters.first import prior_draws
 from abmda._samplers.parameters.forward import try_simulating
 
 FORCED_SHARE = 0.5
 _RARE = 0.1  # how many of the rare events, all together, a simulation is expected to have
 _SIMULATIONS = 7  # each at its own θ, and their median judges what is rare
+_CHEAP, _DEAR = 300_000, 3_000_000  # the most work of a simulation: usually, and for a crowd
+_TRIES, _MOST_WORK = 8, 10**9  # simulations for each of a crowd's rare events; and their work
 _MOST_FORCED = 1000  # agents of one injection
 
 
@@ -37,15 +40,21 @@ class RareEvents(NamedTuple):
     events: Ints
 
 
-NO_RARE_EVENTS = RareEvents(np.zeros(0, np.int64), np.zeros(0, np.int64))
-_found: WeakKeyDictionary[Problem, RareEvents] = WeakKeyDictionary()
+_NONE = RareEvents(np.zeros(0, np.int64), np.zeros(0, np.int64))
+_found: WeakKeyDictionary[Problem, tuple[RareEvents, int]] = WeakKeyDictionary()
 
 
-def rare_events(problem: Problem) -> RareEvents:
-    """They are the same for every chain, so that all weigh their simulations alike."""
+def rare_events(problem: Problem, work: int) -> tuple[RareEvents, int]:
+    """The events to force, and the work that is worth spending to try them all.
+
+    `work` is that of one simulation. A crowd's own moves cannot grow an outbreak from nothing, so
+    it is allowed more. Every chain gets the same events, and so weighs its simulations alike.
+    """
     if problem not in _found:
-        can_force = not (problem.traits or problem.fermionic)
-        _found[problem] = _find(problem) if can_force else NO_RARE_EVENTS
+        can_force = work <= _DEAR and not (problem.traits or problem.fermionic)
+        is_crowd = can_force and may_be_crowded(problem)
+        rare = _find(problem) if is_crowd or (can_force and work <= _CHEAP) else _NONE
+        _found[problem] = rare, is_crowd * min(_TRIES * sum(map(len, rare)) * work, _MOST_WORK)
     return _found[problem]
 
 
@@ -60,7 +69,7 @@ def _find(problem: Problem) -> RareEvents:
             expected.append(np.zeros(factors + problem.steps * width))
             _expect(stepper, injections, simulated[1], expected[-1])
     if not expected:
-        return NO_RARE_EVENTS
+        return _NONE
     arriving = problem.sites[injections.sums.member_start[:-1]] % problem.states
     group = np.append(width + arriving, np.arange(problem.steps * width) % width)
     totals = np.median([np.bincount(group, each) for each in expected], axis=0)

@@ -34,7 +34,6 @@ from abmda._problem.trajectories import statistics_of
 from abmda._samplers.invalid import REAL_CHANCE
 from abmda._samplers.rare import (
     FORCED_SHARE,
-    NO_RARE_EVENTS,
     RareEvents,
     force_arrival,
     log_boost,
@@ -47,7 +46,6 @@ _DRAWING_TRIES = 5
 _DRAW_WORK, _DEAR_DRAW_WORK = 6000, 80_000  # of one parameter
 _CELL_WORK, _TERM_WORK, _AGENT_WORK = 100, 20, 20  # an occupied cell; a term; a random arrival
 _FOLLOWING_WORK, _ROW_WORK = 150_000, 400  # of a simulation with traits, and of each of its agents
-_CHEAP = 300_000  # the work of a simulation, beyond which too few are made to try each rare event
 
 
 class Simulations(NamedTuple):
@@ -101,7 +99,7 @@ class Simulator:
         work += _FOLLOWING_WORK * bool(problem.traits)
         factors = (problem.injections, observations, problem.statistics, problem.joint)
         stepper = new_stepper(problem, self._tables, problem.fermionic)
-        rare = rare_events(problem) if work <= _CHEAP else NO_RARE_EVENTS
+        rare, self.forcing_work = rare_events(problem, int(work))
         self.forces_events = any(map(len, rare))
         self._model = _Arrays(stepper, *factors, rare, int(work))
         is_dear = (isinstance(each.prior, SciPyPrior | Conditional) for each in problem.parameters)

@@ -41,7 +41,7 @@ def draw_start(
     """`at_random` is for when the θ whose simulation fits best has left a search no way."""
     problem = simulator.problem
     theta = (dispersed_theta if at_random and problem.parameters else first_theta)(problem, rng)
-    from_prior = chosen = _simulate(simulator, theta, _WORK, share=1)
+    from_prior = chosen = _simulate(simulator, theta, max(_WORK, simulator.forcing_work), share=1)
     if theta_only:
         return Start(theta, None, None, from_prior, 0)
     if problem.parameters:

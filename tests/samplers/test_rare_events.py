@@ -10,7 +10,6 @@ from scipy import stats
 import abmda
 from abmda._results.diagnostics import diagnose
 from abmda._samplers.chain import Phase
-from abmda._samplers.rare import rare_events
 from abmda._samplers.simulator import Simulator
 from tests.samplers.posteriors import new_chain
 
@@ -99,4 +98,5 @@ def test_a_crowds_chains_keep_the_starts_that_they_drew():
 
 def test_what_most_simulations_have_is_not_forced():
     inject = abmda.Inject("poisson", where={"kind": "pest"}, rate=0.5)
-    assert not any(map(len, rare_events(abmda.Study(Pests(), 4, inject=[inject])._compile())))
+    problem = abmda.Study(Pests(), 4, inject=[inject])._compile()
+    assert not Simulator(problem, np.random.default_rng(0)).forces_events
