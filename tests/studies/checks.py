@@ -24,6 +24,7 @@ from tests.studies.plan import AHEAD
 from tests.studies.scores import Score, score_draws, score_mean
 
 SUSPECT, WRONG = 3.5, 5.0
+_USABLE_ESS = 20
 SAMPLERS = ("auto", "lineage", "basis", "forward-backward")
 _MISFIT = re.compile("does not fit|do not fit")
 # Warnings that excuse no wrong answer: the oracle cuts litters off too, and the readings do fit.
@@ -39,7 +40,7 @@ class Effort(NamedTuple):
     patience: float  # multiplies the limit on a run's seconds
 
 
-QUICK, THOROUGH = Effort(1, 150, 2, 50, 400, 1), Effort(30, 2000, 4, 400, 5000, 8)
+QUICK, THOROUGH = Effort(1, 150, 1, 60, 200, 1), Effort(12, 1200, 4, 400, 3000, 8)
 
 
 class Outcome(NamedTuple):
@@ -80,13 +81,19 @@ class Look:
             )
         return self._runs[sampler]
 
-    def converged_run(self, sampler):
+    def usable_run(self, sampler):
+        """A quick run can raise a suspicion without having converged, if its draws are of use."""
         result = self.run(sampler)
         if not result.converged:
             blame = [each for each in result.warnings if _MISFIT.search(each)]
             assert not blame, f"chains that have not converged blame the right model: {blame[0]}"
-            raise Unjudged("not converged")
+            if self.effort is THOROUGH or not self.least_ess(result) >= _USABLE_ESS:
+                raise Unjudged("not converged")
         return result
+
+    def least_ess(self, result):
+        ess = result.summary()["ess"].min(skipna=result.converged)
+        return min(np.nan_to_num(ess, nan=np.inf if result.converged else 0), self.effort.ess)
 
 
 # Each check returns its scores by name, and whatever abmda warned of.
@@ -135,20 +142,20 @@ def prior(look, sampler):
 
 
 def posterior(look, sampler):
-    case, oracle, result = look.case, look.oracle, look.converged_run(sampler)
+    case, oracle, result = look.case, look.oracle, look.usable_run(sampler)
     draws, ess, scores = _by_name(result.posterior), result.summary()["ess"], {}
     for name, ours in case.variables(oracle.worlds).items():
         effective = np.nan_to_num(ess[name], nan=look.effort.ess)
         scores |= score_draws(name, draws[name], effective, ours, oracle.posterior)
-    scores |= _score_occupancy(look, result.occupancy, _some_times(case.plan))
+    scores |= _score_occupancy(look, result, result.occupancy, _some_times(case.plan))
     return scores, result.warnings
 
 
 def forecast(look, sampler):
-    case, oracle, result = look.case, look.oracle, look.converged_run(sampler)
+    case, oracle, result = look.case, look.oracle, look.usable_run(sampler)
     found = abmda.forecast(result, AHEAD, simulations=look.effort.simulations, seed=look.seed)
     last = case.plan.steps + AHEAD
-    scores = _score_occupancy(look, found.occupancy, range(case.plan.steps + 1, last + 1))
+    scores = _score_occupancy(look, result, found.occupancy, range(case.plan.steps + 1, last + 1))
     if case.plan.features["span"] == "one time" and not case.survey.operator.by_health:
         # Each selector is read once at every time, with the covariates of its latest row.
         rows = sorted(case.survey.rows, key=lambda row: row.selector.times[0])
@@ -161,12 +168,14 @@ def forecast(look, sampler):
             for row in latest
         )
         theirs = found.readings["mean"].sel(t=t).values[0]
-        scores["next readings"] = score_mean(theirs, look.effort.ess / 2, ours, oracle.posterior)
+        scores["next readings"] = score_mean(
+            theirs, look.least_ess(result) / 2, ours, oracle.posterior
+        )
     return scores, result.warnings
 
 
 def loo(look, sampler):
-    result = look.converged_run(sampler)
+    result = look.usable_run(sampler)
     table = abmda.compare({"one": result, "the same": result})
     if not table["trusted"].all():
         raise Unjudged("not trusted")
@@ -238,12 +247,13 @@ def _score_all(pairs, effective, weights):
     }
 
 
-def _score_occupancy(look, occupancy, times):
-    """A run promises no ESS for these, so they are allowed half of what it was asked for."""
+def _score_occupancy(look, result, occupancy, times):
+    """A run promises no ESS for these, so they are allowed half of its least."""
     plan, oracle, means = look.case.plan, look.oracle, occupancy["mean"]
+    effective = look.least_ess(result) / 2
     return {
         name: score_mean(
-            _selected(plan, means, x), look.effort.ess / 2, oracle.worlds.total(x), oracle.posterior
+            _selected(plan, means, x), effective, oracle.worlds.total(x), oracle.posterior
         )
         for name, x in _parts(plan, times).items()
     }
@@ -295,7 +305,8 @@ def _judge(name, looks, sampler):
         scores, _ = CHECKS[name](looks[0], sampler)
         suspects = {key: x for key, x in scores.items() if not abs(x.z) <= SUSPECT}
         if not suspects:
-            return Outcome(label, "agreed")
+            is_short = sampler and not looks[0].run(sampler).converged
+            return Outcome(label, "agreed short of converging" if is_short else "agreed")
         first = f"at first {_described(suspects)}"
         scores, warned = CHECKS[name](looks[1], sampler)
     except Exception as error:

@@ -11,11 +11,10 @@ from scipy import stats
 import abmda
 from tests.studies import exact
 from tests.studies.exact import Cut, Exact, Finite
-from tests.studies.formulas import written
 
 
 class Law(NamedTuple):
-    make: Callable  # abmda's, from m
+    make: Callable  # abmda's, from m. Its own classes also take a function that writes formulas
     exact: Callable  # the oracle's, from m
     support: str = "whole"  # or "unit", "positive" or "real"
 
@@ -52,7 +51,7 @@ class Geometric(abmda.Distribution):
 def _law(name, arguments, oracle, support="whole"):
     """One of abmda's classes. `oracle` takes the arguments that the docs give that class."""
     return Law(
-        lambda m: getattr(abmda, name)(*map(written, arguments(m))),
+        lambda m, write=lambda x: x: getattr(abmda, name)(*map(write, arguments(m))),
         lambda m: oracle(*arguments(m)),
         support,
     )
@@ -75,7 +74,7 @@ def _log_normal(arguments):
 
 def _truncated(law, low, high):
     return Law(
-        lambda m: abmda.Truncated(law.make(m), low, high),
+        lambda m, *write: abmda.Truncated(law.make(m, *write), low, high),
         lambda m: Cut(law.exact(m), low, high),
         "positive",
     )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 import abmda
-from tests.studies.formulas import symbol
+from tests.studies.formulas import symbol, written
 from tests.studies.laws import LAWS
 from tests.studies.spaces import Space
 
@@ -61,10 +61,10 @@ class Parameters:
             "fixed": lambda: 0.35,
             "fixed vector": lambda: abmda.ForEach(list(self._fixed().values()), over=axis),
             "free": lambda: make(1.0),
-            "by formula": lambda: make(symbol("h")),
+            "by formula": lambda: make(symbol("h"), written),
             "by function": lambda: lambda p: make(p.h),
             "vector": lambda: abmda.ForEach(make(1.0), over=axis),
-            "vector by formula": lambda: abmda.ForEach(make(symbol("h")), over=axis),
+            "vector by formula": lambda: abmda.ForEach(make(symbol("h"), written), over=axis),
             "vector by function": lambda: abmda.ForEach(lambda p, label: make(p.h), over=axis),
             "dozens": lambda: abmda.ForEach(make(1.0), over={"k": _DOZENS}),
             "Dirichlet": lambda: abmda.Dirichlet(list(_CONCENTRATIONS), over={"season": _SEASONS}),
