@@ -129,6 +129,8 @@ def simulate(look, sampler):
 def prior(look, sampler):
     case, worlds = look.case, look.oracle.worlds
     found = abmda.prior_predictive(look.study, draws=look.effort.simulations, seed=look.seed)
+    if freely := [each for each in found.warnings if "runs freely" in each]:
+        raise Unjudged("refused", freely[0])
     draws = _by_name(found.prior) if found.prior is not None else {}
     pairs = {name: (draws[name], ours) for name, ours in case.variables(worlds).items()}
     (readings,) = (each.values[0] for each in found.readings.data_vars.values())
@@ -137,7 +139,7 @@ def prior(look, sampler):
     pairs["all readings"] = readings.sum(axis=1), sum(ours)
     if case.plan.features["table"] in ("columns", "frame", "file"):
         pairs |= {f"reading {i}": (readings[:, i], ours[i]) for i in range(min(len(ours), 3))}
-    left_out = [each for each in found.warnings if re.search("left out|freely|failed", each)]
+    left_out = [each for each in found.warnings if re.search("left out|failed", each)]
     return _score_all(pairs, len(readings), look.oracle.prior), left_out
 
 
