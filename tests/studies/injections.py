@@ -112,7 +112,8 @@ def _seeds(plan, rng):
     mean = 1.5 if placing == "scatter" else 1.5 / (1 + len(space.places)) ** 0.7
     if features["injection"] in ("fixed", "poisson", "returns Poisson", "returns NegativeBinomial"):
         mean *= max(1, plan.infectious / 5)
-    health = "S" if features["arrivals"] == "rare" else "I"
+    # They begin the stage if there is one, so that its law matters.
+    health = "S" if features["arrivals"] == "rare" else plan.healths[1]
 
     def value(row, p, effort=1.0):
         where = None if placing == "scatter" else row

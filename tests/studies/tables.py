@@ -24,11 +24,12 @@ def where(plan, selector):
     return {"t": _times(plan, selector.times), **labels}
 
 
-def _times(plan, times):
-    ends = list(dict.fromkeys([times[0], times[-1]]))
+def _times(plan, times, to_last_day=False):
+    first, last = times[0], times[-1]
     if days := _DAYS.get(plan.features["dates"]):
-        ends = [str(_ORIGIN + datetime.timedelta(days * t)) for t in ends]
-    return ends[0] if len(ends) == 1 else f"{ends[0]}..{ends[1]}"
+        ends = days * first, days * last + (days - 1) * to_last_day
+        first, last = (str(_ORIGIN + datetime.timedelta(day)) for day in ends)
+    return first if first == last else f"{first}..{last}"
 
 
 def _place(plan, selector):
@@ -128,7 +129,7 @@ def _line_list(survey, rows):
             cases.append(cells | {"t": _times(plan, [t])} | ({column: count} if in_groups else {}))
     first, last = survey.rows[0].selector, survey.rows[-1].selector
     covered = {
-        "t": _times(plan, [first.times[0], last.times[-1]]),
+        "t": _times(plan, [first.times[0], last.times[-1]], to_last_day=True),
         **_rest(plan, first, plan.features["labels"]),
     }
     return cases, {"where": covered, "line_list": {"steps": len(first.times)}}
