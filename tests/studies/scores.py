@@ -20,16 +20,19 @@ def effective_size(log_weight):
     return 1 / (normalised(log_weight) ** 2).sum() if log_weight.max() > -np.inf else 0.0
 
 
-def score_mean(found, effective, values, weights):
-    """Of the mean of so many effective draws, against the oracle's weighed `values`."""
-    right = weights @ values
+def score_mean(found, effective, values, weights, unseen=1.0):
+    """Of the mean of so many effective draws, against the oracle's weighed `values`.
+
+    The oracle may have missed something rare, so it allows for one more world, `unseen` away.
+    """
+    right, one_world = weights @ values, weights @ weights
     gaps = values - right
-    variance = weights @ gaps**2
+    variance = weights @ gaps**2 + one_world * unseen**2
     error = np.sqrt(variance / effective + weights**2 @ gaps**2)
     # The mean of what is skewed or rare is far from normal. This is Cornish and Fisher's term for
-    # that at z ≈ 5, and it also allows a few draws of something that the oracle never saw.
-    jump = max(abs(weights @ gaps**3) / variance if variance > 0 else 0, 0.5)
-    error += 0.8 * jump * (1 / effective + weights @ weights)
+    # that at z ≈ 5.
+    jump = (abs(weights @ gaps**3) + one_world * unseen**3) / variance
+    error += 0.8 * jump * (1 / effective + one_world)
     return Score(float(np.nan_to_num((found - right) / error, nan=np.inf)), found, float(right))
 
 
@@ -45,8 +48,11 @@ def score_draws(name, draws, effective, values, weights):
         return special.ndtri(np.clip(level, least, 1 - least))
 
     ours, theirs = normal_scores(values), normal_scores(draws)
-    centre = score_mean(theirs.mean(), effective, ours, weights)
-    spread = score_mean(abs(theirs).mean(), effective, abs(ours), weights)
+    furthest = -special.ndtri(least)
+    centre = score_mean(theirs.mean(), effective, ours, weights, furthest)
+    spread = score_mean(abs(theirs).mean(), effective, abs(ours), weights, furthest)
+    if draws.min() > values[-1] or draws.max() < values[0]:  # which even one draw can show
+        centre = centre._replace(z=np.inf)
     mean = weights @ values
     return {
         f"mean of {name}": Score(centre.z, draws.mean(), mean),
