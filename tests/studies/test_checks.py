@@ -36,7 +36,7 @@ def test_every_check_passes_on_the_right_target(case, tmp_path):
 
 
 def test_every_check_fails_on_a_wrong_target(case, tmp_path):
-    extra = case.injections[0]._replace(keywords={"where": {"t": 0, "health": "I"}, "count": 8})
+    extra = case.injections[0]._replace(keywords={"where": {"t": "0..", "health": "I"}, "count": 6})
     wrong = dataclasses.replace(case, injections=[*case.injections, extra._replace(name="fixed")])
     assert verdicts(case, wrong.study(tmp_path)) == dict.fromkeys(CHECKS, "failed")
 
