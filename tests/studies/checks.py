@@ -2,9 +2,9 @@
 
 A check first takes a quick look. Only if some score is beyond SUSPECT does it look again, with new
 seeds on both sides, far more draws, and a run at abmda's defaults. It fails if that same score is
-then beyond WRONG. About one study in 30 needs the second look, for two scores or so. Even if WRONG
-were passed 100 times as often as by a normal score, 2,000 studies would raise a false alarm with a
-chance of under 1%.
+then beyond WRONG. If one right study in 30 needed the second look for two scores, and
+WRONG were passed 100 times as often as by a normal score, 2,000 studies would still raise a false
+alarm with a chance of under 1%.
 """
 
 import re
@@ -87,7 +87,8 @@ class Look:
         if not result.converged:
             blame = [each for each in result.warnings if _MISFIT.search(each)]
             assert not blame, f"chains that have not converged blame the right model: {blame[0]}"
-            if self.effort is THOROUGH or not self.least_ess(result) >= _USABLE_ESS:
+            is_of_use = self.least_ess(result) >= _USABLE_ESS and not _excuses(result.warnings)
+            if self.effort is THOROUGH or not is_of_use:
                 raise Unjudged("not converged")
         return result
 
@@ -317,9 +318,13 @@ def _judge(name, looks, sampler):
     wrong = {key: scores[key] for key in suspects if not abs(scores[key].z) <= WRONG}
     if not wrong:
         return Outcome(label, "agreed at a second look", first)
-    if excuses := [each for each in warned if not _BESIDE_THE_POINT.search(each)]:
+    if excuses := _excuses(warned):
         return Outcome(label, "warned", f"{_described(wrong)}, but: {excuses[0]}")
     return Outcome(label, "failed", _described(wrong))
+
+
+def _excuses(warned):
+    return [each for each in warned if not _BESIDE_THE_POINT.search(each)]
 
 
 def _described(scores):

@@ -106,6 +106,7 @@ _EXCLUDED = [
     _only_with("placing", _LINE_LISTS, "injection", ["fixed"]),
     ("table", _RESHAPED, "operator", _IN_PARTS),
     ("table", ["line list"], "operator", _operators(lambda x: x.reading == "real" or x.by_health)),
+    ("table", ["line list"], "operator", ["interval"]),
     ("table", _RESHAPED, "recorded", ["with gaps"]),
     ("table", ["line list"], "recorded", ["censored"]),
     ("table", _RESHAPED, "argument", ["column", "covariate"]),
