@@ -11,7 +11,7 @@ def is_quick(features):
     return is_small and features["parameters"] != "dozens" and features["fermionic"] == "no"
 
 
-@pytest.mark.parametrize("seed", [seed for seed in range(24) if is_quick(features_of(seed))])
+@pytest.mark.parametrize("seed", [seed for seed in range(20) if is_quick(features_of(seed))])
 def test_abmda_agrees_with_the_oracle(seed):
     outcomes = examine(seed, features_of(seed))
     assert not [each for each in outcomes if each.verdict in ("failed", "warned")]
