@@ -5,6 +5,7 @@ python benchmarks/forecasts.py [twins]
 
 import sys
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def coverage(twins: int) -> None:
     for seed in range(twins):
         twin = abmda.simulate(study, seed=seed)
         truth = twin.events.sel(action="die")[FITTED:].sum().item()
-        options = {"sampler": "forward-backward", "chains": 1, "draws": 300, "cores": 1}
+        options: Any = {"sampler": "forward-backward", "chains": 1, "draws": 300, "cores": 1}
         result = abmda.run(twin.study.replace(steps=FITTED), seed=seed, quiet=True, **options)
         total = abmda.forecast(result, AHEAD, simulations=1000).total("deaths").values
         low, high = np.quantile(total, [0.05, 0.95], method="inverted_cdf")

@@ -16,6 +16,7 @@ from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import abmda
 
@@ -26,19 +27,23 @@ from tests.studies.checks import CHECKS, SAMPLERS, examine
 from tests.studies.design import features_of, pairs_of, wanted_pairs
 from tests.studies.features import FACTORS
 
+Features = dict[str, str]
+Tried = tuple[int, Features, list[Any], float]  # a seed, its features, outcomes and CPU-seconds
 
-def feature(text):
+
+def feature(text: str) -> tuple[str, str]:
     factor, _, level = text.partition("=")
     if level not in FACTORS.get(factor, ()):
         raise argparse.ArgumentTypeError(f"choose from {list(FACTORS.get(factor, FACTORS))}")
     return factor, level
 
 
-def read_options():
+def read_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    add, features = parser.add_argument, {"type": feature, "nargs": "+", "metavar": "FACTOR=LEVEL"}
+    add = parser.add_argument
+    features: dict[str, Any] = {"type": feature, "nargs": "+", "metavar": "FACTOR=LEVEL"}
     add("first", type=int, help="the first seed")
     add("end", type=int, nargs="?", help="the seed after the last")
     add("--processes", type=int, default=1)
@@ -52,14 +57,16 @@ def read_options():
     return parser.parse_args()
 
 
-def try_seed(options, seed):
+def try_seed(options: argparse.Namespace, seed: int) -> Tried:
     began, features = time.process_time(), features_of(seed) | dict(options.set)
     samplers = SAMPLERS if options.all_samplers else None
     outcomes = examine(seed, features, options.checks, samplers, options.seconds or None)
     return seed, features, outcomes, time.process_time() - began
 
 
-def show(options, seed, features, outcomes, seconds):
+def show(
+    options: argparse.Namespace, seed: int, features: Features, outcomes: list[Any], seconds: float
+) -> None:
     usual = {factor: max(levels, key=levels.get) for factor, levels in FACTORS.items()}
     named = [f"{k}={x}" for k, x in features.items() if x != usual[k] or k == "operator"]
     print(f"Seed {seed}, {seconds:.1f} s: {', '.join(named)}")
@@ -71,8 +78,8 @@ def show(options, seed, features, outcomes, seconds):
     print(f"    {shlex.join(again)}", flush=True)
 
 
-def summarise(tried):
-    verdicts, met, wanted = defaultdict(Counter), set(), wanted_pairs()
+def summarise(tried: list[Tried]) -> bool:
+    verdicts, met, wanted = defaultdict[str, Counter[str]](Counter), set[Any](), wanted_pairs()
     for _, features, outcomes, _ in tried:
         if outcomes[0].verdict != "beyond the oracle":
             met |= pairs_of(features)
@@ -91,7 +98,7 @@ def summarise(tried):
     return bool(failed)
 
 
-def main():
+def main() -> None:
     options, tried = read_options(), []
     seeds = [
         seed

@@ -113,9 +113,11 @@ class EntryReader:
     def _is_news(self) -> bool:
         """Is there a table to warn about: the user's own, read for the first time?"""
         table = self.declaration._table
-        return not (
-            table is None or isinstance(table, Sheet) or DRAWN in getattr(table, "attrs", ())
-        )
+        return not (table is None or isinstance(table, Sheet) or self._is_drawn)
+
+    @property
+    def _is_drawn(self) -> bool:
+        return DRAWN in getattr(self.declaration._table, "attrs", ())
 
     def selector_keys(self) -> list[str]:
         """The selector keys that the table has a column for."""
@@ -154,7 +156,7 @@ class EntryReader:
             readings, of_readings = self._readings(sheet, cells)
         self.numbers = self._other_numbers(sheet, cells)
         if self.operator and self.sheet and readings is not None and not is_counted:
-            if "visits" not in self.table_keys:
+            if "visits" not in self.table_keys and not self._is_drawn:
                 ignored = self._layout.ignored(self.sheet)
                 check_not_line_list(sheet, ignored, self.operator, boxes, readings)
             if (calendar := self._selection.calendar) and calendar.floors:

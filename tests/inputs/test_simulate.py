@@ -139,3 +139,15 @@ def test_the_command_overwrites_nothing_unasked_and_never_the_users_data(tmp_pat
 def test_bad_options_are_refused(tmp_path, options, message):
     with pytest.raises(abmda.InputError, match=message):
         abmda.simulate(run_file(tmp_path), **options)
+
+
+def test_drawn_repeats_that_all_read_one_are_not_taken_for_a_line_list():
+    visits = {"t": [0, 1, 2], "site": [0, 1, 2], "v.1": [0, 0, 0], "v.2": [0, 0, 0]}
+    study = abmda.Study(
+        abmda.load_model("open-population", sites=3),
+        2,
+        parameters={"survival": 1},
+        inject=[abmda.Inject("fixed", where={"t": 0}, count=1)],
+        observe=[abmda.Observe("exact-count", visits, visits="v")],
+    )
+    assert abmda.simulate(study, seed=1).tables[0]["count"].tolist() == [1] * 6
