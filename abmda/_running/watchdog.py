@@ -44,7 +44,8 @@ def by_deadline(
 
     The work always gets `least` seconds, besides those in which it imports or loads kernels.
     """
-    running, outside = threading.Lock(), set(_stack(sys._getframe()))
+    # A set that held this very frame would keep the work's results alive, in a cycle.
+    running, outside = threading.Lock(), set(map(id, _stack(sys._getframe())))
     thread = threading.get_ident()
 
     def watch() -> None:
@@ -118,9 +119,10 @@ def _abandon(helper: threading.Thread) -> None:
             sleep(_TICK / 10)
 
 
-def _is_fragile(thread: int, outside: set[FrameType]) -> bool:
+def _is_fragile(thread: int, outside: set[int]) -> bool:
     helper = _working_for.get(thread)
-    frames = set(_stack(sys._current_frames().get((helper and helper.ident) or thread))) - outside
+    stack = _stack(sys._current_frames().get((helper and helper.ident) or thread))
+    frames = (each for each in stack if id(each) not in outside)
     return any(str(each.f_globals.get("__name__")).startswith(_FRAGILE) for each in frames)
 
 

@@ -29,6 +29,7 @@ from abmda._samplers.parameters.forward import try_simulating
 
 FORCED_SHARE = 0.5
 _RARE = 0.1  # how many of the rare events, all together, a simulation is expected to have
+_SLIM = 0.005  # the greatest chance of one, since an agent's usual step to an unusual place is none
 _SIMULATIONS = 7  # each at its own θ, and their median judges what is rare
 _CHEAP, _DEAR = 300_000, 3_000_000  # the most work of a simulation: usually, and for a crowd
 _TRIES, _MOST_WORK = 8, 10**9  # simulations for each of a crowd's rare events; and their work
@@ -81,18 +82,24 @@ def _find(problem: Problem) -> RareEvents:
 
 @kernel
 def _expect(stepper: Stepper, injections: Factors, occupancy: Ints, expected: Floats) -> None:
-    """The chance that each injection brings someone, and then the mean number of each event."""
+    """The chance that each injection brings someone, and then the mean number of each event.
+
+    It is infinite where the chance is not slim.
+    """
     factors, states = len(injections.low), occupancy.shape[1]
     actions = stepper.tables.probability.shape[1]
     for factor in range(factors):
-        expected[factor] = _chance_of_any(stepper, injections, factor)
+        chance = _chance_of_any(stepper, injections, factor)
+        expected[factor] = chance if chance < _SLIM else math.inf
     for t in range(len(occupancy) - 1):
         count_features(stepper.dynamics, occupancy[t], stepper.features[t])
         for state in range(states):
             for action in range(actions if occupancy[t, state] else 0):
                 chance = _chance_of_action(stepper, t, state, action)
                 event = (t * states + state) * actions + action
-                expected[factors + event] = occupancy[t, state] * chance
+                expected[factors + event] = (
+                    occupancy[t, state] * chance if chance < _SLIM else math.inf
+                )
 
 
 @allocating_kernel

@@ -53,7 +53,7 @@ def test_a_proposal_that_forgets_its_momentum_is_found_out(monkeypatch):
     propose = GuidedHamiltonian.propose
     monkeypatch.setattr(GuidedHamiltonian, "propose", lambda *given: (propose(*given)[0], 0.0))
     problem, exact = herd()
-    found = misses(*with_spread(herd_draws(new_chain(problem, "guided"), 600), exact))
+    found = misses(*with_spread(herd_draws(new_chain(problem, "guided"), 1800), exact))
     assert "spread of" in "".join(found)
 
 

@@ -127,8 +127,8 @@ def _check_size(problem: Problem) -> None:
 def too_many_agents() -> InputError:
     return InputError(
         f"the lineage sampler keeps each agent at each time, and this problem has more than the "
-        f"{MOST_NODES // 4:,} that it has room for: use fewer steps or, for a model with no "
-        "traits, the basis sampler"
+        f"{MOST_NODES // 4:,} that it has room for: use fewer steps or, if the agents have no "
+        "traits, use the basis sampler"
     )
 
 

@@ -5,6 +5,7 @@ the trajectory stands still. So both are proposed at once, from the prior.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -26,10 +27,14 @@ _VANISHING = -20.0  # a log probability that falls this low before it reaches ze
 class JointUpdate:
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self._problem, self._scorer = problem, new_scorer(problem)
-        self._simulator = Simulator(problem, rng)
+        self._rng = rng
         self._probes, self.tries = prior_draws(problem), Tries()
         self._barred = np.zeros(len(self._probes), bool)  # was ever across a branch
         self._reached = np.zeros(len(self._probes), bool)  # was ever allowed by the trajectory
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        return Simulator(self._problem, self._rng)
 
     @property
     def needed(self) -> bool:
