@@ -9,7 +9,7 @@ from abmda._inputs.cells import Cells
 from abmda._inputs.text import tidy
 
 _ONE_END = re.compile(r"(<=|=<|≤|<|>=|=>|≥|>) ?(.+)|(.+?) ?(\+)")
-_TWO_ENDS = re.compile(r"(.+?) ?(?:\.\.|…|–|(?<=\d)-| - ) ?(\d.*)")
+_TWO_ENDS = re.compile(r"(.+?) ?(?:\.\.|…|–|(?<=\d)-| - ) ?([-+−]?\d.*)")
 
 
 def reading_of(cells: Cells, name: str, kind: str, cell: Any) -> tuple[float, float, float]:

@@ -81,7 +81,8 @@ def draw_plan(features, rng):
     if features["coupling"] != "none" and (features["arrivals"] == "rare" or rng.random() < 0.2):
         background = 0.0
     parameters = Parameters(features["parameters"], features["prior"], space, steps + AHEAD)
-    shift = int(rng.integers(2))
+    # A shift would leave a stage of two steps one length only, whatever its law is.
+    shift = int(rng.integers(2)) * (len(stages) > 2 or features["role"] != "stage")
     return Plan(
         features, space, parameters, steps, stages, shift, people, infectious, background, pace
     )
