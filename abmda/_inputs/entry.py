@@ -156,7 +156,7 @@ class EntryReader:
             readings, of_readings = self._readings(sheet, cells)
         self.numbers = self._other_numbers(sheet, cells)
         if self.operator and self.sheet and readings is not None and not is_counted:
-            if "visits" not in self.table_keys and not self._is_drawn:
+            if not ({"visits", "line_list"} & set(self.table_keys) or self._is_drawn):
                 ignored = self._layout.ignored(self.sheet)
                 check_not_line_list(sheet, ignored, self.operator, boxes, readings)
             if (calendar := self._selection.calendar) and calendar.floors:

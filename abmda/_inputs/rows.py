@@ -110,7 +110,7 @@ def check_not_line_list(
         is_long = len(readings) >= _MANY_ROWS
         if operator.function is not exact_count and sum([is_ragged, has_identifier, is_long]) < 2:
             return
-        remedy = "give each repeat an entry of its own"
+        remedy = "write line_list = false"
     elif operator.reading == "count" or operator.default is None:
         remedy = f"give the table a column {operator.column!r}"
     else:

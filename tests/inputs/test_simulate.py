@@ -141,6 +141,16 @@ def test_bad_options_are_refused(tmp_path, options, message):
         abmda.simulate(run_file(tmp_path), **options)
 
 
+def test_repeats_that_all_read_one_can_be_declared_no_line_list():
+    def study(**options):
+        seen = abmda.Observe("exact-count", {"t": [0, 0, 1], "count": 1}, **options)
+        return abmda.Study(abmda.load_model("cat-mouse"), 1, observe=[seen])
+
+    with pytest.raises(abmda.InputError, match="write line_list = false"):
+        study()
+    assert len(study(line_list=False)._specification().observations[0].readings) == 3
+
+
 def test_drawn_repeats_that_all_read_one_are_not_taken_for_a_line_list():
     visits = {"t": [0, 1, 2], "site": [0, 1, 2], "v.1": [0, 0, 0], "v.2": [0, 0, 0]}
     study = abmda.Study(

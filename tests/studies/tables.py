@@ -73,6 +73,8 @@ def observe(survey, folder):
     ):
         rows, more = reshape(survey, rows)
         options |= more
+    if all(row.reading == 1 for row in survey.rows):  # or repeats would look like a line list
+        options.setdefault("line_list", False)
     if features["table"] == "frame":
         return abmda.Observe(operator.name, pd.DataFrame(rows), **options)
     if features["table"] == "file":
