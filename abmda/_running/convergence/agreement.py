@@ -16,7 +16,7 @@ from abmda._results.sample import Sketcher
 from abmda._results.text import number
 from abmda._running.storage.summaries import Summaries
 
-_MOST_FOR_TOTALS, _MOST_FOR_CELLS = 1.05, 1.5
+_MOST_FOR_TOTALS, _MOST_FOR_CELLS = 1.05, 1.3
 _FEWEST_DRAWS = 8  # of a chain
 
 
