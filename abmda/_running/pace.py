@@ -12,6 +12,7 @@ _OVERHEAD = 20  # work goes on for this many times as long as saving it takes,
 _LONGEST_SEGMENT = 60.0  # within reason
 _SAVE_SECONDS = 1.0
 _LEAST_SEARCH = 5.0  # seconds, however short the limit: without a start there are no results
+_SHORT_RUN = 20.0  # seconds, past which a slow set-up earns the search no more time
 _FIRST_DRAWS = 4.0  # seconds past the limit, likewise
 _CHECKS, _CHECKS_SHARE = 4.0, 0.05  # seconds for the checks at the end, or this share of the limit
 _BYTES_A_SECOND = 2e8  # of a state on its way to a worker and back
@@ -26,7 +27,7 @@ class Pace:
         self._chains, self._waves = chains, chains
         self._end = began + (seconds or math.inf)
         self._hurry_at = (now + self._end) / 2
-        self._search_end = max(self._end, now + _LEAST_SEARCH)
+        self._search_end = max(self._end, min(now + _LEAST_SEARCH, began + _SHORT_RUN))
         self._first_draws_end = max(self._end + _FIRST_DRAWS, self._search_end + _ROUND_SECONDS)
         self._checks_end = self._end + max(_CHECKS, _CHECKS_SHARE * (seconds or 0))
         self._excused = 0.0
