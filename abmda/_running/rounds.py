@@ -14,7 +14,7 @@ from abmda._problem.trajectories import from_nonzeros
 from abmda._results.diagnostics import Diagnosis
 from abmda._running import segments
 from abmda._running.compiling import CompileClock
-from abmda._running.convergence.reach import beyond_reach, is_cut_off
+from abmda._running.convergence.missing import beyond_reach, is_cut_off
 from abmda._running.convergence.stopping import Convergence, Judge
 from abmda._running.convergence.variables import Variables, liveliest_cells
 from abmda._running.display.progress import Progress
@@ -64,6 +64,7 @@ class Rounds:
         self.warnings: list[str] = []
         self._judge: Judge | None = None
         self._shown: dict[str, Diagnosis] = {}
+        self._waits_for_agents = False
         self._next_diagnosis, self._sweeps = 0.0, 0
         self._since, self._rounds = monotonic(), 0
 
@@ -194,6 +195,7 @@ class Rounds:
         if draws >= self.now.judge_at:
             verdict = self.verdict(is_final=False, may_prove=limits.ends_on_convergence)
             self._shown = {k: e for k, e in verdict.diagnoses.items() if k not in verdict.constant}
+            self._waits_for_agents = bool(verdict.disagreement)
             if verdict.converged and limits.ends_on_convergence:
                 return (
                     "stuck" if self.beyond_reach() or is_cut_off(self.now.states) else "converged"
@@ -237,6 +239,7 @@ class Rounds:
             self._next_diagnosis = monotonic() + max(2.0, 50 * (monotonic() - began))
         of = f" of {self.limits.draws:,}" if self.limits.draws else ""
         detail = f"{draws:,}{of} draws a chain"
+        detail += ", until the chains agree about the agents" * self._waits_for_agents
         self._progress.show("Sampling", detail, self._shown, self.limits.target_ess)
 
     def _round(

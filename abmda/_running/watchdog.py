@@ -70,6 +70,14 @@ def by_deadline(
                 watcher.join()
     except _Halt:
         raise OvertimeError from None
+    except SystemError as error:  # numba wraps what is raised as a kernel hands back its result
+        if _is_halt(error):
+            raise OvertimeError from None
+        raise
+
+
+def _is_halt(error: BaseException | None) -> bool:
+    return error is not None and (isinstance(error, _Halt) or _is_halt(error.__cause__))
 
 
 def aside(work: Callable[[], _Outcome]) -> _Outcome:

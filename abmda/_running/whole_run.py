@@ -23,7 +23,7 @@ from abmda._results.record import Record
 from abmda._results.residuals import DRAWS
 from abmda._results.result import Result
 from abmda._results.sample import REPLICATES, Sample
-from abmda._running.convergence.reach import is_cut_off
+from abmda._running.convergence.missing import is_cut_off
 from abmda._running.convergence.stopping import Convergence
 from abmda._running.convergence.variables import Functions, check_functions
 from abmda._running.display.progress import Progress

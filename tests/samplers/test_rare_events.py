@@ -86,7 +86,7 @@ def test_a_chain_finds_an_outbreak_that_no_plain_simulation_has(way, sampler):
 
 
 def test_a_crowds_chains_keep_the_starts_that_they_drew():
-    """Each used to go on from the guide's mode, where there is no outbreak."""
+    """At the guide's mode there is no outbreak, so chains that went on from it would be alike."""
     starts = []
     for seed in range(6):
         chain = new_chain(problem_of("spillover"), "basis", seed)

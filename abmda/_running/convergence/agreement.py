@@ -43,12 +43,15 @@ def agreement_on_totals(sketcher: Sketcher, problem: Problem, summaries: Summari
     return _judged(name, r_hat.max(), _MOST_FOR_TOTALS, halves[:, :, t, series].mean(axis=1))
 
 
-def agreement_on_cells(problem: Problem, summaries: Summaries, draws: int) -> Agreement:
-    """From each chain's mean occupancy. `draws` are those of all the chains."""
-    means = summaries.chain_means()
-    if len(means) < 2 or draws < _FEWEST_DRAWS * len(means):
+def agreement_on_cells(
+    problem: Problem, summaries: Summaries, draws: int, chains: int
+) -> Agreement:
+    """From each chain's mean occupancy. Each has made so many `draws`."""
+    # After an earlier release's checkpoint, the chains' own sums hold only the later draws.
+    means = summaries.chain_means(max(draws / 2, _FEWEST_DRAWS))
+    if len(means) < 2:
         return Agreement()
-    r_hat = _r_hat(means, summaries.moments(draws)[1].ravel() ** 2 - means.var(axis=0))
+    r_hat = _r_hat(means, summaries.moments(draws * chains)[1].ravel() ** 2 - means.var(axis=0))
     t, state = divmod(int(r_hat.argmax()), problem.states)
     name = f"the agents with {problem.axes.describe(state)} at t = {t}"
     return _judged(name, r_hat.max(), _MOST_FOR_CELLS, means[:, r_hat.argmax()])

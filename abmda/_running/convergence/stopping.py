@@ -90,7 +90,7 @@ class Judge:
         problem = self.variables.problem
         return {
             "totals": agreement_on_totals(Sketcher(problem), problem, summaries),
-            "cells": agreement_on_cells(problem, summaries, draws * self._chains),
+            "cells": agreement_on_cells(problem, summaries, draws, self._chains),
         }
 
     def _diagnose(self, draws: int, stride: int) -> dict[str, Diagnosis]:

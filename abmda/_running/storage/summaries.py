@@ -94,9 +94,9 @@ class Summaries:
         """Say that all that has been counted were these draws of one chain."""
         self.of_chains[chain] = np.append(self.sums[0], draws)
 
-    def chain_means(self) -> Floats:
-        """[chain, cell]"""
-        return np.array([each[:-1] / each[-1] for each in self.of_chains.values() if each[-1]])
+    def chain_means(self, least: float) -> Floats:
+        """[chain, cell], of the chains that have summed at least so many draws."""
+        return np.array([x[:-1] / x[-1] for x in self.of_chains.values() if x[-1] >= least])
 
     def joined(self, other: "Summaries", strides: tuple[int, int, int, int]) -> "Summaries":
         added = {k: each + self.of_chains.get(k, 0) for k, each in other.of_chains.items()}
