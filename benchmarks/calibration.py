@@ -25,7 +25,7 @@ from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._samplers.chain import Chain
 from abmda._samplers.choose import choose_sampler
-from abmda._samplers.parameters.forward import log_likelihood
+from abmda._samplers.theta.forward import log_likelihood
 
 SAMPLERS = ("lineage", "basis", "forward-backward", "crowds", "traits")
 _SAMPLER_OF = {"crowds": "basis", "traits": "lineage"}

@@ -8,7 +8,7 @@ SWEEPS = """
 import inspect
 import numpy as np
 from abmda._samplers.basis.sampler import BasisSampler
-from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
+from abmda._samplers.blocks.sampler import BlockSampler
 from abmda._samplers.lineage.rounds import run_rounds
 from abmda._samplers.lineage.sampler import LineageSampler
 from abmda._problem.density import log_density

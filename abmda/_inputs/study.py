@@ -241,7 +241,7 @@ class Study(Portable):
 
     def _reach(self) -> bytes:
         """A digest of all that its code can read. While that is the same, so is its trace."""
-        from abmda._support.reach import digest_of_reach
+        from abmda._tracing.reach import digest_of_reach
 
         given = self._specification()
         entries = (*given.injections, *given.observations)

@@ -7,9 +7,9 @@ import numpy as np
 
 from abmda._jit import Floats
 from abmda._problem.arrays import Tape, Weights
-from abmda._support.expression import NEVER, ONE, ZERO, Node, apply, upwards
-from abmda._support.instructions import Op
-from abmda._support.paths import Path
+from abmda._tracing.expression import NEVER, ONE, ZERO, Node, apply, upwards
+from abmda._tracing.instructions import Op
+from abmda._tracing.paths import Path
 
 _CALCULATIONS = {op for op in Op if op >= Op.BETAINC}
 _READING = {Op.JUMP_UNLESS_LESS, Op.ADD_OUTPUT, Op.LOG_ADD_OUTPUT, *_CALCULATIONS}

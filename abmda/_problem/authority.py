@@ -21,17 +21,17 @@ from abmda._problem.signs import are_valid
 from abmda._problem.sums import owners
 from abmda._problem.tape import run_program
 from abmda._problem.traits import CELL, Agents, agents_of
-from abmda._support.counts import Features
-from abmda._support.effects import Effects
-from abmda._support.example import Example
-from abmda._support.instructions import ROUNDING
-from abmda._support.plain import NoAnswerError, call_plainly, difference, kept_state, quietly
-from abmda._support.purity import Counters, Watch
-from abmda._support.region import Domain
-from abmda._support.term_check import TermCheck
-from abmda._support.timestep import TracedModel
-from abmda._support.trait_values import with_numbers
-from abmda._support.witnesses import draws_in, is_rounding, moderated, outputs_at
+from abmda._tracing.counts import Features
+from abmda._tracing.effects import Effects
+from abmda._tracing.example import Example
+from abmda._tracing.instructions import ROUNDING
+from abmda._tracing.plain import NoAnswerError, call_plainly, difference, kept_state, quietly
+from abmda._tracing.purity import Counters, Watch
+from abmda._tracing.region import Domain
+from abmda._tracing.term_check import TermCheck
+from abmda._tracing.timestep import TracedModel
+from abmda._tracing.trait_values import with_numbers
+from abmda._tracing.witnesses import draws_in, is_rounding, moderated, outputs_at
 
 # Work is counted in calls of a simple timestep.
 _WORK_OF_EXAMPLES = 1500

@@ -21,11 +21,11 @@ from abmda._problem.arrays import UNBOUNDED, Factors, Sums
 from abmda._problem.coded_rows import CodedRows
 from abmda._problem.parameters import Check, Parameters
 from abmda._problem.sums import starts
-from abmda._support.expression import variable
-from abmda._support.instructions import Op
-from abmda._support.programs import variables
-from abmda._support.sandbox import either_way
-from abmda._support.terms import domain_of, rows_on, trace_term
+from abmda._tracing.expression import variable
+from abmda._tracing.instructions import Op
+from abmda._tracing.programs import variables
+from abmda._tracing.sandbox import either_way
+from abmda._tracing.terms import domain_of, rows_on, trace_term
 
 NO_CHANCES = np.zeros(0, np.int32)
 _THETAS = 8

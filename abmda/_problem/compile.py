@@ -18,9 +18,9 @@ from abmda._problem.sums import sums_of
 from abmda._problem.trait_programs import compile_traits, start_checks, start_densities
 from abmda._problem.trial import trial_thetas, try_out
 from abmda._problem.weights import weights_of
-from abmda._support.sandbox import either_way
-from abmda._support.timestep import TracedModel, trace_model
-from abmda._support.tracer import Tracer, source_of
+from abmda._tracing.sandbox import either_way
+from abmda._tracing.timestep import TracedModel, trace_model
+from abmda._tracing.tracer import Tracer, source_of
 
 
 def compile_problem(specification: Specification) -> Problem:

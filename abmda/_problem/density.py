@@ -13,7 +13,7 @@ from abmda._problem.joint import log_readings
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 from abmda._problem.tables import run_term, theta_is_valid, timestep_probabilities
-from abmda._support.instructions import ROUNDING, SUM_TOLERANCE
+from abmda._tracing.instructions import ROUNDING, SUM_TOLERANCE
 
 
 def log_density(problem: Problem, trajectory: Trajectory, theta: Floats) -> float:

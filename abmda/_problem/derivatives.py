@@ -13,7 +13,7 @@ from abmda._jit import Floats, Ints, inline_kernel, kernel
 from abmda._problem.arrays import Tape
 from abmda._problem.special import betainc
 from abmda._problem.tape import _weighted_sum, calculate
-from abmda._support.instructions import Op
+from abmda._tracing.instructions import Op
 
 _NUDGE = 1e-5  # of an operand, for the special functions that are differenced
 wide: Any = np.int64  # so that `record` is compiled for one type of integer only

@@ -9,12 +9,12 @@ from scipy import sparse
 from abmda._jit import Flags, Ints
 from abmda._problem.arrays import UNBOUNDED, Dynamics
 from abmda._problem.sums import owners, starts
-from abmda._support.expression import apply, linear
-from abmda._support.instructions import TABLE_SLOTS, Op
-from abmda._support.paths import Path
-from abmda._support.programs import expressions, variables
-from abmda._support.shapes import distinct_rows
-from abmda._support.timestep import TracedModel
+from abmda._tracing.expression import apply, linear
+from abmda._tracing.instructions import TABLE_SLOTS, Op
+from abmda._tracing.paths import Path
+from abmda._tracing.programs import expressions, variables
+from abmda._tracing.shapes import distinct_rows
+from abmda._tracing.timestep import TracedModel
 
 _TABLE_ROWS = 1 << 17  # for all programs together
 _MOST_ROWS = 4096  # for one program

@@ -23,17 +23,17 @@ from abmda._problem.coded_rows import CodedRows, boxes_of_cells
 from abmda._problem.joint import JointProgram
 from abmda._problem.parameters import Check, Parameters
 from abmda._problem.sums import owners, starts, sums_of
-from abmda._support.expression import Node, variable
-from abmda._support.instructions import Op
-from abmda._support.paths import Path
-from abmda._support.programs import variables
-from abmda._support.purity import Watch
-from abmda._support.region import Domain
-from abmda._support.sandbox import either_way
-from abmda._support.shapes import distinct_rows
-from abmda._support.term_check import TermCheck
-from abmda._support.terms import count_bounds, domain_of, rows_on, score_of, trace_term
-from abmda._support.tracer import source_of
+from abmda._tracing.expression import Node, variable
+from abmda._tracing.instructions import Op
+from abmda._tracing.paths import Path
+from abmda._tracing.programs import variables
+from abmda._tracing.purity import Watch
+from abmda._tracing.region import Domain
+from abmda._tracing.sandbox import either_way
+from abmda._tracing.shapes import distinct_rows
+from abmda._tracing.term_check import TermCheck
+from abmda._tracing.terms import count_bounds, domain_of, rows_on, score_of, trace_term
+from abmda._tracing.tracer import source_of
 
 
 class _EntryKinds(NamedTuple):

@@ -23,15 +23,15 @@ from abmda._problem.hierarchy import Conditional
 from abmda._problem.prior_programs import assemble, trace_prior
 from abmda._problem.priors import conditionals
 from abmda._problem.problem import Parameter
-from abmda._support.expression import ONE, ZERO, Node, apply, constant, substituted, variable
-from abmda._support.instructions import Op
-from abmda._support.paths import Path
-from abmda._support.programs import Kin, Paths, variables
-from abmda._support.region import Domain, Region
-from abmda._support.shapes import datum, distinct_rows
-from abmda._support.symbol import Symbol
-from abmda._support.terms import prior_bounds
-from abmda._support.witnesses import moderated
+from abmda._tracing.expression import ONE, ZERO, Node, apply, constant, substituted, variable
+from abmda._tracing.instructions import Op
+from abmda._tracing.paths import Path
+from abmda._tracing.programs import Kin, Paths, variables
+from abmda._tracing.region import Domain, Region
+from abmda._tracing.shapes import datum, distinct_rows
+from abmda._tracing.symbol import Symbol
+from abmda._tracing.terms import prior_bounds
+from abmda._tracing.witnesses import moderated
 
 _LIKELY = 12
 

@@ -15,14 +15,14 @@ from abmda._model.truncated import Truncated
 from abmda._problem.assembler import Assembler
 from abmda._problem.edges import log_prob_with_edges, on_natural_scale
 from abmda._problem.hierarchy import NO_HIERARCHY, Hierarchy
-from abmda._support.expression import NEVER, Node, substituted, variable
-from abmda._support.instructions import Op
-from abmda._support.paths import Outputs, Path, explore, refuse_draws
-from abmda._support.programs import variables
-from abmda._support.purity import Watch
-from abmda._support.region import Domain, Region
-from abmda._support.sandbox import either_way, traced
-from abmda._support.symbol import Symbol, node_of
+from abmda._tracing.expression import NEVER, Node, substituted, variable
+from abmda._tracing.instructions import Op
+from abmda._tracing.paths import Outputs, Path, explore, refuse_draws
+from abmda._tracing.programs import variables
+from abmda._tracing.purity import Watch
+from abmda._tracing.region import Domain, Region
+from abmda._tracing.sandbox import either_way, traced
+from abmda._tracing.symbol import Symbol, node_of
 
 _VALUE = variable(Op.INPUT, 0)
 

@@ -30,7 +30,7 @@ from abmda._problem.joint import Joint, JointProgram, joint_of
 from abmda._problem.sums import count_occupancy, totals
 from abmda._problem.tables import new_tables
 from abmda._problem.traits import Traits
-from abmda._support.inequality import Inequality
+from abmda._tracing.inequality import Inequality
 
 
 class PlainPython(Protocol):

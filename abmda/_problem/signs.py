@@ -8,9 +8,9 @@ from abmda._errors import InputError
 from abmda._jit import Floats
 from abmda._problem.problem import Problem
 from abmda._problem.tables import timestep_probabilities
-from abmda._support.instructions import ROUNDING, SUM_TOLERANCE
-from abmda._support.timestep import TracedModel
-from abmda._support.weighted import parameter_values
+from abmda._tracing.instructions import ROUNDING, SUM_TOLERANCE
+from abmda._tracing.timestep import TracedModel
+from abmda._tracing.weighted import parameter_values
 
 _MOST_TRIED = 40
 

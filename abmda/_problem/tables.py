@@ -7,7 +7,7 @@ import numpy as np
 from abmda._jit import Floats, Ints, inline_kernel, kernel, shared
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Tables, Tape
 from abmda._problem.tape import run_program
-from abmda._support.instructions import ROUNDING, SUM_TOLERANCE
+from abmda._tracing.instructions import ROUNDING, SUM_TOLERANCE
 
 _TERM_CELLS = 1 << 16  # bounds the cost of forgetting the terms when θ changes
 

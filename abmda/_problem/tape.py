@@ -7,7 +7,7 @@ import numpy as np
 from abmda._jit import Floats, Ints, inline_kernel, kernel, shared
 from abmda._problem.arrays import Tape
 from abmda._problem.special import betainc, gammainc, gammaincc
-from abmda._support.instructions import Op
+from abmda._tracing.instructions import Op
 
 
 def parameters_read(tape: Tape, programs: Ints | None = None) -> Ints:

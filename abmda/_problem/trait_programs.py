@@ -13,9 +13,9 @@ from abmda._problem.problem import Problem
 from abmda._problem.tables import count_features
 from abmda._problem.tape import run_program
 from abmda._problem.traits import KEPT, Heredity, Law, Traits
-from abmda._support.instructions import Op
-from abmda._support.programs import Paths, variables
-from abmda._support.timestep import TracedModel
+from abmda._tracing.instructions import Op
+from abmda._tracing.programs import Paths, variables
+from abmda._tracing.timestep import TracedModel
 
 
 def compile_traits(

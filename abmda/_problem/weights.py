@@ -9,11 +9,11 @@ from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Weights
 from abmda._problem.assembler import Assembler
 from abmda._problem.sums import starts
-from abmda._support.expression import Node, substituted
-from abmda._support.instructions import Op
-from abmda._support.shapes import datum, distinct_rows, stand_ins
-from abmda._support.timestep import SlotSum
-from abmda._support.weighted import Weighting
+from abmda._tracing.expression import Node, substituted
+from abmda._tracing.instructions import Op
+from abmda._tracing.shapes import datum, distinct_rows, stand_ins
+from abmda._tracing.timestep import SlotSum
+from abmda._tracing.weighted import Weighting
 
 
 def weights_of(sums: Sequence[SlotSum], assembler: Assembler) -> Weights:

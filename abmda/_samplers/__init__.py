@@ -1,16 +1,18 @@
 """Markov chains on trajectories and parameters.
 
-All three samplers have one target, the posterior that a `Problem` describes. They differ in what
+All the samplers have one target, the posterior that a `Problem` describes. They differ in what
 they hold as their state, and so in which changes are cheap.
 
 | Package | Its state | Suits |
 | --- | --- | --- |
 | `lineage` | A forest, with a node for each agent at each time | Few agents, who move about |
-| `forward_backward` | One history for each individual or site | Agents who keep their identity |
-| `basis` | The count of each event | Crowds, and exact totals |
+| `components` | An exact draw of each independent part | Small populations at many sites |
+| `blocks` | One history for each individual or site | Agents who keep their identity |
+| `basis` | The count of each event | Exact totals |
+| `guided` | The same, driven by random numbers that it holds | Crowds |
 
 A *sampler* is what all chains on one problem share. It makes a *walker* for each, which moves the
-trajectory given θ and names the moves of θ that suit it, from `parameters`. `interface` says what
+trajectory given θ and names the moves of θ that suit it, from `theta`. `interface` says what
 each must offer. A `chain` takes a walker from its `start` through `warm_up` to its draws, and is
 all that runs and filters see. `choose`, with a `trial` if need be, is what `auto` does. `whole`,
 `rare` and `survey` guard against modes that no small move joins.

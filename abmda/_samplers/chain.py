@@ -25,13 +25,13 @@ from abmda._problem.trajectories import from_nonzeros, is_whole, nonzeros, stati
 from abmda._samplers.cut_off import CutOff
 from abmda._samplers.interface import Gaussian, Sampler, State, ThetaMoves, Walker
 from abmda._samplers.invalid import each_once
-from abmda._samplers.parameters.scale import Scale
-from abmda._samplers.parameters.tally import Tallier, Tally, log_tally
-from abmda._samplers.parameters.with_traits import TraitTallier
 from abmda._samplers.simulator import Simulator, watched_in
 from abmda._samplers.start import draw_start
 from abmda._samplers.states import generator_state, nested, part, restore_generator
 from abmda._samplers.survey import Survey
+from abmda._samplers.theta.scale import Scale
+from abmda._samplers.theta.tally import Tallier, Tally, log_tally
+from abmda._samplers.theta.with_traits import TraitTallier
 from abmda._samplers.tries import Tries
 from abmda._samplers.warm_up import WarmUp
 from abmda._samplers.whole import WholeMoves

@@ -17,20 +17,20 @@ from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 from abmda._samplers.crowding import crowding_at
 from abmda._samplers.interface import Sampler
-from abmda._samplers.parameters.first import first_theta
+from abmda._samplers.theta.first import first_theta
 from abmda._samplers.trial import best_in_trial, fits_a_trial
 
 if TYPE_CHECKING:
-    from abmda._samplers.forward_backward.blocks.partition import Partition
-    from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
-    from abmda._samplers.forward_backward.blocks.structure import Structure
-    from abmda._samplers.forward_backward.sampler import ForwardBackwardSampler
+    from abmda._samplers.blocks.partition import Partition
+    from abmda._samplers.blocks.sampler import BlockSampler
+    from abmda._samplers.blocks.structure import Structure
+    from abmda._samplers.components.sampler import ForwardBackwardSampler
 
 # Each is imported only if it is wanted, since importing kernels takes time.
 _CLASSES = {
     "basis": ("abmda._samplers.basis.sampler", "BasisSampler"),
     "lineage": ("abmda._samplers.lineage.sampler", "LineageSampler"),
-    "forward-backward": ("abmda._samplers.forward_backward.blocks.sampler", "BlockSampler"),
+    "forward-backward": ("abmda._samplers.blocks.sampler", "BlockSampler"),
 }
 SAMPLERS = ("auto", *_CLASSES)
 
@@ -137,7 +137,7 @@ def _has_exact_totals(problem: Problem) -> bool:
 
 def _components(problem: Problem) -> "ForwardBackwardSampler | None":
     """Forward-backward in its form for independent components of a few states, if it has one."""
-    from abmda._samplers.forward_backward.sampler import ForwardBackwardSampler
+    from abmda._samplers.components.sampler import ForwardBackwardSampler
 
     try:
         return ForwardBackwardSampler(problem)
@@ -161,7 +161,7 @@ def _by_crowding(problem: Problem, crowding: float) -> Iterator[Choice]:
 
 def _several_blocks(problem: Problem) -> "Partition | None":
     """The blocks, if there are several and they may be small enough to sum over."""
-    from abmda._samplers.forward_backward.blocks.partition import known_agents, partition
+    from abmda._samplers.blocks.partition import known_agents, partition
 
     if not (problem.steps and len(problem.sites)) or (parts := partition(problem)).blocks < 2:
         return None
@@ -183,7 +183,7 @@ class _BlockOption:
     @cached_property
     def sampler(self) -> "BlockSampler | None":
         """A block with no history is left to the solver, whose rows are minimal, if it is quick."""
-        from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
+        from abmda._samplers.blocks.sampler import BlockSampler
 
         try:
             sampler = BlockSampler(self._problem, self._parts)

@@ -4,8 +4,8 @@ import numpy as np
 
 from abmda._jit import Floats
 from abmda._problem.problem import Problem
-from abmda._samplers.parameters.first import prior_draws
-from abmda._samplers.parameters.forward import try_simulating
+from abmda._samplers.theta.first import prior_draws
+from abmda._samplers.theta.forward import try_simulating
 
 _SIMULATIONS = 3
 _SMALL_CROWD = 12  # agents in the same state as a typical agent

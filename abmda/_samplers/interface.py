@@ -7,7 +7,7 @@ import numpy as np
 
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
-from abmda._samplers.parameters.tally import Tally
+from abmda._samplers.theta.tally import Tally
 from abmda._samplers.tries import Tries
 
 State = Mapping[str, np.ndarray]

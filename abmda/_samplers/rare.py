@@ -24,8 +24,8 @@ from abmda._problem.problem import Problem
 from abmda._problem.stepper import Stepper, new_stepper
 from abmda._problem.tables import action_row, count_features
 from abmda._samplers.crowding import may_be_crowded
-from abmda._samplers.parameters.first import prior_draws
-from abmda._samplers.parameters.forward import try_simulating
+from abmda._samplers.theta.first import prior_draws
+from abmda._samplers.theta.forward import try_simulating
 
 FORCED_SHARE = 0.5
 _RARE = 0.1  # how many of the rare events, all together, a simulation is expected to have

@@ -13,8 +13,8 @@ from abmda._jit import Floats
 from abmda._problem.arrays import Trajectory
 from abmda._problem.density import log_density
 from abmda._problem.problem import Problem
-from abmda._samplers.parameters.first import dispersed_theta, first_theta
 from abmda._samplers.simulator import Simulations, Simulator
+from abmda._samplers.theta.first import dispersed_theta, first_theta
 
 _WORK = 40_000_000  # of the simulations from the prior
 _FEWEST, _FIRST_BATCH = 2, 250

@@ -24,9 +24,9 @@ from scipy.special import logsumexp
 from abmda._jit import Floats
 from abmda._problem.problem import Problem
 from abmda._samplers.interface import State
-from abmda._samplers.parameters.scale import Scale
 from abmda._samplers.simulator import Simulations
 from abmda._samplers.states import part
+from abmda._samplers.theta.scale import Scale
 from abmda._samplers.warm_up import WATCHED
 
 _KEPT = 256  # simulations

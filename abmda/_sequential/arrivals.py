@@ -13,7 +13,7 @@ from abmda._model.selectors import Boxes, join
 from abmda._problem.arrays import Sums
 from abmda._problem.sums import sums_of
 from abmda._results.text import listed
-from abmda._support.shapes import distinct_rows
+from abmda._tracing.shapes import distinct_rows
 
 
 class Horizon(NamedTuple):

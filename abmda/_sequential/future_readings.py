@@ -21,7 +21,7 @@ from abmda._results.checking.replicates import Replicator
 from abmda._results.text import listed
 from abmda._sequential.windows.common_numbers import CommonNumbers, InvertingGenerator
 from abmda._sequential.windows.ensemble import Step
-from abmda._support.shapes import distinct_rows
+from abmda._tracing.shapes import distinct_rows
 
 _MOST_NUMBERS, _MOST_CALLS, _FEWEST_SIMULATIONS = 4_000_000, 200_000, 100
 

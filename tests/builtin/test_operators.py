@@ -11,7 +11,7 @@ from abmda._plugin.catalogue import catalogue
 from abmda._problem.arrays import UNBOUNDED
 from abmda._problem.compile import compile_problem
 from abmda._problem.tables import run_term
-from abmda._support.terms import prior_bounds
+from abmda._tracing.terms import prior_bounds
 from tests.random_models import specify
 
 

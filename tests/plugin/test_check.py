@@ -183,7 +183,7 @@ FAULTS = [
 def test_each_check_fails_on_a_faulty_plugin(check, fault, message, monkeypatch):
     # As if the fault were too rare for the shorter tests that are made on compiling.
     monkeypatch.setattr("abmda._problem.authority.Authority.at_set_up", lambda *_: None)
-    monkeypatch.setattr("abmda._support.effects.Effects.check", lambda *_: None)
+    monkeypatch.setattr("abmda._tracing.effects.Effects.check", lambda *_: None)
     with pytest.raises(AssertionError, match=message):
         check(study(**fault))
 

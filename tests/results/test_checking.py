@@ -14,8 +14,8 @@ from abmda._results.checking.loo import leave_one_out
 from abmda._results.checking.observed import CountDraws, ObservedRows
 from abmda._results.checking.predictive import Predictor
 from abmda._results.checking.replicates import Replicator
+from abmda._samplers.blocks.sampler import BlockSampler
 from abmda._samplers.chain import Chain
-from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
 from tests.results.surveys import drawn_counts, fitted, log_likelihood, survey
 from tests.results.test_stored import command
 

@@ -7,7 +7,7 @@ import abmda
 from abmda import InputError, testing
 from examples import hall
 from tests.samplers.test_traits_posterior import STATISTICS, Grazers, grazers, rejected
-from tests.support.test_traits import going, setting, study
+from tests.tracing.test_traits import going, setting, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the runs are short
 QUICK = {"seed": 1, "cores": 1, "chains": 2, "quiet": True}

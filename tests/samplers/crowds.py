@@ -7,8 +7,8 @@ from scipy import stats
 
 from abmda import Beta, Model, Uniform
 from abmda._problem.compile import compile_problem
-from abmda._samplers.basis.guided.tuning import Move, MoveSchedule
 from abmda._samplers.basis.sampler import BasisSampler
+from abmda._samplers.guided.tuning import Move, MoveSchedule
 from tests.oracles import Exact
 from tests.random_models import specify
 

@@ -15,13 +15,13 @@ from abmda import ImpossibleError, Inject, InputError, Observe, Study, Uniform
 from abmda._problem.compile import compile_problem
 from abmda._problem.density import log_density, log_prior
 from abmda._problem.ragged import mixed
+from abmda._samplers.blocks import ragged
+from abmda._samplers.blocks.ragged import distinct
+from abmda._samplers.blocks.sampler import BlockSampler
 from abmda._samplers.chain import Chain
 from abmda._samplers.choose import choose_sampler
-from abmda._samplers.forward_backward.blocks import ragged
-from abmda._samplers.forward_backward.blocks.ragged import distinct
-from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
-from abmda._samplers.parameters.elliptical import Slices
-from abmda._samplers.parameters.tally import Tallier, log_tally
+from abmda._samplers.theta.elliptical import Slices
+from abmda._samplers.theta.tally import Tallier, log_tally
 from tests.oracles import enumerate_posterior
 from tests.random_blocks import HAZARDS, Spread, random_blocks, spread
 from tests.random_models import TableModel, specify

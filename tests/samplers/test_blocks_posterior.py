@@ -5,9 +5,9 @@ import pytest
 
 from abmda import Uniform
 from abmda._problem.compile import compile_problem
+from abmda._samplers.blocks import histories, schedule, walker
+from abmda._samplers.blocks.sampler import BlockSampler
 from abmda._samplers.chain import Chain
-from abmda._samplers.forward_backward.blocks import histories, schedule, walker
-from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
 from tests.harness import assert_matches, misses, walk
 from tests.random_blocks import HAZARDS, Spread, random_blocks, spread
 from tests.random_models import TableModel, case_of, random_case, specify

@@ -9,9 +9,9 @@ from abmda._problem.compile import compile_problem
 from abmda._problem.density import log_density
 from abmda._samplers import warm_up
 from abmda._samplers.chain import Chain, Phase
-from abmda._samplers.parameters.joint import JointUpdate
-from abmda._samplers.parameters.marginal import MarginalMetropolis
-from abmda._samplers.parameters.scale import Scale
+from abmda._samplers.theta.joint import JointUpdate
+from abmda._samplers.theta.marginal import MarginalMetropolis
+from abmda._samplers.theta.scale import Scale
 from abmda._samplers.whole import WholeMoves
 from tests.harness import misses
 from tests.random_models import random_case, specify, up_to_two

@@ -9,8 +9,8 @@ from abmda import InputError, NegativeBinomial, Uniform, load_model
 from abmda._errors import SearchError
 from abmda._problem.compile import compile_problem
 from abmda._samplers import choose, trial
+from abmda._samplers.blocks.sampler import BlockSampler
 from abmda._samplers.choose import choose_sampler
-from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
 from abmda._samplers.lineage.sampler import LineageSampler
 from abmda._sequential.chains import one_chain
 from tests.random_models import TableModel, specify
@@ -267,7 +267,7 @@ def test_a_fixed_past_that_leaves_a_block_no_history_is_no_contradiction(monkeyp
 
 
 def test_blocks_that_hold_dozens_of_agents_are_not_laid_out(monkeypatch):
-    monkeypatch.delattr("abmda._samplers.forward_backward.blocks.caps.unroll")
+    monkeypatch.delattr("abmda._samplers.blocks.caps.unroll")
     effects = [[[s], [s | 1]] for s in range(12)]
     groups = TableModel([[[0.9, 0.1], [0.7, 0.3]]] * 12, effects, [list(range(1, 12, 2))] * 12)
     start = [("fixed", {"t": 0, "s": s}, {"count": 25}) for s in range(0, 12, 2)]

@@ -12,10 +12,10 @@ from abmda._problem.compile import compile_problem
 from abmda._problem.priors import Priors
 from abmda._problem.problem import Parameter
 from abmda._results.diagnostics import diagnose
-from abmda._samplers.parameters import conditional, prior_tables
-from abmda._samplers.parameters.conditional import ConditionalUpdate
-from abmda._samplers.parameters.scale import Scale
-from abmda._samplers.parameters.tally import Tallier
+from abmda._samplers.theta import conditional, prior_tables
+from abmda._samplers.theta.conditional import ConditionalUpdate
+from abmda._samplers.theta.scale import Scale
+from abmda._samplers.theta.tally import Tallier
 from tests.random_models import specify
 
 

@@ -13,8 +13,8 @@ from scipy import special, stats
 import abmda
 from abmda._problem.priors import conditionals, priors_of
 from abmda._results.diagnostics import diagnose
-from abmda._samplers.parameters.interweaving import Interweaving
-from abmda._samplers.parameters.scale import Scale
+from abmda._samplers.theta.interweaving import Interweaving
+from abmda._samplers.theta.scale import Scale
 from tests.samplers.posteriors import new_chain
 
 SEEDS, SPROUTED = 4, [4, 0, 4, 4, 0]

@@ -11,9 +11,9 @@ from scipy import stats
 from abmda import InputError, NegativeBinomial, Normal, Uniform, load_model, operator
 from abmda._problem.compile import compile_problem
 from abmda._problem.tables import run_term
-from abmda._samplers.forward_backward import sampler as module
-from abmda._samplers.forward_backward.sampler import NEGLIGIBLE, ForwardBackwardSampler
-from abmda._samplers.forward_backward.terms import fill_terms, new_terms
+from abmda._samplers.components import sampler as module
+from abmda._samplers.components.sampler import NEGLIGIBLE, ForwardBackwardSampler
+from abmda._samplers.components.terms import fill_terms, new_terms
 from tests.harness import misses, walk
 from tests.oracles import TooLargeError, enumerate_posterior
 from tests.random_models import Case, TableModel, case_of, random_model, specify, up_to_two

@@ -10,12 +10,12 @@ import abmda
 from abmda import Beta, ForEach, Gamma, Inject, Normal, Observe, Truncated
 from abmda._problem.simulation import simulate
 from abmda._results.diagnostics import diagnose
-from abmda._samplers.forward_backward.sampler import ForwardBackwardSampler
-from abmda._samplers.parameters.gradient import Gradient
-from abmda._samplers.parameters.hamiltonian import Hamiltonian
-from abmda._samplers.parameters.scale import Scale
-from abmda._samplers.parameters.tally import Tallier, log_tally, new_scorer
-from abmda._samplers.parameters.target import log_target, new_target
+from abmda._samplers.components.sampler import ForwardBackwardSampler
+from abmda._samplers.theta.gradient import Gradient
+from abmda._samplers.theta.hamiltonian import Hamiltonian
+from abmda._samplers.theta.scale import Scale
+from abmda._samplers.theta.tally import Tallier, log_tally, new_scorer
+from abmda._samplers.theta.target import log_target, new_target
 from tests.samplers.posteriors import new_chain
 from tests.samplers.test_hierarchies import Sites, arrivals, thetas_of
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from abmda._problem.compile import compile_problem
-from abmda._samplers.basis.guided import theta
-from abmda._samplers.basis.guided.hamiltonian import GuidedHamiltonian
 from abmda._samplers.chain import Chain
+from abmda._samplers.guided import theta
+from abmda._samplers.guided.hamiltonian import GuidedHamiltonian
 from abmda._samplers.whole import WholeMoves
 from tests.harness import misses
 from tests.random_models import specify

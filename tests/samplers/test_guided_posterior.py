@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from abmda._samplers.basis.guided import moves
-from abmda._samplers.basis.guided.fitting import FittedGuide
-from abmda._samplers.basis.guided.moves import GuidedMoves
-from abmda._samplers.basis.guided.stages import lay_out
-from abmda._samplers.basis.guided.tuning import MoveSchedule
+from abmda._samplers.guided import moves
+from abmda._samplers.guided.fitting import FittedGuide
+from abmda._samplers.guided.moves import GuidedMoves
+from abmda._samplers.guided.stages import lay_out
+from abmda._samplers.guided.tuning import MoveSchedule
 from abmda._samplers.whole import WholeMoves
 from tests.harness import assert_matches, misses, walk
 from tests.random_models import random_case

@@ -9,9 +9,9 @@ from scipy import special, stats
 
 import abmda
 from abmda import Dirichlet, ForEach, HalfNormal, Inject, LogNormal, Normal, Observe, RandomWalk
+from abmda._samplers.blocks.sampler import BlockSampler
 from abmda._samplers.chain import Chain
-from abmda._samplers.forward_backward.blocks.sampler import BlockSampler
-from abmda._samplers.parameters.interweaving import Interweaving
+from abmda._samplers.theta.interweaving import Interweaving
 from tests.samplers.posteriors import new_chain
 from tests.samplers.test_conditional import agrees, draws_given
 

@@ -17,8 +17,8 @@ from abmda._samplers.basis import sampler as basis
 from abmda._samplers.basis.walker import BasisWalker
 from abmda._samplers.chain import Phase
 from abmda._samplers.lineage.search import CoolingSearch
-from abmda._samplers.parameters import climbs
 from abmda._samplers.survey import missed_region
+from abmda._samplers.theta import climbs
 from tests.random_models import random_case, specify
 from tests.samplers.posteriors import new_chain
 from tests.samplers.test_conditional import Choice

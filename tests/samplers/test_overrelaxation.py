@@ -6,9 +6,9 @@ from scipy import stats
 from abmda import Uniform
 from abmda._problem.compile import compile_problem
 from abmda._problem.simulation import draw_theta
-from abmda._samplers.parameters.conditional import ConditionalUpdate
-from abmda._samplers.parameters.overrelaxation import Overrelaxation
-from abmda._samplers.parameters.tally import Tallier
+from abmda._samplers.theta.conditional import ConditionalUpdate
+from abmda._samplers.theta.overrelaxation import Overrelaxation
+from abmda._samplers.theta.tally import Tallier
 from tests.random_models import TableModel, specify
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from abmda._samplers.parameters.modes import Mode, Modes
-from abmda._samplers.parameters.ridge import fit_ridge
+from abmda._samplers.theta.modes import Mode, Modes
+from abmda._samplers.theta.ridge import fit_ridge
 
 NARROW = np.diag([0.6, 0.1, 0.2])
 

@@ -7,7 +7,7 @@ from abmda import Model, Uniform, load_model
 from abmda._problem.compile import compile_problem
 from abmda._problem.density import log_density
 from abmda._problem.simulation import draw_theta, simulate
-from abmda._samplers.parameters.tally import Tallier, add_tallies, log_tally
+from abmda._samplers.theta.tally import Tallier, add_tallies, log_tally
 from tests.random_models import specify
 
 

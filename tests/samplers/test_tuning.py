@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from abmda._samplers.basis.walk import Counter
 from abmda._samplers.lineage import records, tuning
-from abmda._samplers.parameters.curvature import fit_gaussian, stencil
+from abmda._samplers.theta.curvature import fit_gaussian, stencil
 from tests.samplers.posteriors import new_chain
 from tests.samplers.scenarios import scenario
 

@@ -11,7 +11,7 @@ from abmda._model.distributions import as_prior
 from abmda._problem.compile import compile_problem
 from abmda._problem.priors import Prior
 from abmda._problem.problem import Parameter
-from abmda._samplers.parameters.scale import Scale
+from abmda._samplers.theta.scale import Scale
 from tests.random_models import specify
 from tests.samplers.posteriors import new_chain
 from tests.samplers.test_conditional import agrees

@@ -14,7 +14,7 @@ from abmda._problem.arrays import UNBOUNDED, Factors
 from abmda._problem.problem import Problem
 from abmda._problem.readings import reading_terms
 from abmda._results.text import counted, listed
-from abmda._support.inequality import Inequality
+from abmda._tracing.inequality import Inequality
 
 _MOST_GROUPS = 12
 _MOST_PLACES = 8

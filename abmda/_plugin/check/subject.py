@@ -22,7 +22,7 @@ from abmda._problem.injecting import draw_injections
 from abmda._problem.simulation import Fault, draw_theta, run_forward
 from abmda._problem.trait_programs import describe_agent
 from abmda._problem.traits import with_agents
-from abmda._support.tracer import source_of
+from abmda._tracing.tracer import source_of
 
 _SIMULATED_EVENTS = 2_000_000
 _EVIDENCE = 20  # a sound plugin fails a comparison of frequencies once in e**20

@@ -26,7 +26,7 @@ from abmda._problem.simulation import Fault
 from abmda._problem.tables import timestep_probabilities
 from abmda._problem.trait_programs import agent_probabilities, inputs_of, without_traits
 from abmda._problem.traits import CELL, PARENT, Agents, agents_of
-from abmda._support.instructions import ROUNDING, SUM_TOLERANCE
+from abmda._tracing.instructions import ROUNDING, SUM_TOLERANCE
 
 _SITUATIONS = 300
 _CALLS = 400  # of a timestep that draws, in each situation

@@ -21,13 +21,13 @@ from abmda._model.entries import Entry
 from abmda._model.model import Namespace
 from abmda._problem.coded_rows import CodedRows
 from abmda._problem.problem import Problem
-from abmda._support.expression import ONE, Node, evaluate_all, variable
-from abmda._support.instructions import Op
-from abmda._support.paths import Path, explore, refuse_draws
-from abmda._support.region import COUNT, Domain, Region
-from abmda._support.sandbox import either_way, traced
-from abmda._support.symbol import Symbol, node_of
-from abmda._support.terms import domain_of
+from abmda._tracing.expression import ONE, Node, evaluate_all, variable
+from abmda._tracing.instructions import Op
+from abmda._tracing.paths import Path, explore, refuse_draws
+from abmda._tracing.region import COUNT, Domain, Region
+from abmda._tracing.sandbox import either_way, traced
+from abmda._tracing.symbol import Symbol, node_of
+from abmda._tracing.terms import domain_of
 
 _MOST_PATHS = 64
 # Each takes a generator, and then the distribution's fields. `float` is for a certain reading.

@@ -14,8 +14,8 @@ from abmda._problem.problem import Parameter, Problem
 from abmda._results.sample import Sketcher
 from abmda._running.storage.summaries import Summaries
 from abmda._samplers.interface import State
-from abmda._samplers.parameters.scale import Scale
 from abmda._samplers.survey import missed_region
+from abmda._samplers.theta.scale import Scale
 
 _PROBES, _CHILDREN_A_PROBE, _FEW_LOST = 200, 8, 0.01
 

@@ -27,7 +27,7 @@ from abmda._problem.sums import owners
 from abmda._problem.tables import action_row, count_features, run_term, theta_is_valid
 from abmda._problem.tape import run_program
 from abmda._problem.trajectories import spans, times_of
-from abmda._samplers.parameters.scale import Scale
+from abmda._samplers.theta.scale import Scale
 
 Keys = NDArray[np.uint64]
 COUNTS = np.array([0, 1, 2, 3, 5, 9, 20, 100, 1000])  # above the least that a term allows

@@ -26,7 +26,7 @@ class BasisSampler(Sampler):
         _check_size(problem)
         self._layout = None
         if guided or (guided is None and may_be_crowded(problem)):
-            from abmda._samplers.basis.guided.stages import lay_out
+            from abmda._samplers.guided.stages import lay_out
 
             self._layout = lay_out(problem)
         self.starts_by_solver = self._layout is None
@@ -39,7 +39,7 @@ class BasisSampler(Sampler):
         local = BasisWalker(self._problem, walk, *self._edges, self._rates)
         if self._layout is None:
             return local
-        from abmda._samplers.basis.guided.walker import GuidedWalker
+        from abmda._samplers.guided.walker import GuidedWalker
 
         return GuidedWalker(self._problem, self._layout, local, theta, rng)
 

@@ -20,11 +20,11 @@ from abmda._samplers.basis.tuning import Tuning, first_tuning, setting_up, squar
 from abmda._samplers.basis.walk import MOVE_NAMES, Counter, Walk
 from abmda._samplers.interface import Gaussian, State, ThetaMoves
 from abmda._samplers.invalid import InvalidProbabilities
-from abmda._samplers.parameters.alternation import Alternation
-from abmda._samplers.parameters.forward import try_simulating
-from abmda._samplers.parameters.tally import Tally
 from abmda._samplers.states import nested
 from abmda._samplers.stream import below
+from abmda._samplers.theta.alternation import Alternation
+from abmda._samplers.theta.forward import try_simulating
+from abmda._samplers.theta.tally import Tally
 from abmda._samplers.tries import Tries
 
 _WORK_A_CALL = 500_000

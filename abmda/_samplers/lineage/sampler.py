@@ -19,10 +19,10 @@ from abmda._samplers.lineage.records import ALL_MOVES, NONE
 from abmda._samplers.lineage.rounds import HEADROOM, recount_violations, run_rounds
 from abmda._samplers.lineage.search import CoolingSearch
 from abmda._samplers.lineage.snapshot import Snapshot
-from abmda._samplers.parameters.alternation import Alternation
-from abmda._samplers.parameters.tally import Tally
-from abmda._samplers.parameters.with_traits import TraitAlternation
 from abmda._samplers.stream import new_stream
+from abmda._samplers.theta.alternation import Alternation
+from abmda._samplers.theta.tally import Tally
+from abmda._samplers.theta.with_traits import TraitAlternation
 from abmda._samplers.tries import Tries
 
 _CALL_WORK = 500_000  # about a twentieth of a second

@@ -8,7 +8,7 @@ import numpy as np
 from abmda._jit import Floats
 from abmda._problem.problem import Problem
 from abmda._results.build import Moments
-from abmda._samplers.parameters.scale import Scale
+from abmda._samplers.theta.scale import Scale
 from abmda._sequential.methods.interface import Draws, joined
 
 _FEWEST = 0.25  # of the draws that a state must vary in, for its own correlation to mean anything

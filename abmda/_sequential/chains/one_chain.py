@@ -12,7 +12,7 @@ from abmda._problem.problem import Problem
 from abmda._samplers.chain import Chain
 from abmda._samplers.choose import choose_sampler
 from abmda._samplers.interface import Gaussian, Sampler, State
-from abmda._samplers.parameters.tally import Tally
+from abmda._samplers.theta.tally import Tally
 from abmda._sequential.chains.population import Particle
 from abmda._sequential.methods.interface import Draws
 from abmda._sequential.windows.window import InitialLaw, Window

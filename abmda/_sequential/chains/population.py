@@ -11,7 +11,7 @@ from abmda._problem.sums import starts
 from abmda._problem.trajectories import Path
 from abmda._running.storage.archive import Arrays
 from abmda._samplers.interface import State
-from abmda._samplers.parameters.tally import Tally
+from abmda._samplers.theta.tally import Tally
 
 RESERVE = 64  # steps of the fixed past that are kept, so that a window can widen into them
 TUNING = "tuning/"  # begins the names of the arrays that only the release that stored them can use

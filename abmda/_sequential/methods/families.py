@@ -19,10 +19,10 @@ from abmda._problem.arrays import UNBOUNDED, Kinds, Sums, Tape
 from abmda._problem.problem import Problem
 from abmda._problem.sums import starts
 from abmda._results.bands import GRID
-from abmda._samplers.parameters.scale import Scale
+from abmda._samplers.theta.scale import Scale
 from abmda._sequential.methods.interface import Draws
 from abmda._sequential.windows.window import InitialLaw
-from abmda._support.instructions import Op
+from abmda._tracing.instructions import Op
 
 _SMOOTHING = 0.01  # the share of a group's fit that is Poisson, so that no total is ruled out
 _PENALTY = 3.0  # log likelihood, over the effective draws, that a group must gain

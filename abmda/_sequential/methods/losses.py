@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from abmda._jit import Floats
 from abmda._problem.simulation import Fault
 from abmda._results.bands import Series
-from abmda._samplers.parameters.scale import Scale
+from abmda._samplers.theta.scale import Scale
 from abmda._sequential.methods.families import FittedLaw
 from abmda._sequential.methods.interface import Draws, Turn
 from abmda._sequential.windows.ensemble import advance
