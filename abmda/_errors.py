@@ -40,6 +40,10 @@ class SearchError(AbmdaError):
     exit_code = 4
 
 
+class SolverOutOfTimeError(SearchError):
+    """The integer program had neither found a start nor ruled one out when its time ended."""
+
+
 def unknown(kind: str, name: object, valid: Iterable[object]) -> str:
     """Say that `name` is not a known `kind`, and suggest the nearest valid name."""
     names = [str(each) for each in valid]

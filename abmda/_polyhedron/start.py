@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from abmda._errors import ImpossibleError, SearchError
+from abmda._errors import ImpossibleError, SearchError, SolverOutOfTimeError
 from abmda._jit import Floats
 from abmda._polyhedron.contradiction import NOTHING_FITS, explanation
 from abmda._polyhedron.propagation import tightened
@@ -36,14 +36,13 @@ def find_start(
         try:
             found = search.decide(everything, plausible=True)
         except OutOfTimeError:
-            raise _not_found(f"ran out of time after {seconds:g} s") from None
+            raise SolverOutOfTimeError(_not_found(f"ran out of time after {seconds:g} s")) from None
         if isinstance(found, Proof):
             raise ImpossibleError(explanation(search, found) if explain else NOTHING_FITS)
     if found is None:
         values = (f"{p.name} = {x:.4g}" for p, x in zip(problem.parameters, theta, strict=True))
-        raise _not_found(
-            "reached its limit of work" + ", at " * bool(len(theta)) + ", ".join(values)
-        )
+        at = f", at {', '.join(values)}" if len(theta) else ""
+        raise SearchError(_not_found(f"reached its limit of work{at}"))
     return found
 
 
@@ -60,8 +59,8 @@ def only_trajectory(problem: Problem) -> Trajectory | None:
     return system.trajectory(program.low)
 
 
-def _not_found(why: str) -> SearchError:
-    return SearchError(
+def _not_found(why: str) -> str:
+    return (
         f"the search for a trajectory that fits the observations {why}. Nothing was ruled out, so "
         "one may exist. Try another seed, fewer steps, or a noisy operator such as poisson-count "
         "with a background"

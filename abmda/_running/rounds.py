@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from abmda._errors import SearchError
+from abmda._errors import SolverOutOfTimeError
 from abmda._problem.trajectories import from_nonzeros
 from abmda._results.diagnostics import Diagnosis
 from abmda._running import segments
@@ -80,9 +80,8 @@ class Rounds:
                 return "seconds"
             cure = "Nothing was ruled out, so give it longer, or try another --sampler"
             raise out_of_time(self._doing, self.limits.seconds or 0, self._spent, cure) from None
-        except SearchError as error:
-            if "out of time" in str(error):  # the solver's
-                error.add_note(f"Before that: {account(self._spent)}")
+        except SolverOutOfTimeError as error:
+            error.add_note(f"Before that: {account(self._spent)}")
             raise
 
     def in_time(self, check: Callable[[], _Outcome], undone: str) -> _Outcome | None:

@@ -192,7 +192,7 @@ def _chain_of(job: Job, segment: Segment) -> Chain:
     # A chain that starts again must not use the random numbers of its earlier draws.
     key = (segment.chain, segment.earlier) if segment.earlier else (segment.chain,)
     chain = Chain(job.problem, job.sampler, np.random.SeedSequence(job.seed, spawn_key=key))
-    chain.solver_seconds = segment.solver_seconds
+    chain.search.solver_seconds = segment.solver_seconds
     if segment.state:
         chain.restore({name: each.copy() for name, each in segment.state.items()})
     elif segment.point:

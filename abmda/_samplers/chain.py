@@ -7,7 +7,6 @@ has a new problem for each window, so it calls `start_at` where the last window 
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from enum import IntEnum
 from functools import cached_property
 
@@ -20,13 +19,13 @@ from abmda._problem.arrays import Sums, Trajectory
 from abmda._problem.chances import equal_sites
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, totals
-from abmda._problem.trait_programs import without_traits
-from abmda._problem.trajectories import from_nonzeros, is_whole, nonzeros, statistics_of
+from abmda._problem.trajectories import statistics_of
 from abmda._samplers.cut_off import CutOff
 from abmda._samplers.interface import Gaussian, Sampler, State, ThetaMoves, Walker
 from abmda._samplers.invalid import each_once
 from abmda._samplers.simulator import Simulator, watched_in
-from abmda._samplers.start import draw_start
+from abmda._samplers.start import Start
+from abmda._samplers.start_search import StartSearch
 from abmda._samplers.states import generator_state, nested, part, restore_generator
 from abmda._samplers.survey import Survey
 from abmda._samplers.theta.scale import Scale
@@ -36,8 +35,6 @@ from abmda._samplers.tries import Tries
 from abmda._samplers.warm_up import WarmUp
 from abmda._samplers.whole import WholeMoves
 
-_FIRST_THETAS = 4  # a start that one θ forbids, another may allow
-_BEGINNINGS, _QUICKLY_SOLVED = 12, 5000  # with traits: searches, and cells
 _RETUNING = (3, 2, 3)  # draws' worth of sweeps before each tuning
 
 
@@ -77,20 +74,16 @@ class Chain:
         self.phase = Phase.START
         self.theta: Floats = np.zeros(len(problem.parameters))
         self.sweeps = 0
-        self.solver_seconds = np.inf  # for a run that has a deadline; it is not state
         self._rng, self._scale = np.random.default_rng(seed), Scale(problem.parameters)
         self._moves: ThetaMoves | None = None
         self._warm_up = WarmUp()
         self._walker: Walker | None = None
-        self._thetas_tried, self._solver_tried = 0, False
-        self._solver_failure = ""
+        self.search = StartSearch(problem, sampler, self._rng)
         self._thinning, self._unsettled = 1, False
         self._found = False  # is the walker's trajectory feasible?
-        self._is_placed = False  # did `start_at` say where it starts?
+        self._adopted: State = {}  # another chain's tuning
         self._has_adopted = False
         self._nearer = self.theta  # how far `ThetaMoves.approach` has come
-        self._any_fit: tuple[Floats, Trajectory] | None = None  # a start, if all else fails
-        self._own_start: tuple[Floats, Trajectory] | None = None  # kept while θ's modes are sought
         self._survey, self._whole = Survey(problem), WholeMoves(problem)
 
     def start_at(self, theta: Floats, trajectory: Trajectory, tuning: State | None = None) -> None:
@@ -99,18 +92,10 @@ class Chain:
         If there is none, the search raises SearchError and tries no other θ. `tuning` is what
         another chain's `tuning` gave; that of another kind of walker is passed over.
         """
-        self.theta, self._is_placed = np.array(theta, np.float64), True
-        walker = self._make_walker()
-        if tuned := part(type(walker).__name__, tuning or {}):
-            walker.adopt(tuned)
-            self._has_adopted = True
-        with suppress(SearchError):
-            # A forecast breaks off where the timestep's probabilities are not valid.
-            if is_whole(self.problem, trajectory):
-                walker.load(trajectory)
-                return
-        if not self._solve():
-            raise SearchError(self._solver_failure)
+        self._adopted = tuning or {}
+        self.search.place(np.array(theta, np.float64), trajectory)
+        while self._walker is None:
+            self._search()
 
     def advance(self) -> bool:
         """Do a bounded piece of work. True if it ends in a new draw."""
@@ -163,7 +148,7 @@ class Chain:
         """What the next `advance` works on, for an error about time."""
         if self.phase != Phase.START:
             return "warming up" if self.phase == Phase.WARM_UP else "drawing"
-        if self._walker is None:
+        if self._walker is None and self.search.is_choosing_theta:
             return "choosing where to start"
         if self._found:
             return "climbing to the parameters' mode"
@@ -221,37 +206,33 @@ class Chain:
 
     def state(self) -> dict[str, np.ndarray]:
         """Plain arrays from which `restore` goes on exactly as this chain would."""
-        counters = (self.phase, self.sweeps, self._thetas_tried, self._thinning)
-        flags = (self._solver_tried, self._unsettled, self._found, self._is_placed)
+        counters = (self.phase, self.sweeps, self._thinning)
+        flags = (self._unsettled, self._found)
         state = {
             "counters": np.array(counters, np.int64),
             "flags": np.array(flags),
-            "solver_failure": np.array(list(self._solver_failure.encode()), np.uint8),
             "is_cut_off": np.array(any(isinstance(each, CutOff) for each in self.warnings())),
             "theta": self.theta.copy(),
             "nearer": self._nearer.copy(),
             "rng": generator_state(self._rng),
+            **nested("search", self.search.state()),
             **nested("warm_up", self._warm_up.state()),
             **nested("survey", self._survey.state()),
             **nested("whole", self._whole.state()),
         }
-        for name, point in (("fit", self._any_fit), ("own_start", self._own_start)):
-            if point:
-                state |= nested(name, {"theta": point[0], "path": nonzeros(point[1])})
         if self._walker:
             state |= nested("walker", {k: np.array(v) for k, v in self._walker.state().items()})
             state |= nested("moves", self._moves.state() if self._moves else {})
         return state
 
     def restore(self, state: State) -> None:
-        phase, self.sweeps, self._thetas_tried, self._thinning = state["counters"].tolist()
-        self._solver_tried, self._unsettled, self._found, self._is_placed = state["flags"].tolist()
+        phase, self.sweeps, self._thinning = state["counters"].tolist()
+        self._unsettled, self._found = state["flags"].tolist()
         self.phase, self.theta = Phase(phase), np.array(state["theta"])
-        self._solver_failure = state["solver_failure"].tobytes().decode()
+        self.search.restore(part("search", state))
         self._warm_up.restore(part("warm_up", state))
         self._survey.restore(part("survey", state))
         self._whole.restore(part("whole", state))
-        self._any_fit, self._own_start = (self._point(part(k, state)) for k in ("fit", "own_start"))
         self._walker = None
         if walker_state := part("walker", state):
             self._make_walker().restore(walker_state)
@@ -268,100 +249,62 @@ class Chain:
     def _simulator(self) -> Simulator:
         return Simulator(self.problem, self._rng)
 
-    def _point(self, state: State) -> tuple[Floats, Trajectory] | None:
-        if not state:
-            return None
-        return np.array(state["theta"]), from_nonzeros(self.problem, np.array(state["path"]))
-
     def _make_walker(self) -> Walker:
         self._walker = self.sampler.walker(self.theta.copy(), self._rng)
         self._nearer = self.theta
+        if tuned := part(type(self._walker).__name__, self._adopted):
+            self._walker.adopt(tuned)
+            self._has_adopted = True
         if self.problem.parameters:
             self._moves = self._walker.theta_moves(self._rng, self._past, self._gaussian)
         return self._walker
 
     def _search(self) -> None:
+        offer = None
+        if self._walker is None:
+            offer = self.search.next_offer(lambda: self._simulator, self._use_simulations)
         try:
-            if self._walker is None:
-                self._begin()
+            if offer:
+                self._stand_at(*offer)
             elif not self._found:
-                self._found = self._walker.find_start()
+                self._found = self.walker.find_start()
             else:
                 self._approach()
         except ImpossibleError as error:
-            if self._is_placed:  # a filter's fixed past may be to blame
+            if self.search.is_placed:  # a filter's fixed past may be to blame
                 raise SearchError(str(error)) from None
             raise
         except SearchError as error:
-            if self._would_rather_begin_again():
-                self._walker = None
-                return
-            if not self._solver_tried and (self._take_any_fit() or self._solve()):
-                return
-            # Another θ would take the solver as long again.
-            may_retry = self.problem.parameters and "out of time" not in self._solver_failure
-            if not may_retry or self._is_placed or self._thetas_tried >= _FIRST_THETAS:
-                raise SearchError(self._solver_failure or str(error)) from None
-            self._walker = None
+            self.search.note_failure(error)
+            self._walker, self._found = None, False
 
-    def _would_rather_begin_again(self) -> bool:
-        """The solver knows nothing of traits, so on a large problem it is the last resort."""
-        cells = (self.problem.steps + 1) * self.problem.states
-        is_in_vain = bool(self.problem.traits) and cells > _QUICKLY_SOLVED and not self._any_fit
-        return is_in_vain and not self._is_placed and self._thetas_tried < _BEGINNINGS
-
-    def _begin(self) -> None:
-        self._thetas_tried, self._solver_tried = self._thetas_tried + 1, False
-        self._own_start = None
-        self.sampler.compile_ahead()
-        afresh = self.sampler.draws_afresh
-        if afresh and not self.problem.parameters:
-            self._make_walker()
-            return
-        at_random = self._thetas_tried > 1 and self._thetas_tried % 3 != 0
-        start = draw_start(self._simulator, self._rng, theta_only=afresh, at_random=at_random)
-        self.theta, self._any_fit = start.theta, start.any_fit
+    def _use_simulations(self, start: Start) -> None:
         self._survey.adopt(start.simulations)
         self._whole.plan(start.tries)
-        if start.trajectory is None:
-            self.theta = self.sampler.suit_theta(self.theta, self._rng)
-        self._make_walker()
-        if start.trajectory is not None and self._load(start.trajectory):
-            self._own_start = (start.theta, start.trajectory) if start.is_a_draw else None
-            return
-        if self.sampler.starts_by_solver and not self._take_any_fit():
-            self._solve()
 
-    def _load(self, trajectory: Trajectory) -> bool:
-        """False if the walker cannot hold it, as when a simulation has too many agents."""
+    def _stand_at(self, theta: Floats, trajectory: Trajectory | None) -> None:
+        self.theta = theta
+        walker = self._make_walker()
         try:
-            self.walker.load(trajectory)
+            if trajectory is not None:
+                walker.load(trajectory)
         except InputError:
-            self._make_walker()
-            return False
-        return True
-
-    def _take_any_fit(self) -> bool:
-        """Stand at a simulation that fits the observations, however badly, if there was one."""
-        fit, self._any_fit = self._any_fit, None
-        if fit is None:
-            return False
-        self.theta = fit[0]
-        self._make_walker()
-        return self._load(fit[1])
+            if not self.search.may_pass_over():
+                raise
+            self._walker = None
 
     def _approach(self) -> None:
-        self._any_fit, moves = None, self._moves
-        theta = moves.approach(self._nearer, widely=not self._is_placed) if moves else None
+        is_placed, moves = self.search.is_placed, self._moves
+        theta = moves.approach(self._nearer, widely=not is_placed) if moves else None
         if theta is not None:
             self._nearer = theta
             return
-        self.phase, own, self._own_start = Phase.WARM_UP, self._own_start, None
+        self.phase = Phase.WARM_UP
         # For a chain that was placed, the search only shapes the proposals. So it does for one that
         # began at a draw: chains that all went on from the mode that they found would not be apart.
-        if own:
+        if own := self.search.finish():
             self._return_to(*own)
-        elif not self._is_placed and self._nearer.tobytes() != self.theta.tobytes():
+        elif not is_placed and self._nearer.tobytes() != self.theta.tobytes():
             self.theta = self._nearer
             self.walker.set_theta(self.theta)
 
@@ -371,24 +314,6 @@ class Chain:
         if not all(map(np.array_equal, trajectory, self.trajectory())):
             self.walker.load(trajectory)
             self._found = False
-
-    def _solve(self) -> bool:
-        """Load a start from the integer program, if it finds one."""
-        from abmda._polyhedron.start import SECONDS, find_start
-
-        self._solver_tried = True
-        seconds, explain = min(SECONDS, self.solver_seconds), not self._is_placed
-        try:
-            counts = without_traits(self.problem)  # the walker's search mends what traits forbid
-            self.walker.load(
-                find_start(counts, self.theta, self._rng, seconds=seconds, explain=explain)
-            )
-        except (ImpossibleError, SearchError) as error:
-            if isinstance(error, ImpossibleError) and not self._is_placed:
-                raise
-            self._solver_failure = str(error)
-            return False
-        return True
 
     def _step(self) -> bool:
         """Do some of a sweep and of the moves that follow it. True once all are done."""

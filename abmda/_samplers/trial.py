@@ -68,14 +68,6 @@ def _overhead(problem: Problem) -> int:
 
 
 class _TrialChain(Chain):
-    """The integer program runs by the clock, so another chain's start stands in for its answer."""
-
-    spare_start: Trajectory | None = None
-
-    def _solve(self) -> bool:
-        self._solver_tried = True
-        return self.spare_start is not None and self._load(self.spare_start)
-
     def counted_advance(self) -> int:
         walker, before = self._walker, self._walker.work_done if self._walker else 0
         self.advance()
@@ -89,14 +81,16 @@ class _Trial:
     def __init__(self, problem: Problem, seed: int) -> None:
         self._problem, self._seed = problem, seed
         self._weights = np.random.default_rng(seed).normal(size=(_PERIOD, _PROJECTIONS))
-        self.starts: list[Trajectory] = []
+        self.starts: list[tuple[Floats, Trajectory]] = []
 
     def score(self, sampler: Sampler) -> Score:
         series, work = [], 0.0
         spares = self.starts[:_CHAINS] if sampler.starts_by_solver else []
         for index in range(_CHAINS):
             chain = _TrialChain(self._problem, sampler, [self._seed, index])
-            chain.spare_start = spares[index % len(spares)] if spares else None
+            # The integer program runs by the clock, so another chain's start stands in for it.
+            chain.search.solver_seconds = None
+            chain.search.spare = spares[index % len(spares)] if spares else None
             try:
                 values, spent = self._run(chain)
             except (SearchError, ImpossibleError):  # the run itself will say why
@@ -127,7 +121,8 @@ class _Trial:
             work += chain.counted_advance() + _overhead(self._problem)
             if chain.sweeps > len(values):
                 if not values:
-                    self.starts.append(Trajectory(*map(np.array, chain.trajectory())))
+                    path = Trajectory(*map(np.array, chain.trajectory()))
+                    self.starts.append((chain.theta, path))
                 occupancy = chain.occupancy().ravel()
                 cells = np.flatnonzero(occupancy)
                 projections = occupancy[cells] @ self._weights[cells % _PERIOD]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import abmda
-from abmda._samplers import chain as chain_module
+from abmda._samplers import start_search
 from abmda._samplers.basis import sampler as basis
 
 VOTERS, STEPS = 30, 4
@@ -48,9 +48,9 @@ def test_chains_that_agree_on_theta_but_not_on_the_agents_have_not_converged(
     styles, named, monkeypatch
 ):
     """No total is kept for each label of a long axis, so there only the cells show it."""
-    draw_start = chain_module.draw_start
+    draw_start = start_search.draw_start
     monkeypatch.setattr(
-        chain_module, "draw_start", lambda *a, **k: draw_start(*a, **k)._replace(tries=0)
+        start_search, "draw_start", lambda *a, **k: draw_start(*a, **k)._replace(tries=0)
     )
     monkeypatch.setattr(basis, "may_be_crowded", lambda _: False)  # guided moves would cross
     with pytest.warns(RuntimeWarning, match="disagree|Not converged"):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from abmda import Beta, ImpossibleError, Model, SearchError, Uniform, load_model
+from abmda._errors import SolverOutOfTimeError
 from abmda._polyhedron import start
 from abmda._problem.compile import compile_problem
 from abmda._problem.density import log_density
@@ -180,11 +181,11 @@ def test_a_solver_that_runs_out_of_time_is_reported_and_not_asked_again(monkeypa
 
     def slow(problem, theta, rng, seconds, explain):
         asked.append(seconds)
-        raise start._not_found("ran out of time")
+        raise SolverOutOfTimeError("ran out of time")
 
     monkeypatch.setattr(start, "find_start", slow)
     chain = new_chain(compile_problem(fork(1, [("exact-count", {"t": 1}, 2)])), "lineage")
-    chain.solver_seconds = 5
+    chain.search.solver_seconds = 5
     with pytest.raises(SearchError, match="ran out of time"):
         draws_of(chain, 1)
     assert asked == [5]

@@ -12,7 +12,7 @@ from abmda import Model, Normal, load_model
 from abmda._polyhedron import start as solver
 from abmda._problem.compile import compile_problem
 from abmda._results.diagnostics import diagnose
-from abmda._samplers import chain as chain_module
+from abmda._samplers import start_search
 from abmda._samplers.basis import sampler as basis
 from abmda._samplers.basis.walker import BasisWalker
 from abmda._samplers.chain import Phase
@@ -96,14 +96,14 @@ def test_one_chain_crosses_between_modes_of_the_trajectory(sampler):
 
 
 def test_chains_that_all_miss_a_mode_have_not_converged(monkeypatch):
-    draw_start = chain_module.draw_start
+    draw_start = start_search.draw_start
 
     def always_off(simulator, rng, **options):
         while (start := draw_start(simulator, rng, **options)).trajectory.events[-1, 1].sum() > 9:
             pass
         return start._replace(tries=0)
 
-    monkeypatch.setattr(chain_module, "draw_start", always_off)
+    monkeypatch.setattr(start_search, "draw_start", always_off)
     monkeypatch.setattr(basis, "may_be_crowded", lambda _: False)  # guided moves would cross
     with pytest.warns(RuntimeWarning, match="missed a part of the posterior|Not converged"):
         result = abmda.run(herd(), sampler="basis", seed=0, cores=1, quiet=True, ess=100, draws=200)
