@@ -21,6 +21,7 @@ from abmda._inputs.run_file import load as load
 from abmda._inputs.study import Inject as Inject
 from abmda._inputs.study import Observe as Observe
 from abmda._inputs.study import Study as Study
+from abmda._model.births import births as births
 from abmda._model.categorical import Categorical as Categorical
 from abmda._model.distributions import Bernoulli as Bernoulli
 from abmda._model.distributions import Beta as Beta

@@ -7,6 +7,7 @@ from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import poisson
 
 from abmda._model.direct import DirectWorld
 from abmda._model.distributions import log_prob
@@ -127,16 +128,30 @@ class _Enumeration:
             given = self.spec.model.timestep(agent, world, self.p) if n else {}
             options = _multinomial(n, [given.get(action, 0) for action in self.axes.actions])
             choices.append([o for o in options if not (self.spec.fermionic and o[0].max() > 1)])
-        if math.prod(map(len, choices)) > 20_000:
+        births = self.births(world, occupancy)
+        if math.prod(map(len, choices)) * len(births) > 20_000:
             raise TooLargeError
         found = []
         for choice in product(*choices):
             events = np.array([counts for counts, _ in choice])
-            after = np.zeros(self.axes.size, int)
+            after, chance = np.zeros(self.axes.size, int), math.prod(p for _, p in choice)
             for state, action in np.argwhere(events):
                 for result in self.spec.model.effect(self.agents[state], self.axes.actions[action]):
                     after[self.agents.index(result)] += events[state, action]
-            found.append((events, after, math.prod(p for _, p in choice)))
+            found += [(events + born, after + born.sum(axis=1), chance * p) for born, p in births]
+        return found
+
+    def births(self, world, occupancy):
+        """Every number of each method's young in each state, as events, with its probability."""
+        means = np.zeros(self.shape[1:])
+        for name, (agent, n) in product(self.axes.births, zip(self.agents, occupancy, strict=True)):
+            for heir, mean in getattr(self.spec.model, name)(agent, world, self.p) if n else ():
+                means[self.agents.index(heir), self.axes.actions.index(name)] += n * mean
+        found = [(np.zeros(means.shape, int), 1.0)]
+        for place in np.flatnonzero(means):
+            one, mean = np.arange(means.size).reshape(means.shape) == place, means.flat[place]
+            masses = poisson.pmf(range(int(poisson.isf(NEGLIGIBLE, mean)) + 1), mean)
+            found = [(born + k * one, p * q) for born, p in found for k, q in enumerate(masses)]
         return found
 
     def run(self, most_work):

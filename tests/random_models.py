@@ -8,6 +8,7 @@ import numpy as np
 
 from abmda import Binomial, Model
 from abmda._model.axes import Axes
+from abmda._model.births import birth_methods
 from abmda._model.entries import Entry, Specification
 from abmda._model.formula import Formula
 from abmda._model.selectors import select
@@ -25,7 +26,7 @@ def specify(model, steps, inject=(), observe=(), statistics=None, **options):
     A function may stand for a name, `arguments` may be left out, and an injection's may hold
     `scatter`. `options` are the Specification's: fermionic and parameters.
     """
-    axes = Axes(model.axes, model.actions)
+    axes = Axes(model.axes, model.actions, birth_methods(model))
 
     def entry(kind, line, name, selector, arguments=(), reading=None):
         given = {k: Formula(v) if isinstance(v, str) else v for k, v in dict(arguments).items()}

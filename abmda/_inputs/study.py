@@ -17,6 +17,7 @@ from abmda._inputs.places import Places, Section
 from abmda._inputs.priors import read_parameter
 from abmda._inputs.selection import Selection
 from abmda._model.axes import Axes
+from abmda._model.births import birth_methods
 from abmda._model.entries import Entry, Specification
 from abmda._model.model import Model
 from abmda._model.roster import rosters
@@ -81,7 +82,7 @@ class Study(Portable):
         known, places = self._surroundings()
         needed = _check_size(model, steps, places)
         with places.at("model"):
-            axes = Axes(model.axes, model.actions)
+            axes = Axes(model.axes, model.actions, birth_methods(model))
         with places.at("fermionic"):
             if not isinstance(fermionic, bool | np.bool_):
                 raise InputError(f"fermionic must be True or False, not {fermionic!r}")
@@ -265,7 +266,7 @@ def _has_axes(model: Model, axes: Axes) -> bool:
     if any(isinstance(each, Iterator) for each in (model.actions, *model.axes.values())):
         return True  # they can be read only once
     try:
-        now = Axes(model.axes, model.actions)
+        now = Axes(model.axes, model.actions, birth_methods(model))
     except InputError:  # making the study again will say where
         return False
     was, is_now = ((x.names, x.labels, x.traits, x.actions) for x in (axes, now))

@@ -20,10 +20,16 @@ _RESERVED = ("t", "action", "replace", "chain", "draw")
 class Axes:
     """Named axes and the model's actions. States are numbered in C order over the axes.
 
-    The traits are kept apart, and are no part of a state.
+    The traits are kept apart, and are no part of a state. The names of any methods of births can
+    be selected as actions, so they are the last of `actions`. The first `acts` are the model's own.
     """
 
-    def __init__(self, axes: Mapping[str, Iterable[Label] | Trait], actions: Iterable[str]) -> None:
+    def __init__(
+        self,
+        axes: Mapping[str, Iterable[Label] | Trait],
+        actions: Iterable[str],
+        births: Iterable[str] = (),
+    ) -> None:
         self.traits = {name: each for name, each in axes.items() if isinstance(each, Trait)}
         labels = {name: each for name, each in axes.items() if not isinstance(each, Trait)}
         if not labels:
@@ -32,7 +38,10 @@ class Axes:
         for name in axes:
             _check_axis_name(name)
         self.labels = {name: _distinct(f"axis {name!r}", each) for name, each in labels.items()}
-        self.actions = tuple(map(str, _distinct("actions", actions)))
+        own, self.births = tuple(map(str, _distinct("actions", actions))), tuple(births)
+        for name in sorted(set(own) & set(self.births)):
+            raise InputError(f"{name!r} names both an action and a method of births: rename one")
+        self.actions, self.acts = own + self.births, len(own)
         self.names = tuple(self.labels)
         self.shape = tuple(map(len, self.labels.values()))
         self.size = math.prod(self.shape)
@@ -42,7 +51,7 @@ class Axes:
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Axes, (self.labels | self.traits, self.actions)
+        return Axes, (self.labels | self.traits, self.actions[: self.acts], self.births)
 
     @cached_property
     def _agent_type(self) -> Any:

@@ -154,7 +154,9 @@ def label_span(axes: Axes, key: str, value: object) -> tuple[int, int]:
     if (only := position(text)) is not None:
         return only, only
     first, last = _ends(text)
-    return _in_order(key, value, (end(first, 0), end(last, len(labels) - 1)))
+    # Births are selected only by name, so that `*` counts each acting agent once.
+    final = axes.acts - 1 if key == "action" else len(labels) - 1
+    return _in_order(key, value, (end(first, 0), end(last, final)))
 
 
 def describe(axes: Axes, boxes: Boxes, row: int) -> str:

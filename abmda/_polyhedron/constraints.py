@@ -89,7 +89,9 @@ class Columns:
         after = (t[results.row] + 1) * problem.states + results.col
         self.arriving = sparse.csr_array((results.data, (after, results.row)), (cells, self.size))
         self.arriving += self._ones(problem.sites[sites], self._at_sites, cells)
-        self.acting = self._ones(events // problem.actions, at_events, cells)
+        self.is_birth = events % problem.actions >= problem.acts
+        acts = ~self.is_birth
+        self.acting = self._ones(events[acts] // problem.actions, at_events[acts], cells)
 
     def point(self, trajectory: Trajectory) -> Ints:
         parts = trajectory.events.ravel()[self.events], trajectory.injected[self.sites]
@@ -99,6 +101,19 @@ class Columns:
         """[injection factor, column]"""
         start = self.problem.injections.sums.member_start
         return self._ones(owners(start)[self.sites], self._at_sites, len(start) - 1)
+
+    def born(self) -> sparse.csr_array:
+        """[t * broods + brood, column]"""
+        rows, at = self.problem.births.program.size, np.flatnonzero(self.is_birth)
+        return self._ones(self.broods(), at, rows)
+
+    def broods(self) -> Ints:
+        """`t * broods + brood`, for each of the events that is a birth."""
+        problem, births = self.problem, self.problem.births
+        brood = np.zeros((problem.states, problem.actions), np.int64)
+        brood[births.heir, births.column] = np.arange(len(births.heir))
+        t, choice = np.divmod(self.events[self.is_birth], brood.size)
+        return t * len(births.heir) + brood.ravel()[choice]
 
     def sums(self, sums: Sums) -> sparse.csr_array:
         """[sum, column]. Before the last time, a cell's agents are counted by their actions."""

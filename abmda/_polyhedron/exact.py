@@ -10,6 +10,7 @@ from abmda._polyhedron.program import Inequalities, Program, entries, unit_rows
 from abmda._polyhedron.supports import ragged_items
 from abmda._polyhedron.system import System
 from abmda._problem.arrays import Dynamics, Factors, Kinds, Tables, Tape, Trajectory
+from abmda._problem.births import birth_means
 from abmda._problem.joint import log_readings
 from abmda._problem.limits import MOST_AGENTS, MOST_SUMMED, too_large_a_sum
 from abmda._problem.problem import Problem
@@ -70,6 +71,7 @@ class Exact:
         ]
         return [
             *self._event_cuts(system, trajectory),
+            *self._birth_cuts(system, trajectory),
             *(cut._replace(term=NO_TERM) for cut in injections),
             *(cut for cut in observations if terms[cut.term]),
         ]
@@ -100,6 +102,7 @@ class Exact:
     def _event_cuts(self, system: System, trajectory: Trajectory) -> Iterator[Cut]:
         problem, dynamics = self.problem, self.problem.dynamics
         happened = np.flatnonzero(trajectory.events)
+        happened = happened[happened % problem.actions < problem.acts]
         cells, action = np.divmod(happened, problem.actions)
         chances, features = self.probabilities(problem.occupancy(trajectory), cells)
         for event in happened[chances[np.arange(len(cells)), action] == 0]:
@@ -117,6 +120,30 @@ class Exact:
                 (np.inf, *np.where(value < cap, value, np.inf)),
                 not dynamics.reads_parameters[program],
             )
+
+    def _birth_cuts(self, system: System, trajectory: Trajectory) -> Iterator[Cut]:
+        """A mean of zero rules out any young, and one that is not valid rules out the counts."""
+        problem, births = self.problem, self.problem.births
+        if not problem.has_births:
+            return
+        occupancy = problem.occupancy(trajectory)
+        means = birth_means(problem, self.tables, occupancy)
+        _, features = self.probabilities(occupancy, np.zeros(0, np.int64))
+        young = trajectory.events[:, births.heir, births.column]
+        for t, brood in np.argwhere(np.isnan(means) | ((means == 0) & (young > 0))).tolist():
+            read = births.slot_feature[births.slot_start[brood] : births.slot_start[brood + 1]]
+            variables, n = (
+                tuple(system.features[t * problem.features + read]),
+                tuple(features[t, read]),
+            )
+            cut = Cut(variables, n, n, not births.reads_parameters[brood])
+            if means[t, brood] == 0:
+                event = (t * problem.states + births.heir[brood]) * problem.actions + births.column[
+                    brood
+                ]
+                own = np.searchsorted(system.columns.events, event)
+                cut = cut._replace(variables=(own, *variables), low=(1, *n), high=(np.inf, *n))
+            yield cut
 
 
 def with_cuts(program: Program, cuts: Sequence[Cut]) -> Program:

@@ -22,6 +22,8 @@ class Locality:
         spread = np.sqrt(np.diff(dynamics.feature_start))[feature] / 2
         steps = entries(1, owners(dynamics.result_start) // problem.actions, dynamics.result, shape)
         reads = entries(1, owners(dynamics.slot_start), states + dynamics.slot_feature, shape)
+        heirs = problem.births.heir[owners(problem.births.slot_start)]
+        reads += entries(1, heirs, states + problem.births.slot_feature, shape)
         sums = entries(spread, states + feature, dynamics.feature_state, shape)
         graph = (steps + reads).sign() + sums
         indices = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)

@@ -73,6 +73,7 @@ class Plausibility:
         by_event = self._exact.probabilities(occupancy, cells)[0].ravel()[events]
         by_cell = np.zeros((len(cells), problem.actions))
         by_cell.flat[events] = by_event = np.where(by_event > 0, by_event, _LEAST_CHANCE)
+        by_cell[:, problem.acts :], by_event[self._system.columns.is_birth] = 0, 1
         return by_cell, by_event
 
     def _likeliest_flow(self, program: Program, solver: Solver) -> Floats | None:

@@ -32,9 +32,11 @@ def action_function(problem: Problem) -> sparse.csr_array:
 
 
 def state_graph(problem: Problem) -> nx.DiGraph:
-    """The states that injected agents can reach, with an edge to each result of an action."""
+    """The states that injected agents can reach, with an edge to each result and each heir."""
     source = owners(problem.dynamics.result_start) // problem.actions
     graph = nx.DiGraph(zip(source.tolist(), problem.dynamics.result.tolist(), strict=True))
+    heirs = problem.births.heir[owners(problem.births.parent_start)]
+    graph.add_edges_from(zip(problem.births.parent.tolist(), heirs.tolist(), strict=True))
     injected = np.unique(problem.sites % problem.states).tolist()
     graph.add_nodes_from(injected)
     reached = {state for layer in nx.bfs_layers(graph, injected) for state in layer}
@@ -64,14 +66,16 @@ def reach(problem: Problem, within: Flags | None = None) -> Reach:
         here = occupancy[t] = np.where(here < UNBOUNDED, here, np.inf)
         if t == steps:
             break
-        taken = supports.can_hold(t, here) & (here > 0)[:, None]
+        taken = supports.can_hold(t, here)
         taken &= (effect @ ~allowed[t + 1] == 0).reshape(taken.shape)
         events[t] = np.where(taken, 1 if problem.fermionic else here[:, None], 0)
+        events[t, :, problem.acts :] = np.where(taken[:, problem.acts :], np.inf, 0)
         occupancy[t + 1] += events[t].ravel() @ effect
         growth = np.zeros_like(population)
         np.maximum.at(growth, component, (litter * taken).max(axis=1))
         population = np.minimum(population, np.bincount(component, here))
         population = np.where(growth > 0, population, 0) * growth
+        population[component[taken[:, problem.acts :].any(axis=1)]] = np.inf
     return Reach(occupancy, events, sites)
 
 

@@ -42,9 +42,10 @@ class SupportTable:
             row[: len(each.coefficients)] = each.coefficients
         members = dynamics.feature_weight, dynamics.feature_state, dynamics.feature_start
         self.feature_weights = sparse.csr_array(members, (problem.features, problem.states))
+        self._of_births = _birth_conditions(problem)
 
     def conditions(self, cells: Ints) -> Conditions:
-        """The inequalities of every action in these cells."""
+        """The inequalities of every action in these cells, and of every birth into them."""
         problem, dynamics = self._problem, self._problem.dynamics
         place, inequality = ragged_items(self._start, dynamics.program.ravel()[cells])
         t, state = np.divmod(cells[place], problem.states)
@@ -55,16 +56,42 @@ class SupportTable:
             (len(place), problem.steps * problem.features),
         )
         event = cells[place] * problem.actions + self._action[inequality]
-        return Conditions(event, features, self._bound[inequality])
+        if not problem.has_births:
+            return Conditions(event, features, self._bound[inequality])
+        births = self._of_births
+        kept = np.flatnonzero(np.isin(births.event // problem.actions, cells))
+        return Conditions(
+            np.concatenate([event, births.event[kept]]),
+            sparse.vstack([features, births.features[kept]], "csr"),
+            np.concatenate([self._bound[inequality], births.bound[kept]]),
+        )
 
     def can_hold(self, t: int, most: Floats) -> Flags:
         """[S, A]: false where no occupancy up to `most` [S] lets the action be taken at t."""
         problem = self._problem
-        possible = problem.dynamics.possible[problem.dynamics.program[t]]
-        event, features, bound = self.conditions(t * problem.states + np.flatnonzero(most))
+        possible = problem.dynamics.possible[problem.dynamics.program[t]] & (most > 0)[:, None]
+        possible[problem.births.heir, problem.births.column] = problem.births.program[t] >= 0
+        states = np.flatnonzero(possible.any(axis=1))
+        event, features, bound = self.conditions(t * problem.states + states)
         largest = (self.feature_weights @ most)[features.indices - t * problem.features]
         lowering = features.data < 0
         terms = features.data[lowering] * largest[lowering]
         least = np.bincount(owners(features.indptr)[lowering], terms, len(bound))
         possible.flat[event[least > bound] % possible.size] = False
         return possible
+
+
+def _birth_conditions(problem: Problem) -> Conditions:
+    births, events, bounds = problem.births, list[int](), list[int]()
+    entries: list[tuple[int, int, int]] = []
+    for t, brood in np.argwhere(births.program >= 0).tolist():
+        read = t * problem.features + births.slot_feature[slice(*births.slot_start[brood:][:2])]
+        cell = t * problem.states + int(births.heir[brood])
+        for coefficients, bound in problem.birth_supports[births.program[t, brood]]:
+            entries += [(len(events), read[k], x) for k, x in enumerate(coefficients) if x]
+            events.append(cell * problem.actions + int(births.column[brood]))
+            bounds.append(bound)
+    row, column, value = np.array(entries, np.int64).reshape(-1, 3).T
+    shape = len(events), problem.steps * problem.features
+    features = sparse.csr_array((value, (row, column)), shape)
+    return Conditions(np.array(events, np.int64), features, np.array(bounds, np.int64))

@@ -140,11 +140,14 @@ class System:
             columns.events % self._reach.events[:1].size
         ]
         source = group[self.home[self.events]]
-        change = entries(litter - 1, source, self.events, (count - groups, self.size))
+        change = entries(
+            litter - ~columns.is_birth, source, self.events, (count - groups, self.size)
+        )
         growth = np.zeros(count - groups)
         np.maximum.at(growth, source, litter)
         born = populations - entries(1, group[self.home[self.sites]], self.sites, shape)
         before = populations[:-groups]
+        bounded = np.setdiff1d(np.arange(count - groups), source[columns.is_birth])
 
         # A sum that takes in a whole population at once can be written with it.
         whole = (self._summed @ members.T).tocoo()
@@ -156,7 +159,10 @@ class System:
             Inequalities.of(born[:groups], implied=True),
             Inequalities.of(born[groups:] - before - change, implied=True),
             Inequalities.of(
-                born[groups:] - sparse.diags_array(growth) @ before, -np.inf, 0, implied=True
+                (born[groups:] - sparse.diags_array(growth) @ before)[bounded],
+                -np.inf,
+                0,
+                implied=True,
             ),
             Inequalities.of(rewritten[np.unique(whole.row[is_whole])], implied=True),
         ]

@@ -13,7 +13,9 @@ UNBOUNDED = 2**31 - 1  # stands for infinity among counts
 
 
 class Trajectory(NamedTuple):
-    events: Ints  # int32 [T, S, A]: how many agents in each state took each action
+    # int32 [T, S, A]: how many agents in each state took each action. In the last columns, which
+    # are of any methods of births, it is how many young were born into that state.
+    events: Ints
     injected: Ints  # int32 [site]: how many arrived at each of `injections.sums.member`
 
 
@@ -80,6 +82,29 @@ class Dynamics(NamedTuple):
     slot_stride: Ints  # [program, slot]
 
 
+class Births(NamedTuple):
+    """The *broods*: all the young that one method of births leaves in one state, in one step.
+
+    Their number is Poisson, and is the event (t, heir, column), whose result is the heir. That cell
+    may be empty, since the parents may be elsewhere. All integer arrays are int32.
+    """
+
+    heir: Ints  # [brood]
+    column: Ints  # [brood]
+    # [T, brood]: a term whose inputs are the slots and then the number; or -1 if none are born.
+    program: Ints
+    reads_parameters: Flags  # [brood]
+    parent_start: Ints  # [brood + 1]: the states that bear it at some time
+    parent: Ints
+    slot_start: Ints  # [brood + 1]
+    slot_feature: Ints
+    reader_start: Ints  # [F + 1]: the broods that read a feature
+    reader: Ints
+
+    def during(self, first: int, steps: int) -> "Births":
+        return self._replace(program=self.program[first : first + steps].copy())
+
+
 class Sums(NamedTuple):
     """Sums over cells or over events."""
 
@@ -128,7 +153,7 @@ class Tables(NamedTuple):
     log_probability: Floats
     known: Flags  # [row]
     term: Floats  # [kind, n - low] for the first few n: the log probability, or NaN if not known
-    invalid: Ints  # int64 [1]: the last state whose probabilities were not valid, or -1
+    invalid: Ints  # int64 [1]: the last state, or S + brood, that was not valid; or -1
     inputs: Floats
     registers: Floats
     outputs: Floats

@@ -37,15 +37,15 @@ class Assembler:
         writer = _Writer(lambda node: (node.op, self._common_constant(node)), logarithms=True)
         return self._program(self._place(writer, paths), 0)
 
-    def code(self, paths: Sequence[Path]) -> Code:
-        """Write code whose outputs are probabilities."""
+    def code(self, paths: Sequence[Path], *, logarithms: bool = False) -> Code:
+        """Write code whose outputs are probabilities, or their logarithms."""
         own: dict[Node, int] = {}
 
         def load(node: Node) -> tuple[Op, int]:
             op = Op.WEIGHTED_SUM if node.op is Op.WEIGHTED_SUM else Op.CONSTANT
             return op, own.setdefault(node, len(own))
 
-        return Code(self._place(_Writer(load, logarithms=False), paths), list(own))
+        return Code(self._place(_Writer(load, logarithms), paths), list(own))
 
     def add(self, code: Code, numbers: Sequence[float] | Floats, sums: Sequence[int] = ()) -> int:
         """Add a program that runs the code on these data and sums, and return its number."""

@@ -48,8 +48,17 @@ _MOST_LISTED = 8
 class Authority:
     """It stays in the process that compiled the study."""
 
-    def __init__(self, problem: Problem, traced: TracedModel, terms: dict[int, TermCheck]) -> None:
-        """`terms` are the checks of those observations' entries that are an author's own."""
+    _kind = "timestep"
+
+    def __init__(
+        self,
+        problem: Problem,
+        traced: TracedModel,
+        terms: dict[int, TermCheck],
+        others: Sequence["Authority"] = (),
+    ) -> None:
+        """`terms` check the observations that are an author's own, and `others` other methods."""
+        self._others = others
         self._problem, self._traced, self._tracer, self._terms = (
             problem,
             traced,
@@ -72,6 +81,8 @@ class Authority:
         """`thetas` keep the probabilities valid, and `likely` need not."""
         if not self._problem.steps:
             return
+        for other in self._others:
+            other.at_set_up(thetas, likely)
         domains = [Domain(each.low, each.high) for each in self._problem.parameters]
         likely, model = (
             np.vstack([moderated(np.array(thetas), domains), likely]),
@@ -95,6 +106,9 @@ class Authority:
         self, theta: Floats, occupancy: Ints, first_time: int = 0, agents: Agents | None = None
     ) -> list[str]:
         """Compare in a few cells of `occupancy` [t, S]. Returns warnings, or raises InputError."""
+        for other in self._others:
+            if warnings := other.at_visit(theta, occupancy, first_time):
+                return warnings
         first_time = min(first_time, max(self._problem.steps - 1, 0))  # the last has no timestep
         cells = np.flatnonzero(occupancy[: self._problem.steps - first_time])
         end = self._work + _WORK_OF_A_VISIT
@@ -109,8 +123,9 @@ class Authority:
                     is_visited = agents or not values.size
                     if is_visited and not isinstance(error.__cause__, OverflowError):
                         return [
-                            "the timestep raises an error at counts that a chain visits, and abmda "
-                            f"went on with infinite or unused values. Guard it with `if`: {error}"
+                            f"the {self._kind} raises an error at counts that a chain visits, and "
+                            "abmda went on with infinite or unused values. Guard it with `if`: "
+                            f"{error}"
                         ]
                 if self._work > end:
                     break
@@ -250,7 +265,7 @@ class Authority:
         named = [f"{name} = {x:.6g}" for name, x in zip(names, theta, strict=True)]
         given = ", ".join([f"t = {t}", *named, *(f"random() = {x:.6g}" for x in draws)])
         among = "; ".join(agents) + ("; and others" if len(present) > _MOST_LISTED else "")
-        subject = self._tracer.subject(self._tracer.model.timestep, state)
+        subject = self._tracer.subject(self._tracer.method, state)
         return f"{subject}, where {given} and the agents are {among}"
 
     def _listed(self, probabilities: Floats) -> str:

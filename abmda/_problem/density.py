@@ -7,6 +7,7 @@ from scipy.special import gammaln, xlogy
 
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Factors, Tables, Trajectory
+from abmda._problem.births import birth_means
 from abmda._problem.chances import equal_sites, site_factors
 from abmda._problem.hierarchy import Conditional
 from abmda._problem.joint import log_readings
@@ -47,7 +48,7 @@ def log_forecast(problem: Problem, trajectory: Trajectory, theta: Floats) -> flo
     if (
         (events < 0).any()
         or (injected < 0).any()
-        or (events.sum(axis=2) != occupancy[:-1]).any()
+        or (events[..., : problem.acts].sum(axis=2) != occupancy[:-1]).any()
         or (problem.fermionic and (events > 1).any())
     ):
         return -math.inf
@@ -65,9 +66,16 @@ def log_forecast(problem: Problem, trajectory: Trajectory, theta: Floats) -> flo
         p = timestep_probabilities(problem.tape, problem.dynamics, t, state, occupancy[t], theta)
         if not (abs(p.sum() - 1) <= SUM_TOLERANCE and p.min() >= -ROUNDING):
             return -math.inf
-        chosen = events[t, state]
+        chosen, p = events[t, state, : problem.acts], p[: problem.acts]
         total += gammaln(chosen.sum() + 1) + (xlogy(chosen, p.clip(0)) - gammaln(chosen + 1)).sum()
-    return float(total)
+
+    young, means = events[..., problem.acts :], np.zeros(events.shape)
+    at = slice(None), problem.births.heir, problem.births.column
+    means[at] = birth_means(problem, problem.tables(theta), occupancy)
+    means = means[..., problem.acts :]
+    if not np.isfinite(means).all():
+        return -math.inf
+    return float(total + (xlogy(young, means) - means - gammaln(young + 1)).sum())
 
 
 def log_likelihood(problem: Problem, trajectory: Trajectory, theta: Floats) -> float:

@@ -28,9 +28,9 @@ def dynamics_of(model: TracedModel, steps: int) -> Dynamics:
         if len(by_time) > 1:
             program[:, state] = by_time
 
-    slot_start, slot_feature = _ragged(model.slots)
-    feature_start, feature_state = _ragged([sorted(each) for each in model.features.weights])
-    _, weight = _ragged([[each[s] for s in sorted(each)] for each in model.features.weights])
+    slot_start, slot_feature = ragged(model.slots)
+    feature_start, feature_state = ragged([sorted(each) for each in model.features.weights])
+    _, weight = ragged([[each[s] for s in sorted(each)] for each in model.features.weights])
     members = sparse.csr_array((weight, feature_state, feature_start), (features, states)).tocsc()
     slots = (np.ones_like(slot_feature), slot_feature, slot_start)
     readers = sparse.csr_array(slots, (states, features)).tocsc()
@@ -50,7 +50,7 @@ def dynamics_of(model: TracedModel, steps: int) -> Dynamics:
     is_cut = most_slots > TABLE_SLOTS
     width = np.array([_widths(each, rows, is_cut) for each in cap[first]], np.int32)[which]
 
-    result_start, result = _ragged(model.results)
+    result_start, result = ragged(model.results)
     return Dynamics(
         program=program,
         possible=np.array([[each is not None for each in row] for row in model.supports]),
@@ -76,7 +76,7 @@ def dynamics_of(model: TracedModel, steps: int) -> Dynamics:
     )
 
 
-def _ragged(lists: Sequence[Sequence[int]]) -> tuple[Ints, Ints]:
+def ragged(lists: Sequence[Sequence[int]]) -> tuple[Ints, Ints]:
     sizes = np.fromiter(map(len, lists), np.int64)
     items = np.concatenate([(), *filter(len, lists)], dtype=np.int32, casting="unsafe")
     return starts(sizes, np.int32), items

@@ -111,17 +111,21 @@ class Parameters:
         return None
 
     def narrow(
-        self, checks: Sequence["Check"], terms: Sequence[tuple[Entry, Sequence[Path]]]
+        self,
+        checks: Sequence["Check"],
+        means: Sequence["Check"],
+        terms: Sequence[tuple[Entry, Sequence[Path]]],
     ) -> None:
-        """Cut the bounds to where linear probabilities and the factors' arguments are valid."""
+        """Cut the bounds to where linear probabilities, means and arguments are valid."""
         region = Region(self.domain)
-        for path in (path for check in checks for path in check.extremes()):
-            for _, probability in path.outputs:
-                rest = region.given(apply(Op.LESS, probability, ZERO), False)
-                if rest is None:
-                    raise self.none_valid(variables([path], Op.PARAMETER), _PROBABILITIES)
-                region = rest
-        self._narrow_to([region], _PROBABILITIES)
+        for some, what in ((checks, _PROBABILITIES), (means, _MEANS)):
+            for path in (path for check in some for path in check.extremes()):
+                for _, probability in path.outputs:
+                    rest = region.given(apply(Op.LESS, probability, ZERO), False)
+                    if rest is None:
+                        raise self.none_valid(variables([path], Op.PARAMETER), what)
+                    region = rest
+            self._narrow_to([region], what)
         for entry, paths in terms:
             what = f"the arguments of {entry.name} ({entry.place or entry.source}) valid"
             self._narrow_to([path.region for path in paths if not path.fault], what)
@@ -250,6 +254,7 @@ def _checked(
 
 
 _PROBABILITIES = "the timestep's probabilities between 0 and 1"
+_MEANS = "the means of the births from being negative"
 
 
 class Check(NamedTuple):

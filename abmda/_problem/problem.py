@@ -5,6 +5,7 @@ Up to a constant, the density of a trajectory and θ is the product of
 - θ's prior, where θ keeps the timestep's probabilities valid;
 - for each injection factor, P(n) and the multinomial chance of its n agents' sites;
 - for each cell before the last time, the multinomial chance of its agents' actions;
+- for each brood and step, the Poisson chance of its number of young;
 - each observation factor, and each reading that joins several of them (`joint.py`);
 
 and zero unless the trajectory is continuous and, if asked, Fermionic. With traits, each agent has
@@ -24,7 +25,7 @@ from abmda._model.axes import Axes
 from abmda._model.distributions import Distribution
 from abmda._model.entries import Entry
 from abmda._model.vectors import as_shares
-from abmda._problem.arrays import Dynamics, Factors, Kinds, Sums, Tables, Tape, Trajectory
+from abmda._problem.arrays import Births, Dynamics, Factors, Kinds, Sums, Tables, Tape, Trajectory
 from abmda._problem.hierarchy import Conditional
 from abmda._problem.joint import Joint, JointProgram, joint_of
 from abmda._problem.sums import count_occupancy, totals
@@ -57,11 +58,13 @@ class Problem:
     fermionic: bool
     tape: Tape
     dynamics: Dynamics
+    births: Births
     kinds: Kinds
     injections: Factors
     observations: Factors
     # [program][action]: what its slots must satisfy for the action to be possible, for some θ.
     supports: tuple[tuple[tuple[Inequality, ...], ...], ...]
+    birth_supports: Mapping[int, tuple[Inequality, ...]]  # likewise, by a brood's program
     parameters: tuple[Parameter, ...]  # θ, in order
     fixed_parameters: Mapping[str, float]
     statistic_names: tuple[str, ...]
@@ -81,6 +84,15 @@ class Problem:
     @property
     def actions(self) -> int:
         return len(self.axes.actions)
+
+    @property
+    def acts(self) -> int:
+        """The columns of events that are actions. Any others are births."""
+        return self.axes.acts
+
+    @property
+    def has_births(self) -> bool:
+        return len(self.births.heir) > 0
 
     @property
     def features(self) -> int:
@@ -139,6 +151,8 @@ class Problem:
         factors = (self.injections, self.observations, *self.joint_programs.values())
         for array in _arrays((self.tape, self.dynamics, self.kinds, *factors, self.statistics)):
             digest.update(repr(array.shape).encode() + array.tobytes())
+        for array in _arrays(self.births if self.has_births else ()):
+            digest.update(array.tobytes())
         if traits := self.traits:
             for array in _arrays((traits.heredity, traits.law_of, traits.summed)):
                 digest.update(array.tobytes())

@@ -1,11 +1,14 @@
 """The forward simulator: θ, injections and trajectories drawn from the prior."""
 
+import math
+
 import numpy as np
 
 from abmda._errors import InputError, SearchError
 from abmda._jit import Floats, Ints, allocating_kernel, shared
 from abmda._problem.agents import follow_agents, following_error
 from abmda._problem.arrays import Tables, Trajectory
+from abmda._problem.births import invalid_mean, mean_young
 from abmda._problem.faults import Fault
 from abmda._problem.injecting import draw_injections
 from abmda._problem.limits import (
@@ -17,7 +20,7 @@ from abmda._problem.limits import (
 )
 from abmda._problem.priors import priors_of
 from abmda._problem.problem import Problem
-from abmda._problem.quantiles import binomial_quantile, keyed_uniform
+from abmda._problem.quantiles import binomial_quantile, keyed_uniform, poisson_quantile
 from abmda._problem.stepper import Stepper, new_stepper
 from abmda._problem.tables import (
     action_row,
@@ -91,6 +94,8 @@ def fault_error(problem: Problem, tables: Tables, fault: int, t: int) -> InputEr
         return following_error(problem, tables, fault, t)
     if fault == Fault.TOO_MANY:
         return too_many_agents(problem.dynamics, t)
+    if tables.invalid[0] >= problem.states:
+        return InputError(invalid_mean(problem, tables.invalid[0] - problem.states, t))
     agent = problem.axes.describe(tables.invalid[0])
     return InputError(
         f"at t = {t} the timestep gives an agent with {agent} probabilities that are undefined, "
@@ -184,6 +189,24 @@ def step(
                 if total > most:
                     return Fault.TOO_MANY.value
                 after[dynamics.result[i]] += n
+    births = stepper.births
+    for brood in range(len(births.heir)):
+        mean = mean_young(tape, births, tables, features[t], t, brood)
+        if math.isnan(mean):
+            tables.invalid[0] = states + brood
+            return Fault.INVALID.value
+        if mean > 2 * most:
+            return Fault.TOO_MANY.value
+        heir, column = births.heir[brood], births.column[brood]
+        if key:
+            young = int(poisson_quantile(keyed_uniform(key, heir * actions + column), mean))
+        else:
+            young = rng.poisson(mean)
+        total += young
+        if total > most:
+            return Fault.TOO_MANY.value
+        events[heir, column] = young
+        after[heir] += young
     return Fault.NONE.value
 
 

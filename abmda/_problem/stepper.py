@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from abmda._jit import Ints
-from abmda._problem.arrays import Dynamics, Kinds, Tables, Tape
+from abmda._problem.arrays import Births, Dynamics, Kinds, Tables, Tape
 from abmda._problem.problem import Problem
 
 
 class Stepper(NamedTuple):
     tape: Tape
     dynamics: Dynamics
+    births: Births
     kinds: Kinds
     tables: Tables
     features: Ints  # [T, F], scratch
@@ -23,4 +24,5 @@ def new_stepper(
 ) -> Stepper:
     """For all the problem's steps, or for the first few."""
     features = np.zeros((steps or problem.steps + 1, problem.features), np.int32)
-    return Stepper(problem.tape, problem.dynamics, problem.kinds, tables, features, bool(fermionic))
+    model = problem.tape, problem.dynamics, problem.births, problem.kinds
+    return Stepper(*model, tables, features, bool(fermionic))

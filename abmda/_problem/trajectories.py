@@ -49,7 +49,8 @@ class Paths:
     def path(self, trajectory: Trajectory, occupancy: Ints) -> Path:
         """Over the times of `occupancy`, and without what `with_first_sites` added."""
         injected = trajectory.injected[len(trajectory.injected) - self._first_site[-1] :]
-        return _sparse(trajectory.events, occupancy, injected, self._first_site, self._origin)
+        events, acts = trajectory.events, self._problem.acts
+        return _sparse(events, acts, occupancy, injected, self._first_site, self._origin)
 
 
 class Labelled:
@@ -185,13 +186,13 @@ def is_whole(problem: Problem, trajectory: Trajectory) -> bool:
     arrived = np.bincount(factor, trajectory.injected, len(injections.low))
     return bool(
         ((injections.low <= arrived) & (arrived <= injections.high)).all()
-        and (trajectory.events.sum(axis=2) == problem.occupancy(trajectory)[:-1]).all()
+        and (actors(problem, trajectory.events) == problem.occupancy(trajectory)[:-1]).all()
     )
 
 
-def first_actors(trajectory: Trajectory) -> Ints:
-    """[S]: the agents that act at the first time."""
-    return trajectory.events[0].sum(axis=1, dtype=np.int32)
+def actors(problem: Problem, events: Ints) -> Ints:
+    """The agents that act in each cell of `events`, which may be of one time or of all."""
+    return events[..., : problem.acts].sum(axis=-1, dtype=np.int32)
 
 
 def with_first_sites(trajectory: Trajectory, arrivals: Ints) -> Trajectory:
@@ -204,17 +205,19 @@ def between(path: Path, after: int, end: int) -> Path:
 
 
 @allocating_kernel
-def _sparse(events: Ints, occupancy: Ints, injected: Ints, first_site: Ints, origin: int) -> Path:
+def _sparse(
+    events: Ints, acts: int, occupancy: Ints, injected: Ints, first_site: Ints, origin: int
+) -> Path:
     _, states, actions = events.shape
     most = 0
     for n in occupancy.ravel():
-        most += min(n, actions)
+        most += min(n, acts) + actions - acts
     for n in injected:
         most += n > 0
     path, rows = np.empty((most, 3), np.int32), 0
     for t in range(len(occupancy)):
         for state in range(states if t else 0):
-            for action in range(actions if occupancy[t - 1, state] else 0):
+            for action in range(0 if occupancy[t - 1, state] else acts, actions):
                 n = events[t - 1, state, action]
                 if n:
                     path[rows, 0], path[rows, 1] = origin + t, state * actions + action

@@ -8,6 +8,7 @@ import numpy as np
 
 from abmda._errors import InputError
 from abmda._jit import Floats
+from abmda._problem.births import invalid_mean
 from abmda._problem.injecting import TooWideError, draw_injections
 from abmda._problem.parameters import Parameters
 from abmda._problem.problem import Problem
@@ -82,6 +83,8 @@ def _timestep_fault(problem: Problem, theta: Floats, rng: np.random.Generator, w
     if fault != Fault.INVALID:
         return ""
     state = int(tables.invalid[0])
+    if state >= problem.states:
+        return f"{invalid_mean(problem, state - problem.states, t)}. Bound it, as in max(0, ...)"
     if problem.traits:
         if not np.isfinite(values := tables.inputs[-problem.traits.size :]).all():
             return str(undefined_trait(problem, int(np.isfinite(values).argmin())))

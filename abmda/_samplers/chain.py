@@ -179,7 +179,8 @@ class Chain:
         total = self._scale.log_prior(self.theta) + log_tally(self.problem, tally, self.theta)
         crowded = np.flatnonzero(occupancy[:-1] > 1)
         total += gammaln(occupancy.ravel()[crowded] + 1).sum()
-        total -= gammaln(trajectory.events.reshape(-1, self.problem.actions)[crowded] + 1).sum()
+        chosen = trajectory.events.reshape(-1, self.problem.actions)[crowded, : self.problem.acts]
+        total -= gammaln(chosen + 1).sum()
         start = self.problem.injections.sums.member_start
         if len(start) - 1 < start[-1]:  # some agents are placed at random
             arrived = np.bincount(owners(start), trajectory.injected, len(start) - 1)

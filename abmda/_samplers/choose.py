@@ -77,6 +77,8 @@ def choose_sampler(
         return Choice(_make(problem, "lineage"), "the agents have traits, which it alone carries")
     if name != "auto":
         return Choice(_make(problem, name), "it was asked for")
+    if problem.has_births:
+        return Choice(_make(problem, "basis"), "the model has births, which suit moves on counts")
     components = _components(problem)
     parts = None if components else _several_blocks(problem)
     acts_alone = not (problem.parameters or len(problem.dynamics.slot_feature))

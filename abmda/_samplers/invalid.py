@@ -12,6 +12,7 @@ import numpy as np
 
 from abmda._jit import Floats, Ints, kernel
 from abmda._problem.arrays import Dynamics, Tables, Tape
+from abmda._problem.births import birth_means, invalid_mean
 from abmda._problem.problem import Problem
 from abmda._problem.tables import action_row, count_features, timestep_probabilities
 from abmda._samplers.interface import State
@@ -19,6 +20,7 @@ from abmda._samplers.interface import State
 REAL_CHANCE = 1e-3  # that a move is accepted, if each action in an invalid state had probability 1
 _MOST_LISTED = 4
 _OPENING = "the timestep's probabilities are not valid"
+_OF_BIRTHS = "the means of the births are not valid"
 
 
 class InvalidProbabilities:
@@ -42,6 +44,14 @@ class InvalidProbabilities:
         t, state = _first_invalid(*arrays, counts, first, features)
         if t >= 0:
             self.message = _describe(problem, t, state, counts[t - first], theta)
+        elif problem.has_births:
+            means = birth_means(problem, arrays[2], counts, first)
+            for row, brood in np.argwhere(np.isnan(means))[:1]:
+                self.message = (
+                    f"{_OF_BIRTHS}: {invalid_mean(problem, brood, first + row)}. Such trajectories "
+                    "were given probability zero, so the posterior is cut off there: bound the "
+                    "mean, as in max(0, ...)"
+                )
 
     def read(self, witness: Ints, theta: Floats) -> None:
         """Likewise from what a kernel has kept: a time, or -1, and then that time's occupancy."""
@@ -62,7 +72,7 @@ def each_once(warnings: Iterable[str]) -> list[str]:
     """Without repeats, and with only the first example of invalid probabilities."""
     found: dict[str, str] = {}
     for text in warnings:
-        found.setdefault(_OPENING if text.startswith(_OPENING) else text, text)
+        found.setdefault(next(filter(text.startswith, (_OPENING, _OF_BIRTHS)), text), text)
     return list(found.values())
 
 

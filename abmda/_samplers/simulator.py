@@ -94,6 +94,7 @@ class Simulator:
         dynamics, observations = problem.dynamics, problem.observations
         by_step = problem.states * (problem.actions + 4) + 3 * problem.features
         by_step += 5 * len(dynamics.slot_feature) + 20 * len(problem.tape.weights.slot)
+        by_step += 30 * len(problem.births.heir) + 20 * len(problem.births.slot_feature)
         work = 2000 + problem.steps * by_step + 2 * len(observations.sums.member)
         work += _TERM_WORK * (len(observations.term_kind) + len(problem.sites))
         work += _FOLLOWING_WORK * bool(problem.traits)

@@ -101,6 +101,10 @@ class Features:
             self._totals[key] = self._index(weights)
         return self._totals[key]
 
+    def of_states(self, states: Iterable[int]) -> int:
+        """The feature that counts the agents in these states."""
+        return self._index(Counter(states))
+
     def _index(self, weights: Counter[int]) -> int:
         index = self._by_weights.setdefault(frozenset(weights.items()), len(self.weights))
         if index == len(self.weights):

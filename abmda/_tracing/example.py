@@ -49,7 +49,7 @@ class Example:
             return paths, [forks for run in runs for forks in run.asked()]
 
         paths, self._asked = traced(
-            trace, lambda: tracer.subject(tracer.model.timestep, state), tracer.literal
+            trace, lambda: tracer.subject(tracer.method, state), tracer.literal
         )
         self.paths = [path if path.fault else _with_nodes(path) for path in paths]
         self.draws, self.reads_counts = (

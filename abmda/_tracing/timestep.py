@@ -60,8 +60,14 @@ def trace_model(tracer: Tracer, steps: int) -> TracedModel:
     return _ModelTracer(tracer, steps).trace()
 
 
+def trace_method(tracer: Tracer, steps: int, features: Features) -> TracedModel:
+    """Each state's traces of another method than the timestep, with no supports or results."""
+    return _ModelTracer(tracer, steps, features).trace_states()
+
+
 class _ModelTracer:
-    def __init__(self, tracer: Tracer, steps: int) -> None:
+    def __init__(self, tracer: Tracer, steps: int, features: Features | None = None) -> None:
+        self._known_features = features
         self._tracer, self._axes, self._steps = tracer, tracer.axes, steps
         self._watch = Watch([tracer.model])
         self._state: int | None = None
@@ -69,12 +75,7 @@ class _ModelTracer:
     def trace(self) -> TracedModel:
         tracer = self._tracer
         traits = trace_traits(tracer) if tracer.axes.traits else None
-        traced(
-            lambda: self._watch.over(self._trace_states),
-            lambda: tracer.subject(tracer.model.timestep, self._state),
-            tracer.literal,
-        )
-        found = self._found
+        found = self.trace_states()
         possible = np.array([[each is not None for each in row] for row in found.supports])
         taken = possible[[by_time[0] for by_time in found.program_of]]
         for state, by_time in enumerate(found.program_of):
@@ -84,8 +85,16 @@ class _ModelTracer:
         found.results = (traits.effects if traits else Effects(tracer)).table(taken)
         return found
 
+    def trace_states(self) -> TracedModel:
+        traced(
+            lambda: self._watch.over(self._trace_states),
+            lambda: self._tracer.subject(self._tracer.method, self._state),
+            self._tracer.literal,
+        )
+        return self._found
+
     def _trace_states(self) -> None:
-        self._found = TracedModel(self._tracer, Features(self._axes))
+        self._found = TracedModel(self._tracer, self._known_features or Features(self._axes))
         self._families = Families()
         self._traces: dict[Trace, int] = {}
         self._first_state: dict[Trace, int] = {}
@@ -94,7 +103,10 @@ class _ModelTracer:
         for state, agent in enumerate(self._tracer.agents):
             self._state = state
             self._trace_state(agent, state)
-        self._number_programs()
+        if self._known_features:
+            self._found.programs = list(self._traces)
+        else:
+            self._number_programs()
 
     def _trace_state(self, agent: Any, state: int) -> None:
         found = self._found

@@ -39,10 +39,11 @@ class Tracer:
     ) -> None:
         """`thetas` [draw, θ] are some likely values of the free parameters."""
         self.model, self.axes, self.p, self.literal = model, axes, p, literal
+        self.method: Callable[..., Any] = model.timestep
         self.thetas, self._domain = thetas, domain
         self.agents = list(axes.agents())
         self.weightings = Weightings(domain, thetas)
-        self._actions = {name: i for i, name in enumerate(axes.actions)}
+        self._actions = {name: i for i, name in enumerate(axes.actions[: axes.acts])}
         self.set_trait_domains([Domain()] * len(axes.traits))
 
     def set_trait_domains(self, domains: Sequence[Domain]) -> None:
@@ -63,7 +64,7 @@ class Tracer:
         """Their outputs are Outcomes."""
 
         def call() -> Outcome:
-            return self._outcome(self.model.timestep(with_symbols(self.axes, agent), world, self.p))
+            return self._outcome(self.method(with_symbols(self.axes, agent), world, self.p))
 
         watched = (lambda: watch.call(call)) if watch else call
         return explore(watched, self.root, world.facts, runs)

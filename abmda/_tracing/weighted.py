@@ -15,8 +15,8 @@ from abmda._tracing.region import Domain
 from abmda._tracing.shapes import Shape, datum, join
 
 _ZERO_AT_ZERO = {Op.EXPM1, Op.LOG1P, Op.SQRT, Op.FLOOR, Op.SIN, Op.ARCTAN, Op.TANH, Op.ERF}
-_NEVER_NEGATIVE = {Op.EXP, Op.SQRT, Op.LESS, Op.EQUAL, Op.ERFC, Op.GAMMAINC, Op.GAMMAINCC}
-_KEEPING_SIGNS = {Op.ADD, Op.MULTIPLY, Op.DIVIDE, Op.ONLY_IF, Op.MINIMUM, Op.MAXIMUM}
+NEVER_NEGATIVE = {Op.EXP, Op.SQRT, Op.LESS, Op.EQUAL, Op.ERFC, Op.GAMMAINC, Op.GAMMAINCC}
+KEEPING_SIGNS = {Op.ADD, Op.MULTIPLY, Op.DIVIDE, Op.ONLY_IF, Op.MINIMUM, Op.MAXIMUM}
 
 
 def parameter_values(theta: Floats) -> dict[Node, Any]:
@@ -134,9 +134,7 @@ class Weightings:
             elif part.op is Op.POWER:
                 known[part] = args[0]
             else:
-                known[part] = part.op in _NEVER_NEGATIVE or (
-                    part.op in _KEEPING_SIGNS and all(args)
-                )
+                known[part] = part.op in NEVER_NEGATIVE or (part.op in KEEPING_SIGNS and all(args))
         return known[formula]
 
 

@@ -26,7 +26,7 @@ def outline(problem: Problem) -> Iterator[str]:
     shape = ", ".join(f"{name}: {len(labels):,}" for name, labels in axes.labels.items())
     yield "Size"
     yield f"  {counted(problem.steps, 'step')}" + ", Fermionic" * problem.fermionic
-    yield f"  {counted(problem.states, 'state')} ({shape}), {counted(problem.actions, 'action')}"
+    yield f"  {counted(problem.states, 'state')} ({shape}), {counted(problem.acts, 'action')}"
     yield f"  {counted(events.size, 'event')}, {np.count_nonzero(events):,} within reach"
     yield f"  {counted(len(reading_terms(problem)), 'observation')}"
     yield f"  {counted(len(problem.parameters), 'free parameter')}"
@@ -34,6 +34,9 @@ def outline(problem: Problem) -> Iterator[str]:
     if problem.steps:
         yield "Supports of the actions"
         yield from _actions(problem)
+    if problem.steps and problem.has_births:
+        yield "Supports of the births"
+        yield from _births(problem)
     for title, factors, entries in (
         ("injections", problem.injections, problem.injection_entries),
         ("observations", problem.observations, problem.observation_entries),
@@ -70,8 +73,11 @@ def _actions(problem: Problem) -> Iterator[str]:
         alike = f", and {counted(others, 'state')} like it" if others else ""
         yield f"  {axes.describe(state)}{when}{alike}"
         by_condition = defaultdict(list)
-        for action, name in enumerate(axes.actions):
-            needs = [_inequality(problem, state, x) for x in problem.supports[programs[0]][action]]
+        for action, name in enumerate(axes.actions[: axes.acts]):
+            slots = dynamics.slot_feature[dynamics.slot_start[state] :]
+            needs = [
+                _inequality(problem, slots, state, x) for x in problem.supports[programs[0]][action]
+            ]
             text = f"only if {' and '.join(filter(None, needs))}" if any(needs) else "no condition"
             by_condition[text if dynamics.possible[programs[0], action] else "never"].append(name)
         yield from (f"    {listed(names, 12)}: {text}" for text, names in by_condition.items())
@@ -79,13 +85,28 @@ def _actions(problem: Problem) -> Iterator[str]:
         yield f"  and {len(groups) - _MOST_GROUPS:,} more kinds of state"
 
 
-def _inequality(problem: Problem, state: int, inequality: Inequality) -> str:
+def _births(problem: Problem) -> Iterator[str]:
+    """The first few broods, each at the first time when it can be born."""
+    axes, births = problem.axes, problem.births
+    for brood, programs in enumerate(births.program.T[:_MOST_GROUPS]):
+        slots, t = births.slot_feature[births.slot_start[brood] :], int(np.argmax(programs >= 0))
+        needs = (_inequality(problem, slots, -1, x) for x in problem.birth_supports[programs[t]])
+        when = f" at t={t}" * bool((programs != programs[t]).any())
+        yield (
+            f"  {axes.actions[births.column[brood]]}, of {axes.describe(births.heir[brood])}{when}"
+            f": only if {' and '.join(dict.fromkeys(filter(None, needs)))}"
+        )
+    if len(births.heir) > _MOST_GROUPS:
+        yield f"  and {len(births.heir) - _MOST_GROUPS:,} more kinds of young"
+
+
+def _inequality(problem: Problem, slots: Ints, state: int, inequality: Inequality) -> str:
     """Empty if the agent's own presence is enough to meet it."""
     dynamics, (coefficients, bound) = problem.dynamics, inequality
     sides: tuple[list[str], list[str]] = [], []
     alone = 0
     for slot in np.flatnonzero(coefficients):
-        feature = dynamics.slot_feature[dynamics.slot_start[state] + slot]
+        feature = slots[slot]
         span = slice(*dynamics.feature_start[feature : feature + 2])
         weights = dynamics.feature_weight[span].astype(np.int64) * coefficients[slot]
         alone += weights[dynamics.feature_state[span] == state].sum()

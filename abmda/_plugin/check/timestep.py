@@ -19,6 +19,7 @@ from abmda._plugin.check.subject import (
 from abmda._polyhedron.propagation import tightened
 from abmda._polyhedron.system import System
 from abmda._problem.arrays import Trajectory
+from abmda._problem.births import birth_means, invalid_mean
 from abmda._problem.limits import MOST_AGENTS
 from abmda._problem.problem import Problem
 from abmda._problem.signs import are_valid
@@ -68,8 +69,9 @@ def check_trace(subject: Subject) -> str:
                 "and must not ask whether a count or a parameter is an int or a float"
             )
     start, result = problem.dynamics.result_start, problem.dynamics.result
-    for each in subject.simulations[:_TRAJECTORIES] if problem.traits else ():
-        if problem.authority and each.fault == Fault.NONE:  # it compares what effects pass on
+    for each in subject.simulations[:_TRAJECTORIES] if problem.traits or problem.has_births else ():
+        # It compares the means of births, and the traits that effects pass on.
+        if problem.authority and each.fault == Fault.NONE:
             with blaming("in a simulation"):
                 problem.authority.along(each.theta, each.trajectory)
     for situation in situations:
@@ -116,6 +118,8 @@ def _simulated_situations(subject: Subject) -> Iterator[Situation]:
     """Cells that simulations occupy: any whose probabilities stopped one, and unlike ones first."""
     problem, rng = subject.problem, subject.rng
     for each in subject.simulations:
+        if each.fault == Fault.INVALID:
+            _check_means(subject, each)
         cells = rng.permutation(np.argwhere(each.occupancy[: min(each.last + 1, problem.steps)]))
         situations = [_situation(subject, each, int(t), int(s)) for t, s in cells[:500]]
         if each.fault == Fault.INVALID:
@@ -126,6 +130,16 @@ def _simulated_situations(subject: Subject) -> Iterator[Situation]:
         unlike = {_traced(problem, one).tobytes(): one for one in situations}
         half = _SITUATIONS // len(subject.simulations) // 2
         yield from [*list(unlike.values())[:half], *situations[:half]]
+
+
+def _check_means(subject: Subject, stopped: Simulated) -> None:
+    problem, t = subject.problem, stopped.last
+    means = birth_means(problem, problem.tables(stopped.theta), stopped.occupancy[t][None], t)
+    for brood in np.flatnonzero(np.isnan(means))[:1].tolist():
+        raise CheckError(
+            f"in a simulation{subject.describe_theta(stopped.theta)}: "
+            f"{invalid_mean(problem, brood, t)}. Bound it, as in max(0, ...)"
+        )
 
 
 def _situation(subject: Subject, simulated: Simulated, t: int, state: int) -> Situation:
@@ -179,6 +193,11 @@ def _run_directly(subject: Subject, simulated: Simulated, most_direct: int) -> T
                 traced = result[start[choice] : start[choice + 1]]
                 for each in subject.results(state, action) if is_direct else traced:
                     occupancy[t + 1, each] += events[t, state, action]
+        means = birth_means(problem, problem.tables(simulated.theta), occupancy[t][None], t)[0]
+        if not means.sum() < MOST_AGENTS:
+            return None
+        events[t, problem.births.heir, problem.births.column] = young = rng.poisson(means)
+        np.add.at(occupancy[t + 1], problem.births.heir, young)
     return Trajectory(events, injected)
 
 

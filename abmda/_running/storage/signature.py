@@ -10,6 +10,7 @@ The probes and the weights are part of the stored formats: to change one is to b
 
 import hashlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 
 from abmda._jit import Floats, Ints, kernel
 from abmda._problem.arrays import Dynamics, Kinds, Sums, Tables, Tape
+from abmda._problem.births import birth_means
 from abmda._problem.chances import member_kinds
 from abmda._problem.heredity import run_rule
 from abmda._problem.joint import log_readings
@@ -272,6 +274,14 @@ def _timesteps(problem: Problem, probe: Floats, traits: Floats | None = None) ->
             step = dynamics._replace(program=programs[None].copy())
             weights = (of_cells, of_events)
             found[t + 1] = _probe_step(problem.tape, step, tables, worlds, features, *weights)
+    births = problem.births
+    for t in range(problem.steps if problem.has_births else 0):
+        alone = replace(
+            problem, steps=count, births=births._replace(program=births.program[[t] * count])
+        )
+        means = np.nan_to_num(birth_means(alone, tables, worlds), nan=-1.0)
+        of_broods = _weights(np.arange(count)), _weights(births.heir, births.column)
+        found[t + 1] += of_broods[0] @ np.arcsinh(means) @ of_broods[1]
     return found
 
 

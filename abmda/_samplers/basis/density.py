@@ -1,8 +1,8 @@
 """The density of the counts, and how an edit changes it.
 
 The linearly factorised approximation P̃ is a product of one factor for each count. A correction for
-each cell, of π over π̃, makes it exact. Where the posterior is zero each part takes its nearest
-value that is not, and says how far off it is; the caller prices that, or refuses it.
+each cell and brood, of π over π̃, makes it exact. Where the posterior is zero each part takes its
+nearest value that is not, and says how far off it is; the caller prices that, or refuses it.
 """
 
 import math
@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from abmda._jit import inline_kernel, kernel
+from abmda._problem.births import mean_young
 from abmda._problem.tables import action_row, log_term
 from abmda._samplers.basis.joint import joint_reading, weigh_joint_readings
 from abmda._samplers.basis.network import OUT
@@ -74,6 +75,12 @@ def cell_row(walk: Walk, cell: int) -> int:
     for i in range(first, end):
         features[t, dynamics.membership_feature[i]] -= dynamics.membership_weight[i]
     return row
+
+
+@kernel
+def brood_mean(walk: Walk, node: int) -> float:
+    t, brood = divmod(node - walk.network.first_brood, len(walk.births.heir))
+    return mean_young(walk.tape, walk.births, walk.tables, walk.features[t], t, brood)
 
 
 @inline_kernel
@@ -143,11 +150,17 @@ def weigh_edit(walk: Walk) -> None:
             for j in range(dynamics.reader_start[feature], dynamics.reader_start[feature + 1]):
                 if walk.occupancy[t * network.states + dynamics.reader[j]] > 0:
                     _mark(walk, t * network.states + dynamics.reader[j])
+            births = walk.births
+            for j in range(births.reader_start[feature], births.reader_start[feature + 1]):
+                _mark(walk, network.first_brood + t * len(births.heir) + births.reader[j])
 
     for i in range(edit.rescores):
         cell = edit.rescored[i]
         edit.old_correction[i], edit.old_barred[i] = walk.correction[cell], walk.barred[cell]
-        _correct(walk, cell)
+        if cell < network.cells:
+            _correct(walk, cell)
+        else:
+            _correct_brood(walk, cell)
         edit.log_correction += walk.correction[cell] - edit.old_correction[i]
         edit.barred += walk.barred[cell] - edit.old_barred[i]
 
@@ -175,8 +188,26 @@ def _correct(walk: Walk, cell: int) -> None:
                     barred += walk.counts[edge]
         if barred and not walk.tables.probability[row].any():
             walk.edit.invalid += barred
-            walk.edit.invalid_cell = cell
+            walk.edit.invalid_node = cell
     walk.correction[cell], walk.barred[cell] = total, barred
+
+
+@kernel
+def _correct_brood(walk: Walk, node: int) -> None:
+    """The Poisson chance of k young is exp(-mean) × mean ** k / k!, and P̃ has the k! already."""
+    network, mean = walk.network, brood_mean(walk, node)
+    young, total, barred = max(walk.counts[network.edges + node], 0), 0.0, 0
+    if not 0 < mean < math.inf:
+        barred = young + (mean != 0)
+        if math.isnan(mean):
+            walk.edit.invalid += barred
+            walk.edit.invalid_node = node
+    elif young:
+        edge = network.port_edge[network.port_start[2 * node + OUT]]
+        total = young * (math.log(mean) - walk.guides.slope[edge]) - mean
+    else:
+        total = -mean
+    walk.correction[node], walk.barred[node] = total, barred
 
 
 @kernel
@@ -185,12 +216,14 @@ def note_invalid(walk: Walk, infeasibility: int) -> None:
     edit, states = walk.edit, walk.network.states
     if walk.witness[0] >= 0 or not 0 < edit.invalid == infeasibility:
         return
-    log_ratio, port = edit.log_approximation + edit.log_correction, 2 * edit.invalid_cell + OUT
+    log_ratio, port = edit.log_approximation + edit.log_correction, 2 * edit.invalid_node + OUT
     for slot in range(walk.network.port_start[port], walk.network.port_start[port + 1]):
         edge = walk.network.port_edge[slot]
         log_ratio -= walk.counts[edge] * walk.guides.slope[edge]
     if log_ratio > math.log(REAL_CHANCE):
-        walk.witness[0] = t = edit.invalid_cell // states
+        brood = edit.invalid_node - walk.network.first_brood
+        t = edit.invalid_node // states if brood < 0 else brood // len(walk.births.heir)
+        walk.witness[0] = t
         for state in range(states):
             walk.witness[1 + state] = walk.occupancy[t * states + state]
 
@@ -229,6 +262,9 @@ def correct_all(walk: Walk) -> int:
         if walk.occupancy[cell] > 0:
             _correct(walk, cell)
             barred += walk.barred[cell]
+    for node in range(walk.network.first_brood, walk.network.nodes):
+        _correct_brood(walk, node)
+        barred += walk.barred[node]
     for reading in range(len(walk.network.joint.program)):
         barred += joint_reading(walk, reading, 0)[1]
     return barred

@@ -8,13 +8,15 @@ from scipy.special import xlogy
 from abmda._jit import Floats, Ints, kernel
 from abmda._polyhedron.constraints import Columns
 from abmda._problem.arrays import Tables
+from abmda._problem.births import birth_means
 from abmda._problem.chances import equal_sites
+from abmda._problem.limits import MOST_AGENTS
 from abmda._problem.stepper import Stepper, new_stepper
 from abmda._problem.sums import owners
 from abmda._problem.tables import action_row, count_features
 from abmda._samplers.basis.density import has_terms, log_count
 from abmda._samplers.basis.network import IN, OUT
-from abmda._samplers.basis.reroute import odds, ways_on
+from abmda._samplers.basis.reroute import is_brood, odds, ways_on
 from abmda._samplers.basis.route import is_open
 from abmda._samplers.basis.walk import Walk
 
@@ -36,6 +38,7 @@ class Rates:
         key = self._cells // problem.states * len(problem.supports) + program
         self._group = np.unique(key, return_inverse=True)[1]
         self._group_of_event = self._group[of_event]
+        self._births, self._broods = np.flatnonzero(columns.is_birth), columns.broods()
         start = problem.injections.sums.member_start
         self._site_rates = 1 / equal_sites(problem.injections)[owners(start)[columns.sites]]
 
@@ -52,8 +55,12 @@ class Rates:
         evenly = np.full_like(mass, -math.log(problem.actions))
         log_rate = np.divide(mass_log, mass, out=evenly, where=seen).clip(_LEAST_LOG_RATE)
         at = self._group_of_event, self._action
-        sites = self._site_rates
-        return np.concatenate([mean[at], sites]), np.concatenate([log_rate[at], xlogy(1, sites)])
+        sites, mean, log_rate = self._site_rates, mean[at], log_rate[at]
+        mean[self._births] = 1
+        for occupancy in occupancies[-1:]:
+            young = birth_means(problem, tables, occupancy).ravel()[self._broods]
+            log_rate[self._births] = np.log(np.nan_to_num(young).clip(_IF_NEVER_SEEN, MOST_AGENTS))
+        return np.concatenate([mean, sites]), np.concatenate([log_rate, xlogy(1, sites)])
 
 
 @kernel
@@ -92,7 +99,8 @@ def refresh_guides(walk: Walk, rate: Floats, onward: Floats) -> None:
         node = (network.cells + i) % network.nodes
         port, count = 2 * node + IN, network.edges + node
         past = message[port] = min(max(_gather(walk, port, rate, onward), _PAST[0]), _PAST[1])
-        if has_terms(walk, count):  # an agent that must be here is a parent to be had
+        # An agent that must be here is a parent to be had.
+        if has_terms(walk, count) or is_brood(walk, count):
             through, turn = ways_on(walk, port ^ 1, _typical(walk, count))
             past = through + turn
         onward[port ^ 1] = past

@@ -1,9 +1,9 @@
 """A problem as a network of counts, each with a factor of its own.
 
-An *edge* is an event or a site. A *node* is a cell, or a *source*: an injection factor. Edges leave
-a node by its out *port* and enter the nodes of their results by the in port, and a node's count is
-the agents that pass through it. The *counts* are the edges, the nodes, the observed sums of several
-members, and the polyhedron's other rows. Each is linear in the edges.
+An *edge* is an event or a site. A *node* is a cell, or a *source*: an injection factor, or one
+step's brood. Edges leave a node by its out *port* and enter the nodes of their results by the in
+port, and a node's count is the agents that pass through it. The *counts* are the edges, the nodes,
+the observed sums of several members, and the polyhedron's other rows. Each is linear in the edges.
 """
 
 from typing import NamedTuple
@@ -30,6 +30,7 @@ class FlowNetwork(NamedTuple):
     events: int  # the edges that are events come first
     edges: int
     cells: int  # and so do the nodes that are cells
+    first_brood: int  # the last nodes are the broods, as [t, brood]
     nodes: int
     states: int
     action: Ints  # [event]
@@ -69,16 +70,20 @@ def build_network(problem: Problem) -> tuple[Columns, FlowNetwork, Moves]:
     observed, sums, membership = _observed_counts(columns)
     rows = np.isin(polyhedron.kind, (ConstraintKind.CONTINUITY, ConstraintKind.SUPPORT))
     identity = sparse.eye_array(columns.size, dtype=np.int64, format="csr")
-    arriving = sparse.vstack([columns.arriving, columns.injected()], "csr")
+    arriving = sparse.vstack([columns.arriving, columns.injected(), columns.born()], "csr")
     matrix = sparse.vstack([identity, arriving, sums, polyhedron.matrix[rows]], "csr", np.int64)
 
     events, edges, cells = len(columns.events), columns.size, columns.arriving.shape[0]
     nodes, size = arriving.shape[0], matrix.shape[0]
-    sources = np.arange(edges + cells, edges + nodes)
+    first_brood = cells + len(problem.injections.low)
+    sources = np.arange(edges + cells, edges + first_brood)
     factorial = np.zeros(size, np.int32)
     factorial[:edges], factorial[edges : edges + cells - problem.states] = -1, 1
     factorial[sources] = 1
     low, high = _bounds(polyhedron, rows, membership, observed, sources, size)
+    is_plain = high > 0
+    is_plain[edges + first_brood : edges + nodes] = False
+    high[edges + first_brood : edges + nodes] *= np.diff(arriving.indptr)[first_brood:] > 0
     end_start, end_port = _ends(columns)
     ports = sparse.csr_array((np.ones_like(end_port), end_port, end_start), (edges, 2 * nodes))
     ports = ports.tocsc()
@@ -87,6 +92,7 @@ def build_network(problem: Problem) -> tuple[Columns, FlowNetwork, Moves]:
         events,
         edges,
         cells,
+        first_brood,
         nodes,
         problem.states,
         action=_int32(columns.events % problem.actions),
@@ -101,7 +107,7 @@ def build_network(problem: Problem) -> tuple[Columns, FlowNetwork, Moves]:
         factorial=factorial,
         term_start=_int32(term_start),
         term_kind=_int32(term_kind),
-        is_plain=(np.diff(term_start) == 0) & (high > 0),
+        is_plain=(np.diff(term_start) == 0) & is_plain,
         reads_itself=_reads_itself(problem),
         joint=problem.joint.renumbered(observed, size),
     )
@@ -122,6 +128,7 @@ def _observed_counts(columns: Columns) -> tuple[Ints, sparse.csr_array, sparse.c
     """Each observation factor's count, the rows of those that are new, and what these sum."""
     sums, edges = columns.problem.observations.sums, columns.size
     first = edges + columns.arriving.shape[0] + len(columns.problem.injections.low)
+    first += columns.problem.births.program.size
     factor = owners(sums.member_start)
     of_events = sums.of_events[factor]
     reached = ~of_events | np.isin(sums.member, columns.events)
@@ -177,6 +184,7 @@ def _ends(columns: Columns) -> tuple[Ints, Ints]:
     event, item = ragged_items(problem.dynamics.result_start, choice)
     source = cells + owners(problem.injections.sums.member_start)[columns.sites]
     tails = np.concatenate([columns.events // problem.actions, source])
+    tails[np.flatnonzero(columns.is_birth)] = cells + len(problem.injections.low) + columns.broods()
     results = (t[event] + 1) * problem.states + problem.dynamics.result[item]
     heads = np.concatenate([results, problem.sites[columns.sites]])
     edges = np.arange(columns.size)

@@ -9,6 +9,7 @@ import math
 from abmda._jit import inline_kernel, kernel
 from abmda._samplers.basis.density import (
     add_to_sums,
+    brood_mean,
     cell_row,
     has_terms,
     keep,
@@ -168,7 +169,7 @@ def _weigh_edges(walk: Walk, port: int, change: int, came: int) -> float:
         if change > 0 and weight > 0:
             if edge >= network.events:
                 weight *= math.exp(walk.guides.slope[edge])
-            else:
+            elif tail_of(walk, edge) < network.cells:  # a brood's mean is in its source's odds
                 if tail != tail_of(walk, edge):
                     tail = tail_of(walk, edge)
                     row = cell_row(walk, tail)
@@ -219,7 +220,15 @@ def odds(walk: Walk, count: int, n: int, sign: int) -> float:
         return 1.0
     if not walk.network.low[count] <= n + sign <= walk.network.high[count]:
         return 0.0
+    if is_brood(walk, count):
+        mean = brood_mean(walk, count - walk.network.edges)
+        return (mean if sign > 0 else 1 / mean) if 1e-300 < mean < math.inf else 0.0
     return _term_odds(walk, count, n, sign) if has_terms(walk, count) else 1.0
+
+
+@inline_kernel
+def is_brood(walk: Walk, count: int) -> bool:
+    return walk.network.first_brood <= count - walk.network.edges < walk.network.nodes
 
 
 @kernel

@@ -22,10 +22,10 @@ class BasisSampler(Sampler):
     name = "basis"
 
     def __init__(self, problem: Problem, *, guided: bool | None = None) -> None:
-        """Unless `guided` says, it adds the guided moves if the agents are a crowd."""
+        """Unless `guided` says, it adds the guided moves if there are births or a crowd."""
         _check_size(problem)
         self._layout = None
-        if guided or (guided is None and may_be_crowded(problem)):
+        if guided or (guided is None and (problem.has_births or may_be_crowded(problem))):
             from abmda._samplers.guided.stages import lay_out
 
             self._layout = lay_out(problem)

@@ -7,7 +7,7 @@ import numpy as np
 
 from abmda._jit import Flags, Floats, Ints
 from abmda._jit.records import Records
-from abmda._problem.arrays import Dynamics, Kinds, Tables, Tape
+from abmda._problem.arrays import Births, Dynamics, Kinds, Tables, Tape
 from abmda._problem.problem import Problem
 from abmda._samplers.basis.network import FlowNetwork, Moves
 from abmda._samplers.tries import TriesRecord
@@ -41,7 +41,7 @@ class Edit(Mutable):
     change: Ints  # [count]
     is_touched: Flags
     touched: Ints
-    is_rescored: Flags  # [cell]
+    is_rescored: Flags  # [node]
     rescored: Ints
     old_correction: Floats  # for each of `rescored`
     old_barred: Ints
@@ -52,7 +52,7 @@ class Edit(Mutable):
     outside: int = 0  # the change in the counts' distance from their bounds
     barred: int = 0  # and in the number of agents whose action has probability zero
     invalid: int = 0  # agents whose timestep gave no valid probabilities
-    invalid_cell: int = 0
+    invalid_node: int = 0
 
 
 class Route(Mutable):
@@ -89,6 +89,7 @@ class Walk(NamedTuple):
     route: Route
     tape: Tape
     dynamics: Dynamics
+    births: Births
     kinds: Kinds
     tables: Tables
     stream: Ints
@@ -98,8 +99,8 @@ class Walk(NamedTuple):
     counts: Ints  # int32: the network's, and then the features
     features: Ints  # [T, F]: a view of the end of `counts`
     occupancy: Ints  # [cell]: the counts that the features were last made from
-    correction: Floats  # [cell]: log π - log π̃, over its agents
-    barred: Ints  # [cell]
+    correction: Floats  # [node]: log π - log π̃, over a cell's agents or a brood's young
+    barred: Ints  # [node]
     gain: Ints  # int64 [2 * column + (1 if down)]: the change in log P̃, in fixed point
     tree: Floats  # the sum tree of those proposals' weights
     scale: float = 0.0  # these three are as in `Tuning`
@@ -111,7 +112,7 @@ class Walk(NamedTuple):
 def new_walk(
     problem: Problem, network: FlowNetwork, moves: Moves, theta: Floats, stream: Ints
 ) -> Walk:
-    size, cells, proposals = len(network.low), network.cells, 2 * len(moves.free)
+    size, nodes, proposals = len(network.low), network.nodes, 2 * len(moves.free)
     counts = np.zeros(size + problem.steps * problem.features, np.int32)
     most_ends = int(np.diff(network.end_start).max(initial=1))
 
@@ -126,10 +127,10 @@ def new_walk(
             change=ints(len(counts)),
             is_touched=np.zeros(len(counts), bool),
             touched=ints(len(counts)),
-            is_rescored=np.zeros(cells, bool),
-            rescored=ints(cells),
-            old_correction=np.zeros(cells),
-            old_barred=ints(cells),
+            is_rescored=np.zeros(nodes, bool),
+            rescored=ints(nodes),
+            old_correction=np.zeros(nodes),
+            old_barred=ints(nodes),
         ),
         Route(
             loose=ints(2 * network.nodes),
@@ -140,6 +141,7 @@ def new_walk(
         ),
         problem.tape,
         problem.dynamics,
+        problem.births,
         problem.kinds,
         problem.tables(theta),
         stream,
@@ -148,9 +150,9 @@ def new_walk(
         witness=np.full(1 + problem.states, -1, np.int32),
         counts=counts,
         features=counts[size:].reshape(problem.steps, problem.features),
-        occupancy=ints(cells),
-        correction=np.zeros(cells),
-        barred=ints(cells),
+        occupancy=ints(network.cells),
+        correction=np.zeros(nodes),
+        barred=ints(nodes),
         gain=np.zeros(proposals, np.int64),
         tree=np.zeros(max(2 * proposals, 2)),
     )

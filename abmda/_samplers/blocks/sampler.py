@@ -3,6 +3,7 @@
 import numpy as np
 
 from abmda._jit import Floats, Ints
+from abmda._problem.births import refuse_births
 from abmda._problem.problem import Problem
 from abmda._samplers.blocks.caps import Structures
 from abmda._samplers.blocks.partition import Partition, partition
@@ -17,6 +18,7 @@ class BlockSampler(Sampler):
     name = "forward-backward"
 
     def __init__(self, problem: Problem, parts: Partition | None = None) -> None:
+        refuse_births(problem, "forward-backward")
         if not (problem.steps and len(problem.sites)):
             raise refusal("it has no steps, or no agents")
         try:

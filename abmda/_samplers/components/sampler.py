@@ -7,6 +7,7 @@ import numpy as np
 from abmda._errors import SearchError
 from abmda._jit import Flags, Floats, Ints
 from abmda._problem.arrays import Tables, Trajectory
+from abmda._problem.births import refuse_births
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 from abmda._samplers.components import passes
@@ -40,6 +41,7 @@ class ForwardBackwardSampler(Sampler):
     draws_afresh = True
 
     def __init__(self, problem: Problem) -> None:
+        refuse_births(problem, "forward-backward")
         self.problem = problem
         self.components, self.laws = components, laws = split(problem)
         self.nodes = nodes = nodes_of(components.state.shape[1])

@@ -9,7 +9,7 @@ import math
 
 from abmda._jit import Floats, inline_kernel, kernel
 from abmda._samplers.guided.guide import Guide
-from abmda._samplers.guided.stages import Source
+from abmda._samplers.guided.stages import NOTHING, Source
 from abmda._samplers.guided.terms import expand_reading
 
 _LEAST_TILT, _MOST_TILT = 1e-9, 1e6
@@ -54,7 +54,7 @@ def look_back(guide: Guide, heat: float) -> tuple[float, float, float]:
 
 @inline_kernel
 def agents_of(guide: Guide, source: int, layer: Floats) -> float:
-    if guide.stages.kind[source] == Source.NUMBER.value:
+    if guide.stages.kind[source] >= Source.NUMBER.value:
         return guide.laws.size[source]
     return layer[guide.stages.place[source]]
 
@@ -218,7 +218,7 @@ def _differentiate(
         stages.edge_start[stages.source_start[stage]],
     )
     share, cost = scratch.tilted[first - within :], scratch.weight[first - within :]
-    for i in range(edges):
+    for i in range(edges if place != NOTHING else 0):
         add_results(guide, first + i, share[i], scratch.jacobian[place * width :])
         linear[place] -= share[i] * cost[i]
     slope = guide.laws.slope[stages.slope_start[source] :]
@@ -229,7 +229,7 @@ def _differentiate(
         for member in range(stages.member_start[slot], stages.member_start[slot + 1]):
             counted, agents = (
                 stages.member_place[member],
-                layer[place] * stages.member_weight[member],
+                agents_of(guide, source, layer) * stages.member_weight[member],
             )
             linear[counted] += agents * growth
             for i in range(edges):

@@ -10,7 +10,7 @@ from abmda._jit import Floats, inline_kernel, kernel
 from abmda._problem.arrays import UNBOUNDED
 from abmda._samplers.guided.guide import LONGEST_TABLE, Guide
 from abmda._samplers.guided.quantiles import from_skewed_normal, from_table
-from abmda._samplers.guided.stages import Source
+from abmda._samplers.guided.stages import SEEDS, Source
 from abmda._samplers.guided.terms import log_number, log_reading
 
 _LOG_FACTORIALS = gammaln(np.arange(2048) + 1)
@@ -105,6 +105,9 @@ def _log_chance(
         return log_number(guide, guide.stages.law[source], k)
     if not 0 <= k <= n:
         return -math.inf
+    if guide.stages.kind[source] == Source.BROOD.value:
+        mean = SEEDS * chances[0]
+        return k * math.log(mean) - mean - _log_factorial(k)
     total = (n - k) * math.log(chances[1]) if k < n else 0.0
     if k > 0:
         total += k * math.log(chances[0])

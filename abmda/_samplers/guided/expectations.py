@@ -40,6 +40,8 @@ def fill_expected(guide: Guide, wanted: Flags, tally: Tally, is_untallied: Flags
             law = stages.law[source]
             if stages.kind[source] == Source.CELL.value and wanted[law]:
                 rows += _add_cell(guide, source, before, tally, rows)
+            elif stages.kind[source] == Source.BROOD.value:
+                rows += _add_brood(guide, source, before, tally, rows)
             elif stages.kind[source] == Source.NUMBER.value:
                 n = reference.flow[stages.edge_start[source]]
                 low = float(math.floor(n))
@@ -81,6 +83,26 @@ def _add_cell(guide: Guide, source: int, layer: Floats, tally: Tally, row: int) 
         share = chance[edge - first] / total
         tally.counts[row, stages.label[edge]] = layer[stages.place[source]] * share
     return total > 0
+
+
+@inline_kernel
+def _add_brood(guide: Guide, source: int, layer: Floats, tally: Tally, row: int) -> bool:
+    """As for a cell. The Poisson's log probability takes a number of young that is not whole."""
+    stages, inputs, chance = guide.stages, guide.tables.inputs, guide.scratch.chance
+    edge, slots = (
+        stages.edge_start[source],
+        stages.slot_start[source + 1] - stages.slot_start[source],
+    )
+    count_inputs(guide, source, layer)
+    for slot in range(slots):
+        tally.inputs[row, slot] = inputs[slot] = math.floor(inputs[slot] + 0.5)
+    if not (timestep(guide, source, chance) and guide.laws.chance[edge] > 0):
+        return False
+    tally.program[row] = stages.law[source]
+    tally.inputs[row, slots] = guide.reference.flow[edge] * chance[0] / guide.laws.chance[edge]
+    for action in range(tally.counts.shape[1]):
+        tally.counts[row, action] = 0.0 if action else 1.0
+    return True
 
 
 @kernel

@@ -8,7 +8,7 @@ import numpy as np
 from abmda._jit import Flags, Floats, Ints
 from abmda._problem.arrays import Factors, Kinds, Tables, Tape
 from abmda._problem.problem import Problem
-from abmda._samplers.guided.stages import Stages
+from abmda._samplers.guided.stages import SEEDS, Source, Stages
 
 SCARCE = 25.0  # agents of the reference, in one cell
 LONGEST_TABLE = 128  # of the values of one choice
@@ -100,6 +100,7 @@ def new_guide(problem: Problem, stages: Stages, vital: Flags) -> Guide:
     of_stage = np.diff(stages.edge_start[stages.source_start]).max(initial=0)
 
     zeros, whole = np.zeros, np.zeros(counts + 2 * edges)
+    size = np.where(stages.kind == Source.BROOD, SEEDS, 0.0)
     layers, flow, share = np.split(whole, [counts, counts + edges])
     return Guide(
         stages,
@@ -109,7 +110,7 @@ def new_guide(problem: Problem, stages: Stages, vital: Flags) -> Guide:
         problem.observations,
         problem.tables(np.full(len(problem.parameters), np.nan)),
         ReferencePath(layers, flow, share, whole),
-        EdgeLaws(zeros(edges), zeros(stages.slope_start[-1]), zeros(sources), np.ones(sources)),
+        EdgeLaws(zeros(edges), zeros(stages.slope_start[-1]), size, np.ones(sources)),
         Quadratics(
             tilt=np.ones(edges),
             gradient=zeros(choices),

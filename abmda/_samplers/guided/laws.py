@@ -3,9 +3,10 @@
 import math
 
 from abmda._jit import Floats, inline_kernel, kernel
+from abmda._problem.births import mean_at_inputs
 from abmda._problem.tables import log_term, run_timestep
 from abmda._samplers.guided.guide import Guide
-from abmda._samplers.guided.stages import Source
+from abmda._samplers.guided.stages import SEEDS, Source
 from abmda._samplers.guided.terms import moments_of_number
 
 _LEAST_CHANCE = 1e-6  # of the binomial that stands for a Poisson
@@ -54,6 +55,12 @@ def timestep(guide: Guide, source: int, chance: Floats) -> bool:
     """Fill `chance` from the tables' inputs. If the probabilities are not valid they are zero."""
     stages, tables, first = guide.stages, guide.tables, guide.stages.edge_start[source]
     program, outputs = stages.law[source], tables.outputs
+    if stages.kind[source] == Source.BROOD.value:
+        slots = stages.slot_start[source + 1] - stages.slot_start[source]
+        mean = mean_at_inputs(guide.tape, tables, program, slots)
+        chance[0] = min(mean / SEEDS, 0.5) if mean >= 0 else 0.0  # more could not be counted anyway
+        chance[1] = 1 - chance[0] if mean >= 0 else 0.0
+        return mean >= 0
     is_valid = run_timestep(
         guide.tape, program, tables.inputs, tables.theta, tables.registers, outputs
     )
@@ -77,6 +84,8 @@ def linearise(guide: Guide, source: int, layer: Floats) -> None:
     is_valid = timestep(guide, source, base)
     for i in range(edges):
         chance[i] = base[i] if is_valid else 1.0
+    if not is_valid and stages.kind[source] == Source.BROOD.value:
+        chance[0] = 0.0
     for slot in range(slots):
         whole, fraction = inputs[slot], slope[slot * edges]
         # A wider difference at large counts smooths over a timestep's steps.

@@ -23,6 +23,7 @@ from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
 
 _EDGE_WORK, _PASS_EDGE_WORK, _PRODUCTS_A_WORK = 170, 300, 2.5  # work is in about nanoseconds
+_SLOT_WORK = 15  # for each slot, in working out a brood's mean
 _MOST_EDGES = 100_000
 _MOST_PASS_WORK, _MOST_LONE_PASS_WORK = 5e7, 3e8  # if θ is free, and if not
 NOTHING = -1
@@ -33,6 +34,12 @@ class Source(IntEnum):
     SUM = 1  # one edge carries a running sum on
     POOL = 2  # its edges are this time's sites, and then waiting for a later one
     NUMBER = 3  # how many an injection brings: those on its first edge
+    BROOD = 4  # likewise, how many are born
+
+
+# A brood is guided as if each of so many seeds were born with a tiny chance, which depends on the
+# counts as an action's does. That binomial is as good as its Poisson, which the weights use.
+SEEDS = 4e9
 
 
 class Stages(NamedTuple):
@@ -47,7 +54,7 @@ class Stages(NamedTuple):
     state: Ints  # [layer's count]: of a cell, or NOTHING
     kind: Ints  # [source]
     place: Ints  # [source]: in the layer before
-    law: Ints  # [source]: a cell's program, or an injection's factor
+    law: Ints  # [source]: the program of a cell or a brood, or an injection's factor
     slot_start: Ints  # [source + 1]
     slope_start: Ints  # [source + 1]: for a table [slot, edge]
     edge_start: Ints  # [source + 1]. Edge e of source s is choice e - s
@@ -91,7 +98,7 @@ class _Builder:
         self._problem, self._live = problem, live
         # A cell whose timestep is never valid still needs an edge, on which its agents fail.
         self._possible = possible.copy()
-        self._possible[..., 0] |= live[:-1] & ~possible.any(axis=2)
+        self._possible[..., 0] |= live[:-1] & ~possible[..., : problem.acts].any(axis=2)
         self._lists: dict[str, list[int]] = defaultdict(list)
         self._pairs: dict[str, list[tuple[int, int]]] = defaultdict(list)
         self._in_sums: dict[tuple[bool, int], list[int]] = defaultdict(list)
@@ -116,8 +123,11 @@ class _Builder:
         most = _MOST_PASS_WORK if problem.parameters else _MOST_LONE_PASS_WORK
         if products > _PRODUCTS_A_WORK * most:
             return None
-        for states, readings, injections in members.values():
-            self._add_component(np.array(states, int), readings, injections)
+        broods = defaultdict(list)
+        for brood, heir in enumerate(problem.births.heir.tolist()):
+            broods[component[heir]].append(brood)
+        for label, (states, readings, injections) in members.items():
+            self._add_component(np.array(states, int), readings, injections, broods[label])
 
         found: dict[str, Ints] = {name: np.array(lists[name], np.int64) for name in Stages._fields}
         widths, sources = found["layer_start"], found["source_start"]
@@ -132,6 +142,9 @@ class _Builder:
         products = rows @ rows + 6 * found["square_start"][-1]
         draw_work = _EDGE_WORK * edges + int(rows.sum() / _PRODUCTS_A_WORK)
         pass_work = _PASS_EDGE_WORK * edges + int(products / _PRODUCTS_A_WORK)
+        slots = np.diff(found["slot_start"])[found["kind"] == Source.BROOD]
+        draw_work += _SLOT_WORK * int(slots.sum())
+        pass_work += _SLOT_WORK * int(slots @ (slots + 1))
         if not edges or pass_work > most:
             return None
         return GuideLayout._make([Stages(**found), *pairs, draw_work, pass_work])
@@ -159,7 +172,9 @@ class _Builder:
         links = [(event[happens] // problem.actions, dynamics.result[happens])]
         hub = size + len(self._readings) + len(problem.injections.low)  # of the features
         reader = owners(dynamics.slot_start)
-        links.append((reader[is_live[reader]], hub + dynamics.slot_feature[is_live[reader]]))
+        read = dynamics.slot_feature[is_live[reader]], problem.births.slot_feature
+        heir = problem.births.heir[owners(problem.births.slot_start)]
+        links.append((np.append(reader[is_live[reader]], heir), hub + np.concatenate(read)))
         feature, counted = owners(dynamics.feature_start), dynamics.feature_state
         matters = is_live[counted] & np.isin(hub + feature, links[-1][1])
         links.append((counted[matters], hub + feature[matters]))
@@ -174,7 +189,9 @@ class _Builder:
         graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (nodes, nodes))
         return connected_components(graph, directed=False)[1][:hub]
 
-    def _add_component(self, states: Ints, readings: list[int], injections: list[int]) -> None:
+    def _add_component(
+        self, states: Ints, readings: list[int], injections: list[int], broods: list[int]
+    ) -> None:
         summing, due, pooled, acting = (defaultdict[int, list[int]](list) for _ in range(4))
         for factor in readings:
             first, last, _ = self._readings[factor]
@@ -194,11 +211,13 @@ class _Builder:
             layer = [(kind, item) for kind, items in keys for item in items]
             self._before, self._after = self._after, {key: i for i, key in enumerate(layer)}
             if layer or self._before or acting[t]:
-                self._add_stage(t, acting[t], due[t])
+                self._add_stage(t, acting[t], broods, due[t])
                 stages += 1
         self._lists["stage_start"].append(stages)
 
-    def _add_stage(self, t: int, injections: list[int], readings: list[int]) -> None:
+    def _add_stage(
+        self, t: int, injections: list[int], broods: list[int], readings: list[int]
+    ) -> None:
         lists, self._amounts = self._lists, []
         for factor in injections:
             self._add_injection(t, factor)
@@ -207,6 +226,8 @@ class _Builder:
                 self._add_cell(t - 1, item, place)
             elif kind == Source.SUM and (kind, item) in self._after:
                 self._add_source(kind, place, NOTHING, {NOTHING: [self._after[kind, item]]})
+        for brood in broods if t > 0 else ():
+            self._add_brood(t - 1, brood)
         lists["time"].append(t)
         lists["layer_start"].append(len(self._after))
         lists["state"] += [item if kind == Source.CELL else NOTHING for kind, item in self._after]
@@ -255,18 +276,39 @@ class _Builder:
             self._add_source(Source.NUMBER, NOTHING, factor, edges | {NOTHING: []})
 
     def _add_cell(self, t: int, state: int, place: int) -> None:
-        problem, dynamics, lists = self._problem, self._problem.dynamics, self._lists
+        problem, dynamics = self._problem, self._problem.dynamics
         edges: dict[int, list[int]] = {}
         later = (t + 1) * problem.states
-        for action in np.flatnonzero(self._possible[t, state]).tolist():
+        for action in np.flatnonzero(self._possible[t, state, : problem.acts]).tolist():
             own = state * problem.actions + action
             event = t * problem.states * problem.actions + own
-            self._pairs["events"].append((len(lists["label"]) + len(edges), event))
+            self._pairs["events"].append((len(self._lists["label"]) + len(edges), event))
             results = dynamics.result[dynamics.result_start[own] : dynamics.result_start[own + 1]]
             edges[action] = [each for r in results.tolist() for each in self._arrival(later + r)]
             edges[action] += self._sums(True, event)
         slots = dynamics.slot_feature[dynamics.slot_start[state] : dynamics.slot_start[state + 1]]
-        for feature in slots.tolist():
+        self._add_slots(slots, state)
+        self._add_source(Source.CELL, place, int(dynamics.program[t, state]), edges, len(slots))
+
+    def _add_brood(self, t: int, brood: int) -> None:
+        problem, births = self._problem, self._problem.births
+        parents = births.parent[births.parent_start[brood] : births.parent_start[brood + 1]]
+        if births.program[t, brood] < 0 or not self._live[t, parents].any():
+            return
+        cell, column = t * problem.states + int(births.heir[brood]), int(births.column[brood])
+        event = cell * problem.actions + column
+        self._pairs["events"].append((len(self._lists["label"]), event))
+        edges = {
+            column: self._arrival(cell + problem.states) + self._sums(True, event),
+            NOTHING: [],
+        }
+        slots = births.slot_feature[births.slot_start[brood] : births.slot_start[brood + 1]]
+        self._add_slots(slots, NOTHING)
+        self._add_source(Source.BROOD, NOTHING, int(births.program[t, brood]), edges, len(slots))
+
+    def _add_slots(self, features: Ints, state: int) -> None:
+        dynamics, lists = self._problem.dynamics, self._lists
+        for feature in features.tolist():
             within = slice(dynamics.feature_start[feature], dynamics.feature_start[feature + 1])
             counted = dynamics.feature_state[within].tolist()
             weights = dict(zip(counted, dynamics.feature_weight[within].tolist(), strict=True))
@@ -275,7 +317,6 @@ class _Builder:
             lists["member_start"].append(len(live))
             lists["member_place"] += [self._before[Source.CELL, each] for each in live]
             lists["member_weight"] += [weights[each] for each in live]
-        self._add_source(Source.CELL, place, int(dynamics.program[t, state]), edges, len(slots))
 
     def _add_source(
         self, kind: Source, place: int, law: int, edges: dict[int, list[int]], slots: int = 0

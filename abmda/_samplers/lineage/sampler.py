@@ -5,6 +5,7 @@ import numpy as np
 from abmda._errors import SearchError
 from abmda._jit import Floats, Ints, compile_side_by_side, is_unloaded
 from abmda._problem.arrays import Trajectory
+from abmda._problem.births import refuse_births
 from abmda._problem.problem import Problem
 from abmda._problem.tables import set_theta
 from abmda._problem.trait_programs import describe_invalid, without_traits
@@ -38,6 +39,7 @@ class LineageSampler(Sampler):
     has_slow_cells = True  # a line of descent can hold one shape for hundreds of sweeps
 
     def __init__(self, problem: Problem, *, moves: int = ALL_MOVES) -> None:
+        refuse_births(problem, "lineage")
         self.problem, self.blank = problem, lay_out(problem, moves)
         self.first_tuning = tuning.first_tuning(self.blank, bool(problem.traits))
         # Where most cells demand agents the search stalls, and with traits it is slow to do so.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abmda._jit import Floats, Ints, inline_kernel, kernel
-from abmda._problem.arrays import Dynamics, Factors, Kinds, Sums, Tape, Trajectory
+from abmda._problem.arrays import Births, Dynamics, Factors, Kinds, Sums, Tape, Trajectory
 from abmda._problem.chances import site_factors
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts, totals
@@ -20,7 +20,7 @@ class Tally(NamedTuple):
     """How often each program was run on each input. A row means the same in any window of time.
 
     A timestep's inputs are its capped features, and it has a count for each action. A term's
-    inputs are its sums and its data, and its count is in the first column.
+    inputs are its sums and its data, and its count is in the first column. A brood is a term.
     """
 
     program: Ints  # int32 [row]
@@ -84,6 +84,8 @@ class Tallier:
         self._problem = problem
         self._dynamics = dynamics._replace(reads_parameters=dynamics.reads_parameters | everything)
         self._kinds = kinds._replace(reads_parameters=kinds.reads_parameters | everything)
+        births = problem.births
+        self._births = births._replace(reads_parameters=births.reads_parameters | everything)
         self._injections = self._wanted(problem.injections)
         self._chances = self._wanted(site_factors(problem.injections))
         self._observations = self._wanted(problem.observations)
@@ -116,7 +118,8 @@ class Tallier:
 
     def _fill(self, trajectory: Trajectory, occupancy: Ints, first: int, end: int) -> int:
         events, injected = trajectory
-        rows = _count_events(self._dynamics, events, occupancy, first, end, self._filling)
+        model = self._dynamics, self._births, self._problem.acts
+        rows = _count_events(*model, events, occupancy, first, end, self._filling)
         for (factors, wanted, times), agents in (
             (self._injections, injected),
             (self._chances, injected),
@@ -185,6 +188,8 @@ def _open_row(tally: Tally, keys: Ints, row: int, program: int, key: int) -> Non
 @kernel
 def _count_events(
     dynamics: Dynamics,
+    births: Births,
+    acts: int,
     events: Ints,
     occupancy: Ints,
     first: int,
@@ -223,8 +228,19 @@ def _count_events(
                     value = features[dynamics.slot_feature[slots + slot]]
                     cap = dynamics.slot_cap[program, column_of(dynamics, slot)]
                     tally.inputs[row, slot] = min(value, cap)
-            for action in range(events.shape[2]):
+            for action in range(acts):
                 tally.counts[row, action] += events[t, state, action]
+        for brood in range(len(births.heir)):
+            if births.program[t, brood] < 0 or not births.reads_parameters[brood]:
+                continue
+            if rows == len(keys):
+                return -1
+            _open_row(tally, keys, rows, births.program[t, brood], -1)
+            slots, last = births.slot_start[brood], births.slot_start[brood + 1]
+            for slot in range(slots, last):
+                tally.inputs[rows, slot - slots] = features[births.slot_feature[slot]]
+            tally.inputs[rows, last - slots] = events[t, births.heir[brood], births.column[brood]]
+            tally.counts[rows, 0], rows = 1, rows + 1
     return rows
 
 

@@ -21,6 +21,7 @@ class InvalidAtTheta(InvalidProbabilities):
         # Probabilities that depend on no count only narrow the prior, which is no surprise.
         self._may_be = bool(
             dynamics.reads_parameters[dynamics.program[:, np.diff(dynamics.slot_start) > 0]].any()
+            or problem.births.reads_parameters.any()
         )
         self._scale = Scale(problem.parameters)
 

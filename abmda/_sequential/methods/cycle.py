@@ -7,6 +7,7 @@ import numpy as np
 
 from abmda._jit import Flags, Ints
 from abmda._polyhedron.reachability import action_function
+from abmda._problem.births import parent_matrix
 from abmda._running.storage.archive import Arrays
 from abmda._samplers.states import nested, part
 from abmda._sequential.chains.all_chains import move, refixed
@@ -103,6 +104,8 @@ class Cycle:
         reached = self.fits[turn.now].rate > 0 if self.fits else np.zeros(problem.states, bool)
         for t in range(turn.now + 1, turn.end + 1):
             taken = dynamics.possible[dynamics.program[max(t - 1, 0)]] & reached[:, None]
+            births = problem.births
+            taken[births.heir, births.column] = parent_matrix(problem) @ reached > 0
             reached = taken.ravel() @ effect > 0
             injections = turn.timeline.injections(t - 1, t)
             sites = np.repeat(injections.high > 0, np.diff(injections.sums.member_start))

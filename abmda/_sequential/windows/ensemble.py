@@ -67,6 +67,7 @@ def advance(
     first, state = occupancy.indptr.astype(np.int64), occupancy.indices.astype(np.int64)
     before = first, state, occupancy.data.astype(np.int64)
     stepper = new_stepper(problem, tables, steps=1)._replace(dynamics=dynamics, kinds=kinds)
+    stepper = stepper._replace(births=problem.births.during(max(t - 1, 0), 1))
     keys = np.zeros(len(theta), np.uint64) if keys is None else keys
     start, found = _advance(stepper, injections, theta, before, faults, rng, keys)
     if (faults == _NO_DISTRIBUTION).any():
@@ -188,12 +189,17 @@ def _advance(
     for member in range(len(theta)):
         follow_theta(dynamics, kinds, tables, theta[member])
         occupied = range(first[member], first[member + 1])
-        most = rows + len(occupied) * actions + len(injected)
+        most = rows + len(occupied) * actions + len(stepper.births.heir) + len(injected)
         if most > len(found):
             found = _grown(found, rows, 2 * most)
         for i in occupied:
             now[state[i]] = count[i]
         faults[member] = step(stepper, 0, now, events, after, rng, keys[member])
+        for brood in range(0 if faults[member] else len(stepper.births.heir)):
+            heir, column = stepper.births.heir[brood], stepper.births.column[brood]
+            if events[heir, column] and not now[heir]:  # the others are listed with their cells
+                found[rows, 0], found[rows, 1] = heir * actions + column, events[heir, column]
+                rows += 1
         for i in occupied:
             now[state[i]] = 0
             for action in range(0 if faults[member] else actions):

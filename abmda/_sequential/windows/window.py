@@ -9,7 +9,7 @@ from abmda._jit import Ints
 from abmda._problem.arrays import Factors, Kinds, Sums, Tape, Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.sums import starts
-from abmda._problem.trajectories import Path, Paths, between, first_actors, with_first_sites
+from abmda._problem.trajectories import Path, Paths, actors, between, with_first_sites
 from abmda._sequential.windows.timeline import Timeline, shifted
 
 
@@ -49,6 +49,7 @@ class Window:
             steps=steps,
             fermionic=whole.fermionic and end > 0,
             dynamics=whole.dynamics._replace(program=program),
+            births=whole.births.during(self.origin, steps),
             kinds=kinds,
             injections=injections,
             observations=observations,
@@ -76,7 +77,7 @@ class Window:
         """The window's posterior and its part of a path. With no `start`, the path's is certain."""
         trajectory = self._paths.trajectory(between(path, self.fixed, self.end))
         if self.fixed >= 0:
-            occupancy = first_actors(trajectory)
+            occupancy = actors(self._problem, trajectory.events[0])
             start = start or self._exactly(occupancy)
             trajectory = with_first_sites(trajectory, occupancy[start.states])
         return self.problem(start), trajectory
