@@ -1,5 +1,6 @@
 import signal
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -13,3 +14,16 @@ settings.load_profile("seeded")
 
 # A shell starts a background job with Ctrl-C ignored, and the tests of interrupts need it heard.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture
+def without(monkeypatch):
+    """Switch moves off by name, in every sampler that the test makes."""
+    from abmda._samplers.interface import Sampler
+    from abmda._samplers.switches import MOVES, Switches
+
+    def switch_off(*names):
+        assert MOVES.keys() >= set(names)
+        monkeypatch.setattr(Sampler, "switches", Switches(Sampler.switches.off | set(names)))
+
+    return switch_off

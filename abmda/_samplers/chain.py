@@ -21,15 +21,17 @@ from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, totals
 from abmda._problem.trajectories import statistics_of
 from abmda._samplers.cut_off import CutOff
-from abmda._samplers.interface import Gaussian, Sampler, State, ThetaMoves, Walker
+from abmda._samplers.interface import Sampler, State, Walker
 from abmda._samplers.invalid import each_once
 from abmda._samplers.simulator import Simulator, watched_in
 from abmda._samplers.start import Start
 from abmda._samplers.start_search import StartSearch
 from abmda._samplers.states import generator_state, nested, part, restore_generator
 from abmda._samplers.survey import Survey
+from abmda._samplers.theta.prior import Gaussian, ThetaPrior
 from abmda._samplers.theta.scale import Scale
 from abmda._samplers.theta.tally import Tallier, Tally, log_tally
+from abmda._samplers.theta.updates import ThetaMoves
 from abmda._samplers.theta.with_traits import TraitTallier
 from abmda._samplers.tries import Tries
 from abmda._samplers.warm_up import WarmUp
@@ -57,7 +59,7 @@ def evenly_thinned(states: Sequence[State]) -> list[State]:
 class Chain:
     """Cheap to make: the work is done in `advance`. A seed fixes every draw; no clock is read.
 
-    `past` and `gaussian` are for a window of a longer history, as in `Walker.theta_moves`.
+    `past` and `gaussian` are for a window of a longer history, as in `ThetaPrior`.
     """
 
     def __init__(
@@ -160,7 +162,7 @@ class Chain:
         return self._walker
 
     def trajectory(self) -> Trajectory:
-        """The last draw's, until the next `advance`. Likewise the four methods below."""
+        """The last draw's. It holds, as all that follows from it does, until the next `advance`."""
         return self.walker.trajectory()
 
     def occupancy(self) -> Ints:
@@ -203,7 +205,8 @@ class Chain:
 
     def tuning(self) -> State:
         """For `start_at` of a chain on a problem of about the same size."""
-        return nested(type(self.walker).__name__, self.walker.tuning())
+        of_theta = nested("theta", self._moves.tuning() if self._moves else {})
+        return nested(type(self.walker).__name__, self.walker.tuning()) | of_theta
 
     def state(self) -> dict[str, np.ndarray]:
         """Plain arrays from which `restore` goes on exactly as this chain would."""
@@ -257,7 +260,12 @@ class Chain:
             self._walker.adopt(tuned)
             self._has_adopted = True
         if self.problem.parameters:
-            self._moves = self._walker.theta_moves(self._rng, self._past, self._gaussian)
+            prior = ThetaPrior(self.problem, self._past, self._gaussian)
+            densities = self._walker.densities(prior, self._rng)
+            self._moves = ThetaMoves(densities, self._rng, self.sampler.switches)
+            if tuned := part("theta", self._adopted):
+                self._moves.adopt(tuned)
+                self._has_adopted = True
         return self._walker
 
     def _search(self) -> None:
@@ -281,7 +289,7 @@ class Chain:
 
     def _use_simulations(self, start: Start) -> None:
         self._survey.adopt(start.simulations)
-        self._whole.plan(start.tries)
+        self._whole.plan(start.tries * self.sampler.switches.allows(WholeMoves.name))
 
     def _stand_at(self, theta: Floats, trajectory: Trajectory | None) -> None:
         self.theta = theta

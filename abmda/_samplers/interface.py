@@ -1,45 +1,17 @@
 """What a sampler of trajectories offers to the chain that drives it."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
-from abmda._samplers.theta.tally import Tally
+from abmda._samplers.states import State as State
+from abmda._samplers.switches import Switches
+from abmda._samplers.theta.density import ThetaDensity
+from abmda._samplers.theta.prior import ThetaPrior
 from abmda._samplers.tries import Tries
-
-State = Mapping[str, np.ndarray]
-"""All that is needed to go on exactly as if never stopped, as plain numeric arrays."""
-
-Gaussian = tuple[Floats, Floats]
-"""A mean and a covariance of θ, on the unconstrained scale."""
-
-
-class ThetaMoves(Protocol):
-    """They follow a sweep. Their random numbers come from the generator, which is not state."""
-
-    def approach(self, theta: Floats, *, widely: bool) -> Floats | None:
-        """Before warm-up, a piece of any search for a better θ. None when there is no more.
-
-        Unless `widely`, it looks for no mode but the nearest.
-        """
-
-    def move(self, theta: Floats, learn: bool) -> tuple[Floats, Trajectory | None]:
-        """The next θ, and a trajectory that the walker must take with it, if any."""
-
-    def tune(self, theta: Floats, typical: Floats) -> Floats:
-        """Adapt to the moves made with `learn`. Returns the θ for the walker to tune at."""
-
-    def tries(self) -> Tries:
-        """As a walker's."""
-
-    def warnings(self) -> list[str]: ...
-
-    def state(self) -> State: ...
-
-    def restore(self, state: State) -> None: ...
 
 
 class Walker(Protocol):
@@ -71,14 +43,8 @@ class Walker(Protocol):
     def set_theta(self, theta: Floats) -> None:
         """Change the target's θ cheaply. The guides stay as they are."""
 
-    def theta_moves(
-        self, rng: np.random.Generator, past: Tally | None, gaussian: Gaussian | None
-    ) -> ThetaMoves:
-        """The moves of θ that suit this walker. It is asked once, before it has a start.
-
-        For a window of a longer history, `past` tallies what came before it, and `gaussian`
-        replaces the priors.
-        """
+    def densities(self, prior: ThetaPrior, rng: np.random.Generator) -> Sequence[ThetaDensity]:
+        """On which θ moves after each sweep, in turn. It is asked once, before it has a start."""
 
     def tune(self) -> None:
         """In warm-up only: adapt to the sweeps since the last call, and refresh the guides."""
@@ -87,7 +53,7 @@ class Walker(Protocol):
         """What a walker of this class could `adopt` on a problem of about the same size, if any."""
 
     def adopt(self, tuned: State) -> None:
-        """Called before it has a start."""
+        """Take another walker's `tuning`, before there is a start."""
 
     def trajectory(self) -> Trajectory:
         """The current trajectory. The arrays may be views that the next sweep changes.
@@ -96,7 +62,7 @@ class Walker(Protocol):
         """
 
     def occupancy(self) -> Ints:
-        """int32 [T + 1, S], likewise."""
+        """The current trajectory's, as int32 [T + 1, S]. It too may be a view."""
 
     def tries(self) -> Tries:
         """What each move has tried and accepted since the walker was made. It is not state."""
@@ -123,6 +89,7 @@ class Sampler(Protocol):
     starts_by_solver: bool = False  # the integer program is surer than its walkers' own search
     draws_afresh: bool = False  # given θ, a sweep is an independent draw
     has_slow_cells: bool = False  # single cells may mix far more slowly than any total shows
+    switches: Switches = Switches()  # which a run sets, before it makes any walker
 
     def compile_ahead(self) -> None:
         """Begin the longest compilation, so that other chains' processes go on to the rest."""

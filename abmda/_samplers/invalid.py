@@ -15,7 +15,7 @@ from abmda._problem.arrays import Dynamics, Tables, Tape
 from abmda._problem.births import birth_means, invalid_mean
 from abmda._problem.problem import Problem
 from abmda._problem.tables import action_row, count_features, timestep_probabilities
-from abmda._samplers.interface import State
+from abmda._samplers.states import State
 
 REAL_CHANCE = 1e-3  # that a move is accepted, if each action in an invalid state had probability 1
 _MOST_LISTED = 4

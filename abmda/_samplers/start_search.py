@@ -97,7 +97,7 @@ class StartSearch:
 
     def state(self) -> State:
         flags = (self.is_placed, self._has_trajectory, self._is_solvers_failure)
-        state = {
+        state: dict[str, np.ndarray] = {
             "counters": np.array([self._thetas_tried, self._ways_tried, *flags], np.int64),
             "theta": self._theta.copy(),
             "failure": np.array(list(self._failure.encode()), np.uint8),

@@ -8,7 +8,7 @@ from abmda._jit import Floats, Ints, allocating_kernel, shared
 from abmda._problem.arrays import Sums
 from abmda._problem.autocovariance import autocovariance
 from abmda._problem.sums import total_of
-from abmda._samplers.interface import State
+from abmda._samplers.states import State
 
 _FIRST_WINDOW = 4
 _GROWTH = 0.35  # a window is this share of all the sweeps before it

@@ -20,6 +20,8 @@ _SUCCESS = 0.3  # proposals that can be expected to have been accepted
 
 
 class WholeMoves:
+    name = "whole-trajectory"
+
     def __init__(self, problem: Problem) -> None:
         self.proposals = 0  # in one move
         self._chance, self._work = 0.0, 0.0  # since the last success
@@ -53,7 +55,7 @@ class WholeMoves:
             self._invalid.look(found.invalid, theta)
         if learn:
             self._learn(found.chance, found.work)
-        self._tries.note("whole trajectory", found.accepted is not None)
+        self._tries.note(self.name, found.accepted is not None)
         return found.accepted
 
     def freeze(self) -> None:

@@ -1,4 +1,4 @@
-"""Crowds with exact answers, and chains that keep to chosen moves."""
+"""Crowds with exact answers, and the moves to switch off to keep to one kind of sweep."""
 
 from functools import cache
 
@@ -8,23 +8,18 @@ from scipy import stats
 from abmda import Beta, Model, Uniform
 from abmda._problem.compile import compile_problem
 from abmda._samplers.basis.sampler import BasisSampler
-from abmda._samplers.guided.tuning import Move, MoveSchedule
 from tests.oracles import Exact
 from tests.random_models import specify
 
-MOVES = {
-    "transport": [Move.TRANSPORT],
-    "particles": [Move.PARTICLES],
-    "mixed": list(Move),
+OTHER_SWEEPS = {
+    "transport": ("guided-particles", "local-sweep"),
+    "particles": ("guided-transport", "local-sweep"),
+    "mixed": (),
 }
 
 
 def guided_sampler(problem):
     return BasisSampler(problem, guided=True)
-
-
-def keep_to(monkeypatch, moves):
-    monkeypatch.setattr(MoveSchedule, "choose", lambda _, rng: Move(rng.choice(MOVES[moves])))
 
 
 class Herd(Model):

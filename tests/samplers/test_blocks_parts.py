@@ -20,7 +20,7 @@ from abmda._samplers.blocks.ragged import distinct
 from abmda._samplers.blocks.sampler import BlockSampler
 from abmda._samplers.chain import Chain
 from abmda._samplers.choose import choose_sampler
-from abmda._samplers.theta.elliptical import Slices
+from abmda._samplers.theta.prior import ThetaPrior
 from abmda._samplers.theta.tally import Tallier, log_tally
 from tests.oracles import enumerate_posterior
 from tests.random_blocks import HAZARDS, Spread, random_blocks, spread
@@ -138,8 +138,8 @@ def test_a_start_leaves_the_account_that_all_are_always_ill():
     )._compile()
     for seed in range(3):
         walker = started(problem, theta := np.array([0.95, 0.001, 0.2]), seed)
-        moves = walker.theta_moves(np.random.default_rng(seed), None, None)
-        while (nearer := moves.approach(theta, widely=True)) is not None:
+        (density,) = walker.densities(ThetaPrior(problem), np.random.default_rng(seed))
+        while (nearer := density.approach(theta, widely=True)) is not None:
             theta = nearer
         assert theta[0] < 0.1 < 0.7 < theta[2]
         assert log_density(problem, walker.trajectory(), theta) > -math.inf
@@ -239,31 +239,3 @@ def test_auto_takes_individuals_and_a_crowd_is_refused():
     assert (choice.sampler.name, "30 blocks" in choice.reason) == ("forward-backward", True)
     with pytest.raises(InputError, match="cannot do this problem: a block may hold over"):
         choose_sampler(problem(500), "forward-backward")
-
-
-def test_slices_around_a_fit_keep_a_curved_skewed_target():
-    def log_density(point):  # exp(x) is a unit exponential, and y is normal around it
-        return (
-            point[0]
-            - math.exp(min(point[0], 50))
-            - 8 * (point[1] - math.exp(min(point[0], 50))) ** 2
-        )
-
-    slices, point, draws = Slices(np.arange(2), np.random.default_rng(0)), np.zeros(2), []
-    here = log_density(point)
-    for step in range(9000):
-        if slices.has_fit:
-            point, here = slices.around(log_density, point, here)
-        else:
-            point, here = slices.along(step % 2, log_density, point, here, learn=True)
-        if step < 1000:
-            slices.note(point)
-        if step in (100, 300, 1000):
-            slices.fit()
-            slices.pace(log_density, point, is_conditional=True)
-        draws.append(point)
-    x, y = np.array(draws[1000:]).T
-    values = np.column_stack([x, y, y**2]).reshape(40, -1, 3).mean(axis=1)
-    miss = values.mean(axis=0) - [-np.euler_gamma, 1, 2 + 1 / 16]
-    assert (abs(miss) < 4.5 * values.std(axis=0, ddof=1) / math.sqrt(40)).all()
-    assert values[:, 0].std() < 0.25  # which is an effective draw in every seven or so

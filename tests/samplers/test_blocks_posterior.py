@@ -91,15 +91,15 @@ def exact_totals():
     return case_of(spread("exponential", ill))
 
 
-def test_trades_move_blocks_that_exact_totals_pin(monkeypatch):
-    monkeypatch.setattr(histories.Blocks, "detour", lambda *_: 0)
+def test_trades_move_blocks_that_exact_totals_pin(without):
+    without("detour")
     assert_matches(BlockSampler, exact_totals(), sweeps=SWEEPS)
-    monkeypatch.setattr(histories.Blocks, "trade", lambda *_: 0)
+    without("trade")
     with pytest.raises(AssertionError, match="not"):
         assert_matches(BlockSampler, exact_totals(), sweeps=SWEEPS)
 
 
-def test_detours_move_agents_that_can_only_move_together(monkeypatch):
+def test_detours_move_agents_that_can_only_move_together(without):
     # Each of two agents keeps its state only if the other's matches, and neither changes.
     tables = [[[0, 1], [1, 0]]] * 4
     model = TableModel(tables, [[[s], [s ^ 1]] for s in range(4)], [[2], [3], [0], [1]])
@@ -107,7 +107,7 @@ def test_detours_move_agents_that_can_only_move_together(monkeypatch):
     seen = [("exact-count", {"action": "a1"}, 0), ("poisson-count", {"t": 2, "s": 0}, 0)]
     case = case_of(specify(model, 2, start, seen))
     assert_matches(BlockSampler, case, sweeps=SWEEPS)
-    monkeypatch.setattr(histories.Blocks, "detour", lambda *_: 0)
+    without("detour")
     with pytest.raises(AssertionError, match="not"):
         assert_matches(BlockSampler, case, sweeps=SWEEPS, walkers=1)
 

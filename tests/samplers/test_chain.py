@@ -10,10 +10,8 @@ from abmda._problem.compile import compile_problem
 from abmda._problem.density import log_density
 from abmda._samplers import warm_up
 from abmda._samplers.chain import Chain, Phase
-from abmda._samplers.theta.joint import JointUpdate
-from abmda._samplers.theta.marginal import MarginalMetropolis
-from abmda._samplers.theta.scale import Scale
-from abmda._samplers.whole import WholeMoves
+from abmda._samplers.theta.prior import ThetaPrior
+from abmda._samplers.theta.proposals import Independence
 from tests.harness import misses
 from tests.random_models import random_case, specify, up_to_two
 from tests.samplers.posteriors import draws_of, integrate, new_chain
@@ -83,8 +81,8 @@ def test_theta_and_the_trajectory_have_their_joint_posterior(sampler):
 @pytest.mark.parametrize(
     ("owner", "name", "spoil"),
     [
-        (Scale, "log_prior", lambda right: lambda *given: 0.0),
-        (MarginalMetropolis, "_propose", lambda right: lambda *given: (right(*given)[0], 0.0)),
+        (ThetaPrior, "log_roots", lambda right: lambda *given: 0.0),
+        (Independence, "propose", lambda right: lambda *given: (right(*given)[0], 0.0)),
     ],
     ids=["no prior", "no ratio of proposals"],
 )
@@ -102,10 +100,9 @@ def test_a_chain_crosses_a_branch_that_changes_the_possible_actions(sampler):
     assert not chain.warnings()
 
 
-def test_without_joint_moves_it_does_not_cross_and_says_so(monkeypatch):
+def test_without_joint_moves_it_does_not_cross_and_says_so(without):
     problem, exact = blurred_fork()
-    monkeypatch.setattr(JointUpdate, "move", lambda *given: None)
-    monkeypatch.setattr(WholeMoves, "plan", lambda *given: None)
+    without("theta-across-branch", "whole-trajectory")
     chain = new_chain(problem, "lineage")
     assert ", not " in "".join(misses(draws_of(chain, 500), exact))
     assert "never crossed" in chain.warnings()[0]
@@ -194,10 +191,10 @@ def test_a_solver_that_runs_out_of_time_is_reported_and_not_asked_again(monkeypa
 def test_tuning_is_frozen_once_draws_begin(monkeypatch):
     chain = new_chain(breeders()[0], "lineage")
     draws_of(chain, 1)
-    before = chain.state()["moves.conditional.axes"]
+    before = chain.state()["moves.densities.0.approximation.modes.0.root"]
     monkeypatch.setattr(chain.walker, "tune", lambda: pytest.fail("tuned while sampling"))
     draws_of(chain, 200)
-    assert np.array_equal(chain.state()["moves.conditional.axes"], before)
+    assert np.array_equal(chain.state()["moves.densities.0.approximation.modes.0.root"], before)
 
 
 def test_a_warm_up_that_is_cut_short_warns():

@@ -176,14 +176,14 @@ def dear(walker):
     ],
     ids=["frozen", "dear", "cut short", "no start"],
 )
-def test_a_faulty_sampler_loses(method, fault, monkeypatch):
+def test_a_faulty_sampler_loses(method, fault, without):
     class Faulty(BlockSampler):
         def walker(self, theta, rng):
             walker = super().walker(theta, rng)
             setattr(walker, method, lambda: fault(walker))
             return walker
 
-    monkeypatch.setattr("abmda._samplers.whole.WholeMoves.is_due", lambda *_: False)
+    without("whole-trajectory")
     problem = pinned()
     samplers = [Faulty(problem), LineageSampler(problem)]
     assert trial.best_in_trial(problem, samplers, 0).sampler is samplers[1]

@@ -9,13 +9,15 @@ from scipy import stats
 from abmda import Beta, Distribution, Gamma, LogNormal, Model, Normal, Uniform
 from abmda._model.distributions import as_prior
 from abmda._problem.compile import compile_problem
-from abmda._problem.priors import Priors
 from abmda._problem.problem import Parameter
 from abmda._results.diagnostics import diagnose
+from abmda._samplers.switches import Switches
 from abmda._samplers.theta import conditional, prior_tables
-from abmda._samplers.theta.conditional import ConditionalUpdate
+from abmda._samplers.theta.conditional import GivenTrajectory
+from abmda._samplers.theta.prior import ThetaPrior
 from abmda._samplers.theta.scale import Scale
 from abmda._samplers.theta.tally import Tallier
+from abmda._samplers.theta.updates import ThetaMoves
 from tests.random_models import specify
 
 
@@ -40,14 +42,14 @@ def draws_given(counts, chances, priors, first, gaussian=None, size=3000):
     trajectory = problem.empty_trajectory()
     trajectory.events[0, 0], trajectory.injected[0] = counts, sum(counts)
     tally = Tallier(problem).count(trajectory, problem.occupancy(trajectory))
-    update, theta = ConditionalUpdate(problem, np.random.default_rng(0)), np.array(first, float)
-    if gaussian:
-        update.replace_prior(*gaussian)
+    rng, theta = np.random.default_rng(0), np.array(first, float)
+    density = GivenTrajectory(ThetaPrior(problem, None, gaussian), None, rng, lambda: tally)
+    moves = ThetaMoves([density], rng, Switches(frozenset({"theta-across-branch"})))
     for _ in range(6):
         for _ in range(12):
-            theta = update.move(theta, tally)
-        update.tune(theta, tally)
-    return np.array([theta := update.move(theta, tally) for _ in range(size)])
+            theta, _ = moves.move(theta, learn=True)
+        moves.tune(theta, theta)
+    return np.array([theta := moves.move(theta, learn=False)[0] for _ in range(size)])
 
 
 def agrees(draws, mean, sd):
@@ -113,7 +115,7 @@ def test_the_correction_makes_up_for_a_poor_table(monkeypatch):
     assert agrees(drawn(), *exact)
 
     monkeypatch.setattr(conditional, "log_tabled", lambda *given: 0.0)
-    monkeypatch.setattr(Priors, "log_roots", lambda *given: 0.0)
+    monkeypatch.setattr(ThetaPrior, "log_roots", lambda *given: 0.0)
     assert not agrees(drawn(), *exact)
 
 

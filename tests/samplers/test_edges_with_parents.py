@@ -13,8 +13,7 @@ from scipy import special, stats
 import abmda
 from abmda._problem.priors import conditionals, priors_of
 from abmda._results.diagnostics import diagnose
-from abmda._samplers.theta.interweaving import Interweaving
-from abmda._samplers.theta.scale import Scale
+from abmda._samplers.theta.prior import ThetaPrior
 from tests.samplers.posteriors import new_chain
 
 SEEDS, SPROUTED = 4, [4, 0, 4, 4, 0]
@@ -113,14 +112,14 @@ def test_an_authors_prior_with_no_cdf_is_said_to_be_cut_off():
 
 
 @cache
-def interweaving_of(name):
+def prior_of(name):
     problem = with_child(CHILDREN[name], abmda.Uniform(1e-4, 1))
-    return Interweaving(Scale(problem.parameters), np.random.default_rng(0))
+    return ThetaPrior(problem)
 
 
 @given(st.sampled_from(list(CHILDREN)), st.floats(-5, 2), st.floats(-5, 2), st.floats(-300, 18))
 def test_a_child_that_follows_its_parent_can_go_back_and_has_the_right_jacobian(name, a, b, child):
-    carry, nudge = interweaving_of(name).carry, 1e-4
+    carry, nudge = prior_of(name).non_centred, 1e-4
     (_, there), log_jacobian = carry(np.array([a, child]), np.array([b, child]))
     assume(abs(log_jacobian) < 8 and there < 18)  # or else rounding blurs the differences
     (_, back), back_jacobian = carry(np.array([b, there]), np.array([a, there]))

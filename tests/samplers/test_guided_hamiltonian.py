@@ -5,12 +5,11 @@ import pytest
 
 from abmda._problem.compile import compile_problem
 from abmda._samplers.chain import Chain
-from abmda._samplers.guided import theta
-from abmda._samplers.guided.hamiltonian import GuidedHamiltonian
-from abmda._samplers.whole import WholeMoves
+from abmda._samplers.theta import prior
+from abmda._samplers.theta.hamiltonian import Hamiltonian
 from tests.harness import misses
 from tests.random_models import specify
-from tests.samplers.crowds import HERD_PRIORS, Herd, herd, herd_draws, keep_to, with_spread
+from tests.samplers.crowds import HERD_PRIORS, OTHER_SWEEPS, Herd, herd, herd_draws, with_spread
 from tests.samplers.posteriors import new_chain
 from tests.samplers.test_conditional import agrees
 from tests.samplers.test_hierarchies import (
@@ -24,34 +23,34 @@ from tests.samplers.test_hierarchies import (
 
 
 @pytest.fixture(autouse=True)
-def _always_by_gradient(monkeypatch):
-    monkeypatch.setattr(WholeMoves, "plan", lambda *given: None)
-    monkeypatch.setattr(theta, "are_dozens", lambda problem: True)
+def _always_by_gradient(monkeypatch, without):
+    without("whole-trajectory", "theta-independence")
+    monkeypatch.setattr(prior, "_DOZENS", 1)
 
 
-def test_a_funnel(monkeypatch):
-    keep_to(monkeypatch, "particles")
+def test_a_funnel(without):
+    without(*OTHER_SWEEPS["particles"])
     chain = new_chain(survey(COUNTS)._compile(), "guided")
     assert matches_quadrature(thetas_of(chain, 1200), 1)
 
 
-def test_a_random_walk_under_exact_counts(monkeypatch):
-    keep_to(monkeypatch, "transport")
+def test_a_random_walk_under_exact_counts(without):
+    without(*OTHER_SWEEPS["transport"])
     draws = thetas_of(new_chain(cohort("log")._compile(), "guided"), 1600)
     draws[:, 3] = np.log(draws[:, 3])
     assert all(map(agrees, draws.T, *by_importance_sampling("log")))
 
 
-def test_a_number_that_theta_fixes(monkeypatch):
-    keep_to(monkeypatch, "transport")
+def test_a_number_that_theta_fixes(without):
+    without(*OTHER_SWEEPS["transport"])
     problem, exact = herd()
     assert not misses(*with_spread(herd_draws(new_chain(problem, "guided"), 600), exact))
 
 
-def test_a_proposal_that_forgets_its_momentum_is_found_out(monkeypatch):
-    keep_to(monkeypatch, "transport")
-    propose = GuidedHamiltonian.propose
-    monkeypatch.setattr(GuidedHamiltonian, "propose", lambda *given: (propose(*given)[0], 0.0))
+def test_a_proposal_that_forgets_its_momentum_is_found_out(monkeypatch, without):
+    without(*OTHER_SWEEPS["transport"])
+    propose = Hamiltonian.propose
+    monkeypatch.setattr(Hamiltonian, "propose", lambda *given: (propose(*given)[0], 0.0))
     problem, exact = herd()
     found = misses(*with_spread(herd_draws(new_chain(problem, "guided"), 1800), exact))
     assert "spread of" in "".join(found)
@@ -73,11 +72,11 @@ def test_the_gradient_is_near_the_evidences_slope(problem):
     """In standard deviations, at draws from the posterior, where the slope itself is about 1."""
     chain = new_chain(problem(), "guided")
     chain.warm_up(100)
-    moves, errors, slopes = chain._moves, [], []
-    axes, density = moves._excursion._axes, moves._posterior.log_density
-    for free in moves._scale.to_free(thetas_of(chain, 20)):
+    marginal, errors, slopes = chain._moves.densities[0], [], []
+    axes, density = marginal.axes, marginal.log_density
+    for free in marginal.scale.to_free(thetas_of(chain, 20)):
         slopes.append([(density(free + 0.2 * x) - density(free - 0.2 * x)) / 0.4 for x in axes])
-        errors.append(axes @ moves._excursion._gradient(free) - slopes[-1])
+        errors.append(axes @ (marginal.gradient(free) - marginal.slope.offset) - slopes[-1])
     assert (np.median(np.abs(errors), axis=0) < 0.5 * np.std(slopes, axis=0)).all()
 
 

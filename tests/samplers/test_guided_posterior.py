@@ -7,17 +7,15 @@ from abmda._samplers.guided import moves
 from abmda._samplers.guided.fitting import FittedGuide
 from abmda._samplers.guided.moves import GuidedMoves
 from abmda._samplers.guided.stages import lay_out
-from abmda._samplers.guided.tuning import MoveSchedule
-from abmda._samplers.whole import WholeMoves
+from abmda._samplers.guided.tuning import SweepSchedule
 from tests.harness import assert_matches, misses, walk
 from tests.random_models import random_case
 from tests.samplers.crowds import (
-    MOVES,
+    OTHER_SWEEPS,
     guided_sampler,
     herd,
     herd_draws,
     herd_specification,
-    keep_to,
     with_spread,
 )
 from tests.samplers.posteriors import draws_of, new_chain
@@ -28,13 +26,13 @@ from tests.sequential.cases import streamed
 
 
 @pytest.fixture(autouse=True)
-def _no_proposals_from_the_prior(monkeypatch):
-    monkeypatch.setattr(WholeMoves, "plan", lambda *given: None)
+def _no_proposals_from_the_prior(without):
+    without("whole-trajectory")
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_random_problems(monkeypatch, seed):
-    keep_to(monkeypatch, list(MOVES)[seed % 3])
+def test_random_problems(seed, without):
+    without(*OTHER_SWEEPS[list(OTHER_SWEEPS)[seed % 3]])
     assert_matches(guided_sampler, random_case(seed), sweeps=2000)
 
 
@@ -50,24 +48,24 @@ def test_the_weights_average_to_the_evidence(name):
     assert error < 0.05 * case.exact.evidence
 
 
-@pytest.mark.parametrize("kept", MOVES)
-def test_a_small_epidemic(monkeypatch, kept):
-    keep_to(monkeypatch, kept)
+@pytest.mark.parametrize("kept", OTHER_SWEEPS)
+def test_a_small_epidemic(kept, without):
+    without(*OTHER_SWEEPS[kept])
     assert_matches(guided_sampler, crowded(), sweeps=2000)
 
 
 @pytest.mark.parametrize(("case", "kept"), [(breeders, "transport"), (blurred_fork, "particles")])
-def test_theta_moves_with_the_trajectory(monkeypatch, case, kept):
-    keep_to(monkeypatch, kept)
+def test_theta_moves_with_the_trajectory(case, kept, without):
+    without(*OTHER_SWEEPS[kept])
     problem, exact = case()
     chain = new_chain(problem, "guided")
     assert not misses(draws_of(chain, 1000), exact)
     assert not chain.warnings()
 
 
-@pytest.mark.parametrize("kept", MOVES)
-def test_large_counts_and_a_number_that_theta_fixes(monkeypatch, kept):
-    keep_to(monkeypatch, kept)
+@pytest.mark.parametrize("kept", OTHER_SWEEPS)
+def test_large_counts_and_a_number_that_theta_fixes(kept, without):
+    without(*OTHER_SWEEPS[kept])
     problem, exact = herd()
     chain = new_chain(problem, "guided")
     assert not misses(*with_spread(herd_draws(chain, 1000), exact))
@@ -84,9 +82,9 @@ def test_a_filter_of_a_crowd_takes_the_guided_moves(monkeypatch):
     assert ess > 30 and len(begun) > 500
 
 
-def test_a_guide_that_depends_on_the_chains_history_is_found_out(monkeypatch):
+def test_a_guide_that_depends_on_the_chains_history_is_found_out(monkeypatch, without):
     """Here each guide leans down wherever the trajectory that the chain stands at is high."""
-    keep_to(monkeypatch, "transport")
+    without(*OTHER_SWEEPS["transport"])
     begin, fit = GuidedMoves.begin, GuidedMoves._fit
 
     def lean(self, theta):
@@ -108,18 +106,19 @@ def test_a_guide_that_depends_on_the_chains_history_is_found_out(monkeypatch):
     assert ", not " in "".join(found)
 
 
-def test_a_filter_that_lets_go_of_the_trajectory_is_found_out(monkeypatch):
-    keep_to(monkeypatch, "particles")
+def test_a_filter_that_lets_go_of_the_trajectory_is_found_out(monkeypatch, without):
+    without(*OTHER_SWEEPS["particles"])
     run = moves.run_particles
     monkeypatch.setattr(moves, "run_particles", lambda *given: run(*given[:-1], False))
-    monkeypatch.setattr(MoveSchedule, "particles", 2)
+    monkeypatch.setattr(SweepSchedule, "particles", 2)
+    monkeypatch.setattr(SweepSchedule, "adapt_particles", lambda *given: None)
     case = scenario("a sharp noisy reading")
     found = misses(walk(guided_sampler(case.problem), case.problem, sweeps=2000), case.exact)
     assert ", not " in "".join(found)
 
 
-def test_where_no_guide_can_be_fitted_the_answer_stands_and_the_run_says_so(monkeypatch):
-    keep_to(monkeypatch, "particles")
+def test_where_no_guide_can_be_fitted_the_answer_stands_and_the_run_says_so(monkeypatch, without):
+    without(*OTHER_SWEEPS["particles"])
     fit = FittedGuide.fit
 
     def fail_above(self, anchor, theta, **options):

@@ -11,7 +11,7 @@ import abmda
 from abmda import Dirichlet, ForEach, HalfNormal, Inject, LogNormal, Normal, Observe, RandomWalk
 from abmda._samplers.blocks.sampler import BlockSampler
 from abmda._samplers.chain import Chain
-from abmda._samplers.theta.interweaving import Interweaving
+from abmda._samplers.theta.prior import ThetaPrior
 from tests.samplers.posteriors import new_chain
 from tests.samplers.test_conditional import agrees, draws_given
 
@@ -98,13 +98,13 @@ def test_the_rates_of_blocks():
 
 
 def test_a_wrong_jacobian_fails(monkeypatch):
-    carry = Interweaving.carry
+    carry = ThetaPrior.non_centred
 
     def without_jacobian(*given):
         point, log_jacobian = carry(*given)
         return point, 0.0 if log_jacobian > -math.inf else log_jacobian
 
-    monkeypatch.setattr(Interweaving, "carry", without_jacobian)
+    monkeypatch.setattr(ThetaPrior, "non_centred", without_jacobian)
     spread = thetas_of(new_chain(survey(COUNTS)._compile(), "basis"), 300)[:, 1]
     mean, sd = by_quadrature(1)[1]
     assert abs(spread.mean() - mean) > 0.5 * sd

@@ -60,8 +60,8 @@ def reported(name, sampler):
 
 
 @pytest.fixture(autouse=True)
-def own_moves_only(monkeypatch):
-    monkeypatch.setattr(WholeMoves, "plan", lambda *given: None)
+def own_moves_only(without):
+    without("whole-trajectory")
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)

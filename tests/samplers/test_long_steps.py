@@ -10,7 +10,6 @@ from abmda import Binomial, Model
 from abmda._problem.compile import compile_problem
 from abmda._samplers.basis import long_steps, walker
 from abmda._samplers.basis.sampler import BasisSampler
-from abmda._samplers.basis.tuning import Tuning
 from abmda._samplers.choose import choose_sampler
 from tests.harness import assert_matches, misses, walk
 from tests.oracles import Exact
@@ -20,10 +19,8 @@ SWEEPS = 1500
 
 
 @pytest.fixture
-def alone(monkeypatch):
-    monkeypatch.setattr(walker, "compile_side_by_side", lambda *calls: None)
-    monkeypatch.setattr(walker, "scan", lambda walk, first, end, *rest: end)
-    monkeypatch.setattr(Tuning, "steps_after", lambda self, sweeps: 0)
+def alone(without):
+    without("route", "crowd-route", "informed-step")
 
 
 class Table(Model):

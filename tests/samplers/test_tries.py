@@ -19,17 +19,19 @@ def tries_of_a_draw(chain):
 
 
 @pytest.mark.parametrize("sampler", ["lineage", "basis", "forward-backward", "guided"])
-def test_theta_changes_in_just_those_draws_that_report_an_accepted_move(sampler):
+def test_theta_changes_in_just_those_draws_that_report_an_accepted_move(sampler, without):
+    without("whole-trajectory")
     chain = new_chain((herd if sampler == "guided" else breeders)()[0], sampler)
     chain.draw()
-    chain._whole.plan(0)
     for _ in range(200):
         theta = chain.theta.copy()
         tries = tries_of_a_draw(chain)
         assert all(0 <= accepted <= tried for tried, accepted in tries.values())
-        accepted = sum(each[1] for name, each in tries.items() if name.startswith("θ"))
+        accepted = sum(each[1] for name, each in tries.items() if name.startswith("theta"))
         assert (accepted > 0) == (not np.array_equal(theta, chain.theta))
-    assert any(each.accepted for name, each in chain.tries().items() if not name.startswith("θ"))
+    assert any(
+        each.accepted for name, each in chain.tries().items() if not name.startswith("theta")
+    )
 
 
 def test_a_move_that_was_never_tried_is_left_out():
@@ -47,4 +49,4 @@ def test_a_resumed_run_reports_what_an_unbroken_one_does(sampler, tmp_path):
         for each in ("broken", "whole")
     )
     assert broken == whole
-    assert sum(each["tried"] for name, each in whole.items() if name.startswith("θ")) >= 40
+    assert sum(each["tried"] for name, each in whole.items() if name.startswith("theta")) >= 40

@@ -21,6 +21,8 @@ from abmda._problem.sums import owners
 from abmda._problem.trajectories import statistics_of
 from abmda._samplers.choose import choose_sampler
 from abmda._samplers.interface import Walker
+from abmda._samplers.theta.prior import ThetaPrior
+from abmda._samplers.theta.updates import ThetaMoves
 
 RUNS = 40
 LEAST_RUNS = 20  # with fewer, hardly any outcome could reach the limit
@@ -90,7 +92,9 @@ def _observed(subject: Subject, truth: Simulated) -> Problem:
 def _chain(twin: Problem, truth: Simulated, rng: np.random.Generator) -> tuple[str, Floats]:
     sampler, theta, draws = choose_sampler(twin).sampler, truth.theta, []
     walker = sampler.walker(theta.copy(), rng)
-    moves = walker.theta_moves(rng, None, None) if twin.parameters else None
+    moves = None
+    if twin.parameters:
+        moves = ThetaMoves(walker.densities(ThetaPrior(twin), rng), rng, sampler.switches)
     _stand_at(walker, truth.trajectory)
     nearer: Floats | None = theta
     while moves and nearer is not None:  # this only shapes the proposals: θ stays at the truth

@@ -36,12 +36,12 @@ class BasisSampler(Sampler):
 
     def walker(self, theta: Floats, rng: np.random.Generator) -> Walker:
         walk = new_walk(self._problem, self._network, self._moves, theta, new_stream(rng))
-        local = BasisWalker(self._problem, walk, *self._edges, self._rates)
+        local = BasisWalker(self._problem, walk, *self._edges, self._rates, self.switches)
         if self._layout is None:
             return local
         from abmda._samplers.guided.walker import GuidedWalker
 
-        return GuidedWalker(self._problem, self._layout, local, theta, rng)
+        return GuidedWalker(self._problem, self._layout, local, theta, rng, self.switches)
 
 
 def _check_size(problem: Problem) -> None:

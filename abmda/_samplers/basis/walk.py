@@ -13,7 +13,7 @@ from abmda._samplers.basis.network import FlowNetwork, Moves
 from abmda._samplers.tries import TriesRecord
 
 LONGEST_ROUTE = 2000  # steps of one compound move
-MOVE_NAMES = ("informed step", "route", "route of a crowd", "long step")
+MOVE_NAMES = ("informed-step", "route", "crowd-route", "long-step")
 INFORMED_STEP, ROUTE, CROWD_ROUTE, LONG_STEP = range(len(MOVE_NAMES))
 
 if TYPE_CHECKING:

@@ -17,14 +17,16 @@ from abmda._samplers.basis.informed import expand, walk_informed
 from abmda._samplers.basis.long_steps import LongSteps
 from abmda._samplers.basis.scan import scan
 from abmda._samplers.basis.tuning import Tuning, first_tuning, setting_up, squared_jump
-from abmda._samplers.basis.walk import MOVE_NAMES, Counter, Walk
-from abmda._samplers.interface import Gaussian, State, ThetaMoves
+from abmda._samplers.basis.walk import CROWD_ROUTE, MOVE_NAMES, ROUTE, Counter, Walk
+from abmda._samplers.interface import State
 from abmda._samplers.invalid import InvalidProbabilities
 from abmda._samplers.states import nested
 from abmda._samplers.stream import below
-from abmda._samplers.theta.alternation import Alternation
+from abmda._samplers.switches import Switches
+from abmda._samplers.theta.conditional import GivenTrajectory
+from abmda._samplers.theta.density import ThetaDensity
 from abmda._samplers.theta.forward import try_simulating
-from abmda._samplers.theta.tally import Tally
+from abmda._samplers.theta.prior import ThetaPrior
 from abmda._samplers.tries import Tries
 
 _WORK_A_CALL = 500_000
@@ -52,10 +54,16 @@ class _SweepState:
 
 class BasisWalker:
     def __init__(
-        self, problem: Problem, walk: Walk, events: Ints, sites: Ints, rates: Rates
+        self,
+        problem: Problem,
+        walk: Walk,
+        events: Ints,
+        sites: Ints,
+        rates: Rates,
+        switches: Switches,
     ) -> None:
         self._problem, self._walk, self._rates = problem, walk, rates
-        self._events, self._sites = events, sites
+        self._events, self._sites, self._allows = events, sites, switches.allows
         self._tuning, self._progress = first_tuning(walk), _SweepState()
         self._edges = walk.counts[: walk.network.edges]
         self._anchor = self._edges.copy()  # the edges before the moves that are under way
@@ -63,8 +71,9 @@ class BasisWalker:
         self._invalid = InvalidProbabilities(problem)
         self._long_steps = LongSteps(walk)
         self.work_done = 0
+        self._routes = sum(self._allows(MOVE_NAMES[each]) << each for each in (ROUTE, CROWD_ROUTE))
         compile_side_by_side(
-            (walk_informed, walk, 0.0, 0.0, 0, 0, 0), (scan, walk, 0, 0, 0.0, 0.0, 0)
+            (walk_informed, walk, 0.0, 0.0, 0, 0, 0), (scan, walk, 0, 0, 0.0, 0.0, 0, 0)
         )
 
     def find_start(self) -> bool:
@@ -104,14 +113,21 @@ class BasisWalker:
     def advance(self) -> bool:
         tuning, progress = self._tuning, self._progress
         self._is_written, informed = False, tuning.steps_after(progress.sweeps)
+        informed *= self._allows("informed-step")
         if progress.feasible_steps < informed and not self._step(informed):
             return False
         walk, end = self._walk, tuning.scans * self._walk.network.nodes
         work = walk.counters[Counter.ROUTE_WORK]
-        long_steps = tuning.scans * self._long_steps.in_a_scan  # their places follow the scans'
+        long_steps = tuning.scans * self._long_steps_in_a_scan  # their places follow the scans'
         if progress.place < end:
             progress.place = scan(
-                walk, progress.place, end, tuning.scale, tuning.usual_length, _WORK_A_CALL
+                walk,
+                progress.place,
+                end,
+                tuning.scale,
+                tuning.usual_length,
+                _WORK_A_CALL,
+                self._routes,
             )
         end += long_steps
         if 0 < end - progress.place <= long_steps:
@@ -132,14 +148,12 @@ class BasisWalker:
     def set_theta(self, theta: Floats) -> None:
         set_theta(self._problem.dynamics, self._problem.kinds, self._walk.tables, theta)
 
-    def theta_moves(
-        self, rng: np.random.Generator, past: Tally | None, gaussian: Gaussian | None
-    ) -> ThetaMoves:
-        return Alternation(self._problem, self, rng, past, gaussian)
+    def densities(self, prior: ThetaPrior, rng: np.random.Generator) -> list[ThetaDensity]:
+        return [GivenTrajectory(prior, self, rng)]
 
     def tune(self) -> None:
         self._refresh_guides()
-        self._tuning.adapt(self._walk, self._progress.sweeps, self._long_steps.in_a_scan > 0)
+        self._tuning.adapt(self._walk, self._progress.sweeps, self._long_steps_in_a_scan > 0)
         self._walk.counters[:], self._progress.sweeps = 0, 0
         self._invalid.clear()
         self._walk.witness[0] = -1
@@ -189,6 +203,10 @@ class BasisWalker:
         self.set_theta(np.array(state["theta"]))
         self._stand_at(state["edges"])
         self._long_steps = LongSteps(self._walk)
+
+    @property
+    def _long_steps_in_a_scan(self) -> int:
+        return self._long_steps.in_a_scan * self._allows("long-step")
 
     def _stored(self) -> dict[str, np.ndarray]:
         walk = self._walk

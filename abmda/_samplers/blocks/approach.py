@@ -12,7 +12,7 @@ import numpy as np
 from abmda._jit import Floats
 from abmda._problem.simulation import draw_theta
 from abmda._samplers.blocks.histories import Blocks
-from abmda._samplers.theta.elliptical import Slices
+from abmda._samplers.theta.coordinate import CoordinateSlices
 from abmda._samplers.theta.scale import Scale
 
 _LARGE_GAIN = 10.0
@@ -34,9 +34,9 @@ def nearer_theta(blocks: Blocks, theta: Floats, rng: np.random.Generator) -> Flo
     point, paths = scale.to_free(theta), blocks.paths.copy()
     here = first = log_density(point)
     if first > -math.inf:
-        slices, low = Slices(np.arange(len(theta)), rng), scale.bounds[:, 0]
+        slices, low = CoordinateSlices(range(len(theta))), scale.bounds[:, 0]
         for i in rng.permutation(len(theta))[:_MOST_SLICES]:
-            point, here = slices.along(i, log_density, point, here, learn=False)
+            point, here = slices.along(i, log_density, (point, here), rng, learn=False)
         # Rates that are all too high fit alike, and changing any one alone fits worse.
         is_rate = np.isin(np.arange(len(theta)), list(structure.read_by_laws)) & (low == 0)
         for attempt in range(_SLOWINGS + _REDRAWS):

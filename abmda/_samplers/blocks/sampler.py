@@ -29,7 +29,7 @@ class BlockSampler(Sampler):
         self.has_slow_cells = self.structures.first.has_bounded_sums
 
     def walker(self, theta: Floats, rng: np.random.Generator) -> BlockWalker:
-        return BlockWalker(self.structures, theta, rng)
+        return BlockWalker(self.structures, theta, rng, self.switches)
 
     def independent_components(self) -> Ints | None:
         first = self.structures.first

@@ -6,10 +6,12 @@ from abmda._jit import Floats
 from abmda._samplers.blocks.histories import Blocks
 from abmda._samplers.blocks.running import ABSENT
 from abmda._samplers.blocks.structure import Structure
-from abmda._samplers.blocks.theta import BlockThetaMoves
+from abmda._samplers.blocks.theta import BlockDensity
 from abmda._samplers.stream import new_stream
+from abmda._samplers.switches import Switches
 from abmda._samplers.theta.first import better_theta
-from abmda._samplers.theta.scale import Scale
+from abmda._samplers.theta.prior import ThetaPrior
+from abmda._samplers.theta.updates import ThetaMoves
 
 _COOLINGS = (8, 16, 32, 64, 128)  # the scans of each try, from soft to hard
 SCANS = sum(_COOLINGS)
@@ -39,11 +41,12 @@ def suited_theta(structure: Structure, theta: Floats, rng: np.random.Generator) 
     problem = structure.problem
     if not len(theta) or not structure.edges.all():
         return theta
-    blocks, scale = Blocks(structure, theta, new_stream(rng)), Scale(problem.parameters)
-    moves = BlockThetaMoves(lambda: blocks, rng, softness=_HARDEST)
+    blocks = Blocks(structure, theta, new_stream(rng))
+    density = BlockDensity(ThetaPrior(problem), lambda: blocks, rng, softness=_HARDEST)
+    moves = ThetaMoves([density], rng, Switches())
 
     def fit(candidate: Floats) -> float:
-        return moves.log_density(scale.to_free(candidate))
+        return density.log_density(density.scale.to_free(candidate))
 
     for turn, softness in enumerate(_ROUNDS):
         blocks.theta = theta

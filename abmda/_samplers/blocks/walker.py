@@ -15,15 +15,17 @@ from abmda._samplers.blocks.histories import Blocks, Scanned
 from abmda._samplers.blocks.running import ABSENT
 from abmda._samplers.blocks.schedule import ScanSchedule
 from abmda._samplers.blocks.search import SCANS, target_at
-from abmda._samplers.blocks.theta import BlockThetaMoves, TallyMoves
+from abmda._samplers.blocks.theta import BlockDensity
 from abmda._samplers.blocks.trellis import TooLargeError
 from abmda._samplers.cut_off import CutOff
-from abmda._samplers.interface import Gaussian, State, ThetaMoves
+from abmda._samplers.interface import State
 from abmda._samplers.invalid import InvalidProbabilities
 from abmda._samplers.states import nested, part
 from abmda._samplers.stream import new_stream
-from abmda._samplers.theta.hamiltonian import are_dozens
-from abmda._samplers.theta.tally import Tally
+from abmda._samplers.switches import Switches
+from abmda._samplers.theta.conditional import GivenTrajectory
+from abmda._samplers.theta.density import ThetaDensity
+from abmda._samplers.theta.prior import ThetaPrior
 from abmda._samplers.tries import Tries
 
 _LEAST_WORK = 100_000  # of a sweep, which would otherwise be lost in Python's overhead
@@ -34,11 +36,16 @@ _MOST_APPROACHES = 12
 class BlockWalker:
     """A sweep redraws each block in turn, and then tries the moves of several blocks."""
 
-    def __init__(self, structures: Structures, theta: Floats, rng: np.random.Generator) -> None:
-        self._structures, self._problem = structures, structures.problem
+    def __init__(
+        self, structures: Structures, theta: Floats, rng: np.random.Generator, switches: Switches
+    ) -> None:
+        self._structures, self._problem, self._allows = (
+            structures,
+            structures.problem,
+            switches.allows,
+        )
         self._stream = new_stream(rng)
         self._blocks = Blocks(structures.first, np.array(theta, np.float64), self._stream)
-        self._moves: BlockThetaMoves | None = None
         self._invalid = InvalidProbabilities(self._problem)
         self.work_done, self._tries = 0, Tries()
         self._searched = 0  # scans of the search for a start
@@ -90,27 +97,27 @@ class BlockWalker:
             self._scan_whole()
         for _ in range(near_scans):
             scanned = blocks.scan(structure.movable, is_near=True, mirrors=True)
-            self._note("redraw near events", len(structure.movable), scanned)
+            self._note("near-scan", len(structure.movable), scanned)
             self.work_done += structure.work // self._schedule.period
         return True
 
     def set_theta(self, theta: Floats) -> None:
         self._blocks.theta = np.array(theta, np.float64)
 
-    def theta_moves(
-        self, rng: np.random.Generator, past: Tally | None, gaussian: Gaussian | None
-    ) -> ThetaMoves:
+    def densities(self, prior: ThetaPrior, rng: np.random.Generator) -> list[ThetaDensity]:
         """A tally of a few rows is the quickest to score, where there is one."""
-        structure, approach = self._blocks.structure, partial(self._approach, rng=rng)
-        may_sum = structure.is_independent and not are_dozens(self._problem)  # with no gradient
+        structure = self._blocks.structure
+        may_sum = structure.is_independent and not prior.is_dozens  # the sum has no gradient
         if may_sum or len(self._problem.tape.weights.formula):
-            self._moves = BlockThetaMoves(lambda: self._blocks, rng, past, gaussian, approach)
-            return self._moves
-        tally = self._blocks.tally if structure.is_tabled else None
-        return TallyMoves(self._problem, self, rng, past, gaussian, tally, approach=approach)
+            density: ThetaDensity = BlockDensity(prior, lambda: self._blocks, rng)
+        else:
+            count = self._blocks.tally if structure.is_tabled else None
+            density = GivenTrajectory(prior, self, rng, count)
+        density.search = partial(self._approach, rng=rng)
+        return [density]
 
     def _approach(self, theta: Floats, rng: np.random.Generator) -> Floats | None:
-        """As in `ThetaMoves`. A small problem's warm-up is quick enough without it."""
+        """A small problem's warm-up is quick enough without it."""
         structure = self._blocks.structure
         if structure.is_independent or structure.work < _LEAST_WORK or not self._approaches:
             return None
@@ -119,7 +126,8 @@ class BlockWalker:
 
     def tune(self) -> None:
         blocks = self._blocks
-        if blocks.structure.work > _LEAST_WORK and not blocks.structure.is_independent:
+        is_dear = blocks.structure.work > _LEAST_WORK and not blocks.structure.is_independent
+        if is_dear and self._allows("near-scan"):
             self._schedule.tune()
         # A rare crossing may not have shown yet, and a small problem has the time to try.
         self._needs_detours = self._crossed > 0 or 4 * blocks.structure.work < _LEAST_WORK
@@ -128,11 +136,10 @@ class BlockWalker:
         self._invalid.clear()
 
     def tuning(self) -> State:
-        return self._moves.state() if self._moves else {}
+        return {}
 
     def adopt(self, tuned: State) -> None:
-        if self._moves:
-            self._moves.restore(tuned)
+        pass
 
     def trajectory(self) -> Trajectory:
         return self._blocks.shown()[0]
@@ -201,14 +208,15 @@ class BlockWalker:
         work = structure.work * (1 + 3 * structure.has_bounded_sums + 3 * self._needs_detours)
         if 0 < work < _LEAST_WORK and not structure.is_independent:
             order, work = np.tile(order, _LEAST_WORK // work), _LEAST_WORK // work * work
-        self._note("redraw a block", len(order), blocks.scan(order, counts=self._schedule.counts))
+        self._note("block-scan", len(order), blocks.scan(order, counts=self._schedule.counts))
         self.work_done += work
         if len(order) and not structure.is_independent:
-            if structure.has_bounded_sums:
+            if structure.has_bounded_sums and self._allows("trade"):
                 self._tries.note("trade", blocks.trade(len(order)), len(order))
-            detours = math.ceil(len(order) * _DETOURS[self._needs_detours])
-            self._crossed += (crossed := blocks.detour(detours))
-            self._tries.note("detour", crossed, detours)
+            if self._allows("detour"):
+                detours = math.ceil(len(order) * _DETOURS[self._needs_detours])
+                self._crossed += (crossed := blocks.detour(detours))
+                self._tries.note("detour", crossed, detours)
 
     def _note(self, move: str, blocks: int, scanned: Scanned) -> None:
         stalled, block, t = scanned

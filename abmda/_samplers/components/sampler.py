@@ -17,15 +17,16 @@ from abmda._samplers.components.expectations import expected_tally
 from abmda._samplers.components.nodes import nodes_of
 from abmda._samplers.components.tails import irregular_programs, new_tails
 from abmda._samplers.components.terms import fill_terms, new_terms
+from abmda._samplers.components.theta import ClimbedMarginal, MarginalWithGradient
 from abmda._samplers.components.transitions import fill_transitions, new_transitions
 from abmda._samplers.cut_off import CutOff
-from abmda._samplers.interface import Gaussian, Sampler, State, ThetaMoves
+from abmda._samplers.interface import Sampler, State
 from abmda._samplers.invalid import InvalidProbabilities
 from abmda._samplers.stream import new_stream
+from abmda._samplers.theta.conditional import GivenTrajectory
+from abmda._samplers.theta.density import ThetaDensity
 from abmda._samplers.theta.first import prior_draws
-from abmda._samplers.theta.hamiltonian import are_dozens
-from abmda._samplers.theta.marginal import MarginalUpdate
-from abmda._samplers.theta.marginal_gradient import MarginalHamiltonian
+from abmda._samplers.theta.prior import ThetaPrior
 from abmda._samplers.theta.tally import Tally
 from abmda._samplers.tries import Tries
 
@@ -164,17 +165,17 @@ class ForwardBackwardWalker:
         if not self._invalid.message and found.messages.cut.sum() > NEGLIGIBLE:
             self._note_invalid(found)
         self._draw(found)
-        self._tries.note("exact draw", True)
+        self._tries.note("exact-draw", True)
         return True
 
     def set_theta(self, theta: Floats) -> None:
         self._theta = np.array(theta, np.float64)
 
-    def theta_moves(
-        self, rng: np.random.Generator, past: Tally | None, gaussian: Gaussian | None
-    ) -> ThetaMoves:
-        moves = MarginalHamiltonian if are_dozens(self._sampler.problem) else MarginalUpdate
-        return moves(self._sampler.problem, self, rng, past, gaussian)
+    def densities(self, prior: ThetaPrior, rng: np.random.Generator) -> list[ThetaDensity]:
+        if not prior.is_dozens:
+            return [ClimbedMarginal(prior, self, rng)]
+        given = GivenTrajectory(prior, self, rng)
+        return [MarginalWithGradient(prior, self, given), given]
 
     def tune(self) -> None:
         self._forget_faults()  # what was left out in warm-up spoils no draw

@@ -11,32 +11,39 @@ from abmda._jit import Flags, Floats
 from abmda._problem.chances import site_factors
 from abmda._problem.sums import owners
 from abmda._problem.tape import parameters_read
-from abmda._samplers.guided.fitting import Anchor, restored_anchor
+from abmda._samplers.guided.fitting import Anchor
 from abmda._samplers.guided.moves import GuidedMoves
-from abmda._samplers.interface import State
-from abmda._samplers.states import nested, part
-from abmda._samplers.theta.conditional import ConditionalUpdate
-from abmda._samplers.theta.evidence import Evidence, MarginalPosterior
-from abmda._samplers.theta.tally import Tally, join_tallies
+from abmda._samplers.states import Stateful
+from abmda._samplers.theta.approximation import Mode
+from abmda._samplers.theta.climbs import Caps
+from abmda._samplers.theta.conditional import GivenTally
+from abmda._samplers.theta.curvature import fit_to_gradients
+from abmda._samplers.theta.density import ThetaDensity
+from abmda._samplers.theta.tally import Tally
 
 _NUDGE = 0.03  # on the unconstrained scale
+_SPACING = 0.5  # of the curvature's differences, in standard deviations
+_MEMORY = 0.6  # of the fits at earlier points
 
 
-class Laplace(Evidence):
+class Laplace(Stateful, Caps):
     """While it is climbing, the anchor follows the highest point so far."""
+
+    is_climbing: bool = True
+    height: float = -math.inf  # the greatest of this climb
+    highest: Anchor | None = None  # of all the climbs
+    unreported: int = 0  # work
 
     def __init__(self, guided: GuidedMoves) -> None:
         self._guided = guided
-        self.is_climbing, self._height, self._work = True, -math.inf, 0
-        self.highest: Anchor | None = None  # of all the climbs
 
-    def log_evidence(self, theta: Floats, floor: float = -math.inf) -> float:
+    def log_evidence(self, theta: Floats) -> float:
         if not self.is_climbing:
             return self._guided.laplace(theta)
         before = self._guided.work
-        evidence = self._guided.move_anchor(theta, self._height)
-        self._height = max(self._height, evidence)
-        self._work += self._guided.work - before
+        evidence = self._guided.move_anchor(theta, self.height)
+        self.height = max(self.height, evidence)
+        self.unreported += self._guided.work - before
         if evidence > (self.highest.evidence if self.highest else -math.inf):
             self.highest = self._guided.anchor
         return evidence
@@ -44,63 +51,80 @@ class Laplace(Evidence):
     def expected_tally(self, theta: Floats) -> tuple[Tally, Flags] | None:
         before = self._guided.work
         found = self._guided.expected_tally(theta)
-        self._work += self.is_climbing * (self._guided.work - before)
+        self.unreported += self.is_climbing * (self._guided.work - before)
         return found
 
     def narrow(self) -> None:
-        self._height, self._work, self._guided.anchor = -math.inf, 0, None
+        self.height, self.unreported, self._guided.anchor = -math.inf, 0, None
 
     def work(self) -> int:
         """Since it was last asked, for a fit far from the mode may take a hundred passes."""
-        work, self._work = self._work, 0
+        work, self.unreported = self.unreported, 0
         return work
 
-    def state(self) -> State:
-        numbers = np.array([self.is_climbing, self._height, self._work])
-        highest = nested("highest", self.highest._asdict() if self.highest else {})
-        return {"numbers": numbers, **highest}
 
-    def restore(self, state: State) -> None:
-        is_climbing, self._height, work = state["numbers"].tolist()
-        self.is_climbing, self._work = bool(is_climbing), int(work)
-        self.highest = restored_anchor(part("highest", state))
-
-
-class LaplaceGradient:
+class LaplaceGradient(Stateful):
     """Of the log posterior, on the unconstrained scale. It is NaN where the guide is not fitted.
 
+    Weekly rates lie on a ridge that curves in many directions at once, which no fit that is made
+    once can follow. Leapfrog steps along this gradient do, for one fit of the guide each.
+
     The expected tally gives it, but not for a number of agents that θ fixes, nor for the chances
-    of where they are placed. The parameters of those take differences.
+    of where they are placed. The parameters of those take differences. It also leaves out the
+    volume around the guide's reference, which changes steadily with θ. So warm-up measures that
+    slope by differences of the evidence, and adds it as a constant `offset`.
     """
 
+    offset: Floats
+    curvature: Mode | None = None  # at recent draws, since their mean is off a curved ridge
+
     def __init__(
-        self,
-        posterior: MarginalPosterior,
-        laplace: Laplace,
-        given_tally: ConditionalUpdate,
-        past: Tally | None,
+        self, density: ThetaDensity, laplace: Laplace, given: GivenTally, rng: np.random.Generator
     ) -> None:
-        self._posterior, self._laplace = posterior, laplace
-        self._given_tally, self._past = given_tally, past
-        problem, injections = posterior.problem, posterior.problem.injections
+        self._density, self._laplace, self._given, self._rng = density, laplace, given, rng
+        problem = density.prior.problem
+        injections, self.offset = problem.injections, np.zeros(density.prior.size)
         self._term_factor = owners(injections.term_start)
         self._programs = problem.kinds.program[injections.term_kind]
         self._placing = problem.kinds.program[site_factors(injections).term_kind]
         self._differenced: dict[bytes, list[int]] = {}
 
-    def __call__(self, free: Floats) -> Floats:
-        posterior, scale = self._posterior, self._posterior.scale
-        is_inside = scale.log_jacobian(free) > -math.inf
-        if not (found := is_inside and self._laplace.expected_tally(scale.to_theta(free))):
-            return np.full(len(free), math.nan)
+    def __call__(self, point: Floats) -> Floats:
+        density, prior = self._density, self._density.prior
+        theta, log_jacobian = prior.scale.with_jacobian(point)
+        if not (found := log_jacobian > -math.inf and self._laplace.expected_tally(theta)):
+            return np.full(len(point), math.nan)
         tally, is_untallied = found
-        tally = join_tallies(tally, self._past) if self._past else tally
-        gradient = self._given_tally.gradient(tally, free)
+        gradient = self._given.gradient_given(prior.with_past(tally), point)
         if (key := is_untallied.tobytes()) not in self._differenced:
             programs = np.append(self._programs[is_untallied[self._term_factor]], self._placing)
-            self._differenced[key] = parameters_read(posterior.problem.tape, programs).tolist()
+            self._differenced[key] = parameters_read(prior.problem.tape, programs).tolist()
         for i in self._differenced[key]:
-            nudge = _NUDGE * (np.arange(len(free)) == i)
-            rise = posterior.log_density(free + nudge) - posterior.log_density(free - nudge)
+            nudge = _NUDGE * (np.arange(len(point)) == i)
+            rise = density.log_density(point + nudge) - density.log_density(point - nudge)
             gradient[i] = rise / (2 * _NUDGE)
-        return gradient
+        return gradient + self.offset
+
+    def axes(self) -> Floats:
+        if not self.curvature:
+            nearest = self._density.approximation.nearest(self._density.point)
+            self.curvature = self._fitted(nearest, memory=0.0)
+        return self.curvature.axes
+
+    def refit(self) -> None:
+        if self.curvature:
+            self.curvature = self._fitted(self.curvature, _MEMORY)
+
+    def _fitted(self, old: Mode, memory: float) -> Mode:
+        """The curvature where the chain stands. It also moves the offset."""
+        here = self._density.point
+        axes = old.axes * self._rng.choice([-1, 1], (len(here), 1))  # so that errors average out
+        points = np.vstack([here, here + _SPACING * axes])
+        gradients = np.array([self(each) for each in points])
+        heights = np.array([self._density.log_density(each) for each in points])
+        with np.errstate(all="ignore"):
+            slopes = (gradients[0] + gradients[1:]) / 2 * axes
+            missed = (heights[1:] - heights[0]) / _SPACING - slopes.sum(axis=1)
+        missed = np.where(np.isfinite(missed), missed, 0.0)
+        self.offset = self.offset + (1 - memory) * np.linalg.lstsq(axes, missed)[0]
+        return Mode(here, fit_to_gradients(axes.T, _SPACING, gradients, memory).root)

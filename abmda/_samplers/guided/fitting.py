@@ -21,7 +21,6 @@ from abmda._samplers.guided.forward import follow
 from abmda._samplers.guided.guide import SCARCE, Guide, new_guide
 from abmda._samplers.guided.laws import take_theta
 from abmda._samplers.guided.stages import Stages
-from abmda._samplers.interface import State
 from abmda._samplers.theta.scale import Scale
 
 # What the next step would gain when a fit stops: usually, and for an evidence that is smooth in θ.
@@ -48,10 +47,6 @@ class Anchor(NamedTuple):
         return self.reference * np.exp(
             ((free - self.free) @ self.slopes).clip(-_FARTHEST, _FARTHEST)
         )
-
-
-def restored_anchor(state: State) -> Anchor | None:
-    return Anchor(**{name: np.array(each) for name, each in state.items()}) if state else None
 
 
 class FittedGuide:

@@ -126,7 +126,7 @@ class GuidedMoves:
         if particles:
             self._weights = self._filter(self._now, self._flows, particles, held=True)
             is_reached = self._weights > -math.inf
-            self.tries.note("guided particles", is_reached.sum(), len(is_reached))
+            self.tries.note("guided-particles", is_reached.sum(), len(is_reached))
         else:
             self._innovations = self._rng.standard_normal(len(self._of_choice))
             self._weights = self._transport(self._now, self._innovations, self._flows, back=True)
@@ -137,25 +137,25 @@ class GuidedMoves:
         self._weights = self._filter(self._now, self._flows, particles, held=False)
         return self._weights
 
-    def shake(self, strides: Floats) -> Floats:
+    def move_innovations(self, strides: Floats) -> Floats:
         """Move each component's innovations by its stride. Returns the chances of acceptance."""
         stride, flows = strides[self._of_choice], np.zeros(len(self._flows))
         noise = self._rng.standard_normal(len(stride))
-        shaken = np.sqrt(1 - stride**2) * self._innovations + stride * noise
-        weights = self._transport(self._now, shaken, flows, back=False)
+        proposed = np.sqrt(1 - stride**2) * self._innovations + stride * noise
+        weights = self._transport(self._now, proposed, flows, back=False)
         is_reached = self._weights > -math.inf
         chances = is_reached * np.exp(
             (weights - np.where(is_reached, self._weights, 0)).clip(max=0)
         )
         accepted = self._rng.random(len(chances)) < chances
-        self.tries.note("innovations", accepted.sum(), len(accepted))
-        np.copyto(self._innovations, shaken, where=accepted[self._of_choice])
+        self.tries.note("guided-transport", accepted.sum(), len(accepted))
+        np.copyto(self._innovations, proposed, where=accepted[self._of_choice])
         np.copyto(self._flows, flows, where=accepted[self._of_edge])
         np.copyto(self._weights, weights, where=accepted)
         return chances
 
     def propose(self, theta: Floats) -> tuple[float, float]:
-        """At another θ: the gain in the log weight, and Laplace's log evidence if it was fitted."""
+        """At another θ: the log weight, and Laplace's log evidence if it was fitted."""
         fit, flows = self._spare, np.zeros(len(self._flows))
         fit.fit(self._anchor, theta)
         self.work += self._fit_work(fit)
@@ -164,7 +164,7 @@ class GuidedMoves:
         else:
             weights = self._transport(fit, self._innovations, flows, back=False)
         self._proposal = flows, weights
-        return float(weights.sum()) - self.log_weight, fit.evidence
+        return float(weights.sum()), fit.evidence
 
     def accept(self) -> None:
         self._now, self._spare = self._spare, self._now

@@ -9,23 +9,32 @@ from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._samplers.basis.walker import BasisWalker
-from abmda._samplers.guided.fitting import restored_anchor
+from abmda._samplers.guided.fitting import Anchor
 from abmda._samplers.guided.moves import GuidedMoves
 from abmda._samplers.guided.stages import GuideLayout
-from abmda._samplers.guided.theta import GuidedThetaMoves
-from abmda._samplers.guided.tuning import Move, MoveSchedule
-from abmda._samplers.interface import Gaussian, State, ThetaMoves
+from abmda._samplers.guided.theta import GivenCrowd, GuidedMarginal
+from abmda._samplers.guided.tuning import SWEEP_NAMES, Sweep, SweepSchedule
 from abmda._samplers.invalid import InvalidProbabilities
-from abmda._samplers.states import generator_state, nested, part, restore_generator
+from abmda._samplers.states import (
+    State,
+    as_arrays,
+    from_arrays,
+    generator_state,
+    nested,
+    part,
+    restore_generator,
+)
+from abmda._samplers.switches import Switches
+from abmda._samplers.theta.density import ThetaDensity
 from abmda._samplers.theta.forward import log_likelihood
+from abmda._samplers.theta.prior import ThetaPrior
 from abmda._samplers.theta.scale import Scale
-from abmda._samplers.theta.tally import Tally
 from abmda._samplers.tries import Tries
 
 _STARTING_PARTICLES = (16, 64, 256, 256)
 _MOST_FILTER_WORK, _MOST_PARTICLES = 200_000_000, 512
 _FILTERS = 6  # from which each tuning judges their noise
-_SHAKES, _LONG_STRIDE = 2, 0.9  # after each proposal of θ; one will do if the strides are long
+_INNOVATION_STEPS, _LONG_STRIDE = 2, 0.9  # after each proposal of θ; one will do if they are long
 _IMPLAUSIBLE = 5.0  # a draw's likelihood is below evidence × exp(-x) with chance under exp(-x)
 _JUDGED_CELLS = 500
 
@@ -38,6 +47,7 @@ class GuidedWalker:
         local: BasisWalker,
         theta: Floats,
         rng: np.random.Generator,
+        switches: Switches,
     ) -> None:
         self._problem, self._layout, self._local = problem, layout, local
         self._theta, self._scale = np.array(theta, np.float64), Scale(problem.parameters)
@@ -47,12 +57,14 @@ class GuidedWalker:
         cells = stages.time.repeat(np.diff(stages.layer_start)) * problem.states + stages.state
         cells = cells[stages.state >= 0]
         self._cells = cells[:: len(cells) // _JUDGED_CELLS + 1]
-        self._schedule = MoveSchedule(len(theta), len(self._cells), len(stages.stage_start) - 1)
+        self._schedule = SweepSchedule(
+            len(theta), len(self._cells), len(stages.stage_start) - 1, switches
+        )
         self._most_particles = min(_MOST_FILTER_WORK // layout.draw_work + 1, _MOST_PARTICLES)
         self._invalid = InvalidProbabilities(problem)
         self._trajectory = problem.empty_trajectory()
         self._occupancy = problem.occupancy(self._trajectory)
-        self.move = Move.LOCAL  # of the last sweep
+        self.sweep = Sweep.LOCAL  # of the last sweep
         self._is_loaded = self._has_tried_guide = False
         self._is_local = False  # does the local walker stand at the trajectory?
         self._is_sweeping = self._has_swept_locally = False
@@ -65,7 +77,7 @@ class GuidedWalker:
     @property
     def is_guided(self) -> bool:
         """Has warm-up kept a guided move?"""
-        return bool(self._schedule.chances[Move.LOCAL] < 1)
+        return bool(self._schedule.chances[Sweep.LOCAL] < 1)
 
     def find_start(self) -> bool:
         if not self._has_tried_guide:
@@ -102,22 +114,25 @@ class GuidedWalker:
         if not self._is_sweeping:
             self._judge()
             self._before, self._work_before = self._numbers(), self.work_done
-            self.move = self._schedule.choose(self._rng)
-        if self.move == Move.LOCAL:
+            self.sweep = self._schedule.choose(self._rng)
+        if self.sweep == Sweep.LOCAL:
             return self._advance_locally()
         particles = min(self._schedule.particles, max(self._most_particles, 2))
-        self.guided.begin(self._theta, self._trajectory, particles * (self.move == Move.PARTICLES))
-        self.shake()
+        self.guided.begin(
+            self._theta, self._trajectory, particles * (self.sweep == Sweep.PARTICLES)
+        )
+        self.move_innovations()
         if found := self.guided.invalid_counts():
             self._invalid.look(found[1][None], self._theta, found[0])
         self.take_guided()
         return True
 
-    def shake(self) -> None:
-        shakes = 1 if self._schedule.strides.min() > _LONG_STRIDE else _SHAKES
-        for _ in range(shakes if self.move == Move.TRANSPORT else 0):
-            self._schedule.shaken[0] += 1
-            self._schedule.shaken[1] += self.guided.shake(self._schedule.strides)
+    def move_innovations(self) -> None:
+        schedule, strides = self._schedule, self._schedule.strides.values
+        steps = 1 if strides.min() > _LONG_STRIDE else _INNOVATION_STEPS
+        for _ in range(steps if self.sweep == Sweep.TRANSPORT else 0):
+            schedule.stepped[0] += 1
+            schedule.stepped[1] += self.guided.move_innovations(strides)
 
     def take_guided(self) -> None:
         self.guided.write(self._trajectory)
@@ -126,10 +141,9 @@ class GuidedWalker:
     def set_theta(self, theta: Floats) -> None:
         self._theta = np.array(theta, np.float64)
 
-    def theta_moves(
-        self, rng: np.random.Generator, past: Tally | None, gaussian: Gaussian | None
-    ) -> ThetaMoves:
-        return GuidedThetaMoves(self._problem, self, rng, past, gaussian)
+    def densities(self, prior: ThetaPrior, rng: np.random.Generator) -> list[ThetaDensity]:
+        given = GivenCrowd(prior, self, rng)
+        return [GuidedMarginal(prior, self, given, rng), given]
 
     def tune(self) -> None:
         schedule, guided, layout = self._schedule, self.guided, self._layout
@@ -139,7 +153,7 @@ class GuidedWalker:
         schedule.adapt()
         if len(self._theta):
             guided.settle(self._theta)
-        if schedule.chances[Move.PARTICLES] > 0 or schedule.chances[Move.TRANSPORT] == 0:
+        if schedule.chances[Sweep.PARTICLES] > 0 or schedule.chances[Sweep.TRANSPORT] == 0:
             particles = min(schedule.particles, self._most_particles)
             found = np.array([guided.draw_afresh(self._theta, particles) for _ in range(_FILTERS)])
             fit_work = guided.usual_fit_work / layout.draw_work * bool(len(self._theta))
@@ -172,8 +186,7 @@ class GuidedWalker:
 
     def state(self) -> State:
         flags = (self._is_loaded, self._has_tried_guide, self._is_local, self._is_sweeping)
-        counters = (self.move, self._has_swept_locally, self.work_done - self._work_before)
-        anchor = self.guided.anchor
+        counters = (self.sweep, self._has_swept_locally, self.work_done - self._work_before)
         return {
             "theta": self._theta.copy(),
             "flags": np.array(flags),
@@ -182,7 +195,7 @@ class GuidedWalker:
             "vital": self.guided.vital.copy(),
             "rng": generator_state(self._rng),
             **{name: each.copy() for name, each in self._trajectory._asdict().items()},
-            **nested("anchor", anchor._asdict() if anchor else {}),
+            **as_arrays("anchor", self.guided.anchor),
             **nested("schedule", self._schedule.state()),
             **nested("local", self._local.state()),
             **self._invalid.state(),
@@ -192,12 +205,12 @@ class GuidedWalker:
         flags = state["flags"].tolist()
         self._is_loaded, self._has_tried_guide, self._is_local, self._is_sweeping = flags
         move, has_swept, work = state["counters"].tolist()
-        self.move, self._has_swept_locally = Move(move), bool(has_swept)
+        self.sweep, self._has_swept_locally = Sweep(move), bool(has_swept)
         self._theta, self._before = np.array(state["theta"]), np.array(state["before"])
         restore_generator(self._rng, state["rng"])
         self._trajectory = Trajectory(*(np.array(state[name]) for name in Trajectory._fields))
         self._occupancy = self._problem.occupancy(self._trajectory)
-        self.guided.anchor = restored_anchor(part("anchor", state))
+        self.guided.anchor = from_arrays(Anchor | None, "anchor", state)
         self.guided.vital[:] = state["vital"]
         self._schedule.restore(part("schedule", state))
         self._local.restore(part("local", state))
@@ -211,6 +224,7 @@ class GuidedWalker:
         if not self._is_sweeping:
             self._take_local()
             self._has_swept_locally = True
+            self.guided.tries.note(SWEEP_NAMES[Sweep.LOCAL], True)
         return not self._is_sweeping
 
     def _stand_locally(self) -> None:
@@ -238,4 +252,4 @@ class GuidedWalker:
         """A sweep is judged as the next begins, so that its moves of θ count too."""
         if len(self._before):
             work = self.work_done - self._work_before
-            self._schedule.note(self.move, work, self._before, self._numbers())
+            self._schedule.note(self.sweep, work, self._before, self._numbers())

@@ -21,18 +21,18 @@ MOVE_NAMES: list[str] = []
 
 
 def _new_move(name: str) -> int:
-    """Its bit, by which tests switch it off to show what it is for."""
+    """The bit that switches the move on. Its name is a row of `switches.MOVES`."""
     MOVE_NAMES.append(name)
     return 1 << (len(MOVE_NAMES) - 1)
 
 
-PLANT = _new_move("plant or fell")
+PLANT = _new_move("plant")
 REPLANT = _new_move("replant")
 REGROW = _new_move("regrow")
 EXCHANGE = _new_move("exchange")
 REPIN = _new_move("repin")
-DETACH = _new_move("detach or attach")
-EXTEND = _new_move("extend or retract")
+DETACH = _new_move("detach")
+EXTEND = _new_move("extend")
 DISPLACE = _new_move("displace")
 SHIFT = _new_move("shift")
 CROSS = _new_move("cross")

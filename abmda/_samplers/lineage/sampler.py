@@ -11,7 +11,7 @@ from abmda._problem.tables import set_theta
 from abmda._problem.trait_programs import describe_invalid, without_traits
 from abmda._problem.traits import Agents, agents_of
 from abmda._samplers.cut_off import CutOff
-from abmda._samplers.interface import Gaussian, Sampler, State, ThetaMoves
+from abmda._samplers.interface import Sampler, State
 from abmda._samplers.invalid import InvalidProbabilities
 from abmda._samplers.lineage import loading, records, storage, trait_storage, tuning
 from abmda._samplers.lineage.layout import lay_out
@@ -21,9 +21,10 @@ from abmda._samplers.lineage.rounds import HEADROOM, recount_violations, run_rou
 from abmda._samplers.lineage.search import CoolingSearch
 from abmda._samplers.lineage.snapshot import Snapshot
 from abmda._samplers.stream import new_stream
-from abmda._samplers.theta.alternation import Alternation
-from abmda._samplers.theta.tally import Tally
-from abmda._samplers.theta.with_traits import TraitAlternation
+from abmda._samplers.theta.conditional import GivenTrajectory
+from abmda._samplers.theta.density import ThetaDensity
+from abmda._samplers.theta.prior import ThetaPrior
+from abmda._samplers.theta.with_traits import given_agents
 from abmda._samplers.tries import Tries
 
 _CALL_WORK = 500_000  # about a twentieth of a second
@@ -59,7 +60,12 @@ class LineageWalker:
     def __init__(self, sampler: LineageSampler, theta: Floats, rng: np.random.Generator) -> None:
         self._problem = problem = sampler.problem
         first_tuning, stream = sampler.first_tuning, new_stream(rng)
-        self.forest = storage.new_forest(problem, sampler.blank, theta, first_tuning, stream)
+        off = sum(
+            1 << i for i, name in enumerate(records.MOVE_NAMES) if name in sampler.switches.off
+        )
+        layout = sampler.blank.layout
+        blank = sampler.blank._replace(layout=layout._replace(moves=layout.moves & ~off))
+        self.forest = storage.new_forest(problem, blank, theta, first_tuning, stream)
         self._search, self._last = CoolingSearch(), Snapshot(problem)
         self._progress = records.ProgressRecord.one()
         self._invalid = InvalidProbabilities(without_traits(problem))
@@ -105,13 +111,8 @@ class LineageWalker:
         if forest.now.violations or forest.now.orphans:
             recount_violations(forest)
 
-    def theta_moves(
-        self, rng: np.random.Generator, past: Tally | None, gaussian: Gaussian | None
-    ) -> ThetaMoves:
-        if self._problem.traits:
-            assert past is None and gaussian is None, "no filter makes windows with traits"
-            return TraitAlternation(self._problem, self, rng)
-        return Alternation(self._problem, self, rng, past, gaussian)
+    def densities(self, prior: ThetaPrior, rng: np.random.Generator) -> list[ThetaDensity]:
+        return [(given_agents if self._problem.traits else GivenTrajectory)(prior, self, rng)]
 
     def tune(self) -> None:
         if self.forest.traits:

@@ -4,7 +4,6 @@ A covariance is held as a `root`, with Σ = root @ root.T. Differences are taken
 of the last root, so each estimate sets the scale for the next and none need be given.
 """
 
-from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -14,7 +13,6 @@ from abmda._jit import Floats
 
 _MOST_GROWTH = 5.0  # of a standard deviation, in one estimate
 _STEEPEST = 1e12  # a rise or a fall counts as no more, so that the root can be inverted
-_NUDGE = 0.5  # between two gradients, in standard deviations
 _WALL = 2.0  # a point of zero density is taken to lie this far below the centre
 
 
@@ -45,12 +43,6 @@ def differences(size: int, spacing: float, values: Floats) -> tuple[Floats, Floa
     curvature, (i, j) = np.diag(-(ahead + behind)), np.triu_indices(size, 1)
     curvature[i, j] = curvature[j, i] = ahead[i] + ahead[j] - across
     return (ahead - behind) / (2 * spacing), curvature / spacing**2
-
-
-def axes_by_gradient(axes: Floats, gradient: Callable[[Floats], Floats], point: Floats) -> Floats:
-    """The rows of a new root's transpose, from one more gradient for each axis."""
-    gradients = np.array([gradient(each) for each in (point, *(point + _NUDGE * axes))])
-    return fit_to_gradients(axes.T, _NUDGE, gradients).root.T.copy()
 
 
 def fit_to_gradients(

@@ -8,139 +8,104 @@ conditional is, it shrinks its step, and so never rejects.
 A conditional may be far narrower than the fit along a few axes only. The point then turns more
 slowly along those, which keeps the fit invariant just as well and leaves the others long steps.
 
-Until there is a fit, and now and then afterwards, each parameter is sliced alone (Neal, 2003).
+Until there is a fit, and now and then afterwards, each parameter is sliced alone.
 """
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from abmda._jit import Floats, Ints
-from abmda._samplers.interface import State
-from abmda._samplers.states import nested, part
-from abmda._samplers.theta.curvature import fit_gaussian, stencil
-from abmda._samplers.theta.gaussianise import (
-    Gaussianising,
-    from_normal,
-    gaussianising,
-    to_normal,
-)
+from abmda._samplers.theta.approximation import DEGREES, Mode, log_standard_t
+from abmda._samplers.theta.coordinate import MOST_SHRINKS, CoordinateSlices
+from abmda._samplers.theta.density import StepResult, ThetaDensity
+from abmda._samplers.theta.move import Move
 
-_DEGREES = 8  # of the t distribution
-_MOST_WIDTHS = 12
-_MOST_SHRINKS = 60
+_ALONE = 0.05  # slices of one parameter alone, for each around the fit
 _POINTS_A_PARAMETER = 6  # before there is a fit
 _MOST_POINTS = 4000
 _SPACING = 0.3  # of finite differences, in the fit's standard deviations
 _FAR_WIDER = 1.5
 _SLOWEST = 0.02
-_SAVED = ("widths", "visited", "axes", "speeds")
-
-LogDensity = Callable[[Floats], float]
 
 
-class Slices:
-    """Moves one group of the coordinates of a point. Each move takes and gives its log density."""
+class EllipticalSlices(Move):
+    """Moves one group of the parameters, and holds the rest."""
 
-    def __init__(self, group: Ints, rng: np.random.Generator) -> None:
-        self.group, self._rng, size = group, rng, len(group)
-        self._widths = np.ones(size)
-        self._visited = np.zeros((0, size))
-        self._axes, self._speeds = np.eye(size), np.ones(size)  # in the fit's normal coordinates
-        self._fit: Gaussianising | None = None
+    name = "theta-elliptical-slice"
+    alone: CoordinateSlices
+    visited: Floats
+    fit: Mode | None = None
+    speeds: Floats  # at which the ellipse turns along each of the fit's axes
 
-    @property
-    def has_fit(self) -> bool:
-        return self._fit is not None
+    def __init__(self, group: Ints) -> None:
+        self.group, self.alone = group, CoordinateSlices(group)
+        self.visited, self.speeds = np.zeros((0, len(group))), np.ones(len(group))
 
-    def along(
-        self, i: int, log_density: LogDensity, point: Floats, here: float, learn: bool
-    ) -> tuple[Floats, float]:
-        """Slice the group's i-th coordinate, stepping out and then shrinking."""
-        rng, level = self._rng, here - self._rng.exponential()
-        axis = np.zeros(len(point))
-        axis[self.group[i]] = self._widths[i]
-        left, leftward = -rng.random(), rng.integers(_MOST_WIDTHS)
-        right = left + 1
-        for _ in range(leftward):
-            if not log_density(point + left * axis) > level:
-                break
-            left -= 1
-        for _ in range(_MOST_WIDTHS - 1 - leftward):
-            if not log_density(point + right * axis) > level:
-                break
-            right += 1
-        for _ in range(_MOST_SHRINKS):
-            step = rng.uniform(left, right)
-            if (there := log_density(moved := point + step * axis)) > level:
-                if learn:  # towards three times the usual step
-                    self._widths[i] *= min(0.7 + 0.9 * abs(step), 3.0)
-                return moved, there
-            left, right = (step, right) if step < 0 else (left, step)
-        return point, here
+    def step(self, density: ThetaDensity, rng: np.random.Generator) -> StepResult:
+        start, size, fit = density.point, len(self.group), self.fit
+        # The fit is only as good as the points that warm-up gives it, so warm-up takes more.
+        steps = density.steps_for(self.group) * (1 + density.is_learning)
+        for turn in range(int(steps + rng.random())) if fit else rng.permutation(size):
+            if fit is None:
+                self._slice_alone(turn, density, rng)
+            elif rng.random() < _ALONE:
+                self._slice_alone(int(rng.integers(size)), density, rng)
+            else:
+                self._slice_around(fit, density, rng)
+            if density.is_learning:
+                self.visited = np.vstack([self.visited[-_MOST_POINTS:], density.point[self.group]])
+        has_moved = density.point is not start
+        return StepResult(density.point, has_moved, has_moved)
 
-    def around(self, log_density: LogDensity, point: Floats, here: float) -> tuple[Floats, float]:
-        """Slice the whole group on an ellipse. There must be a fit."""
-        rng, size, fit = self._rng, len(self.group), self._fit
-        assert fit is not None
-        start, own, moved = to_normal(fit, point[self.group]), np.empty(size), point.copy()
-        spread = math.sqrt((_DEGREES + start @ start) / rng.chisquare(_DEGREES + size))
+    def adapt(self, density: ThetaDensity, typical: Floats) -> None:
+        points = self.visited[len(self.visited) // 3 :]  # the earlier were on their way
+        is_enough = len(points) >= _POINTS_A_PARAMETER * (len(self.group) + 1)
+        if is_enough and (fit := Mode.of_draws(points)):
+            self.fit, self.speeds = fit, np.ones(len(self.group))
+        if self.fit:
+            self._hold_against_curvature(self.fit, density)
+
+    def _slice_alone(self, i: int, density: ThetaDensity, rng: np.random.Generator) -> None:
+        start, learn = (density.point, density.height), density.is_learning
+        density.move_to(*self.alone.along(i, density.log_density, start, rng, learn=learn))
+
+    def _slice_around(self, fit: Mode, density: ThetaDensity, rng: np.random.Generator) -> None:
+        """The slice is of the density over the fit's, and the ellipse keeps the fit invariant."""
+        size, moved = len(self.group), density.point.copy()
+        start = fit.to_standard(moved[self.group])
+        spread = math.sqrt((DEGREES + start @ start) / rng.chisquare(DEGREES + size))
         other = spread * rng.normal(size=size)
-
-        def log_fit(normal: Floats) -> float:
-            """The fit's density at the point that this stands for, which it leaves in `own`."""
-            log_t = -(_DEGREES + size) / 2 * math.log1p(normal @ normal / _DEGREES)
-            return log_t - from_normal(fit, normal, own)
-
-        level, left = here - log_fit(start) - rng.exponential(), -rng.uniform(0, 2 * math.pi)
-        right, start = left + 2 * math.pi, start @ self._axes
-        for _ in range(_MOST_SHRINKS):
-            angles = (step := rng.uniform(left, right)) * self._speeds
-            needed = level + log_fit(self._axes @ (start * np.cos(angles) + other * np.sin(angles)))
-            moved[self.group] = own
-            if (there := log_density(moved)) > needed:
-                return moved, there
+        level = density.height - log_standard_t(start) - rng.exponential()
+        left = -rng.uniform(0, 2 * math.pi)
+        right = left + 2 * math.pi
+        for _ in range(MOST_SHRINKS):
+            angles = (step := rng.uniform(left, right)) * self.speeds
+            standard = start * np.cos(angles) + other * np.sin(angles)
+            moved[self.group] = fit.from_standard(standard)
+            if (height := density.log_density(moved)) > level + log_standard_t(standard):
+                density.move_to(moved, height)
+                return
             left, right = (step, right) if step < 0 else (left, step)
-        return point, here
 
-    def pace(self, log_density: LogDensity, point: Floats, *, is_conditional: bool) -> None:
-        """Hold the fit against the density's curvature, which shows what few points cannot.
+    def _hold_against_curvature(self, fit: Mode, density: ThetaDensity) -> None:
+        """The density's curvature shows what few points cannot.
 
         The fit is stretched where the density is far wider, as along a ridge that the chain has
         not yet travelled. Where a conditional is narrower, the ellipse turns more slowly.
         """
-        if (fit := self._fit) is None:
-            return
-        size, moved, values = len(self.group), point.copy(), []
-        start, own = to_normal(fit, point[self.group]), np.empty(size)
-        for offset in stencil(size):
-            log_jacobian = from_normal(fit, start + _SPACING * offset, own)
-            moved[self.group] = own
-            values.append(log_density(moved) + log_jacobian)
-        if np.isfinite(values).all():
-            root = fit_gaussian(np.eye(size), _SPACING, np.array(values)).root
-            sd = np.linalg.norm(root, axis=0)
-            stretched = fit.root @ (root / sd) * np.where(sd > _FAR_WIDER, sd, 1.0)
-            self._fit = fit._replace(root=np.linalg.cholesky(stretched @ stretched.T))
-            self._axes = np.ascontiguousarray(np.linalg.solve(self._fit.root, stretched))
-            self._speeds = sd.clip(_SLOWEST if is_conditional else 1, 1)
+        moved, heights = density.point.copy(), []
 
-    def note(self, point: Floats) -> None:
-        self._visited = np.vstack([self._visited[-_MOST_POINTS:], point[self.group]])
+        def log_density(standard: Floats) -> float:
+            moved[self.group] = fit.from_standard(standard)
+            heights.append(density.log_density(moved))
+            return heights[-1]
 
-    def fit(self) -> None:
-        """To the later points, since the earlier were on their way."""
-        points = self._visited[len(self._visited) // 3 :]
-        if len(points) >= _POINTS_A_PARAMETER * (len(self.group) + 1):
-            self._fit = gaussianising(points) or self._fit
-
-    def state(self) -> State:
-        fit = nested("fit", self._fit._asdict() if self._fit else {})
-        arrays = (self._widths, self._visited, self._axes, self._speeds)
-        return {name: each.copy() for name, each in zip(_SAVED, arrays, strict=True)} | fit
-
-    def restore(self, state: State) -> None:
-        self._widths, self._visited, self._axes, self._speeds = (np.array(state[k]) for k in _SAVED)
-        fit = {name: np.array(each) for name, each in part("fit", state).items()}
-        self._fit = Gaussianising(**fit) if fit else None
+        here = Mode(fit.to_standard(moved[self.group]), np.eye(len(self.group)))
+        axes = here.fitted_to_curvature(log_density, here.centre, _SPACING).root
+        if np.isfinite(heights).all():
+            sd = np.linalg.norm(axes, axis=0)
+            stretch = np.where(sd > _FAR_WIDER, sd, 1.0)
+            self.fit = replace(fit, root=fit.root @ (axes / sd) * stretch)
+            self.speeds = sd.clip(_SLOWEST if density.is_conditional else 1, 1)

@@ -9,139 +9,93 @@ scale, or a few, as its parents vary. No step suits it, so it is proposed afresh
 """
 
 import math
-from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
-from abmda._jit import Floats
-from abmda._problem.hierarchy import OUTPUTS
-from abmda._samplers.adapting import adapted
-from abmda._samplers.cut_off import CutOff
-from abmda._samplers.interface import State
-from abmda._samplers.states import nested, part
-from abmda._samplers.theta.elliptical import Slices
-from abmda._samplers.theta.scale import Scale
-from abmda._samplers.theta.standardised import CarryScratch, carry, note_diffuse, redraw
+from abmda._jit import Flags, Floats
+from abmda._samplers.adapting import StepSize
+from abmda._samplers.theta.coordinate import CoordinateSlices
+from abmda._samplers.theta.density import StepResult, ThetaDensity
+from abmda._samplers.theta.move import Move, Proposal
+from abmda._samplers.theta.prior import ThetaPrior
+from abmda._samplers.theta.standardised import note_diffuse, redraw
 
-_CARRY_ACCEPTANCE = 0.4
-_CARRY_STEP = (1e-6, 1e3)
-_MOST_REDRAWN = 16  # children in one move
+_MOST_REDRAWN = 16  # children in one step
+_STEPS_EACH, _MOST_STEPS = 4, 12  # non-centred proposals of each hyperparameter, and of all
 
 
-class Interweaving:
-    def __init__(self, scale: Scale, rng: np.random.Generator, *, is_wanted: bool = True) -> None:
-        self._scale, self._rng = scale, rng
-        self.hyperparameters = scale.priors.hyperparameters if is_wanted else []
-        self._centred, self._non_centred = (
-            Slices(np.array(self.hyperparameters, np.int64), rng) for _ in range(2)
-        )
-        self._has_collapsed = np.zeros(1, bool)
-        self._is_diffuse = np.zeros(len(scale.priors.hierarchy.parameter), bool)  # in warm-up
+class Interweaving(Move):
+    """Slices each hyperparameter in both ways, and redraws diffuse children, in a random order."""
 
-    def move(self, log_density: Callable[[Floats], float], free: Floats, learn: bool) -> Floats:
-        """Slice each hyperparameter in both ways, and redraw children, in a random order."""
-        if not self.hyperparameters or (here := log_density(free)) == -math.inf:
-            return free
+    name = "theta-interweaving"
+    changes_the_rest = False
+    centred: CoordinateSlices
+    non_centred: CoordinateSlices
+    is_diffuse: Flags  # [child]: was it ever so in warm-up?
+
+    def __init__(self, prior: ThetaPrior) -> None:
+        self.centred, self.non_centred = (CoordinateSlices(prior.hyperparameters) for _ in range(2))
+        self.is_diffuse = np.zeros(len(prior.scale.priors.hierarchy.parameter), bool)
+
+    def step(self, density: ThetaDensity, rng: np.random.Generator) -> StepResult:
+        prior, start, learn = density.prior, density.point, density.is_learning
+        hierarchy, bounds = prior.scale.priors.hierarchy, prior.scale.bounds
+        if density.height == -math.inf:
+            return StepResult(start, False, 0.0)
         if learn:
-            hierarchy, bounds = self._scale.priors.hierarchy, self._scale.bounds
-            note_diffuse(hierarchy, bounds, free, self._scratch, self._is_diffuse)
-        slices, diffuse = 2 * len(self.hyperparameters), np.flatnonzero(self._is_diffuse)
-        for turn in self._rng.permutation(slices + min(2 * len(diffuse), _MOST_REDRAWN)).tolist():
+            note_diffuse(hierarchy, bounds, start, prior.scratch, self.is_diffuse)
+        slices, diffuse = 2 * len(prior.hyperparameters), np.flatnonzero(self.is_diffuse)
+        for turn in rng.permutation(slices + min(2 * len(diffuse), _MOST_REDRAWN)).tolist():
             if turn >= slices:
-                program = int(diffuse[self._rng.integers(len(diffuse))])
-                free, here = self._redraw(program, log_density, free, here)
-                continue
-            i, is_centred = divmod(turn, 2)
-            if is_centred:
-                free, here = self._centred.along(i, log_density, free, here, learn)
-                continue
-
-            def log_carried(moved: Floats, start: Floats = free) -> float:
-                carried, log_jacobian = self.carry(start, moved)
-                return (
-                    log_density(carried) + log_jacobian if log_jacobian > -math.inf else -math.inf
+                child, moved = int(diffuse[rng.integers(len(diffuse))]), density.point.copy()
+                log_odds = redraw(hierarchy, child, bounds, moved, rng.random(), prior.scratch)
+                density.metropolis(moved, log_odds, rng)
+            elif turn % 2:
+                here = density.point, density.height
+                density.move_to(
+                    *self.centred.along(turn // 2, density.log_density, here, rng, learn=learn)
                 )
+            else:
+                self._slice_non_centred(turn // 2, density, rng)
+        has_moved = density.point is not start
+        return StepResult(density.point, has_moved, has_moved)
 
-            moved, there = self._non_centred.along(i, log_carried, free, here, learn)
-            if moved is not free:
-                free, log_jacobian = self.carry(free, moved)
-                here = there - log_jacobian
-        return free
+    def _slice_non_centred(self, i: int, density: ThetaDensity, rng: np.random.Generator) -> None:
+        start, follow = density.point, density.prior.non_centred
 
-    def carry(self, start: Floats, moved: Floats) -> tuple[Floats, float]:
-        """`moved`, with the descendants of what differs from `start` following it.
+        def log_density(moved: Floats) -> float:
+            point, log_jacobian = follow(start, moved)
+            if not log_jacobian > -math.inf:
+                return -math.inf
+            return density.log_density(point) + log_jacobian
 
-        The log Jacobian comes with it, and is -inf if one of them leaves its bounds.
-        """
-        hierarchy, carried = self._scale.priors.hierarchy, moved.copy()
-        return carried, carry(hierarchy, self._scale.bounds, start, carried, self._scratch)
-
-    def clear(self) -> None:
-        self._has_collapsed[0] = False
-
-    def warnings(self) -> list[str]:
-        message = CutOff(
-            "the spread of a hierarchical prior fell so near zero that floats cannot tell its "
-            "parameters apart, and the posterior is cut off there. Give the spread a prior with "
-            "less weight at zero, such as a half-normal"
-        )
-        return [message] * bool(self._has_collapsed[0])
-
-    def state(self) -> State:
-        if not self.hyperparameters:
-            return {}
-        return {
-            "has_collapsed": self._has_collapsed.copy(),
-            "is_diffuse": self._is_diffuse.copy(),
-            **nested("centred", self._centred.state()),
-            **nested("non_centred", self._non_centred.state()),
-        }
-
-    def restore(self, state: State) -> None:
-        if self.hyperparameters:
-            self._has_collapsed[:] = state["has_collapsed"]
-            self._is_diffuse[:] = state["is_diffuse"]
-            self._centred.restore(part("centred", state))
-            self._non_centred.restore(part("non_centred", state))
-
-    def _redraw(
-        self, program: int, log_density: Callable[[Floats], float], free: Floats, here: float
-    ) -> tuple[Floats, float]:
-        scale, moved, u = self._scale, free.copy(), self._rng.random()
-        log_odds = redraw(scale.priors.hierarchy, program, scale.bounds, moved, u, self._scratch)
-        there = log_density(moved) if log_odds > -math.inf else -math.inf
-        return (
-            (moved, there) if there - here + log_odds > -self._rng.exponential() else (free, here)
-        )
-
-    @cached_property
-    def _scratch(self) -> CarryScratch:
-        size, registers = len(self._scale.bounds), self._scale.priors.hierarchy.tape.registers
-        arrays = map(np.zeros, (size, size, registers, OUTPUTS, OUTPUTS, 1))
-        return CarryScratch(self._has_collapsed, *arrays)
+        here, learn = (start, density.height), density.is_learning
+        moved, height = self.non_centred.along(i, log_density, here, rng, learn=learn)
+        if moved is not start:
+            point, log_jacobian = follow(start, moved)
+            density.move_to(point, height - log_jacobian)
 
 
-class Carries:
-    """Non-centred proposals, for a density that is too dear to slice."""
+class NonCentred(Proposal):
+    """A non-centred step of one hyperparameter, for a density that is too dear to slice."""
 
-    def __init__(self, interweaving: Interweaving, rng: np.random.Generator) -> None:
-        self._interweaving, self._rng = interweaving, rng
-        self._steps, self._last = np.full(len(interweaving.hyperparameters), 0.3), 0
+    name = "theta-non-centred"
+    changes_the_rest = False
+    lengths: StepSize
 
-    def propose(self, free: Floats) -> tuple[Floats, float]:
-        """A step of one hyperparameter, and the log Jacobian."""
-        self._last, moved = int(self._rng.integers(len(self._steps))), free.copy()
-        step = self._steps[self._last] * self._rng.standard_t(3)
-        moved[self._interweaving.hyperparameters[self._last]] += step
-        return self._interweaving.carry(free, moved)
+    def __init__(self, prior: ThetaPrior) -> None:
+        size = len(prior.hyperparameters)
+        self.times = min(_STEPS_EACH * size, _MOST_STEPS)
+        self.lengths, self._last = StepSize(0.3, target=0.4, size=size), 0
 
-    def learn(self, is_accepted: bool) -> None:
-        step, change = self._steps[self._last], math.exp(0.3 * (is_accepted - _CARRY_ACCEPTANCE))
-        self._steps[self._last] = adapted(step, step * change, _CARRY_STEP)
+    def propose(self, density: ThetaDensity, rng: np.random.Generator) -> tuple[Floats, float]:
+        prior, moved = density.prior, density.point.copy()
+        self._last = int(rng.integers(len(prior.hyperparameters)))
+        moved[prior.hyperparameters[self._last]] += self.lengths[self._last] * rng.standard_t(3)
+        return prior.non_centred(density.point, moved)
 
-    def state(self) -> State:
-        return {"steps": self._steps.copy()}
+    def learn(self, merit: float) -> None:
+        self.lengths.learn(merit, index=self._last)
 
-    def restore(self, state: State) -> None:
-        self._steps = np.array(state["steps"])
+    def least_share(self, density: ThetaDensity) -> float:
+        return 0.15  # only it enters the neck of a funnel, where jumps are short

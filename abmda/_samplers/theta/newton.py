@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from abmda._jit import Floats
-from abmda._samplers.interface import State
+from abmda._samplers.states import Stateful
 from abmda._samplers.theta.curvature import fit_gaussian, fit_to_gradients, stencil
 
 _FIRST_SD = 0.05
@@ -19,11 +19,17 @@ _SMALL_GAIN = 0.5
 _SMALL_CHANGE = 4.0
 
 
-class Newton:
+class Newton(Stateful):
     """The differences are `spacing` standard deviations apart.
 
     With a `gradient` they are of that, so that their number grows with the size and not its square.
     """
+
+    root: Floats  # the covariance is root @ root.T
+    values: Floats  # at the points of the stencil that this step has reached
+    steps: int = 0
+    may_stop: bool = True
+    done: bool = False
 
     def __init__(
         self,
@@ -32,27 +38,27 @@ class Newton:
         log_density: Callable[[Floats], float],
         gradient: Callable[[Floats], Floats] | None = None,
     ) -> None:
-        self.root = _FIRST_SD * np.eye(size)  # the covariance is root @ root.T
+        self.root = _FIRST_SD * np.eye(size)
         self._spacing, self._log_density, self._gradient = spacing, log_density, gradient
-        self.done, self._steps, self._may_stop = False, 0, True
-        self._values: list[float | Floats] = []
+        self.values = np.zeros((0, size) if gradient else 0)
         self._stencil = np.eye(size + 1, size, -1) if gradient else stencil(size)
 
     @property
     def between_steps(self) -> bool:
-        return not self._values
+        return not len(self.values)
 
     def unsettle(self) -> None:
         """The density has changed, so the coming step is not the last."""
-        self._may_stop = False
+        self.may_stop = False
 
     def advance(self, point: Floats) -> Floats:
         """Take one more difference and return `point` itself, or else take the step."""
-        if len(self._values) < len(self._stencil):
-            offset = self.root @ self._stencil[len(self._values)] * self._spacing
-            self._values.append((self._gradient or self._log_density)(point + offset))
+        if len(self.values) < len(self._stencil):
+            offset = self.root @ self._stencil[len(self.values)] * self._spacing
+            value = (self._gradient or self._log_density)(point + offset)
+            self.values = np.concatenate([self.values, [value]])
             return point
-        values, self._values = np.array(self._values), []
+        values, self.values = self.values, self.values[:0]
         here = self._log_density(point) if self._gradient else values[0]
         if not math.isfinite(here):
             self.done = True
@@ -61,19 +67,10 @@ class Newton:
         self.root, step, change = fit(self.root, self._spacing, values)
         step /= max(np.abs(step).max() / _LONGEST_STEP, 1.0)
         moved, gain = _line_search(lambda x: self._log_density(x) - here, point, step)
-        self._steps += 1
-        settled = self._may_stop and gain < _SMALL_GAIN and change < _SMALL_CHANGE
-        self.done, self._may_stop = settled or self._steps >= _MOST_STEPS, True
+        self.steps += 1
+        settled = self.may_stop and gain < _SMALL_GAIN and change < _SMALL_CHANGE
+        self.done, self.may_stop = settled or self.steps >= _MOST_STEPS, True
         return moved
-
-    def state(self) -> State:
-        counters = np.array([self._steps, self._may_stop, self.done], np.int64)
-        return {"root": self.root.copy(), "values": np.array(self._values), "counters": counters}
-
-    def restore(self, state: State) -> None:
-        self.root, self._values = np.array(state["root"]), list(np.array(state["values"]))
-        self._steps, may_stop, done = state["counters"].tolist()
-        self._may_stop, self.done = bool(may_stop), bool(done)
 
 
 def _line_search(

@@ -23,10 +23,6 @@ class Bend(NamedTuple):
     across: Floats
     origin: Floats
 
-    @classmethod
-    def none(cls, size: int) -> "Bend":
-        return cls(*np.zeros((3, size)))
-
     def straightened(self, points: Floats) -> Floats:
         return points - self._sag(points)
 

@@ -18,23 +18,26 @@ class Scale:
         self.bounds = np.array([(each.low, each.high) for each in parameters], float).reshape(-1, 2)
 
     def to_free(self, theta: Floats) -> Floats:
-        """Of one θ, or of one in each row. Likewise `to_theta`."""
+        """Of one θ, or of one in each row."""
         return self._apply(unconstrain, theta)
 
     def to_theta(self, free: Floats) -> Floats:
+        """Of one point, or of one in each row."""
         return self._apply(constrain, free)
 
     def log_jacobian(self, free: Floats) -> float:
         """It is -inf for a point so far out that θ rounds to a bound."""
         return constrain(self.bounds, free, np.empty(len(free)))
 
+    def with_jacobian(self, free: Floats) -> tuple[Floats, float]:
+        """One point's θ, and its `log_jacobian`."""
+        theta = np.empty(len(free))
+        return theta, constrain(self.bounds, free, theta)
+
     def with_prior(self, free: Floats) -> tuple[Floats, float]:
         """One point's θ, and the log of its prior density on this scale."""
-        theta = np.empty(len(free))
-        log_jacobian = constrain(self.bounds, free, theta)
-        return theta, log_jacobian + self.log_prior(
-            theta
-        ) if log_jacobian > -math.inf else -math.inf
+        theta, total = self.with_jacobian(free)
+        return theta, total + self.log_prior(theta) if total > -math.inf else -math.inf
 
     def log_prior(self, theta: Floats) -> float:
         return self.priors.log_density(theta)

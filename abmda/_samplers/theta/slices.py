@@ -6,30 +6,47 @@ scan also proposes parameters from their tables.
 """
 
 import math
-from typing import NamedTuple
+
+import numpy as np
 
 from abmda._jit import Floats, Ints, inline_kernel, kernel
 from abmda._samplers.stream import below, uniform
-from abmda._samplers.theta.overrelaxation import Mirrors
+from abmda._samplers.theta.conditional import GivenTally
+from abmda._samplers.theta.coordinate import MOST_SHRINKS, MOST_WIDTHS
+from abmda._samplers.theta.density import StepResult, ThetaDensity
+from abmda._samplers.theta.move import Move
 from abmda._samplers.theta.prior_tables import density_in, gap_of
 from abmda._samplers.theta.tally import Scorer, Tally
 from abmda._samplers.theta.target import Target, log_target
 
-_LEAPING_WORK = 200  # rows of the tally that are scored
+_FROM_TABLES_WORK = 200  # rows of the tally that are scored
 _WIDTH = 3.0  # of a slice's first interval, in conditional standard deviations
-_MOST_WIDTHS = 12
-_MOST_SHRINKS = 100
-_NEWTON_STEPS, _NEAR_MODE, _LONGEST_STEP = 3, 1.5, 6.0  # the last two in standard deviations too
 
 
-class Lines(NamedTuple):
-    axes: Floats  # one in each row
-    mirrors: Mirrors
-    order: Ints  # scratch, one longer
+class AxisSlices(Move):
+    """A slice along each of a tally's axes, or along `most` of them, all in one kernel."""
+
+    name = "theta-slice"
+    changes_hyperparameters = False
+
+    def __init__(self, most: int | None = None, *, from_prior: bool = True) -> None:
+        self._most, self._from_prior = most, from_prior
+
+    def step(self, density: ThetaDensity, rng: np.random.Generator) -> StepResult:
+        assert isinstance(density, GivenTally)
+        axes, point = density.axes, density.point.copy()
+        if (count := self._most or math.ceil(density.reach * len(axes))) < len(axes):
+            axes = axes[rng.permutation(len(axes))[:count]]
+        turns = len(axes) + (self._from_prior and density.target.has_priors)
+        order, stream = np.zeros(turns, np.int64), rng.bit_generator.random_raw(4)
+        height = _scan(density.target, density.scorer, density.tally, axes, order, stream, point)
+        if has_moved := point.tobytes() != density.point.tobytes():
+            density.move_to(point, height)
+        return StepResult(point, has_moved, has_moved)
 
 
 @kernel
-def _leap(
+def _from_tables(
     target: Target, scorer: Scorer, tally: Tally, stream: Ints, free: Floats, here: float
 ) -> float:
     """Propose one parameter at a time from its table, evenly between two knots.
@@ -37,7 +54,7 @@ def _leap(
     The ratio is the target's, over that of the two gaps' chances for each unit of their widths.
     """
     prior, size = target.tables, len(free)
-    for _ in range(_LEAPING_WORK // (len(tally.program) + size) + 1):
+    for _ in range(_FROM_TABLES_WORK // (len(tally.program) + size) + 1):
         i = below(stream, size)
         first, last, old = prior.knot_start[i], prior.knot_start[i + 1] - 1, free[i]
         if last < first or not prior.knot[first] < old < prior.knot[last]:
@@ -52,34 +69,6 @@ def _leap(
             free[i] = old
     target.barred[0] = math.nan  # a point so far off says nothing of the posterior's edge
     return here
-
-
-@kernel
-def _step_to_mode(
-    target: Target,
-    scorer: Scorer,
-    tally: Tally,
-    free: Floats,
-    axis: Floats,
-    mirrors: Mirrors,
-    index: int,
-) -> float:
-    """It finds the same point from anywhere on the line, so a reflection about it undoes itself."""
-    step = 0.0
-    for i in range(len(free)):
-        step += mirrors.dual[index, i] * (mirrors.centre[i] - free[i])
-    for _ in range(_NEWTON_STEPS):
-        left = log_target(target, scorer, tally, free, axis, step - 1)
-        right = log_target(target, scorer, tally, free, axis, step + 1)
-        bend = 2 * log_target(target, scorer, tally, free, axis, step) - left - right
-        if not 0 < bend < math.inf:
-            break
-        onward = min(max((right - left) / (2 * bend), -_LONGEST_STEP), _LONGEST_STEP)
-        step += onward
-        if abs(onward) < _NEAR_MODE:
-            break
-    target.barred[0] = math.nan  # these points may be far from the posterior
-    return step
 
 
 @inline_kernel
@@ -97,44 +86,39 @@ def _shuffle(order: Ints, stream: Ints) -> None:
 
 
 @kernel
-def scan(
+def _scan(
     target: Target,
     scorer: Scorer,
     tally: Tally,
-    lines: Lines,
+    axes: Floats,
+    order: Ints,
     stream: Ints,
     free: Floats,
-) -> None:
-    """Move `free` by a slice or a reflection along each axis, and by leaps, in a random order."""
-    axes, mirrors, order = lines.axes, lines.mirrors, lines.order
+) -> float:
+    """Move `free` along each axis, in a random order. Returns the log density where it ends.
+
+    `order` is scratch. If it is one longer than the axes, proposals from the prior get a turn too.
+    """
     here = log_target(target, scorer, tally, free, free, 0.0)
     if here == -math.inf:
-        return
+        return here
     _shuffle(order, stream)
     for index in order:
         if index == len(axes):
-            if target.has_priors:
-                here = _leap(target, scorer, tally, stream, free, here)
+            here = _from_tables(target, scorer, tally, stream, free, here)
             continue
         axis, level = axes[index], here + math.log1p(-uniform(stream))
-        if len(mirrors.chance) and uniform(stream) < mirrors.chance[index]:
-            step = 2 * _step_to_mode(target, scorer, tally, free, axis, mirrors, index)
-            there = log_target(target, scorer, tally, free, axis, step)
-            if there >= level:
-                here = there
-                _stand_at_point(target, free)
-            continue
         left = -_WIDTH * uniform(stream)
-        right, leftward = left + _WIDTH, below(stream, _MOST_WIDTHS)
+        right, leftward = left + _WIDTH, below(stream, MOST_WIDTHS)
         for _ in range(leftward):
             if log_target(target, scorer, tally, free, axis, left) < level:
                 break
             left -= _WIDTH
-        for _ in range(_MOST_WIDTHS - 1 - leftward):
+        for _ in range(MOST_WIDTHS - 1 - leftward):
             if log_target(target, scorer, tally, free, axis, right) < level:
                 break
             right += _WIDTH
-        for _ in range(_MOST_SHRINKS):
+        for _ in range(MOST_SHRINKS):
             step = left + (right - left) * uniform(stream)
             there = log_target(target, scorer, tally, free, axis, step)
             if there >= level:
@@ -142,3 +126,4 @@ def scan(
                 _stand_at_point(target, free)
                 break
             left, right = (step, right) if step < 0 else (left, step)
+    return here

@@ -12,7 +12,8 @@ from abmda._problem.tables import count_features
 from abmda._problem.trait_programs import describe_invalid, without_traits
 from abmda._problem.traits import ACTION, CELL, PARENT, Agents, agents_of
 from abmda._samplers.interface import Walker
-from abmda._samplers.theta.alternation import Alternation
+from abmda._samplers.theta.conditional import GivenTrajectory
+from abmda._samplers.theta.prior import ThetaPrior
 from abmda._samplers.theta.tally import Tallier, Tally, join_tallies
 from abmda._samplers.theta.validity import InvalidAtTheta
 
@@ -65,15 +66,15 @@ class TraitTallier:
         return Tally(program[program >= 0], np.column_stack([0 * counts[:, 0], values]), counts)
 
 
-class TraitAlternation(Alternation):
-    def __init__(self, problem: Problem, walker: Walker, rng: np.random.Generator) -> None:
-        tallier = TraitTallier(problem)
-
-        def tally() -> Tally:
-            return tallier.count(walker.trajectory(), walker.occupancy())
-
-        super().__init__(problem, walker, rng, None, None, tally)
-        self._invalid = _InvalidForAnAgent(problem, walker, tallier)
+def given_agents(prior: ThetaPrior, walker: Walker, rng: np.random.Generator) -> GivenTrajectory:
+    """θ's density given a trajectory that lists its agents."""
+    assert prior.past is None and prior.gaussian is None, "no filter makes windows with traits"
+    tallier = TraitTallier(prior.problem)
+    density = GivenTrajectory(
+        prior, walker, rng, lambda: tallier.count(walker.trajectory(), walker.occupancy())
+    )
+    density.invalid = _InvalidForAnAgent(prior.problem, walker, tallier)
+    return density
 
 
 class _InvalidForAnAgent(InvalidAtTheta):

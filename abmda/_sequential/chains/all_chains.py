@@ -13,7 +13,7 @@ from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.trajectories import NO_PATH, between
 from abmda._samplers.choose import choose_sampler
-from abmda._samplers.interface import Gaussian
+from abmda._samplers.theta.prior import Gaussian
 from abmda._samplers.theta.tally import Tallier, Tally, add_tallies
 from abmda._sequential.chains.mixing import Mixing, judge
 from abmda._sequential.chains.one_chain import (

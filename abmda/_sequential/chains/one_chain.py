@@ -11,7 +11,8 @@ from abmda._jit import Floats, Ints, kernel
 from abmda._problem.problem import Problem
 from abmda._samplers.chain import Chain
 from abmda._samplers.choose import choose_sampler
-from abmda._samplers.interface import Gaussian, Sampler, State
+from abmda._samplers.interface import Sampler, State
+from abmda._samplers.theta.prior import Gaussian
 from abmda._samplers.theta.tally import Tally
 from abmda._sequential.chains.population import Particle
 from abmda._sequential.methods.interface import Draws

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from abmda._samplers.theta.modes import Mode, Modes
+from abmda._samplers.states import as_arrays, from_arrays
+from abmda._samplers.theta.approximation import Approximation, Mode
 from abmda._samplers.theta.ridge import fit_ridge
 
 NARROW = np.diag([0.6, 0.1, 0.2])
@@ -21,12 +22,15 @@ def near_the_ridge(count):
 
 def test_draws_from_the_fit_have_the_density_that_it_claims_and_cover_the_ridge():
     points, rng = near_the_ridge(100), np.random.default_rng(1)
-    modes = Modes([Mode(np.zeros(3), NARROW, 0.0)]).fitted_to(points, log_banana(points))
-    modes = Modes.restored(modes.state())
+    modes = Approximation.of([Mode(np.zeros(3), NARROW)]).fitted_to_heights(
+        points, log_banana(points)
+    )
+    modes = from_arrays(Approximation, "fit", as_arrays("fit", modes))
     draws = np.array([modes.draw(rng) for _ in range(4000)])
     weights = np.exp(log_banana(draws) - [modes.log_density(each) for each in draws])
     size = weights.sum() ** 2 / (weights @ weights)
     assert size > 0.85 * len(draws)
+    assert weights.mean() == pytest.approx((2 * np.pi) ** 1.5 * 0.1 * 0.2, rel=0.03)
     mean = np.average(draws[:, 1], weights=weights)
     assert mean == pytest.approx(0.2, abs=4.5 * 0.3 / np.sqrt(size))
 

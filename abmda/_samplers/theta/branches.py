@@ -9,14 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from abmda._jit import Floats, Ints
+from abmda._jit import Flags, Floats
 from abmda._problem.arrays import Trajectory
-from abmda._problem.problem import Problem
-from abmda._samplers.interface import State
 from abmda._samplers.simulator import Simulator
+from abmda._samplers.states import Stateful
+from abmda._samplers.theta.conditional import GivenTrajectory
 from abmda._samplers.theta.first import prior_draws
-from abmda._samplers.theta.tally import Tally, new_scorer, score
-from abmda._samplers.tries import Tries
+from abmda._samplers.theta.tally import Tally, score
 
 _WORK = 20_000  # cells simulated in one move
 _MOST_TRIES = 8
@@ -24,45 +23,50 @@ _BISECTIONS = 50
 _VANISHING = -20.0  # a log probability that falls this low before it reaches zero made no jump
 
 
-class JointUpdate:
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self._problem, self._scorer = problem, new_scorer(problem)
-        self._rng = rng
-        self._probes, self.tries = prior_draws(problem), Tries()
-        self._barred = np.zeros(len(self._probes), bool)  # was ever across a branch
-        self._reached = np.zeros(len(self._probes), bool)  # was ever allowed by the trajectory
+class AcrossBranch(Stateful):
+    """It is tried only if warm-up has found such a branch, by probing with draws from the prior."""
+
+    name = "theta-across-branch"
+    barred: Flags  # [probe]: was it ever across a branch?
+    reached: Flags  # did the trajectory ever allow it?
+
+    def __init__(self, given: GivenTrajectory, rng: np.random.Generator, *, is_on: bool) -> None:
+        """Switched off, it still looks for branches, so that it can warn of them."""
+        self._given, self._problem, self._rng, self._is_on = given, given.prior.problem, rng, is_on
+        self._probes = prior_draws(self._problem)
+        self.barred, self.reached = (np.zeros(len(self._probes), bool) for _ in range(2))
 
     @cached_property
     def _simulator(self) -> Simulator:
         return Simulator(self._problem, self._rng)
 
-    @property
-    def needed(self) -> bool:
-        return bool(self._barred.any())
-
-    def look_for_branches(self, theta: Floats, tally: Tally) -> None:
+    def look_for_branches(self, theta: Floats) -> None:
+        tally = self._given.tally
         for i, probe in enumerate(self._probes):
             if self._allows(tally, probe):
-                self._reached[i] = True
-            elif not self._barred[i]:
-                self._barred[i] = self._jumps(self._forbidden_row(tally, probe), theta, probe)
+                self.reached[i] = True
+            elif not self.barred[i]:
+                self.barred[i] = self._jumps(self._forbidden_row(tally, probe), theta, probe)
 
-    def move(
-        self, theta: Floats, trajectory: Trajectory, occupancy: Ints, tally: Tally
-    ) -> tuple[Floats, Trajectory] | None:
+    def move(self, theta: Floats) -> tuple[Floats, Trajectory] | None:
         """Redraw some parameters and the whole trajectory; accept by the ratio of likelihoods."""
-        for i in np.flatnonzero(self._barred & ~self._reached).tolist():
-            self._reached[i] = self._allows(tally, self._probes[i])
-        simulator = self._simulator
+        if not self.barred.any():
+            return None
+        for i in np.flatnonzero(self.barred & ~self.reached).tolist():
+            self.reached[i] = self._allows(self._given.tally, self._probes[i])
+        if not self._is_on:
+            return None
+        simulator, walker = self._simulator, self._given.walker
+        occupancy = walker.occupancy()
         proposals = simulator.some_thetas(min(_WORK // occupancy.size + 1, _MOST_TRIES))
-        here = simulator.log_weight(theta, trajectory, occupancy)
+        here = simulator.log_weight(theta, walker.trajectory(), occupancy)
         moved = simulator.run(proposals, theta, here).accepted
-        self.tries.note("θ across a branch", moved is not None)
+        self._given.tries.note(self.name, moved is not None)
         return moved
 
     def warnings(self) -> list[str]:
-        unreached = self._probes[self._barred & ~self._reached]
-        if not len(unreached):
+        unreached = self._probes[self.barred & ~self.reached]
+        if not (len(unreached) and self._given.is_relied_on):
             return []
         pairs = zip(self._problem.parameters, unreached[0], strict=True)
         example = ", ".join(f"{each.name} = {value:.3g}" for each, value in pairs)
@@ -72,14 +76,8 @@ class JointUpdate:
             "may be missing it: run each side with its own prior"
         ]
 
-    def state(self) -> State:
-        return {"barred": self._barred.copy(), "reached": self._reached.copy()}
-
-    def restore(self, state: State) -> None:
-        self._barred, self._reached = np.array(state["barred"]), np.array(state["reached"])
-
     def _allows(self, tally: Tally, theta: Floats) -> bool:
-        return score(self._scorer, tally, theta) > -math.inf
+        return score(self._given.scorer, tally, theta) > -math.inf
 
     def _forbidden_row(self, tally: Tally, theta: Floats) -> Tally:
         while (half := len(tally.program) // 2) > 0:
@@ -96,4 +94,4 @@ class JointUpdate:
             allowed, forbidden = (
                 (middle, forbidden) if self._allows(row, middle) else (allowed, middle)
             )
-        return score(self._scorer, row, allowed) > _VANISHING
+        return score(self._given.scorer, row, allowed) > _VANISHING
