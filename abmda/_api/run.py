@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 Path = str | os.PathLike[str]
 Functions = Mapping[str, Callable[["xr.Dataset"], float]]
+Moves = Mapping[str, bool | Callable[..., Any]]
 
 
 def run(
@@ -43,6 +44,7 @@ def run(
     draws: int | None = None,
     statistics: Functions | None = None,
     trajectories: int | None = None,
+    moves: Moves | None = None,
     cores: int | None = None,
     scheduler: Any = None,
     resume: bool = False,
@@ -57,6 +59,8 @@ def run(
 
     `statistics` maps names to functions, each of which is given a Dataset of one trajectory's
     `occupancy` and `events` and returns a number. `trajectories` asks for that many whole ones.
+    `moves` switches moves off by name, as in `{"relay": False}`, or adds moves of θ: a plugin's
+    with True, or a function of your own.
 
     With `out`, results and checkpoints go to that folder, and `resume` goes on from them.
     `scheduler` is a dask Client or its address. Neither that nor `cores` changes a draw.
@@ -64,7 +68,7 @@ def run(
     try:
         result = run_until_signal(
             study,
-            Settings(sampler, seed, chains, trajectories),
+            Settings(sampler, seed, chains, trajectories, moves),
             Limits(ess, seconds, draws),
             functions=statistics,
             out=out,
@@ -101,6 +105,7 @@ def run_many(
     draws: int | None = None,
     statistics: Functions | None = None,
     trajectories: int | None = None,
+    moves: Moves | None = None,
     cores: int | None = None,
     scheduler: Any = None,
     keep_going: bool = False,
@@ -111,7 +116,10 @@ def run_many(
     Each study runs on one worker, and gives the draws of `run(study, seed=seed + its index)`.
     With `keep_going`, a study that fails has its AbmdaError in the list, and stops no other.
     """
-    settings, limits = Settings(sampler, seed, chains, trajectories), Limits(ess, seconds, draws)
+    settings, limits = (
+        Settings(sampler, seed, chains, trajectories, moves),
+        Limits(ess, seconds, draws),
+    )
     if isinstance(studies, str) or not isinstance(studies, Iterable):
         raise InputError("run_many takes a list of studies")
     first = new_seed() if settings.seed is None else settings.seed
@@ -227,7 +235,9 @@ def _request(
         path = os.path.abspath(study._run_file.path)
         origin |= {"run_file": path, "run_file_text": study._text or ""}
     functions = {} if functions is None else functions
-    return Request(problem, settings, limits, set_up, functions, study._dates(), origin)
+    known, _ = study._surroundings()
+    moves = {name: partial(known.find, "move", name) for name in known.names("move")}
+    return Request(problem, settings, limits, set_up, functions, study._dates(), origin, moves)
 
 
 def _run_one(

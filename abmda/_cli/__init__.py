@@ -28,6 +28,7 @@ _COMMANDS = (
     "simulate",
     "check",
     "report",
+    "moves",
     "plugins",
     "new-plugin",
     "compile",

@@ -21,7 +21,7 @@ Files = Annotated[
 
 
 def command(files: Files = None) -> None:
-    """List the installed models, operators, injections and priors, with their arguments."""
+    """List the installed models, operators, injections, priors and moves, with their arguments."""
     from abmda._plugin.catalogue import catalogue
 
     known = catalogue(files or ())

@@ -26,6 +26,14 @@ Draws = Annotated[
     int | None,
     Option(metavar="N", help="Stop at this many draws a chain. Alone, take exactly that many."),
 ]
+Without = Annotated[
+    list[str] | None,
+    Option(metavar="MOVE", help="Switch a move off. `abmda moves` lists them.", show_default=False),
+]
+With = Annotated[
+    list[str] | None,
+    Option("--with", metavar="MOVE", help="Add a plugin's move.", show_default=False),
+]
 
 
 def command(
@@ -38,6 +46,8 @@ def command(
     ess: Ess = None,
     seconds: Seconds = None,
     draws: Draws = None,
+    without: Without = None,
+    added: With = None,
     resume: Resume = False,
     overwrite: Overwrite = False,
     scheduler: Scheduler = None,
@@ -46,10 +56,11 @@ def command(
     """Sample the posterior of a run file, until it has converged."""
     from abmda._api.run import run_until_signal
 
+    moves = dict.fromkeys(added or (), True) | dict.fromkeys(without or (), False)
     try:
         result = run_until_signal(
             run_file,
-            Settings(sampler, seed, chains),
+            Settings(sampler, seed, chains, moves=moves or None),
             Limits(ess, seconds, draws),
             out=out,
             cores=cores,

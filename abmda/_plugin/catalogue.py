@@ -1,4 +1,4 @@
-"""The models, operators and priors that installed plugins and local files register."""
+"""The models, operators, priors and moves that installed plugins and local files register."""
 
 import inspect
 import linecache
@@ -18,8 +18,9 @@ from abmda._errors import AbmdaError, InputError, unknown
 from abmda._model.blame import blame
 from abmda._model.model import Model
 from abmda._plugin import hooks
+from abmda._samplers.switches import MOVES
 
-KINDS = ("model", "operator", "injection", "prior")
+KINDS = ("model", "operator", "injection", "prior", "move")
 
 
 class Item(NamedTuple):
@@ -53,6 +54,8 @@ class Catalogue:
         def register(kind: str, name: str, function: Callable[..., Any]) -> None:
             if not isinstance(name, str) or not callable(function):
                 raise InputError("register takes a name and then a function or a class")
+            if kind == "move" and name in MOVES:
+                raise InputError(f"abmda has a move named {name!r} already")
             found.append(Item(kind, name, function, origin))
 
         # A manager for each plugin, so that one plugin's fault cannot end the others' calls.

@@ -30,3 +30,8 @@ def register_injections(register: Register) -> None:
 @hookspec
 def register_priors(register: Register) -> None:
     """Register priors on parameters: `function(**arguments)`, giving a Distribution."""
+
+
+@hookspec
+def register_moves(register: Register) -> None:
+    """Register moves of θ: `function(point, fit, rng)`, giving a new point and a log ratio."""

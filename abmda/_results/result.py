@@ -84,6 +84,13 @@ class Result:
         """If they were asked for: the `occupancy` and `events` of whole trajectories."""
         return self._groups.get("trajectories")
 
+    @property
+    def moves(self) -> pd.DataFrame:
+        """A row for each move of a run: how often it was `tried` and `accepted` after warm-up."""
+        counts = self._about.get("moves") or {}
+        table = pd.DataFrame(list(counts.values()), list(counts), ["tried", "accepted"])
+        return table.rename_axis("move")
+
     def summary(self) -> pd.DataFrame:
         """A row for each variable: mean, sd, a 90% interval with its median, and diagnostics."""
         rows, checks = {}, ["ess", "r_hat", "ess_bulk", "ess_tail"]

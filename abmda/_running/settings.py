@@ -2,10 +2,12 @@
 
 import math
 import secrets
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 
 from abmda._errors import InputError
+from abmda._samplers.switches import MOVES, Propose
 
 DEFAULT_CHAINS = 4
 DEFAULT_ESS = 400.0
@@ -20,10 +22,28 @@ class Settings:
     seed: int | None = None
     chains: int | None = None
     trajectories: int | None = None
+    moves: Mapping[str, bool | Propose] | None = None
 
     def __post_init__(self) -> None:
         for name, least, most in _RANGES:
             object.__setattr__(self, name, whole(name, getattr(self, name), least, most))
+        if self.moves is not None and not (
+            isinstance(self.moves, Mapping)
+            and all(isinstance(name, str) and name for name in self.moves)
+            and all(isinstance(each, bool) or callable(each) for each in self.moves.values())
+        ):
+            raise InputError(
+                "moves must map names to False, True or a function, as in {'relay': False}, not "
+                f"{self.moves!r}"
+            )
+
+    @property
+    def switched(self) -> dict[str, bool] | None:
+        """Whether each move is on, for those that are not as they would be by default."""
+        if self.moves is None:
+            return None
+        is_on = {name: wish is not False for name, wish in sorted(self.moves.items())}
+        return {name: each for name, each in is_on.items() if each != (name in MOVES)}
 
 
 @dataclass(frozen=True)

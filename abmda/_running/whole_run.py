@@ -1,6 +1,6 @@
 """A run from its beginning or its checkpoint to its Result, however it ends."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
@@ -44,6 +44,7 @@ from abmda._running.workers import Workers
 from abmda._samplers.chain import Phase
 from abmda._samplers.choose import choose_sampler
 from abmda._samplers.invalid import each_once
+from abmda._samplers.switches import Propose, Switches
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class Request:
     functions: Functions = field(default_factory=dict)
     dates: Dates = None
     origin: Mapping[str, Any] = field(default_factory=dict)  # Record's, on the run file and caller
+    plugin_moves: Mapping[str, Callable[[], Propose]] = field(default_factory=dict)
 
 
 def carry_out(
@@ -126,6 +128,7 @@ def _save_after(error: BaseException, rounds: Rounds) -> None:
 def _begin(request: Request, folder: Folder | None) -> tuple[Job, Checkpoint]:
     problem, settings, functions = request.problem, request.settings, request.functions
     check_functions(problem, functions)
+    switches = Switches.of(settings.moves or {}, request.plugin_moves)
     if folder and folder.has_checkpoint:
         now = resumed(folder, problem, settings, functions, request.origin.get("run_file_text", ""))
         if now.extent.draws > (request.limits.draws or now.extent.draws):
@@ -133,6 +136,8 @@ def _begin(request: Request, folder: Folder | None) -> tuple[Job, Checkpoint]:
                 f"{folder.path}: it already holds {now.extent.draws} draws a chain, more than "
                 f"--draws {request.limits.draws}"
             )
+        if settings.moves is None:
+            switches = Switches.of(now.identity.moves, request.plugin_moves)
         name, seed = now.identity.sampler, now.identity.seed
         sampler = aside(partial(choose_sampler, problem, name, seed)).sampler
     else:
@@ -141,7 +146,7 @@ def _begin(request: Request, folder: Folder | None) -> tuple[Job, Checkpoint]:
         sampler, choice = aside(partial(choose_sampler, problem, name, seed, whole_run=True))
         chains, whole = settings.chains or DEFAULT_CHAINS, settings.trajectories or 0
         now = Checkpoint(
-            Identity(sampler.name, seed, chains, whole, list(functions)),
+            Identity(sampler.name, seed, chains, whole, list(functions), settings.switched or {}),
             choice,
             Signature.of(problem, probe_theta(problem), may_grow=False) if folder else None,
             RELEASE,
@@ -153,7 +158,7 @@ def _begin(request: Request, folder: Folder | None) -> tuple[Job, Checkpoint]:
             summaries=Summaries.empty(problem),
             seconds=dict.fromkeys(("setup", "warmup", "sampling"), 0.0),
         )
-    fixed = now.identity
+    fixed, sampler.switches = now.identity, switches
     return Job(problem, sampler, fixed.seed, fixed.chains, functions, fixed.trajectories), now
 
 
@@ -168,6 +173,8 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
     sample, standard = _checks(rounds)
     missed = [*filter(None, [verdict.disagreement]), *rounds.beyond_reach()]
     warnings = [missed, now.earlier_warnings, *now.warnings, rounds.warnings]
+    warnings += [job.sampler.switches.warnings(job.sampler.name)]
+    switched = {"moves": now.identity.moves} if now.identity.moves else {}
     record = Record(
         sampler=now.identity.sampler,
         seed=job.seed,
@@ -175,7 +182,7 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
         seconds=now.seconds,
         stopped=stopped,
         choice=now.choice,
-        settings={"chains": job.chains, **asdict(request.limits)},
+        settings={"chains": job.chains, **asdict(request.limits), **switched},
         target_ess=request.limits.target_ess,
         moves={name: each._asdict() for name, each in sorted(now.summaries.tries.items())},
         constant=verdict.constant,

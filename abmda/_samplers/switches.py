@@ -1,8 +1,12 @@
 """Every move by name, and which of them a run has switched off or added."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+
+from abmda._errors import InputError, unknown
+
+Propose = Callable[..., Any]  # a user's move of θ, as in `theta.added`
 
 
 class Listed(NamedTuple):
@@ -75,7 +79,26 @@ MOVES = {
 @dataclass(frozen=True)
 class Switches:
     off: frozenset[str] = frozenset()
-    added: tuple[tuple[str, Callable[..., Any]], ...] = ()  # plugins' proposals of θ, by name
+    added: tuple[tuple[str, Propose], ...] = ()
+
+    @classmethod
+    def of(
+        cls, moves: Mapping[str, bool | Propose], offered: Mapping[str, Callable[[], Propose]]
+    ) -> "Switches":
+        """From a run's `moves`. `offered` finds each of the plugins' moves, by name."""
+        added = []
+        for name, wish in sorted(moves.items()):
+            if name in MOVES and callable(wish):
+                raise InputError(
+                    f"abmda has a move named {name!r} already: give yours another name"
+                )
+            if name in MOVES and not (wish or MOVES[name].can_be_off):
+                raise InputError(f"{name} cannot be switched off: it is the sampler's whole sweep")
+            if not (name in MOVES or name in offered or callable(wish)):
+                raise InputError(f"{unknown('move', name, [*MOVES, *offered])}. See `abmda moves`")
+            if wish and name not in MOVES:
+                added.append((name, wish if callable(wish) else offered[name]()))
+        return cls(frozenset(name for name, wish in moves.items() if not wish), tuple(added))
 
     def allows(self, name: str) -> bool:
         return name not in self.off

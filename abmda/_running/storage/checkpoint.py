@@ -35,10 +35,11 @@ class Identity:
     chains: int
     trajectories: int
     functions: list[str]
+    moves: dict[str, bool] = field(default_factory=dict)  # as in `Settings.switched`
 
     def check(self, folder: Path, settings: Settings, functions: list[str]) -> None:
         """Refuse to resume as anything else."""
-        asked = {**asdict(settings), "functions": functions}
+        asked = {**vars(settings), "functions": functions, "moves": settings.switched}
         for name, value in asked.items():
             if value not in (None, "auto", getattr(self, name)):
                 cause = f"it was run with {name} {getattr(self, name)!r}, not {value!r}"
