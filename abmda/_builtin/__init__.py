@@ -2,6 +2,7 @@
 
 from abmda._builtin import injections, joint_operators, operators
 from abmda._builtin.cat_mouse import CatMouse
+from abmda._builtin.data import data
 from abmda._builtin.predator_prey import PredatorPrey, StablePredatorPrey
 from abmda._model.distributions import (
     Beta,
@@ -35,6 +36,7 @@ def register_operators(register: Register) -> None:
     register("removal-count", joint_operators.removal_count)
     register("confused-count", joint_operators.confused_count)
     register("tested-sample", joint_operators.tested_sample)
+    register("data", data)
 
 
 @hookimpl
@@ -42,6 +44,9 @@ def register_injections(register: Register) -> None:
     register("fixed", injections.fixed)
     register("bernoulli", injections.bernoulli)
     register("poisson", injections.poisson)
+    register("binomial", injections.binomial)
+    register("negative-binomial", injections.negative_binomial)
+    register("discrete-uniform", injections.discrete_uniform)
 
 
 @hookimpl

@@ -37,6 +37,8 @@ def design(
         boxes, numbers = _random_cells(entry, within, selection, keys, share, rng), {}
         is_empty = np.zeros((len(boxes.low), len(reader.value_names)), bool)
     readings = np.where(is_empty & ~is_empty.all(), np.nan, np.arange(len(is_empty))[:, None] % 2)
+    if reader.operator and reader.operator.reading == "real" and not reader.operator.reads_counts:
+        readings = (readings + 1) / 3  # since 0 is outside most continuous distributions
     selectors = {key: _written(selection, boxes, key) for key in keys}
     values = dict(zip(reader.value_names, readings.T, strict=True))
     table = pd.DataFrame({**selectors, **numbers, **values})

@@ -73,6 +73,7 @@ class EntryReader:
         if isinstance(declaration, Observe):
             with places.at(*path, keys=declaration._arguments):
                 self._function = self.operator = self._settled(as_operator(item.function), written)
+            item = item._replace(function=self.operator)
         self.value_names = self.operator.columns if self.operator else ()
         self._scatter: bool = getattr(declaration, "_scatter", False)
         with places.at(*path, "where", keys=where):
@@ -155,7 +156,8 @@ class EntryReader:
         if self.operator:
             readings, of_readings = self._readings(sheet, cells)
         self.numbers = self._other_numbers(sheet, cells)
-        if self.operator and self.sheet and readings is not None and not is_counted:
+        counts = self.operator and self.operator.reads_counts
+        if self.operator and counts and self.sheet and readings is not None and not is_counted:
             if not ({"visits", "line_list"} & set(self.table_keys) or self._is_drawn):
                 ignored = self._layout.ignored(self.sheet)
                 check_not_line_list(sheet, ignored, self.operator, boxes, readings)
@@ -392,6 +394,9 @@ class EntryReader:
         selection, where = self._selection, self.declaration._where
         columns = [column for column in sheet.columns if column.header in selection.keys]
         of_events = self._counts_events(sheet)
+        is_plain_data = self.operator and not self.operator.reads_counts
+        if is_plain_data and all(column.header != "t" for column in columns):
+            where = {"t": 0, **where}  # so that a filter knows of them from the start
         with self._places.at(*self._path, "where"):
             box = selection.box(where, of_events)
         boxes = box.take(np.zeros(len(sheet.lines), np.int64))

@@ -227,6 +227,33 @@ class NegativeBinomial(Whole):
 
 
 @dataclass(frozen=True)
+class DiscreteUniform(Whole):
+    """Any whole number from `low` to `high`, both included, all equally likely."""
+
+    low: Any
+    high: Any
+
+    def _check(self) -> None:
+        _require(0 <= self.low <= self.high < math.inf, "it needs 0 <= low <= high")
+        _require(self.low % 1 == 0 and self.high % 1 == 0, "low and high must be whole numbers")
+
+    def log_prob(self, value: Any) -> Any:
+        return -math.log(self.high - self.low + 1) if self.low <= value <= self.high else -math.inf
+
+    def sample(self, rng: np.random.Generator) -> float:
+        return int(rng.integers(int(self.low), int(self.high) + 1))
+
+    def support(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
+    def _tails(self, value: Any) -> Tails:
+        below = np.minimum(
+            np.maximum((value - self.low + 1) / (self.high - self.low + 1), 0.0), 1.0
+        )
+        return below, 1 - below
+
+
+@dataclass(frozen=True)
 class Normal(Continuous):
     """The normal distribution. `sd` is its standard deviation, not its variance."""
 

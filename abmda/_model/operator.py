@@ -24,6 +24,7 @@ class Operator:
     # Where the entry chooses `column` or `by`: from the axes and the entry's keys, which it may
     # rewrite, to the fields that are to change.
     settle: Callable[[Axes, dict[str, Any]], dict[str, Any]] | None = None
+    reads_counts: bool = True  # if not, a row's selector only gives it a time and labels
 
     def __post_init__(self) -> None:
         if not callable(self.function):

@@ -93,6 +93,9 @@ class FactorCompiler:
                 selectors = entry.split.boxes(selectors)
             else:
                 kinds = self._kinds_of(entry, rows, selectors)
+            if not getattr(entry.function, "reads_counts", True):
+                # One cell will do, and then the row ties no states together.
+                selectors = Boxes(selectors.high, selectors.high, selectors.of_events)
             parts.append(selectors)
             terms.append((kinds, np.full(len(rows), index), rows))
         boxes: Boxes = join(self._axes, parts)

@@ -63,6 +63,28 @@ def test_it_simulates_what_it_scores(name, arguments, law):
     assert_drawn_from(draws, law(3))
 
 
+@pytest.mark.parametrize(
+    ("name", "arguments", "law"),
+    [
+        ("binomial", {"n": 6, "p": 0.3}, stats.binom(6, 0.3)),
+        ("negative-binomial", {"rate": 3, "dispersion": 2}, stats.nbinom(2, 0.4)),
+        ("discrete-uniform", {"low": 2, "high": 7}, stats.randint(2, 8)),
+    ],
+)
+def test_injections_are_scipys(name, arguments, law):
+    inject = [(name, {"t": 0, "species": "cat", "side": "left"}, arguments)]
+    problem, rng = (
+        compile_problem(specify(abmda.load_model("cat-mouse"), 0, inject)),
+        np.random.default_rng(0),
+    )
+    kinds, tables = problem.kinds, problem.tables([])
+    traced = [run_term(problem.tape, kinds, tables, 0, n, tables.theta) for n in range(9)]
+    np.testing.assert_allclose(traced, law.logpmf(range(9)), atol=1e-12)
+    assert (kinds.low[0], kinds.high[0]) == tuple(min(x, UNBOUNDED) for x in law.support())
+    drawn = catalogue().find("injection", name)(**arguments)
+    assert_drawn_from(np.array([drawn.sample(rng) for _ in range(2000)]), law)
+
+
 def assert_drawn_from(draws, law):
     points = law.ppf([0.05, 0.25, 0.5, 0.75, 0.95])
     share = law.cdf(points)
