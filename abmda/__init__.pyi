@@ -42,6 +42,7 @@ from abmda._model.model import random as random
 from abmda._model.offspring import Offspring as Offspring
 from abmda._model.operator import operator as operator
 from abmda._model.parts import Multinomial as Multinomial
+from abmda._model.simulator import Simulator as Simulator
 from abmda._model.space import Grid as Grid
 from abmda._model.space import Network as Network
 from abmda._model.stage import Stage as Stage

@@ -6,6 +6,8 @@
 
 Each takes a Study or the path of a run file, and raises AssertionError if it fails. The study's
 rows say what is observed where; its readings play no part. `seed` fixes the simulations.
+
+A simulator has no probabilities, so only `check_trace` and `check_distributions` can fail on one.
 """
 
 from collections.abc import Callable
@@ -14,7 +16,7 @@ from os import PathLike
 
 from abmda._api.run import as_study
 from abmda._inputs.study import Study
-from abmda._plugin.check import calibration, distributions, timestep
+from abmda._plugin.check import calibration, distributions, simulator, timestep
 from abmda._plugin.check.subject import CheckError, Subject
 
 __all__ = [
@@ -27,6 +29,7 @@ __all__ = [
 ]
 
 _Given = Study | str | PathLike[str]
+_Check = Callable[[Subject], str]
 
 
 def check_probabilities(study: _Given, *, seed: int = 0) -> None:
@@ -35,8 +38,11 @@ def check_probabilities(study: _Given, *, seed: int = 0) -> None:
 
 
 def check_trace(study: _Given, *, seed: int = 0) -> None:
-    """The timestep and the effect, called with plain numbers, agree with their trace."""
-    _run(timestep.check_trace, study, seed)
+    """The timestep and the effect, called with plain numbers, agree with their trace.
+
+    Of a simulator: a seed gives the same measures, alone and among other simulations.
+    """
+    _run(timestep.check_trace, study, seed, simulator.check_simulator)
 
 
 def check_polyhedron(study: _Given, *, seed: int = 0) -> None:
@@ -46,7 +52,7 @@ def check_polyhedron(study: _Given, *, seed: int = 0) -> None:
 
 def check_distributions(study: _Given, *, seed: int = 0) -> None:
     """Each operator, injection and prior simulates what it scores."""
-    _run(distributions.check_distributions, study, seed)
+    _run(distributions.check_distributions, study, seed, distributions.check_distributions)
 
 
 def check_calibration(study: _Given, *, seed: int = 0, runs: int = calibration.RUNS) -> None:
@@ -64,8 +70,10 @@ CHECKS = (
 """All the checks, to parametrise a test with."""
 
 
-def _run(check: Callable[[Subject], str], study: _Given, seed: int) -> None:
+def _run(check: _Check, study: _Given, seed: int, of_a_simulator: _Check | None = None) -> None:
     try:
-        check(Subject(as_study(study)._with_readings(), seed))
+        subject = Subject(as_study(study)._with_readings(), seed)
+        if chosen := of_a_simulator if subject.problem.simulator else check:
+            chosen(subject)
     except CheckError as error:
         raise AssertionError(str(error)) from None

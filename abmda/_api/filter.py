@@ -23,7 +23,7 @@ from abmda._running.workers import Workers, open_workers
 from abmda._samplers.states import nested, part
 from abmda._sequential.outcome import Origin, result_of
 from abmda._sequential.rows.added import Added, with_rows
-from abmda._sequential.settings import FilterSettings, settle
+from abmda._sequential.settings import FilterSettings, checked, settle
 from abmda._sequential.stream import Stream, read_saved
 
 File = str | os.PathLike[str]
@@ -32,7 +32,8 @@ File = str | os.PathLike[str]
 class Filter(Portable):
     """A filter over a Study, or a run file, whose `steps` is as far as it can go.
 
-    `method` is resample-move, cycle, particle or importance. `window` and `lag` are in steps, and
+    `method` is resample-move, cycle, particle or importance. The first is the default, but for a
+    simulator, which takes only the last two. `window` and `lag` are in steps, and
     `family` is that of the cycle: poisson or grouped. `scheduler` is a dask Client or its address.
     Neither that nor `cores` changes a draw. Workers last until `close`, or the end of a `with`.
     If the model is changed in a way that bears on past times, `update` warns and starts again.
@@ -42,7 +43,7 @@ class Filter(Portable):
         self,
         study: Study | File,
         *,
-        method: str = "resample-move",
+        method: str | None = None,
         window: int = 1,
         lag: int | None = None,
         particles: int | None = None,
@@ -53,10 +54,9 @@ class Filter(Portable):
         scheduler: Any = None,
     ) -> None:
         given = {"method": method, "window": window, "lag": lag, "particles": particles}
-        self._settings: FilterSettings = settle(
-            given | {"family": family, "sampler": sampler, "seed": seed}
-        )
+        given = checked(given | {"family": family, "sampler": sampler, "seed": seed})
         self._study, self._compiler = as_study(study), Compiler()
+        self._settings: FilterSettings = settle(given, self._study.model)
         self._reach = b""  # a digest of what the study's code could read when it was traced
         self._axes = self._study._specification().axes
         self._added: dict[int, Added] = {}

@@ -20,6 +20,7 @@ from abmda._inputs.run_file import is_same_study, plans_of
 from abmda._inputs.scenarios import ScenarioReader, time_of
 from abmda._inputs.study import Study
 from abmda._model.entries import Specification
+from abmda._model.simulator import actions_of
 from abmda._problem.compile import compile_problem
 from abmda._results.bands import BANDS, Series
 from abmda._results.groups import Dates, bands_group, coordinate, field_group, with_times
@@ -35,6 +36,10 @@ from abmda._sequential.windows.common_numbers import CommonNumbers
 File = str | os.PathLike[str]
 SIMULATIONS = 2000
 _UNRELIABLE = "The posterior has not converged, so this forecast is not to be relied on."
+_NO_EFFECT = (
+    "The scenario {!r} has no effect on any future. A change does not reach a parameter that the "
+    "simulator reads only at its start."
+)
 _CHANGED = "{} has changed since the posterior was made, and is used as it is now."
 
 
@@ -74,7 +79,7 @@ def forecast(
     study = _study_of(result, doubts) if study is None else as_study(study)
     start = _start(study, start, int(groups["over_time"]["t"][-1]))
     horizon = Horizon(start, start + steps, about["problem"]["steps"], arrivals)
-    check_model(study.model.axes, study.model.actions, horizon.end)
+    check_model(study.model.axes, actions_of(study.model), horizon.end)
     added = result._added if study is result._study else {}
 
     def prolong(study: Study) -> tuple[Specification, list[str], list[str]]:
@@ -87,6 +92,8 @@ def forecast(
             scenarios=read_scenarios(scenarios, Places()), places=Places(), model_of=None
         )
     problem, doubts = compile_problem(specification), doubts + stopped
+    if problem.simulator:
+        notes = []  # they are of injections
     if problem.statistic_names:
         notes.append("Each statistic is taken at each time of the forecast, not at its own times.")
     if problem.fermionic:
@@ -108,6 +115,12 @@ def forecast(
         seen = outlook(scenario, draws)
         found[name] = _groups(seen, baseline, horizon, study._dates(horizon.end))
         doubts += seen.doubts
+        if (
+            problem.simulator
+            and name != BASELINE
+            and found[name]["draws"].equals(found[BASELINE]["draws"])
+        ):
+            doubts.append(_NO_EFFECT.format(name))
     if len(seen.draws) < simulations:
         notes.append(f"There is room to keep the draws of {len(seen.draws):,} simulations only.")
     facts = {"from": start, "steps": steps, "simulations": simulations, "seed": seed}

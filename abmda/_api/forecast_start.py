@@ -42,6 +42,8 @@ def first_draws(
         raise InputError("the study's model has other axes or labels than the posterior's")
     if list(problem.axes.traits) != ([] if stored is None else stored.attrs["traits"].split()):
         raise InputError("the study's model has other traits than the posterior's")
+    if bool(problem.simulator) != ("seeds_" in ends):
+        raise InputError("of the study's model and the posterior's, only one is a simulator")
     known = ends["parameter"].values.tolist()
     if missing := [each.name for each in problem.parameters if each.name not in known]:
         raise InputError(
@@ -53,6 +55,7 @@ def first_draws(
     counts = occupancy.values.reshape(len(theta), -1)
     if start < (last := int(result._groups["over_time"]["t"][-1])):
         theta, counts, agents = state_at(_past_of(result), problem.states, start)
+        ends = _past_of(result)
         notes.append(
             f"It starts from {len(theta):,} draws of the posterior at t = {start}, which has seen "
             f"the readings up to t = {last}. What followed is simulated again, in the baseline too."
@@ -69,6 +72,7 @@ def first_draws(
         sparse.csr_array(counts)[chosen],
         np.zeros((size, len(problem.statistic_names)), np.int64),
         None if agents is None else each_list(x[~np.isnan(x[:, 0])] for x in agents)[chosen],
+        ends["seeds_"].values[chosen, : start + 1] if problem.simulator else None,
     )
 
 

@@ -28,6 +28,7 @@ from abmda._problem.arrays import Trajectory
 from abmda._problem.priors import priors_of
 from abmda._problem.problem import Problem
 from abmda._problem.readings import draw_readings
+from abmda._problem.simulators.weighing import check_whole_sums
 from abmda._problem.tables import theta_is_valid
 from abmda._problem.traits import agents_of
 from abmda._problem.trajectories import agent_columns, statistics_of
@@ -118,6 +119,9 @@ def simulate(
     for message in problem.authority.along(theta, trajectory) if problem.authority else ():
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
+    if problem.is_real:
+        sums = problem.totals(problem.observations.sums, trajectory)[None].astype(float)
+        check_whole_sums(problem, problem.observations, sums, theta, np.arange(sums.size))
     for table, entry in zip(tables, problem.observation_entries, strict=True):
         try:
             drawn = draw_readings(problem, entry, trajectory, theta, for_readings)

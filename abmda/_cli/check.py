@@ -19,7 +19,7 @@ Runs = Annotated[
 def command(run_file: RunFile, seed: CheckSeed = 0, runs: Runs = None) -> None:
     """Print a problem's size and supports, and test its model, operators and priors."""
     from abmda._inputs.run_file import load
-    from abmda._plugin.check import calibration, distributions, timestep
+    from abmda._plugin.check import calibration, distributions, simulator, timestep
     from abmda._plugin.check.outline import outline
     from abmda._plugin.check.subject import CheckError, Subject
 
@@ -36,6 +36,10 @@ def command(run_file: RunFile, seed: CheckSeed = 0, runs: Runs = None) -> None:
         "operators and priors simulate what they score": distributions.check_distributions,
         "calibration": partial(calibration.check_calibration, runs=runs) if runs else None,
     }
+    if subject.problem.simulator:  # it has no probabilities, so only its operators can disagree
+        checks = {"a seed repeats, alone and among others": simulator.check_simulator} | {
+            title: check for title, check in checks.items() if title.startswith("operators")
+        }
     for title, check in checks.items():
         try:
             line = f"ok       {title}: {check(subject)}" if check else f"skipped  {title}"

@@ -14,7 +14,7 @@ Method = Annotated[
     Option(
         metavar="NAME",
         help="resample-move, cycle, particle or importance.",
-        show_default="resample-move",
+        show_default="resample-move; particle for a simulator",
     ),
 ]
 Window = Annotated[
@@ -33,7 +33,7 @@ Particles = Annotated[
     Option(
         metavar="N",
         help="Draws in each window.",
-        show_default="1000; 10000 for particle and importance",
+        show_default="1000; 10000 for particle and importance, unless on a Python simulator",
     ),
 ]
 Family = Annotated[
@@ -91,6 +91,8 @@ def command(
     if stop:
         if stream.collapse:
             stop.add_note(f"The results in {out} have no numbers from that time on.")
-            if stream.settings.method != "resample-move":
+            if not (
+                stream.settings.method == "resample-move" or stream.rows.timeline.problem.simulator
+            ):
                 stop.add_note("--method resample-move survives observations that no forecast fits.")
         raise stop

@@ -15,6 +15,7 @@ from abmda._inputs.individuals import Individuals, IndividualsOptions
 from abmda._inputs.places import Places, Section
 from abmda._inputs.study import RunFile, Study
 from abmda._inputs.text import decode, read_bytes
+from abmda._model.simulator import Simulator
 from abmda._plugin.catalogue import Catalogue, catalogue
 
 FORMAT = 1
@@ -102,8 +103,17 @@ def _model(path: Path, document: _Document, places: Places, known: Catalogue) ->
                     f"[individuals] is the model's argument of that name, but {name} {cause}"
                 )
             arguments["individuals"] = Individuals(beside(path, options.pop("file")), **options)
+    if has_a_file(known, document.model):
+        arguments["file"] = str(beside(path, arguments["file"]))
     with places.at("model", keys=arguments):
         return known.build("model", name, arguments)
+
+
+def has_a_file(known: Catalogue, model: dict[str, Any]) -> bool:
+    """A simulator's argument `file` is a path, which like any other starts from the run file."""
+    maker = known.find("model", model["name"])
+    is_simulator = isinstance(maker, type) and issubclass(maker, Simulator)
+    return is_simulator and isinstance(model.get("file"), str)
 
 
 def plans_of(study: Study) -> Plans:

@@ -18,6 +18,7 @@ from abmda._jit import Flags
 from abmda._model.entries import Specification
 from abmda._model.formula import Formula
 from abmda._model.roster import rosters
+from abmda._model.simulator import Simulator
 from abmda._model.vectors import declared_name
 from abmda._sequential.arrivals import Horizon, states_of
 from abmda._sequential.future_readings import covariates_of
@@ -79,6 +80,12 @@ class ScenarioReader:
         return start, min(until, end)
 
     def _effects(self, change: Change, earlier: list[Timed]) -> Iterator[tuple[str, Any]]:
+        others = (change.add, change.remove, change.move, change.model)
+        if isinstance(self._given.model, Simulator) and any(x is not None for x in others):
+            raise InputError(
+                "abmda cannot reach into a simulator's state, so a scenario can only set or scale "
+                "its parameters. Give it one that its step reads"
+            )
         states = states_of(self._axes, self._selection.box(change.where or {})).member
         where = np.isin(np.arange(self._axes.size), states)
         if change.add is not None:

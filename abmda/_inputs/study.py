@@ -21,6 +21,7 @@ from abmda._model.births import birth_methods
 from abmda._model.entries import Entry, Specification
 from abmda._model.model import Model
 from abmda._model.roster import rosters
+from abmda._model.simulator import Simulator, actions_of
 from abmda._plugin.catalogue import Catalogue, catalogue
 from abmda._portable import Portable
 
@@ -69,7 +70,7 @@ class Study(Portable):
 
     def __init__(
         self,
-        model: Model,
+        model: Model | Simulator,
         steps: int,
         *,
         fermionic: bool = False,
@@ -82,7 +83,7 @@ class Study(Portable):
         known, places = self._surroundings()
         needed = _check_size(model, steps, places)
         with places.at("model"):
-            axes = Axes(model.axes, model.actions, birth_methods(model))
+            axes = Axes(model.axes, actions_of(model), birth_methods(model))
         with places.at("fermionic"):
             if not isinstance(fermionic, bool | np.bool_):
                 raise InputError(f"fermionic must be True or False, not {fermionic!r}")
@@ -131,9 +132,11 @@ class Study(Portable):
             | {f"parameters.{name}": places.of("parameters", name) for name in values},
         )
         _check_entries(self._specified, needed, places)
+        if isinstance(model, Simulator):
+            _check_for_a_simulator(self._specified, places)
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Any:
         """As it was given."""
         return self._specified.model
 
@@ -262,11 +265,11 @@ class Study(Portable):
         return self._specified
 
 
-def _has_axes(model: Model, axes: Axes) -> bool:
-    if any(isinstance(each, Iterator) for each in (model.actions, *model.axes.values())):
+def _has_axes(model: Model | Simulator, axes: Axes) -> bool:
+    if any(isinstance(each, Iterator) for each in (actions_of(model), *model.axes.values())):
         return True  # they can be read only once
     try:
-        now = Axes(model.axes, model.actions, birth_methods(model))
+        now = Axes(model.axes, actions_of(model), birth_methods(model))
     except InputError:  # making the study again will say where
         return False
     was, is_now = ((x.names, x.labels, x.traits, x.actions) for x in (axes, now))
@@ -276,13 +279,16 @@ def _has_axes(model: Model, axes: Axes) -> bool:
 
 def _check_size(model: Any, steps: Any, places: Places) -> float:
     with places.at("model"):
-        if not isinstance(model, Model):
+        if not isinstance(model, Model | Simulator):
             example = repr(model) if isinstance(model, str) else '"cat-mouse"'
             raise InputError(
-                f"the model must be an instance of a subclass of abmda.Model, such as "
-                f"abmda.load_model({example}), not {model!r}"
+                f"the model must be an instance of a subclass of abmda.Model or abmda.Simulator, "
+                f"such as abmda.load_model({example}), not {model!r}"
             )
-        if not isinstance(getattr(model, "axes", None), Mapping) or not hasattr(model, "actions"):
+        has_axes = isinstance(getattr(model, "axes", None), Mapping)
+        if isinstance(model, Simulator) and not has_axes:
+            raise InputError("the simulator must set `axes`, a dict of the labels of its measures")
+        if isinstance(model, Model) and not (has_axes and hasattr(model, "actions")):
             raise InputError("the model must set `axes`, a dict of labels, and `actions`, a list")
         if not isinstance(model.parameters, Mapping):
             raise InputError(
@@ -292,7 +298,7 @@ def _check_size(model: Any, steps: Any, places: Places) -> float:
         if isinstance(steps, bool) or not isinstance(steps, Integral) or int(steps) < 0:
             raise InputError(f"steps must be a whole number from 0, not {steps!r}")
     with places.at("steps" if int(steps) > limits.MOST_STEPS else "model"):
-        return limits.check_model(model.axes, model.actions, int(steps))
+        return limits.check_model(model.axes, actions_of(model), int(steps))
 
 
 def _check_entries(given: Specification, needed: float, places: Places) -> None:
@@ -303,6 +309,26 @@ def _check_entries(given: Specification, needed: float, places: Places) -> None:
     fixed = {name: value for name, value in values.items() if isinstance(value, int | float)}
     for entry in given.injections:
         limits.check_arrivals(entry, given.axes.names, fixed)
+
+
+def _check_for_a_simulator(given: Specification, places: Places) -> None:
+    """Refuse what only agents on counts have."""
+    selectors = [(entry.source, entry.boxes) for entry in given.observations]
+    selectors += [(places.of("statistics", name), box) for name, box in given.statistics.items()]
+    faults = [
+        (x.place, "takes no injections. Make its agents in `start`") for x in given.injections
+    ]
+    faults += [
+        (place, "has no actions to select. Count them in its state, and measure that")
+        for place, boxes in selectors
+        if boxes.of_events.any()
+    ]
+    if given.axes.traits:
+        faults.append((places.of("model"), "has no traits among its axes. Keep them in its state"))
+    if given.fermionic:
+        faults.append((places.of("fermionic"), "cannot be Fermionic"))
+    for place, cause in faults[:1]:
+        raise InputError(f"{place}: a simulator {cause}")
 
 
 def _calendar(dates: Any, steps: int, places: Places) -> Calendar | None:

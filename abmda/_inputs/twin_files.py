@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import tomlkit
 
 from abmda._inputs.layout import TableOptions
-from abmda._inputs.run_file import beside
+from abmda._inputs.run_file import beside, has_a_file
 from abmda._inputs.study import Study
 
 RUN_FILE = "run.toml"
@@ -55,6 +55,9 @@ def twin_files(study: Study, reserved: Collection[str]) -> TwinFiles:
     for table in (*document.get("inject", []), document.get("individuals", {})):
         if "file" in table:
             table["file"] = copied(table["file"])
+    model: Any = document["model"]
+    if has_a_file(study._run_file.catalogue, model):  # it is not copied, as it may import others
+        model["file"] = str(beside(path, model["file"]).absolute())
     if "plugins" in document:
         plugins: Any = document["plugins"]
         document["plugins"] = [copied(file) for file in dict.fromkeys(plugins)]

@@ -56,5 +56,6 @@ def is_authors(filename: str) -> bool:
     if path.is_relative_to(_PACKAGE):
         return "_builtin" in path.parts
     if {"site-packages", "dist-packages"} & set(path.parts):
-        return not _LIBRARIES & set(path.parts)
+        is_mesa = "mesa" in path.parts and "examples" not in path.parts
+        return not (is_mesa or _LIBRARIES & set(path.parts))
     return not path.is_relative_to(_STANDARD) and not filename.startswith(("<frozen", "<string>"))

@@ -14,7 +14,7 @@ from abmda._model.axes import Axes, Label
 from abmda._model.censoring import RANGE
 from abmda._model.chances import Chances
 from abmda._model.distributions import Distribution, draw
-from abmda._model.model import Model, Namespace
+from abmda._model.model import Namespace
 from abmda._model.parts import draw_parts
 from abmda._model.questions import check_whole
 from abmda._model.row import SEVERAL, Row
@@ -197,7 +197,7 @@ class Entry:
             drawn = draw(lambda: self.outcome(n, cells, p, by_row), rng)
             return draw_parts(drawn, rng) if self.part_names else drawn
 
-        pairs = zip(rows, np.asarray(counts, np.int64).tolist(), strict=True)
+        pairs = zip(rows, np.asarray(counts).tolist(), strict=True)
         found = np.array([reading(row, n) for row, n in pairs], float)
         found = found.reshape(len(rows), len(self.part_names) or 1)
         if self.parts is not None:
@@ -207,7 +207,7 @@ class Entry:
 
 @dataclass(frozen=True)
 class Specification:
-    model: Model
+    model: Any  # a Model or a Simulator
     axes: Axes
     steps: int
     fermionic: bool = False

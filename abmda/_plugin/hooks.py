@@ -14,7 +14,7 @@ Register = Callable[[str, Callable[..., Any]], None]
 
 @hookspec
 def register_models(register: Register) -> None:
-    """Register Model classes, or functions that return a Model. A run file gives the arguments."""
+    """Register Model or Simulator classes, or functions that make one from a run file's keys."""
 
 
 @hookspec

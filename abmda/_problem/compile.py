@@ -6,6 +6,7 @@ from functools import partial
 from abmda._errors import InputError
 from abmda._model.entries import Specification
 from abmda._model.selectors import join
+from abmda._model.simulator import NoAgents, Simulator
 from abmda._problem.assembler import Assembler
 from abmda._problem.authority import Authority
 from abmda._problem.birth_authority import BirthAuthority
@@ -16,6 +17,8 @@ from abmda._problem.overflow import OverflowWatch
 from abmda._problem.parameters import Parameters, validity_checks
 from abmda._problem.problem import Problem
 from abmda._problem.signs import check_signs
+from abmda._problem.simulators.guards import tried_runner
+from abmda._problem.simulators.runner import Runner
 from abmda._problem.sums import sums_of
 from abmda._problem.trait_programs import compile_traits, start_checks, start_densities
 from abmda._problem.trial import trial_thetas, try_out
@@ -40,14 +43,20 @@ class Compiler:
         self._traced: TracedModel | None = None
         self._born = TracedBirths()
         self._parameters_read: set[str] = set()
+        self._runner: Runner | None = None
 
     def compile(self, specification: Specification) -> Problem:
+        if isinstance(model := specification.model, Simulator):
+            self._runner = self._runner or tried_runner(specification, model)
+            specification = replace(specification, model=NoAgents(model))
         _check_births(specification)
         if self._traced is None or self._traced.only_for_steps not in (None, specification.steps):
             return either_way(partial(self._trace_and_compile, specification))
         parameters = Parameters(specification)
         parameters.namespace._read |= self._parameters_read
-        return _assemble(specification, parameters, self._traced, self._born, is_new=False)
+        return _assemble(
+            specification, parameters, self._traced, self._born, self._runner, is_new=False
+        )
 
     def _trace_and_compile(self, specification: Specification, literal: bool) -> Problem:
         parameters = Parameters(specification)
@@ -55,7 +64,7 @@ class Compiler:
         tracer = Tracer(model, axes, p, parameters.domain, parameters.likely, literal)
         traced = trace_model(tracer, specification.steps)
         born, read = trace_births(traced, specification.steps), set(p._read)
-        problem = _assemble(specification, parameters, traced, born, is_new=True)
+        problem = _assemble(specification, parameters, traced, born, self._runner, is_new=True)
         self._traced, self._born, self._parameters_read = traced, born, read
         return problem
 
@@ -80,6 +89,7 @@ def _assemble(
     parameters: Parameters,
     traced: TracedModel,
     born: TracedBirths,
+    runner: Runner | None,
     is_new: bool,
 ) -> Problem:
     axes, steps, model = specification.axes, specification.steps, specification.model
@@ -97,7 +107,7 @@ def _assemble(
     births, birth_supports = compile_births(born, assembler, steps, features, root)
     for brood in born.broods:
         traced.results[brood.heir * len(axes.actions) + brood.column] = [brood.heir]
-    factors = FactorCompiler(axes, assembler, parameters)
+    factors = FactorCompiler(axes, assembler, parameters, bool(runner and runner.is_real))
     injections = factors.injections(specification.injections)
     observations = factors.observations(specification.observations)
     exactly, poisson = factors.general_programs()
@@ -143,16 +153,19 @@ def _assemble(
         exactly=exactly,
         poisson=poisson,
         joint_programs=factors.joint_programs,
+        simulator=runner,
     )
     thetas = trial_thetas(problem, parameters)
     entries = enumerate(specification.observations)
     own = {index: factors.checks[id(each)] for index, each in entries if id(each) in factors.checks}
     of_births = [BirthAuthority(problem, each, {}) for each in born.methods]
     authority = Authority(problem, traced, own, of_births)
-    if is_new:
+    if is_new and not runner:
         authority.at_set_up(thetas, parameters.likely)
         check_signs(problem, traced, thetas)
     if unused:  # only now, since a misread timestep may seem not to use a parameter
         raise unused
+    if runner:
+        return problem
     try_out(problem, thetas, source_of(model.timestep))
     return replace(problem, authority=OverflowWatch(authority, model.actions))

@@ -28,7 +28,7 @@ from abmda._tracing.instructions import Op
 from abmda._tracing.paths import Path
 from abmda._tracing.programs import variables
 from abmda._tracing.purity import Watch
-from abmda._tracing.region import Domain
+from abmda._tracing.region import COUNT, Domain
 from abmda._tracing.sandbox import either_way
 from abmda._tracing.shapes import distinct_rows
 from abmda._tracing.term_check import TermCheck
@@ -46,7 +46,11 @@ class _EntryKinds(NamedTuple):
 
 
 class FactorCompiler:
-    def __init__(self, axes: Axes, assembler: Assembler, parameters: Parameters) -> None:
+    def __init__(
+        self, axes: Axes, assembler: Assembler, parameters: Parameters, is_real: bool = False
+    ) -> None:
+        """If `is_real`, an observed sum may be any number, and none has bounds."""
+        self._is_real, self._n = is_real, Domain() if is_real else COUNT
         self._axes, self._assembler, self._parameters = axes, assembler, parameters
         self.checks: dict[int, TermCheck] = {}  # by the id of each entry that is an author's own
         self._blocks: list[_EntryKinds] = []
@@ -171,7 +175,7 @@ class FactorCompiler:
         first, which = distinct_rows(bounds)
 
         def within(n: Any, low: Any, high: Any) -> float:
-            return 0.0 if low <= n <= high else -np.inf
+            return 0.0 if self._is_real or low <= n <= high else -np.inf
 
         paths = trace_term(within, [Domain()] * 2, lambda _: Domain(), "abmda").paths
         program = self._assembler.add_term(paths)
@@ -198,6 +202,8 @@ class FactorCompiler:
         data = {variable(Op.INPUT, i + sums): column for i, column in enumerate(whole)}
         bounds = np.array([count_bounds(paths, data, len(first), k) for k in range(sums)])
         _check_rows(entry, rows[first], paths, data, bounds[0])
+        if self._is_real:
+            bounds[:, 0], bounds[:, 1] = 0, np.inf
         program = self._assembler.add_term(paths)
         free = bool(variables(paths, Op.PARAMETER))
         if len(rows):
@@ -233,7 +239,9 @@ class FactorCompiler:
             subject, own = f"{entry.place or entry.source}: {entry.name}", _own_code(entry)
             domains, traced = list(map(domain_of, columns)), partial(score, parameters.namespace)
             watch = Watch(own) if own else None
-            term = trace_term(traced, domains, parameters.domain, subject, watch, literal, sums)
+            term = trace_term(
+                traced, domains, parameters.domain, subject, watch, literal, sums, self._n
+            )
             if own:
                 listed = ["the reading"] * (entry.readings is not None) + names + parameters.names
                 subject += f" ({source_of(getattr(own[0], 'function', own[0]))})"

@@ -171,7 +171,12 @@ def log_reading(tape: Tape, joint: Joint, tables: Tables, reading: int, counts: 
 def log_readings(tape: Tape, joint: Joint, tables: Tables, counts: Ints) -> Floats:
     """`log_reading` of each reading, at the tables' θ."""
     found = np.zeros(len(joint.program))
-    if len(found):
+    if len(found) and np.asarray(counts).dtype.kind == "f":  # a simulator's real measures
+        inputs = joint.inputs(counts, np.arange(len(found)))
+        for reading, row in enumerate(inputs):
+            tables.inputs[: len(row)] = row
+            found[reading] = _run(tape, tables, int(joint.program[reading]))
+    elif len(found):
         _log_readings(tape, joint, tables, np.ascontiguousarray(counts, np.int64), found)
     return found
 

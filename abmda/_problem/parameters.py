@@ -17,6 +17,7 @@ from abmda._model.dependent import read_prior
 from abmda._model.distributions import Distribution
 from abmda._model.entries import Entry, Specification
 from abmda._model.model import Namespace
+from abmda._model.simulator import NoAgents, Simulator
 from abmda._model.vector_priors import Declared, VectorPrior
 from abmda._model.vectors import Element, VectorLayout, declared_name
 from abmda._problem.hierarchy import Conditional
@@ -49,6 +50,7 @@ class Parameters:
         self._declared = dict(specification.model.parameters)
         given = specification.parameters
         self._is_settled = isinstance(given, Settled)
+        self._is_untraced = isinstance(specification.model, Simulator | NoAgents)
         if not self._is_settled:
             given = self._expanded({**self._declared, **given}, specification)
         self.fixed = {name: each for name, each in given.items() if isinstance(each, float)}
@@ -98,7 +100,7 @@ class Parameters:
                 )
         used = set().union(*(variables(paths, Op.PARAMETER) for paths in programs))
         names = [declared_name(name) for name in self.names]
-        used_names = {names[i] for i in used}
+        used_names = {names[i] for i in used} | set(self._declared if self._is_untraced else ())
         for i, prior in reversed(conditionals(self.free)):
             if names[i] in used_names:
                 used_names |= {names[parent] for parent in prior.parents}

@@ -28,7 +28,8 @@ from abmda._model.vectors import as_shares
 from abmda._problem.arrays import Births, Dynamics, Factors, Kinds, Sums, Tables, Tape, Trajectory
 from abmda._problem.hierarchy import Conditional
 from abmda._problem.joint import Joint, JointProgram, joint_of
-from abmda._problem.sums import count_occupancy, totals
+from abmda._problem.simulators.runner import Runner
+from abmda._problem.sums import count_occupancy, summed
 from abmda._problem.tables import new_tables
 from abmda._problem.traits import Traits
 from abmda._tracing.inequality import Inequality
@@ -76,6 +77,21 @@ class Problem:
     traits: Traits | None = None
     authority: PlainPython | None = None  # None in any other process
     joint_programs: Mapping[int, JointProgram] = field(default_factory=dict)  # by entry
+    # For an `abmda.Simulator`. Its measures are the occupancy, and `dynamics` is a stand-in's.
+    simulator: Runner | None = None
+
+    @property
+    def is_real(self) -> bool:
+        """Is the occupancy of real numbers, and not of counts?"""
+        return self.simulator is not None and self.simulator.is_real
+
+    @property
+    def sum_type(self) -> type[np.int64]:
+        return np.float64 if self.is_real else np.int64  # type: ignore[return-value]
+
+    @property
+    def injected_size(self) -> int:
+        return self.simulator.words(self.steps) if self.simulator else len(self.sites)
 
     @property
     def states(self) -> int:
@@ -128,14 +144,16 @@ class Problem:
 
     def empty_trajectory(self) -> Trajectory:
         events = np.zeros((self.steps, self.states, self.actions), np.int32)
-        return Trajectory(events, np.zeros(len(self.sites), np.int32))
+        return Trajectory(events, np.zeros(self.injected_size, np.int32))
 
     def occupancy(self, trajectory: Trajectory) -> Ints:
         """int32 [T + 1, S]: the agents that arrive in each cell, by an action or an injection."""
+        if self.simulator:
+            return self.simulator.measures(trajectory)
         return count_occupancy(self.dynamics, self.sites, trajectory.events, trajectory.injected)
 
     def totals(self, sums: Sums, trajectory: Trajectory) -> Ints:
-        return totals(sums, self.occupancy(trajectory), trajectory.events)
+        return summed(sums, self.occupancy(trajectory), trajectory.events)
 
     def where(self, term: int) -> str:
         """The file and line of an observation's term."""
@@ -157,6 +175,8 @@ class Problem:
             for array in _arrays((traits.heredity, traits.law_of, traits.summed)):
                 digest.update(array.tobytes())
             digest.update(repr((list(self.axes.traits), traits.laws)).encode())
+        if self.simulator:
+            digest.update(self.simulator.digest)
         return digest.hexdigest()
 
 

@@ -56,7 +56,7 @@ def selected(problem: Problem, entry: Entry, rows: Ints, trajectory: Trajectory)
     if entry.split is None:
         return problem.totals(sums_of(problem.axes, boxes), trajectory)
     inside = entry.split.selected(boxes)
-    counts = np.zeros(inside.shape, np.int64)
+    counts = np.zeros(inside.shape, problem.sum_type)
     counts[inside] = problem.totals(sums_of(problem.axes, entry.split.boxes(boxes)), trajectory)
     return counts
 

@@ -70,6 +70,8 @@ def share_cut_off(problem: Problem, rng: np.random.Generator, tries: int) -> flo
 
 def simulate(problem: Problem, theta: Floats, rng: np.random.Generator) -> Trajectory:
     """A trajectory from the prior given θ, and given that it is Fermionic if the problem is."""
+    if problem.simulator:
+        return problem.simulator.simulate(problem.reported(theta), problem.steps, rng)
     tables, events = problem.tables(theta), problem.empty_trajectory().events
     for _ in range(_FERMIONIC_TRIES):
         injected = draw_injections(problem, tables, rng)

@@ -35,6 +35,14 @@ def sums_of(axes: Axes, boxes: Boxes) -> Sums:
     return Sums(start, member, np.array(boxes.of_events))
 
 
+def summed(sums: Sums, occupancy: np.ndarray, events: Ints) -> np.ndarray:
+    """`totals`, of counts or of a simulator's real measures."""
+    if occupancy.dtype.kind != "f":
+        return totals(sums, occupancy, events)
+    values = occupancy.ravel()[sums.member]
+    return np.bincount(owners(sums.member_start), values, len(sums.of_events)).astype(float)
+
+
 @allocating_kernel
 @shared
 def totals(sums: Sums, occupancy: Ints, events: Ints) -> Ints:

@@ -36,6 +36,8 @@ def undefined_trait(problem: Problem, trait: int) -> InputError:
 
 def is_real(problem: Problem, statistic: int) -> bool:
     """Can it be other than a whole number?"""
+    if problem.is_real:
+        return True
     traits = problem.traits
     return bool(traits and (k := traits.summed[statistic]) >= 0 and not traits.is_whole[k])
 

@@ -9,7 +9,7 @@ from abmda._jit import Flags, Floats, Ints, allocating_kernel
 from abmda._model.axes import Axes
 from abmda._problem.arrays import Sums, Trajectory
 from abmda._problem.problem import Problem
-from abmda._problem.sums import owners, totals
+from abmda._problem.sums import owners, summed
 from abmda._problem.trait_sums import with_trait_sums
 from abmda._problem.traits import ACTION, CELL, PARENT, Agents, agents_of, with_agents
 
@@ -60,7 +60,7 @@ class Labelled:
         import xarray as xr
 
         self._problem, axes = problem, problem.axes
-        self._occupancy = np.zeros((problem.steps + 1, problem.states), np.int64)
+        self._occupancy = np.zeros((problem.steps + 1, problem.states), problem.sum_type)
         self._events = np.zeros((problem.steps, problem.states, problem.actions), np.int64)
         occupancy = self._occupancy.reshape(-1, *axes.shape)
         events = self._events.reshape(-1, *axes.shape, problem.actions)
@@ -143,12 +143,12 @@ def from_nonzeros(problem: Problem, places_and_counts: Ints) -> Trajectory:
 
 
 def flat_size(problem: Problem) -> int:
-    return problem.steps * problem.states * problem.actions + len(problem.sites)
+    return problem.steps * problem.states * problem.actions + problem.injected_size
 
 
 def unflattened(problem: Problem, row: Ints | Floats) -> Trajectory:
     size = flat_size(problem)
-    events, injected = np.split(np.asarray(row[:size], np.int32), [size - len(problem.sites)])
+    events, injected = np.split(np.asarray(row[:size], np.int32), [size - problem.injected_size])
     counts = Trajectory(events.reshape(problem.steps, problem.states, problem.actions), injected)
     if problem.traits and len(row) > size:
         return with_agents(
@@ -158,7 +158,7 @@ def unflattened(problem: Problem, row: Ints | Floats) -> Trajectory:
 
 
 def statistics_of(problem: Problem, trajectory: Trajectory, occupancy: Ints) -> Ints | Floats:
-    counts = totals(problem.statistics, occupancy, trajectory.events)
+    counts = summed(problem.statistics, occupancy, trajectory.events)
     if problem.traits is None or problem.traits.summed.max(initial=-1) < 0:
         return counts
     agents = agents_of(trajectory)
@@ -181,6 +181,8 @@ def spans(problem: Problem, sums: Sums) -> tuple[Ints, Ints]:
 
 def is_whole(problem: Problem, trajectory: Trajectory) -> bool:
     """Is it continuous, with as many agents from each injection as that can give?"""
+    if problem.simulator:
+        return True
     injections = problem.injections
     factor = owners(injections.sums.member_start)
     arrived = np.bincount(factor, trajectory.injected, len(injections.low))

@@ -37,5 +37,6 @@ class Series:
 
     def totals(self, occupancy: NDArray[np.integer]) -> NDArray[np.int64]:
         """[..., S] to [..., series]."""
-        by_state = np.ascontiguousarray(occupancy.reshape(-1, occupancy.shape[-1]).T, np.int64)
+        kind = np.result_type(occupancy, np.int64)  # a simulator's measures may be real
+        by_state = np.ascontiguousarray(occupancy.reshape(-1, occupancy.shape[-1]).T, kind)
         return (self._members @ by_state).T.reshape(*occupancy.shape[:-1], -1)

@@ -156,6 +156,8 @@ def _sample_groups(problem: Problem, sample: Sample, dates: Dates) -> dict[str, 
             },
             {"parameter": coordinate([each.name for each in problem.parameters])},
         )
+        if sample.seeds is not None:
+            groups["end_state"]["seeds_"] = ("sample", "seed_"), sample.seeds
         if sample.agents is not None:
             dimensions = ("sample", agent_dimension(axes), "state_and_traits")
             groups["end_state"]["agents_at_end"] = xr.Variable(

@@ -22,11 +22,13 @@ def most_pasts(problem: Problem) -> int:
     return min(_MOST_CELLS // (times * problem.states), most)
 
 
-def past_row(trajectory: Trajectory, occupancy: Ints, theta: Floats) -> Floats:
+def past_row(trajectory: Trajectory, occupancy: Ints, theta: Floats, problem: Problem) -> Floats:
     """One draw as a row that is mostly zero, since it holds how each count changes in a step."""
     parts = [theta, np.diff(occupancy, axis=0, prepend=0).ravel()]
     if agents := agents_of(trajectory):  # one is added to the cell, so that no agent is all zeros
         parts.append(np.column_stack([agents.links[:, CELL] + 1, agents.values]).ravel())
+    if problem.simulator:
+        parts.append(problem.simulator.seeds(trajectory))
     return np.concatenate(parts, dtype=float)
 
 
@@ -34,12 +36,15 @@ def past_groups(problem: Problem, rows: Iterable[tuple[Ints, Floats]]) -> dict[s
     """From the places and values of each row that are not zero."""
     size, width = len(problem.parameters), 1 + len(problem.axes.traits)
     end = size + (problem.steps + 1) * problem.states
-    thetas, changes, agents = [], [], []
+    thetas, changes, agents, seeds = [], [], [], []
     for i, (unsigned, values) in enumerate(rows):
         places = unsigned.astype(np.int64)
         a, b = np.searchsorted(places, [size, end])
         thetas.append(np.bincount(places[:a], values[:a], size))
         changes.append(np.stack([np.full(b - a, i), places[a:b] - size, values[a:b]]))
+        if problem.simulator:
+            seeds.append(np.bincount(places[b:] - end, values[b:], problem.steps + 1))
+            continue
         count = (places[-1] - end) // width + 1 if b < len(places) else 0
         listed = np.bincount(places[b:] - end, values[b:], count * width).reshape(count, width)
         agents.append(np.column_stack([np.full(count, i), listed[:, 0] - 1, listed[:, 1:]]))
@@ -47,10 +52,15 @@ def past_groups(problem: Problem, rows: Iterable[tuple[Ints, Floats]]) -> dict[s
         return {}
     variables = {
         "theta": (("sample", "parameter"), np.array(thetas, float)),
-        "changes": (("sample_cell_and_size", "change"), np.hstack(changes).astype(np.int32)),
+        "changes": (
+            ("sample_cell_and_size", "change"),
+            np.hstack(changes).astype(float if problem.is_real else np.int32),
+        ),
     }
     if problem.traits:
         variables["agents"] = (("agent", "sample_cell_and_traits"), np.vstack(agents))
+    if problem.simulator:
+        variables["seeds_"] = (("sample", "seed_"), np.array(seeds, np.int64))
     names = coordinate([each.name for each in problem.parameters])
     return {"past": xr.Dataset(variables, {"parameter": names})}
 
@@ -59,8 +69,8 @@ def state_at(past: xr.Dataset, states: int, t: int) -> tuple[Floats, Ints, Float
     """θ, the occupancy [draw, S] at t, and any agents as in `Sample.agents`."""
     theta, changes = past["theta"].values, past["changes"].values
     sample, cell, change = changes[:, changes[1] // states <= t]
-    occupancy = np.zeros((len(theta), states), np.int32)
-    np.add.at(occupancy, (sample, cell % states), change)
+    occupancy = np.zeros((len(theta), states), changes.dtype)
+    np.add.at(occupancy, (sample.astype(int), cell.astype(int) % states), change)
     if "agents" not in past:
         return theta, occupancy, None
     agents = past["agents"].values[past["agents"].values[:, 1] // states == t]

@@ -81,7 +81,8 @@ def _sums(
 ) -> tuple[float, ...]:
     assert entry.readings is not None
     # Rows of one kind have one reading and the same arguments.
-    keys = kinds if entry.split else (kinds.astype(np.int64) << 32) + counts
+    levels = np.unique(counts, return_inverse=True)[1]  # the sums need not be whole
+    keys = kinds if entry.split else (kinds.astype(np.int64) << 32) + levels
     readings, part = entry.readings[rows], np.zeros(len(rows), np.int64)
     if entry.parts is not None:  # a row's parts are not independent, so one stands for it
         parts = entry.parts[rows]

@@ -10,7 +10,7 @@ from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.ragged import take_sums
 from abmda._problem.readings import rows_by_entry, whole_rows
-from abmda._problem.sums import owners, totals
+from abmda._problem.sums import owners, summed
 from abmda._problem.traits import agents_of, padded
 from abmda._results.bands import Series, bands
 from abmda._results.residuals import Residuals, residuals_of
@@ -36,6 +36,7 @@ class Sample(NamedTuple):
     predictions: Predictions | None = None
     residuals: Residuals | None = None
     agents: Floats | None = None  # with traits, those of `last`: `Agents.at`, padded with NaN
+    seeds: Ints | None = None  # of a simulator: [draw, t], from which the last state is replayed
 
 
 def choose_terms(problem: Problem, terms: Ints, most: int = _MOST_ROWS) -> Ints:
@@ -90,11 +91,13 @@ class Sketcher:
         self.most = min(max(_MOST_NUMBERS // self.width, 200), 500 if problem.traits else 2000)
 
     def sketch(self, trajectory: Trajectory, occupancy: Ints, theta: Floats) -> Floats:
-        counts = totals(self._sums, occupancy, trajectory.events)
+        counts = summed(self._sums, occupancy, trajectory.events)
         over_time = self._series.totals(occupancy).ravel()
         parts = [theta, occupancy[-1], over_time, counts]
         if agents := agents_of(trajectory):  # these follow `width`, and are as many as they are
             parts.append(agents.at(self._problem.steps, self._problem.states).ravel())
+        if simulator := self._problem.simulator:
+            parts.append(simulator.seeds(trajectory))
         return np.concatenate(parts, dtype=float)
 
     def over_time(self, sketches: Floats) -> Floats:
@@ -119,15 +122,17 @@ class Sketcher:
         if not len(sketches):
             return None
         theta, last, _, counts = np.split(sketches[:, : self.width], self._cuts, axis=1)
+        problem, tails = self._problem, sketches[:, self.width :]
         return Sample(
             theta,
-            last.astype(np.int32),
+            last.astype(float if problem.is_real else np.int32),
             bands(self.over_time(sketches)),
-            predict(self._problem, self._terms, counts.astype(np.int64), theta, rng)
+            predict(problem, self._terms, counts.astype(problem.sum_type), theta, rng)
             if predicts
             else None,
             None if observed is None else self._residuals(observed, rng),
-            self._agents(sketches[:, self.width :], last.sum(axis=1).astype(int)),
+            self._agents(tails, last.sum(axis=1).astype(int)),
+            tails.astype(np.int64) if problem.simulator else None,
         )
 
     def _agents(self, tails: Floats, counts: Ints) -> Floats | None:
@@ -142,5 +147,5 @@ class Sketcher:
     def _residuals(self, observed: Floats, rng: np.random.Generator) -> Residuals:
         theta, counts = np.split(observed, self._cuts[:1], axis=1)
         factor = owners(self._problem.observations.term_start)
-        by_term = counts[:, factor].astype(np.int64)
+        by_term = counts[:, factor].astype(self._problem.sum_type)
         return residuals_of(self._problem, np.arange(len(factor)), by_term, theta, rng)

@@ -178,7 +178,7 @@ def sample(job: Job, segment: Segment, chain: Chain, outcome: SegmentResult) -> 
         if draw % record_stride == 0:
             summaries.records.put(segment.chain, draw, job.recorder.record(chain))
         if job.pasts and draw % past_stride == 0:
-            past = past_row(chain.trajectory(), occupancy, chain.theta)
+            past = past_row(chain.trajectory(), occupancy, chain.theta, job.problem)
             summaries.pasts.put(segment.chain, draw, past)
     summaries.tries.update(chain.tries())
     summaries.credit(segment.chain, len(segment.draws))

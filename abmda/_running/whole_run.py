@@ -167,6 +167,7 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
     names, count = rounds.judge.variables.names, now.extent.draws
     draws = {name: rounds.judge.file.column(names.index(name), count) for name in verdict.diagnoses}
     real = [name for i, name in enumerate(problem.statistic_names) if is_real(problem, i)]
+    real += names * problem.is_real
     for name in set(draws) - {*job.functions, *real, *(each.name for each in problem.parameters)}:
         if not name.startswith("log_density") or name in problem.statistic_names:
             draws[name] = draws[name].astype(np.int64)

@@ -87,7 +87,7 @@ def watched_in(problem: Problem, trajectory: Trajectory, occupancy: Ints) -> Flo
     return numbers
 
 
-class Simulator:
+class PriorSimulator:
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self.problem, self._rng, self._priors = problem, rng, priors_of(problem)
         self._tables = problem.tables(np.full(len(problem.parameters), np.nan))
@@ -185,6 +185,9 @@ class Simulator:
             if there - here > -rng.exponential():
                 kept, here, theta[:] = trajectory, there, proposed
         return len(thetas), kept, here, chance, work
+
+
+Simulator = PriorSimulator
 
 
 @allocating_kernel

@@ -8,11 +8,14 @@ import numpy as np
 
 from abmda._errors import InputError
 from abmda._jit import Floats, Ints
+from abmda._problem.simulators.streams import new_seeds
 from abmda._problem.sums import starts
 from abmda._results.bands import BANDS, Series, bands
 from abmda._sequential.methods.interface import Draws, each_list, moments_of
 from abmda._sequential.scenario import Scenario
-from abmda._sequential.windows.stepping import step_to
+from abmda._sequential.windows.ensemble import Step
+from abmda._sequential.windows.replaying import simulated_futures
+from abmda._sequential.windows.stepping import step_to, taken
 from abmda._sequential.windows.timeline import Timeline
 
 _DENSE_NUMBERS = 4_000_000  # sorted at once, for the intervals of occupancy
@@ -37,6 +40,24 @@ def run_on(
         yield t, draws
 
 
+def _simulated(scenario: Scenario, draws: Draws) -> list[Step]:
+    """All the steps of a simulator's futures. Their seeds are the same in every scenario."""
+    times, later = range(scenario.start, scenario.end), []
+    for t in times:
+        phase, _ = scenario.before_step(t, draws)
+        problem = phase.timeline.problem
+        assert problem.simulator
+        later.append(problem.simulator.values(problem.reported(phase.theta)))
+    futures = scenario.numbers.futures
+    seeds = np.hstack(
+        [new_seeds(scenario.numbers.generator("seeds", t), futures, 1) for t in times]
+    )
+    try:
+        return simulated_futures(scenario.baseline.timeline.problem, draws, later, seeds)
+    except InputError as error:
+        raise InputError(f"{scenario.prefix}{error}") from None
+
+
 def outlook(scenario: Scenario, draws: Draws) -> Outlook:
     """Run each of the draws through a scenario."""
     start, end, numbers, first = scenario.start, scenario.end, scenario.numbers, scenario.baseline
@@ -55,13 +76,17 @@ def outlook(scenario: Scenario, draws: Draws) -> Outlook:
             np.column_stack([each, np.arange(len(each), dtype=float)]) for each in draws.agents
         )
         draws = draws._replace(agents=each_list(named))
+    simulated = _simulated(scenario, draws) if problem.simulator else []
 
     for i, t in enumerate(range(start + 1, end + 1)):
         phase, draws = scenario.before_step(t - 1, draws)
         afresh = draws._replace(theta=phase.theta, statistics=np.zeros_like(draws.statistics))
         rng, keys = numbers.generator("injections", t), numbers.keys("actions", t)
         try:
-            step, draws = step_to(phase.timeline, t, afresh, rng, strict=True, keys=keys)
+            if simulated:
+                step, draws = taken(problem, simulated[i], afresh)
+            else:
+                step, draws = step_to(phase.timeline, t, afresh, rng, strict=True, keys=keys)
         except InputError as error:
             raise InputError(f"{scenario.prefix}{error}") from None
         occupancy = step.occupancy

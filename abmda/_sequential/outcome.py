@@ -53,9 +53,9 @@ def result_of(stream: Stream, last: int, stopped: str, origin: Origin) -> Result
     theta = np.zeros((0, len(problem.parameters)))
     statistics: np.ndarray = np.zeros((0, len(problem.statistic_names)), np.int64)
     ends, every = np.zeros((0, problem.states), np.int32), 1
-    listed_ends = None
+    listed_ends = seeds = None
     if position.draws and not stream.collapse:
-        theta, occupancy, statistics, agents = position.draws
+        theta, occupancy, statistics, agents, seeds = position.draws
         every = -(-len(theta) // _END_STATES)
         ends = occupancy[::every].toarray()
         listed_ends = None if agents is None else padded(list(agents[::every]))
@@ -105,6 +105,7 @@ def result_of(stream: Stream, last: int, stopped: str, origin: Origin) -> Result
             history.predictions(now),
             history.residuals(now),
             listed_ends,
+            None if seeds is None else seeds[::every],
         ),
         windows=history.measures(now),
         particle_ess=ess,

@@ -238,6 +238,8 @@ class Scenario:
 
     def _matters(self, index: int, start: int, end: int) -> bool:
         """Would any probability of these steps be different without that change?"""
+        if self.baseline.timeline.problem.simulator:
+            return True  # it has none to compare, so `forecast` compares the futures themselves
         chosen = self._in_force(start)
         before, after = self._applied(chosen[: chosen.index(index) + 1])[-2:]
         if after is before:

@@ -3,7 +3,10 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from numba.extending import is_jitted
+
 from abmda._errors import InputError, unknown
+from abmda._model.simulator import Simulator
 from abmda._running.settings import new_seed, whole
 from abmda._samplers.choose import SAMPLERS
 
@@ -31,13 +34,14 @@ class FilterSettings:
                 raise InputError(f"the filter began with {had}, so it cannot go on with {value}")
 
 
-def settle(given: dict[str, Any]) -> FilterSettings:
-    """The given settings, with a default for each that is None."""
+def settle(given: dict[str, Any], model: object = None) -> FilterSettings:
+    """The given settings, with a default for each that is None. Some depend on the `model`."""
     given = checked(given)
-    method = given.get("method", METHODS[0])
+    method = given.get("method", "particle" if isinstance(model, Simulator) else METHODS[0])
     defaults: dict[str, Any] = {"method": method, "window": 1, "seed": new_seed()}
     if method in _BASELINES:
-        defaults |= {"particles": 10_000}
+        is_slow = isinstance(model, Simulator) and not is_jitted(model.step)
+        defaults |= {"particles": 1000 if is_slow else 10_000}
     elif method == "cycle":
         defaults |= {"particles": 1000, "sampler": "auto", "lag": 0, "family": FAMILIES[0]}
     else:

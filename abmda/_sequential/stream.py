@@ -74,6 +74,11 @@ class Stream:
                 f"a model with traits ({', '.join(problem.axes.traits)}): use the method particle, "
                 "or sample all times at once with abmda run"
             )
+        if problem.simulator and _METHODS[settings.method] is not Bootstrap:
+            raise InputError(
+                f"the method {settings.method} moves agents by their probabilities, which a "
+                "simulator does not give: use the method particle"
+            )
         self.settings, self.history, self.collapse = settings, History(problem), ""
         self.position = Position(_METHODS[settings.method](), np.zeros(0, np.int64))
         self._probe = probe_theta(problem)

@@ -23,7 +23,9 @@ _SAVE_SHARE = 0.05  # of the time, at most
 
 def begin(problem: Problem, given: dict[str, Any], folder: Folder) -> Stream:
     if not folder.has_checkpoint:
-        return Stream(problem, settle(given))
+        return Stream(
+            problem, settle(given, problem.simulator and problem.simulator.methods.simulator)
+        )
     if not (folder.checkpoint / FILE).exists():
         raise InputError(
             f"{folder.path}: its checkpoint is not a filter's, so cannot be resumed here"

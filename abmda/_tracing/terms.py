@@ -34,9 +34,10 @@ def trace_term(
     watch: Watch | None = None,
     literal: bool = False,
     sums: int = 1,
+    n: Domain = COUNT,
 ) -> TracedTerm:
     """The paths of `score(n, *columns)`, which gives a log probability. n may be several."""
-    domains = [*[COUNT] * sums, *columns]
+    domains = [*[n] * sums, *columns]
     root = Region(lambda node: domains[node.value] if node.op == Op.INPUT else domain(node))
 
     def call() -> Outputs:

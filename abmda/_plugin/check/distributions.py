@@ -22,6 +22,7 @@ from abmda._problem.hierarchy import Conditional
 from abmda._problem.joint import log_readings
 from abmda._problem.readings import selected
 from abmda._problem.sums import owners
+from abmda._problem.tables import run_term
 
 _DRAWS = 2000
 _CASES = 8  # of each entry: a row, a θ and a count
@@ -113,10 +114,17 @@ def _score_readings(
     terms = problem.observations.term_entry == len(given.observations)
     exact, factors, joint = Exact(problem, theta), problem.observations, problem.joint.unbounded()
     counts, mine = np.full(len(factors.low), np.max(n)), terms[joint.term]
+    counts = counts.astype(problem.sum_type)
     if entry.split:
         inputs = joint.input_factor[joint.input_start[mine.argmax()] :][: len(n)]
         counts[inputs[inputs >= 0]] = n[inputs >= 0]
-    logs = exact.log_terms(factors.term_kind, counts[owners(factors.term_start)])
+    sums = counts[owners(factors.term_start)]
+    if problem.is_real:
+        given_terms = zip(factors.term_kind.tolist(), sums.tolist(), strict=True)
+        arrays = problem.tape, problem.kinds, exact.tables
+        logs = np.array([run_term(*arrays, kind, x, theta) for kind, x in given_terms])
+    else:
+        logs = exact.log_terms(factors.term_kind, sums)
     logs[joint.term] += log_readings(problem.tape, joint, exact.tables, counts)
     return np.bincount(factors.term_row[terms], logs[terms]).astype(float)
 

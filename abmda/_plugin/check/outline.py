@@ -25,6 +25,9 @@ def outline(problem: Problem) -> Iterator[str]:
     axes, events = problem.axes, reach(problem).events
     shape = ", ".join(f"{name}: {len(labels):,}" for name, labels in axes.labels.items())
     yield "Size"
+    if problem.simulator:
+        yield from _of_a_simulator(problem, shape)
+        return
     yield f"  {counted(problem.steps, 'step')}" + ", Fermionic" * problem.fermionic
     yield f"  {counted(problem.states, 'state')} ({shape}), {counted(problem.acts, 'action')}"
     yield f"  {counted(events.size, 'event')}, {np.count_nonzero(events):,} within reach"
@@ -55,6 +58,15 @@ def outline(problem: Problem) -> Iterator[str]:
         yield from (
             f"  {low:.6g} <= {name} <= {high:.6g}" for name, _, low, high in problem.parameters
         )
+
+
+def _of_a_simulator(problem: Problem, shape: str) -> Iterator[str]:
+    runner, kind = problem.simulator, "real numbers" if problem.is_real else "counts"
+    assert runner
+    yield f"  {counted(problem.steps, 'step')} of a simulator, which measures {kind} ({shape})"
+    yield f"  {runner.speed(problem.steps)}"
+    yield f"  {counted(len(reading_terms(problem)), 'observation')}"
+    yield f"  {counted(len(problem.parameters), 'free parameter')}"
 
 
 def _actions(problem: Problem) -> Iterator[str]:

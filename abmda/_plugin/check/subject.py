@@ -19,12 +19,13 @@ from abmda._problem.agents import follow_agents
 from abmda._problem.arrays import Trajectory
 from abmda._problem.compile import Compiler
 from abmda._problem.injecting import draw_injections
-from abmda._problem.simulation import Fault, draw_theta, run_forward
+from abmda._problem.simulation import Fault, draw_theta, run_forward, simulate
 from abmda._problem.trait_programs import describe_agent
 from abmda._problem.traits import with_agents
 from abmda._tracing.tracer import source_of
 
 _SIMULATED_EVENTS = 2_000_000
+_OF_A_SIMULATOR = 8  # simulations
 _EVIDENCE = 20  # a sound plugin fails a comparison of frequencies once in e**20
 
 
@@ -60,6 +61,9 @@ class Subject:
     def simulate(self, *, fermionic: bool = False) -> Simulated:
         """θ from its prior, and the traced model run forward until the end or a fault."""
         problem, theta = self.problem, draw_theta(self.problem, self.rng)
+        if problem.simulator:
+            whole = simulate(problem, theta, self.rng)
+            return Simulated(theta, whole, problem.occupancy(whole), Fault.NONE, problem.steps)
         tables, events = problem.tables(theta), problem.empty_trajectory().events
         injected = draw_injections(problem, tables, self.rng)
         trajectory, given = Trajectory(events, injected), (injected, events, self.rng, fermionic)
@@ -72,6 +76,8 @@ class Subject:
 
     @cached_property
     def simulations(self) -> list[Simulated]:
+        if self.problem.simulator:
+            return [self.simulate() for _ in range(_OF_A_SIMULATOR)]
         events = self.problem.steps * self.problem.states * self.problem.actions
         return [
             self.simulate() for _ in range(min(max(_SIMULATED_EVENTS // max(events, 1), 3), 150))

@@ -21,6 +21,8 @@ from abmda._results.checking.observed import CountDraws, ObservedRows
 from abmda._results.checking.predictive import Predictor
 from abmda._results.groups import DRAW_DIMENSIONS, coordinate
 
+_FAR_FROM_ZERO = 10**6
+
 
 def components_group(components: ObservedComponents, draws: Ints, evidence: Floats) -> xr.Dataset:
     """`evidence` is [chain, draw, chosen component]."""
@@ -43,13 +45,21 @@ def readings_group(predictor: Predictor, given: CountDraws, simulated: Ints) -> 
 
     def score(counts: Ints) -> Floats:
         kind, found = problem.observations.term_kind[rows.terms], np.zeros(counts.shape)
-        arrays = np.array(counts, np.int64, order="C"), np.ascontiguousarray(theta), found
+        arrays = np.array(counts, problem.sum_type, order="C"), np.ascontiguousarray(theta), found
         _score(problem.tape, problem.kinds, problem.tables(theta[0]), kind, *arrays)
         found = np.add.reduceat(found[:, by_row], start, axis=1) + _joint(rows, counts, theta)
         return np.where(np.isnan(found), -np.inf, found)
 
     found = score(counts)
-    optimism = Coverage(score, counts, rows.row_of_term, found).optimism(simulated)
+    if problem.is_real:
+        # The test moves counts by one agent. A third of a real sum's spread stands for that.
+        unit = np.where(np.ptp(counts, axis=0) > 0, counts.std(axis=0) / 3, 1e-9)
+        zero = counts.mean(axis=0) - _FAR_FROM_ZERO * unit
+        drawn, simulated = ((x.reshape(-1, len(unit)) - zero) / unit for x in (counts, simulated))
+        coverage = Coverage(lambda x: score(zero + x * unit), drawn, rows.row_of_term, found)
+    else:
+        coverage = Coverage(score, counts, rows.row_of_term, found)
+    optimism = coverage.optimism(simulated)
     found = found.reshape(*given.counts.shape[:2], -1)
     if len(predictor.variables) == 1:
         group = predictor.labelled(found, given.draws).astype(float)
@@ -67,7 +77,10 @@ def _joint(rows: ObservedRows, counts: Ints, theta: Floats) -> Floats:
     """[draw, row]: what the readings of several sums add to their terms."""
     problem, found = rows.problem, np.zeros((len(theta), len(rows.row)))
     _, kept, term = np.intersect1d(problem.joint.term, rows.terms, return_indices=True)
-    tables, of_factor = problem.tables(theta[0]), np.zeros(len(problem.observations.low), np.int64)
+    tables, of_factor = (
+        problem.tables(theta[0]),
+        np.zeros(len(problem.observations.low), problem.sum_type),
+    )
     for draw in range(len(theta) if len(kept) else 0):
         tables.theta[:], of_factor[rows.factors] = theta[draw], counts[draw]
         scores = log_readings(problem.tape, problem.joint, tables, of_factor)

@@ -9,7 +9,7 @@ from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.ragged import take_sums
 from abmda._problem.readings import reading_terms
-from abmda._problem.sums import owners, totals
+from abmda._problem.sums import owners, summed
 from abmda._results.sample import choose_terms
 
 MOST_ROWS = 2000
@@ -56,4 +56,4 @@ class ObservedRows:
             self.readings[mine] = entry.readings[self.row[mine]]
 
     def counts(self, trajectory: Trajectory, occupancy: Ints) -> Ints:
-        return totals(self._sums, occupancy, trajectory.events)
+        return summed(self._sums, occupancy, trajectory.events)

@@ -94,6 +94,8 @@ def _simulations(
     free: Problem = replace(problem, fermionic=False)
     each = _CALL_WORK + _PARAMETER_WORK * len(problem.parameters)
     each += _EVENT_WORK * problem.steps * problem.states * problem.actions
+    if problem.simulator:
+        each += problem.simulator.work[0] + problem.steps * problem.simulator.work[1]
     found: list[PriorSimulation] = []
     faults, work = Counter[str](), 0.0
     for _ in range(count * _TRIES):
@@ -109,7 +111,8 @@ def _simulations(
             faults[str(error)] += 1
             work += _FAULT_WORK
             continue
-        work += _AGENT_WORK * (trajectory.injected.sum() - problem.injections.low.sum())
+        if not problem.simulator:
+            work += _AGENT_WORK * (trajectory.injected.sum() - problem.injections.low.sum())
         if not (fermionic and trajectory.events.max(initial=0) > 1):
             statistics = statistics_of(problem, trajectory, occupancy)
             counts = rows.counts(trajectory, occupancy)

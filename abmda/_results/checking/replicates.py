@@ -93,7 +93,7 @@ class Replicator:
         problem, entry = self._problem, self._entry
         known = (each[~np.isnan(each)] for each in self._coded.columns)
         domains = {
-            Op.INPUT: [COUNT, *map(domain_of, known)],
+            Op.INPUT: [Domain() if problem.is_real else COUNT, *map(domain_of, known)],
             Op.PARAMETER: [Domain(each.low, each.high) for each in problem.parameters],
         }
 

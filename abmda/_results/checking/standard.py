@@ -34,11 +34,11 @@ def standard_groups(
         logs = np.apply_along_axis(priors_of(recorder.rows.problem).log_density, 2, theta)
         groups["log_prior"] = xr.Dataset({"parameters": (DRAW_DIMENSIONS, logs)}, labels)
     if has_rows:
-        given = CountDraws(draws, theta, counts.astype(np.int64))
+        given = CountDraws(draws, theta, counts.astype(kind := recorder.rows.problem.sum_type))
         groups["posterior_predictive"] = predictor.predictive_group(given, rng)
         if evidence.size and np.isfinite(evidence).all():
             groups["log_likelihood"] = components_group(recorder.components, draws, evidence)
         else:
-            simulated = np.array([each.counts for each in simulations], np.int64)
+            simulated = np.array([each.counts for each in simulations], kind)
             groups["log_likelihood"] = readings_group(predictor, given, simulated)
     return groups

@@ -35,7 +35,7 @@ def agreement_on_totals(sketcher: Sketcher, problem: Problem, summaries: Summari
     totals = sketcher.over_time(sketches.by_chain(sketches.width(sketcher.width), chains)[1])
     half = totals.shape[1] // 2
     halves = np.concatenate([totals[:, :half], totals[:, -half:]])
-    logs = np.log1p(halves)
+    logs = np.sign(halves) * np.log1p(abs(halves))
     logs -= logs[0, 0]  # so that a constant has no variance at all
     r_hat = _r_hat(logs.mean(axis=1), logs.var(axis=1).mean(axis=0))
     t, series = np.unravel_index(r_hat.argmax(), r_hat.shape)

@@ -27,8 +27,9 @@ def beyond_reach(
     rows = summaries.sketches
     sketches = rows.dense(rows.width(sketcher.width), sketcher.most, float)
     found = [missed_region(problem, states)]
-    if len(sketches):
+    if len(sketches) and not problem.simulator:
         found.append(_too_many_agents(problem, sketcher.over_time(sketches)[..., 0].max(axis=1)))
+    if len(sketches):
         found += map(_past_the_floats, problem.parameters, sketches.T)
         found.append(_beside_lost_priors(problem, sketches[:, : len(problem.parameters)]))
     return [each for each in found if each]

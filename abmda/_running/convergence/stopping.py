@@ -109,6 +109,10 @@ class Judge:
         from abmda._polyhedron.fixed import provably_fixed
 
         whole, index = self.variables.problem, self.variables.names.index(name)
+        if whole.simulator:
+            # It has no constraints. But each new trajectory is drawn whole, so a sum that stays put
+            # while others move is not held by the sampler.
+            return index < len(whole.statistic_names) and bool(sd.max() > 1e-6 * abs(mean).max())
         problem = without_traits(whole)
         if index < len(problem.statistic_names):
             if (count := count_behind(whole, index, value)) is None:

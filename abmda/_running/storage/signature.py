@@ -60,6 +60,8 @@ class Signature(NamedTuple):
             "the injections": _injections(problem, probe),
             "the statistics": _statistics(problem),
         }
+        if problem.simulator:
+            computed["the model"] = _simulated(problem, probe)
         if problem.traits:
             written["the model"] = digest(written["the model"], list(problem.axes.traits))
             computed["the model"] += _traits(problem, probe)
@@ -223,6 +225,13 @@ def _statistics(problem: Problem) -> Floats:
     of_events = sums.of_events[statistic]
     times = times_of(problem, sums.member, of_events)
     return _by_time(problem, times, _weights(sums.member, statistic, of_events))
+
+
+def _simulated(problem: Problem, probe: Floats) -> Floats:
+    """A simulator is known by what it measures in one simulation, whose seeds are the times."""
+    assert problem.simulator
+    measures = problem.simulator.replay(problem.reported(probe), np.arange(problem.steps + 1))
+    return np.arcsinh(measures) @ _weights(np.arange(problem.states))
 
 
 def _traits(problem: Problem, probe: Floats) -> Floats:

@@ -88,7 +88,10 @@ class Summaries:
         return cls(np.zeros((2, problem.steps + 1, problem.states)))
 
     def count(self, occupancy: Ints) -> None:
-        _add_powers(np.ascontiguousarray(occupancy, np.int32), self.sums)
+        if occupancy.dtype.kind == "f":  # a simulator's real measures
+            self.sums[:] += occupancy, occupancy**2
+        else:
+            _add_powers(np.ascontiguousarray(occupancy, np.int32), self.sums)
 
     def credit(self, chain: int, draws: int) -> None:
         """Say that all that has been counted were these draws of one chain."""

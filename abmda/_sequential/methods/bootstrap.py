@@ -3,6 +3,7 @@
 Both only simulate and weigh. They differ in that importance sampling never resamples.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,8 +13,10 @@ from scipy import sparse
 from abmda._errors import SearchError
 from abmda._jit import Flags, Floats, Ints
 from abmda._problem.arrays import Factors
+from abmda._problem.problem import Problem
 from abmda._problem.ragged import take_sums
 from abmda._problem.simulation import Fault, draw_theta
+from abmda._problem.simulators.runner import COLLAPSE_ADVICE, RESAMPLED_BELOW
 from abmda._problem.trait_programs import without_traits
 from abmda._running.storage.archive import Arrays
 from abmda._running.storage.signature import Keys, selector_keys
@@ -37,6 +40,7 @@ from abmda._sequential.windows.ensemble import (
     normalised,
     resample,
 )
+from abmda._sequential.windows.replaying import with_seeds
 from abmda._sequential.windows.stepping import step_to
 from abmda._sequential.windows.timeline import Timeline, take_terms
 
@@ -90,11 +94,11 @@ class Bootstrap:
         is_due, keys = timeline.due[first_terms] <= turn.end, selector_keys(watched.sums)
         _, begun, columns = np.intersect1d(keys, self.open_keys, return_indices=True)
 
-        chosen, log_weights = self._survivors(turn.settings, rng)
+        chosen, log_weights = self._survivors(turn, rng)
         blocks = []
-        for first in range(0, len(chosen), _BLOCK):
-            some, seed = chosen[first : first + _BLOCK], turn.seed(1, first)
-            particles = len(some) if self.particles is None else self.particles.take(some)
+        for first, particles in self._blocks(turn, chosen, rng):
+            size = particles if isinstance(particles, int) else len(particles.theta)
+            some, seed = chosen[first : first + size], turn.seed(1, first)
             counts = self.open_counts[some][:, columns] if len(begun) else np.zeros(0, np.int64)
             blocks.append(
                 _Batch(particles, counts, begun, watched, is_due, turn.now, turn.end, seed)
@@ -116,6 +120,12 @@ class Bootstrap:
             _, family = np.unique(particles.theta, axis=0, return_inverse=True)
             by_theta = np.bincount(family.ravel(), weights).astype(float)
             measures["effective values of θ"] = effective_size(by_theta)
+        if (runner := timeline.problem.simulator) and not runner.copies_part:
+            assert particles.seeds is not None  # so the heirs of one start count as one
+            _, family = np.unique(particles.seeds[:, 0], return_inverse=True)
+            measures["effective starts"] = effective_size(
+                np.bincount(family, weights).astype(float)
+            )
         drawn = rng.permutation(resample(weights, min(turn.settings.particles, MOST_DRAWS), rng))
         estimate = Estimate(
             particles.take(drawn),
@@ -143,29 +153,55 @@ class Bootstrap:
         times = int(arrays["now"]), int(arrays["fixed"])
         return cls(*times, draws_of(arrays, timeline.problem.states), *rest)
 
-    def _survivors(self, settings: FilterSettings, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    def _blocks(
+        self, turn: Turn, chosen: Ints, rng: np.random.Generator
+    ) -> Iterator[tuple[int, Draws | int]]:
+        """Where each task's particles begin among the `chosen`, and those particles."""
+        problem, size = turn.timeline.problem, len(chosen)
+        if not problem.simulator:
+            for first in range(0, size, _BLOCK):
+                some = chosen[first : first + _BLOCK]
+                yield first, len(some) if self.particles is None else self.particles.take(some)
+            return
+        # The seeds fix the draws, so each worker can have one block, whose parents it mostly holds.
+        every = self.particles.take(chosen) if self.particles else _unborn(problem, size, rng)
+        every = with_seeds(every, turn.end, rng)
+        for some in np.array_split(np.arange(size), min(turn.workers.count, size)):
+            yield int(some[0]), every.take(some)
+
+    def _survivors(self, turn: Turn, rng: np.random.Generator) -> tuple[Ints, Floats]:
+        settings = turn.settings
         if self.particles is None:
             return np.arange(settings.particles), np.zeros(settings.particles)
-        if settings.method == "importance":
+        # A simulator's states are dear to copy, so they are resampled only when they must be.
+        is_even = (
+            effective_size(normalised(self.log_weights)) >= RESAMPLED_BELOW * settings.particles
+        )
+        if settings.method == "importance" or (turn.timeline.problem.simulator and is_even):
             return np.arange(len(self.log_weights)), self.log_weights
         chosen = resample(normalised(self.log_weights), settings.particles, rng)
         return chosen, np.zeros(len(chosen))
 
 
+def _unborn(problem: Problem, size: int, rng: np.random.Generator) -> Draws:
+    """Particles before t = 0, each with a θ from the priors."""
+    theta = np.zeros((size, 0))
+    if problem.parameters:
+        theta = np.array([draw_theta(problem, rng) for _ in range(size)])
+    occupancy = sparse.csr_array((size, problem.states), dtype=np.int32)
+    statistics: Ints = np.zeros((size, len(problem.statistic_names)), np.int64)
+    nobody = np.zeros((0, 1 + len(problem.axes.traits)))
+    return Draws(
+        theta, occupancy, statistics, each_list([nobody] * size) if problem.traits else None
+    )
+
+
 def _simulate(timeline: Timeline, block: _Batch) -> _Propagated:
     problem, rng = timeline.problem, np.random.default_rng(block.seed)
-    if isinstance(size := block.particles, int):
-        theta = np.zeros((size, 0))
-        if problem.parameters:
-            theta = np.array([draw_theta(problem, rng) for _ in range(size)])
-        occupancy = sparse.csr_array((size, problem.states), dtype=np.int32)
-        statistics: Ints = np.zeros((size, len(problem.statistic_names)), np.int64)
-        nobody = np.zeros((0, 1 + len(problem.axes.traits)))
-        agents = each_list([nobody] * size) if problem.traits else None
-        draws = Draws(theta, occupancy, statistics, agents)
-    else:
-        theta, draws = size.theta, size
-    counts = np.zeros((len(theta), len(block.is_due)), np.int64)
+    given = block.particles
+    draws = _unborn(problem, given, rng) if isinstance(given, int) else given
+    theta = draws.theta
+    counts: np.ndarray = np.zeros((len(theta), len(block.is_due)), problem.sum_type)
     if len(block.begun):
         counts[:, block.begun] = block.counts
     faulty, invalid = np.zeros(len(theta), bool), InvalidProbabilities(without_traits(problem))
@@ -206,4 +242,5 @@ def _why(turn: Turn, outcomes: list[_Propagated], terms: Ints, weights: Floats) 
             f". Of the window's {len(terms):,} observed sums the hardest to meet is "
             f"{problem.where(terms[fitting.argmin()])}, which {fitting.min():,} forecasts fit"
         )
-    return f"{name} collapsed at t = {turn.end}: {cause}"
+    advice = f". {COLLAPSE_ADVICE}" if problem.simulator else ""
+    return f"{name} collapsed at t = {turn.end}: {cause}{advice}"

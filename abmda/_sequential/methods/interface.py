@@ -25,6 +25,7 @@ class Draws(NamedTuple):
     occupancy: sparse.csr_array  # [draw, S]
     statistics: Ints  # [draw, statistic]: the part of each that lies in the times so far
     agents: np.ndarray | None = None  # with traits: an array for each draw, as from `Agents.at`
+    seeds: Ints | None = None  # of a simulator: [draw, t], from which its state is replayed
 
     def take(self, chosen: Ints) -> "Draws":
         return Draws._make(None if field is None else field[chosen] for field in self)
@@ -102,7 +103,8 @@ class Method(Protocol):
 def draws_arrays(draws: Draws) -> dict[str, np.ndarray]:
     occupancy = {name: getattr(draws.occupancy, name) for name in ("data", "indices", "indptr")}
     agents = {} if draws.agents is None else {"agents": np.concatenate(list(draws.agents))}
-    return {"theta": draws.theta, "statistics": draws.statistics, **occupancy, **agents}
+    seeds = {} if draws.seeds is None else {"seeds": draws.seeds}
+    return {"theta": draws.theta, "statistics": draws.statistics, **occupancy, **agents, **seeds}
 
 
 def draws_of(arrays: Arrays, states: int) -> Draws:
@@ -111,13 +113,13 @@ def draws_of(arrays: Arrays, states: int) -> Draws:
     occupancy.check_format()
     ends = np.cumsum(occupancy.sum(axis=1))[:-1]
     agents = each_list(np.split(arrays["agents"], ends)) if "agents" in arrays else None
-    return Draws(arrays["theta"], occupancy, arrays["statistics"], agents)
+    return Draws(arrays["theta"], occupancy, arrays["statistics"], agents, arrays.get("seeds"))
 
 
 def joined(parts: Sequence[Draws]) -> Draws:
-    theta, occupancy, statistics, agents = zip(*parts, strict=True)
-    listed = None if agents[0] is None else np.concatenate(agents)
-    return Draws(np.vstack(theta), sparse.vstack(occupancy, "csr"), np.vstack(statistics), listed)
+    theta, occupancy, statistics, *others = zip(*parts, strict=True)
+    rest = (None if each[0] is None else np.concatenate(each) for each in others)
+    return Draws(np.vstack(theta), sparse.vstack(occupancy, "csr"), np.vstack(statistics), *rest)
 
 
 def moments_of(occupancy: sparse.csr_array, weights: Floats | None = None) -> Moments:

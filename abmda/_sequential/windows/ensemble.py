@@ -13,6 +13,7 @@ from abmda._problem.injecting import inject
 from abmda._problem.joint import log_readings
 from abmda._problem.problem import Problem
 from abmda._problem.simulation import Fault, fault_error, step
+from abmda._problem.simulators.weighing import Weigher
 from abmda._problem.stepper import Stepper, new_stepper
 from abmda._problem.sums import owners, starts
 from abmda._problem.tables import follow_theta, log_factor, new_tables
@@ -115,6 +116,8 @@ def simulate_on(
 
 def log_likelihoods(problem: Problem, observations: Factors, counts: Ints, theta: Floats) -> Floats:
     """[member, factor], from each member's θ and the `counts` [member, factor] that they select."""
+    if problem.simulator:
+        return Weigher(problem, observations)(counts, theta, np.arange(counts.shape[1]))
     kinds, (observations,) = used_kinds(problem.kinds, observations)
     tables, found = _tables(problem, kinds, theta[0]), np.zeros(counts.shape)
     counts = np.ascontiguousarray(counts, np.int64)

@@ -9,6 +9,7 @@ from abmda._jit import Floats, Ints
 from abmda._problem.agents import MOST_ROWS, draw_roots, following_error, run_agents
 from abmda._problem.faults import Fault
 from abmda._problem.injecting import inject
+from abmda._problem.problem import Problem
 from abmda._problem.stepper import new_stepper
 from abmda._problem.sums import starts, totals
 from abmda._problem.tables import set_theta
@@ -17,6 +18,7 @@ from abmda._problem.traits import CELL, PARENT, SEAT, Agents
 from abmda._sequential.methods.interface import Draws, each_list
 from abmda._sequential.windows.common_numbers import Keys, names_of, uniforms_of
 from abmda._sequential.windows.ensemble import Step, advance, failed_injection
+from abmda._sequential.windows.replaying import simulated_step, with_seeds
 from abmda._sequential.windows.timeline import Timeline, shifted
 
 
@@ -34,10 +36,12 @@ def step_to(
     With `keys`, each agent that has traits has a last column, its name, on which its luck depends.
     """
     problem = timeline.problem
+    if problem.simulator:
+        draws = with_seeds(draws, t, rng)
+        return taken(problem, simulated_step(problem, t, draws), draws)
     if problem.traits is None:
         step = advance(timeline, t, draws.occupancy, draws.theta, rng, strict=strict, keys=keys)
-        added = step.totals(problem, problem.statistics)
-        return step, Draws(draws.theta, step.occupancy, draws.statistics + added)
+        return taken(problem, step, draws)
 
     assert draws.agents is not None
     follower = _Follower(timeline, t, strict)
@@ -51,6 +55,12 @@ def step_to(
     )
     added = np.reshape(statistics, draws.statistics.shape)
     return step, Draws(draws.theta, step.occupancy, draws.statistics + added, each_list(agents))
+
+
+def taken(problem: Problem, step: Step, draws: Draws) -> tuple[Step, Draws]:
+    """A step, and the draws after it."""
+    statistics = draws.statistics + step.totals(problem, problem.statistics)
+    return step, draws._replace(occupancy=step.occupancy, statistics=statistics)
 
 
 class _Follower:
