@@ -1,4 +1,4 @@
-"""A bent Gaussian, fitted to the heights of a density whose shape is known."""
+"""Bent and skewed fits to densities whose shapes are known."""
 
 import numpy as np
 import pytest
@@ -39,3 +39,13 @@ def test_too_few_points_or_a_valley_give_no_fit():
     points = near_the_ridge(100)
     assert fit_ridge(np.zeros(3), NARROW, points[:10], log_banana(points[:10])) is None
     assert fit_ridge(np.zeros(3), NARROW, points, -log_banana(points) / 10) is None
+
+
+def test_a_fit_to_skewed_draws_has_the_density_that_it_claims_and_follows_the_skew():
+    rng = np.random.default_rng(0)
+    mode = Mode.of_draws(np.log(rng.exponential(size=(500, 2))))
+    draws = np.array([mode.draw(rng) for _ in range(4000)]).clip(max=50)
+    log_true = (draws - np.exp(draws)).sum(axis=1)
+    weights = np.exp(log_true - [mode.log_density(each) for each in draws])
+    assert weights.mean() == pytest.approx(1, abs=4.5 * weights.std() / np.sqrt(len(draws)))
+    assert weights.sum() ** 2 / (weights @ weights) > 0.9 * len(draws)

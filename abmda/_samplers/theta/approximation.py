@@ -8,7 +8,7 @@ move corrects for it. It lives on the unconstrained scale, and never changes: a 
 | Curvature | `Mode.fitted_to_curvature`, or `Newton` while it climbs | The density is smooth |
 | Gradients | `Mode.fitted_to_gradients` | There are dozens of parameters |
 | Heights | `fitted_to_heights`, which also finds the bend | Proposals have been scored anyway |
-| Draws | `fitted_to_draws`, or `Mode.of_draws` | Warm-up has enough of them |
+| Draws | `fitted_to_draws`; or `Mode.of_draws`, with a skew | Warm-up has enough |
 """
 
 import math
@@ -21,6 +21,7 @@ import numpy as np
 from abmda._jit import Flags, Floats
 from abmda._samplers.theta.curvature import fit_gaussian, fit_to_gradients, stencil
 from abmda._samplers.theta.ridge import Bend, fit_ridge
+from abmda._samplers.theta.skew import Skew, unstraighten
 from abmda._samplers.warm_up import correlation_time
 
 DEGREES = 8  # of freedom of each t distribution
@@ -38,13 +39,14 @@ LogDensity = Callable[[Floats], float]
 class Mode:
     """A t distribution whose scale matrix is root @ root.T.
 
-    With a `bend`, the centre and the root are those of straightened points.
+    With a `bend` or a `skew`, the centre and the root are those of straightened points.
     """
 
     centre: Floats
     root: Floats
     log_height: float = 0.0  # of the approximated density, at the centre
     bend: Bend | None = None
+    skew: Skew | None = None
     held: int = 0  # the root's last columns, which are not among its `axes` and are not fitted
 
     def __post_init__(self) -> None:
@@ -54,12 +56,13 @@ class Mode:
     @classmethod
     def of_draws(cls, points: Floats) -> "Mode | None":
         """With less correlation than few points suggest. None if a coordinate never moved."""
-        count, size = points.shape
-        covariance, shrinkage = np.atleast_2d(np.cov(points.T)), size / count
-        if not (np.isfinite(covariance).all() and covariance.diagonal().min() > 0):
+        if not (np.isfinite(sd := points.std(axis=0)).all() and sd.min() > 0):
             return None
+        skew, shrinkage = Skew.of_draws(points), points.shape[1] / len(points)
+        straight = skew.straightened(points)
+        covariance = np.atleast_2d(np.cov(straight.T))
         covariance = (1 - shrinkage) * covariance + shrinkage * np.diag(covariance.diagonal())
-        return cls(points.mean(axis=0), np.linalg.cholesky(covariance))
+        return cls(straight.mean(axis=0), np.linalg.cholesky(covariance), skew=skew)
 
     @cached_property
     def axes(self) -> Floats:
@@ -76,12 +79,15 @@ class Mode:
 
     def to_standard(self, points: Floats) -> Floats:
         """Coordinates in which this is a standard t distribution."""
-        straight = self.bend.straightened(points) if self.bend else points
-        return (straight - self.centre) @ self.whitening.T
+        points = self.skew.straightened(points) if self.skew else points
+        points = self.bend.straightened(points) if self.bend else points
+        return (points - self.centre) @ self.whitening.T
 
-    def from_standard(self, standard: Floats) -> Floats:
-        straight = self.centre + standard @ self.root.T
-        return self.bend.bent(straight) if self.bend else straight
+    def from_standard(self, standard: Floats) -> tuple[Floats, float]:
+        """One point, and the log Jacobian but for `log_volume`."""
+        point = self.centre + self.root @ standard
+        point = self.bend.bent(point) if self.bend else point
+        return point, unstraighten(*self.skew, point) if self.skew else 0.0
 
     def square(self, offset: Floats) -> float:
         """The squared length of an offset, in standard deviations."""
@@ -90,10 +96,12 @@ class Mode:
 
     def draw(self, rng: np.random.Generator) -> Floats:
         normal = rng.normal(size=len(self.centre))
-        return self.from_standard(normal * math.sqrt(DEGREES / rng.chisquare(DEGREES)))
+        return self.from_standard(normal * math.sqrt(DEGREES / rng.chisquare(DEGREES)))[0]
 
     def log_density(self, point: Floats) -> float:
-        return log_standard_t(self.to_standard(point)) - self.log_volume
+        standard = self.to_standard(point)
+        log_jacobian = self.from_standard(standard)[1] if self.skew else 0.0
+        return log_standard_t(standard) - self.log_volume - log_jacobian
 
     def is_like(self, other: "Mode") -> bool:
         offset = self.centre - other.centre
@@ -115,7 +123,7 @@ class Mode:
     def fitted_to_heights(self, points: Floats, heights: Floats) -> "Mode":
         """To the log density at some points, if they are enough."""
         found = fit_ridge(self.centre, self.root, points, heights)
-        return self._of_the_same_weight(*found) if found else self
+        return self._of_the_same_weight(*found, None) if found else self
 
     def fitted_to_draws(self, points: Floats) -> "Mode | None":
         """Moved towards the points, as far as they differ from it beyond chance. None if too few.
@@ -141,16 +149,18 @@ class Mode:
             return self
         values, vectors = np.linalg.eigh(identity + change)
         root = self.root @ vectors * np.sqrt(values.clip(1e-6, 1e12))
-        return self._of_the_same_weight(centre, root, self.bend)
+        return self._of_the_same_weight(centre, root, self.bend, self.skew)
 
     def _with_axes(self, centre: Floats, columns: Floats) -> "Mode":
         return replace(
             self, centre=centre, root=np.hstack([columns, self.root[:, len(self.axes) :]])
         )
 
-    def _of_the_same_weight(self, centre: Floats, root: Floats, bend: Bend | None) -> "Mode":
+    def _of_the_same_weight(
+        self, centre: Floats, root: Floats, bend: Bend | None, skew: Skew | None
+    ) -> "Mode":
         growth = float(np.linalg.slogdet(root)[1]) - self.log_volume
-        return Mode(centre, root, self.log_height - growth, bend)
+        return Mode(centre, root, self.log_height - growth, bend, skew)
 
 
 def log_standard_t(standard: Floats) -> float:

@@ -77,14 +77,16 @@ class EllipticalSlices(Move):
         start = fit.to_standard(moved[self.group])
         spread = math.sqrt((DEGREES + start @ start) / rng.chisquare(DEGREES + size))
         other = spread * rng.normal(size=size)
-        level = density.height - log_standard_t(start) - rng.exponential()
+        level = density.height + fit.from_standard(start)[1] - log_standard_t(start)
+        level -= rng.exponential()
         left = -rng.uniform(0, 2 * math.pi)
         right = left + 2 * math.pi
         for _ in range(MOST_SHRINKS):
             angles = (step := rng.uniform(left, right)) * self.speeds
             standard = start * np.cos(angles) + other * np.sin(angles)
-            moved[self.group] = fit.from_standard(standard)
-            if (height := density.log_density(moved)) > level + log_standard_t(standard):
+            moved[self.group], log_jacobian = fit.from_standard(standard)
+            height = density.log_density(moved)
+            if height + log_jacobian - log_standard_t(standard) > level:
                 density.move_to(moved, height)
                 return
             left, right = (step, right) if step < 0 else (left, step)
@@ -98,8 +100,8 @@ class EllipticalSlices(Move):
         moved, heights = density.point.copy(), []
 
         def log_density(standard: Floats) -> float:
-            moved[self.group] = fit.from_standard(standard)
-            heights.append(density.log_density(moved))
+            moved[self.group], log_jacobian = fit.from_standard(standard)
+            heights.append(density.log_density(moved) + log_jacobian)
             return heights[-1]
 
         here = Mode(fit.to_standard(moved[self.group]), np.eye(len(self.group)))
