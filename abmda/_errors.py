@@ -44,6 +44,10 @@ class SolverOutOfTimeError(SearchError):
     """The integer program had neither found a start nor ruled one out when its time ended."""
 
 
+class CollapseError(SearchError):
+    """No number of particles that can be afforded gives a usable estimate of the likelihood."""
+
+
 def unknown(kind: str, name: object, valid: Iterable[object]) -> str:
     """Say that `name` is not a known `kind`, and suggest the nearest valid name."""
     names = [str(each) for each in valid]

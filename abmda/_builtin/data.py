@@ -35,7 +35,7 @@ _FAMILIES: dict[str, type[laws.Distribution]] = {
 _ENDS = ("low", "high")  # which truncate a distribution that has no such arguments
 
 
-class _Law:
+class _DataLaw:
     """An operator's function that ignores n. A list of chances is one argument for each."""
 
     def __init__(
@@ -80,7 +80,7 @@ def _settle(_: Axes, keys: dict[str, Any]) -> dict[str, Any]:
     own = inspect.signature(family).parameters
     ends = [name for name in _ENDS if name in keys and name not in own]
     reading = "real" if column == "value" else "flag" if family is laws.Bernoulli else "count"
-    return {"function": _Law(family, names, ends), "column": column, "reading": reading}
+    return {"function": _DataLaw(family, names, ends), "column": column, "reading": reading}
 
 
 def _family(given: Any) -> type[laws.Distribution]:

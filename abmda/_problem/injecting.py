@@ -24,7 +24,7 @@ _ABSURD = -1e12  # a log probability at which rounding hides the way to the mode
 _SHORT = 200  # a range of counts that is always stepped through from its start
 _LONGEST_SCAN = 100_000
 _ROUNDING = 1e-5  # by which the probabilities of very large counts may fall short of 1
-_TOO_WIDE = -1
+TOO_WIDE = -1
 
 
 class TooWideError(InputError):
@@ -72,11 +72,11 @@ def inject(
     for factor in range(len(injections.low)):
         if kind != injections.term_kind[factor]:
             kind = int(injections.term_kind[factor])
-            first = _first_step(tape, kinds, tables, kind)
-        if first == _TOO_WIDE:
+            first = first_step(tape, kinds, tables, kind)
+        if first == TOO_WIDE:
             return factor, steps
         left = rng.random() * (1 - 1e-9)  # the probabilities may sum to a rounding short of 1
-        n, more = _invert(tape, kinds, tables, kind, first, left, _most_steps(injections) - steps)
+        n, more = invert(tape, kinds, tables, kind, first, left, steps_allowed(injections) - steps)
         steps += more
         if n < 0 or not scatter(tape, kinds, tables, injections, factor, n, injected, rng):
             return factor, steps
@@ -92,8 +92,8 @@ def can_inject(
     for factor in range(len(injections.low)):
         if kind != injections.term_kind[factor]:
             kind = int(injections.term_kind[factor])
-            first = _first_step(tape, kinds, tables, kind)
-        if first == _TOO_WIDE:
+            first = first_step(tape, kinds, tables, kind)
+        if first == TOO_WIDE:
             return False
         n = 0
         for site in range(start[factor], start[factor + 1]):
@@ -102,11 +102,11 @@ def can_inject(
         if n > highest:
             return False
         steps += n - first if n >= first else highest - n
-    return steps <= _most_steps(injections)
+    return steps <= steps_allowed(injections)
 
 
 @kernel
-def _invert(
+def invert(
     tape: Tape, kinds: Kinds, tables: Tables, kind: int, first: int, left: float, most_steps: int
 ) -> tuple[int, int]:
     """The count at which the probabilities, from `first` on, pass `left`, or -1; and the steps."""
@@ -196,8 +196,8 @@ def _possible_count(tape: Tape, kinds: Kinds, tables: Tables, kind: int, scratch
 
 
 @allocating_kernel
-def _first_step(tape: Tape, kinds: Kinds, tables: Tables, kind: int) -> int:
-    """Where a draw begins, or _TOO_WIDE if its steps would most likely be in vain."""
+def first_step(tape: Tape, kinds: Kinds, tables: Tables, kind: int) -> int:
+    """Where a draw begins, or TOO_WIDE if its steps would most likely be in vain."""
     first = low = max(int(kinds.low[kind]), 0)
     if kinds.high[kind] - low <= _SHORT:
         return low
@@ -205,17 +205,17 @@ def _first_step(tape: Tape, kinds: Kinds, tables: Tables, kind: int) -> int:
         mode = mode_of(tape, kinds, tables, kind, np.empty(len(tables.registers)))
         if mode < 0:
             far = run_term(tape, kinds, tables, kind, low + _LONGEST_SCAN, tables.theta)
-            return _TOO_WIDE if math.isnan(far) else low
+            return TOO_WIDE if math.isnan(far) else low
         peak = log_count(tape, kinds, tables, kind, mode)
         if peak < _ABSURD or (mode == MOST_AGENTS and peak < 0):
-            return _TOO_WIDE
+            return TOO_WIDE
         while mode - first > 0:
             middle = (first + mode) // 2
             is_in_tail = log_count(tape, kinds, tables, kind, middle) < peak - _TAIL
             first, mode = (middle + 1, mode) if is_in_tail else (first, middle)
     last = log_count(tape, kinds, tables, kind, first + _MOST_STEPS)
     is_rising = last > log_count(tape, kinds, tables, kind, first + _MOST_STEPS // 2)
-    return _TOO_WIDE if is_rising else first
+    return TOO_WIDE if is_rising else first
 
 
 @allocating_kernel
@@ -224,13 +224,13 @@ def _has_ended(tape: Tape, kinds: Kinds, tables: Tables, kind: int) -> bool:
     low = max(int(kinds.low[kind]), 0)
     if math.isnan(run_term(tape, kinds, tables, kind, low, tables.theta)):
         return True
-    first = _first_step(tape, kinds, tables, kind)
-    if first == _TOO_WIDE:
+    first = first_step(tape, kinds, tables, kind)
+    if first == TOO_WIDE:
         return False
     last = _highest(kinds, kind, first)
     if last < kinds.high[kind] and log_count(tape, kinds, tables, kind, last) > -2 * _TAIL:
         return False
-    return _invert(tape, kinds, tables, kind, first, 1 - 1e-9, 2 * _MOST_STEPS)[0] < 0
+    return invert(tape, kinds, tables, kind, first, 1 - 1e-9, 2 * _MOST_STEPS)[0] < 0
 
 
 @kernel
@@ -240,5 +240,5 @@ def _highest(kinds: Kinds, kind: int, first: int) -> int:
 
 
 @kernel
-def _most_steps(injections: Factors) -> int:
+def steps_allowed(injections: Factors) -> int:
     return 2 * _MOST_STEPS + _STEPS_A_FACTOR * len(injections.low)

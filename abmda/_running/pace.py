@@ -47,6 +47,10 @@ class Pace:
             self._draw_seconds = working / draws
 
     @property
+    def hurry_at(self) -> float:
+        return self._hurry_at + self._excused
+
+    @property
     def must_hurry(self) -> bool:
         """Has warm-up had its half of the time?"""
         return self._left(self._hurry_at) <= 0

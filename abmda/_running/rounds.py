@@ -19,6 +19,7 @@ from abmda._running.convergence.stopping import Convergence, Judge
 from abmda._running.convergence.variables import Variables, liveliest_cells
 from abmda._running.display.progress import Progress
 from abmda._running.pace import Pace
+from abmda._running.racing import Racing
 from abmda._running.segments import Job, Segment, SegmentResult
 from abmda._running.set_up import account, out_of_time
 from abmda._running.settings import Limits
@@ -27,9 +28,10 @@ from abmda._running.storage.checkpoint import DRAWS_FILE, FILE, Checkpoint, Poin
 from abmda._running.storage.draws import DrawFile
 from abmda._running.storage.folder import Folder
 from abmda._running.storage.summaries import Summaries
-from abmda._running.watchdog import OvertimeError, by_deadline
+from abmda._running.watchdog import OvertimeError, aside, by_deadline
 from abmda._running.workers import Workers
 from abmda._samplers.chain import Phase, evenly_thinned
+from abmda._samplers.race import Rival
 
 _FEWEST_DRAWS = 4  # that can be diagnosed. They are the first round, even if time has run out
 _DROPPED = (
@@ -62,17 +64,20 @@ class Rounds:
         self._spent, self._doing = dict(spent), "setting up the chains"  # for an error about time
         self._saved = now if folder and folder.has_checkpoint else None
         self.warnings: list[str] = []
+        self._is_racing, self.advice = False, ""  # for a run that does not converge
         self._judge: Judge | None = None
         self._shown: dict[str, Diagnosis] = {}
         self._waits_for_agents = False
         self._next_diagnosis, self._sweeps = 0.0, 0
         self._since, self._rounds = monotonic(), 0
 
-    def finish(self) -> str:
+    def finish(self, rivals: Sequence[Rival] = ()) -> str:
         """Go on until the run ends, and say why it did."""
         try:
-            while min(self.now.phases) != Phase.SAMPLING:
-                self._warm_up()
+            self._choose(rivals)
+            while min(phases := self.now.phases) != Phase.SAMPLING:
+                chains = [chain for chain, phase in enumerate(phases) if phase != Phase.SAMPLING]
+                self.warm_up_round(segments.warm_up, chains)
             return self._draw_to_the_end()
         except OvertimeError:
             if self.now.extent.draws:
@@ -139,7 +144,8 @@ class Rounds:
         There is none until every chain has a start, so that impossible data leave nothing behind.
         """
         now, began = self.now, monotonic()
-        if self._folder and now is not self._saved and min(now.phases) != Phase.START:
+        can_resume = min(now.phases) != Phase.START and not self._is_racing
+        if self._folder and now is not self._saved and can_resume:
             self._folder.begin()
             if self._judge:
                 self._judge.file.sync()
@@ -156,31 +162,59 @@ class Rounds:
         if self._judge:
             self._judge.file.close()
 
-    def _warm_up(self) -> None:
-        now, pace = self.now, self._pace
-        searching = now.phases.count(Phase.START)
+    @property
+    def must_hurry(self) -> bool:
+        return self._pace.must_hurry
+
+    def say(self, text: str) -> None:
+        self._progress.say(text)
+
+    def before_hurrying(self, work: Callable[[], None]) -> bool:
+        """Do `work`, and say whether it was done within warm-up's share of `--seconds`."""
+        try:
+            with CompileClock() as clock, suppress(OvertimeError):
+                by_deadline(lambda: self._pace.hurry_at + clock.seconds, 0.0, partial(aside, work))
+                return True
+        finally:
+            self._pace.excuse(clock.seconds)
+        return False
+
+    def warm_up_round(
+        self, work: Callable[..., None], chains: Sequence[int], **details: Any
+    ) -> dict[int, SegmentResult]:
+        phases, pace = self.now.phases, self._pace
+        searching = sum(phases[chain] == Phase.START for chain in chains)
         if searching and pace.search_seconds <= 0:
             raise OvertimeError
-        chains = [chain for chain, phase in enumerate(now.phases) if phase != Phase.SAMPLING]
-        detail = f"{self.job.chains - (searching or len(chains))} of {self.job.chains} chains done"
-        if self._sweeps:
-            detail += f", {self._sweeps:,} sweeps"
+        if self._is_racing:
+            detail = f"trying the {self.job.sampler.name} sampler"
+        else:
+            detail = (
+                f"{self.job.chains - (searching or len(chains))} of {self.job.chains} chains done"
+            )
+        detail += f", {self._sweeps:,} sweeps" * bool(self._sweeps)
         self._progress.show("Finding starts" if searching else "Warming up", detail)
         if searching and self.limits.seconds:  # segments in a queue would share the solver's time
-            chains = sorted(chains, key=now.phases.__getitem__)[: self._workers.count]
-        outcomes = self._round(
-            segments.warm_up,
-            chains,
-            seconds=pace.warm_up_seconds,
-            solver_seconds=pace.search_seconds,
-            hurry=pace.must_hurry,
-        )
+            chains = sorted(chains, key=phases.__getitem__)[: self._workers.count]
+        details |= {"seconds": pace.warm_up_seconds, "solver_seconds": pace.search_seconds}
+        outcomes = self._round(work, chains, hurry=pace.must_hurry, **details)
         self._sweeps = max(each.sweeps for each in outcomes.values())
         self._commit(outcomes, "warmup")
+        return outcomes
+
+    def _choose(self, rivals: Sequence[Rival]) -> None:
+        """No checkpoint holds a race, so none is written until it is over."""
+        if rivals:
+            self._is_racing, racing = True, Racing(self, rivals)
+            racing.decide()
+            self._is_racing, self.advice = False, racing.advice
+        self.say(f"Using the {self.now.identity.sampler} sampler, because {self.now.choice}.")
 
     def _scout(self) -> None:
         """Settle what is watched. These draws are not kept."""
-        self.now = replace(self.now, states=evenly_thinned(self.now.states))
+        self.now = replace(
+            self.now, states=self.job.sampler.pooled(evenly_thinned(self.now.states))
+        )
         outcomes, cells = self._round(segments.scout), None
         if len(gathered := [each.summaries for each in outcomes.values() if each.summaries]) == len(
             outcomes

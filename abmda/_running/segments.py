@@ -4,7 +4,7 @@ A chain's draws do not depend on where its segments end, so their length may fol
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from time import monotonic
@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from abmda._errors import SearchError
 from abmda._jit import Floats
 from abmda._problem.problem import Problem
 from abmda._problem.trajectories import flattened, from_nonzeros, nonzeros
@@ -25,6 +26,7 @@ from abmda._running.storage.summaries import Summaries, stride_for
 from abmda._running.watchdog import OvertimeError, aside, by_deadline
 from abmda._samplers.chain import Chain, Phase
 from abmda._samplers.interface import Sampler, State
+from abmda._samplers.race import Lane
 
 SCOUTING_DRAWS = 20
 _LEAST_SECONDS = 0.5  # that a segment gets, besides loading its kernels
@@ -67,6 +69,14 @@ class Job:
         )
 
 
+class Lap(NamedTuple):
+    """What a segment is given, if it is part of a lap of `auto`'s race."""
+
+    work_left: Mapping[int, float] = {}  # by chain
+    spare: Point | None = None  # another chain's place, for one that can find no start of its own
+    may_solve: bool = True
+
+
 class Segment(NamedTuple):
     work: Callable[[Job, "Segment", Chain, "SegmentResult"], None]
     chain: int
@@ -79,6 +89,7 @@ class Segment(NamedTuple):
     hurry: bool = False  # end the warm-up as soon as there is a start
     draws: range = range(0)
     cells: Sequence[int] | None = None  # as in Variables
+    lap: Lap = Lap()
 
 
 @dataclass
@@ -90,6 +101,8 @@ class SegmentResult:
     warnings: list[str] = field(default_factory=list)
     values: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # [draw, variable]
     summaries: Summaries | None = None
+    lap: Lane = field(default_factory=Lane)
+    failure: SearchError | str = ""  # of a sampler in a race
     working: float = 0.0  # seconds
     overhead: float = 0.0
     compiling: float = 0.0

@@ -1,6 +1,6 @@
 """A run from its beginning or its checkpoint to its Result, however it ends."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
@@ -44,6 +44,7 @@ from abmda._running.workers import Workers
 from abmda._samplers.chain import Phase
 from abmda._samplers.choose import choose_sampler
 from abmda._samplers.invalid import each_once
+from abmda._samplers.race import Rival
 from abmda._samplers.switches import Propose, Switches
 
 
@@ -67,9 +68,10 @@ def carry_out(
     A signal raises Interrupted, after saving. If there are draws, that holds their `result`.
     """
     began = request.set_up.began
-    job, now = request.set_up.stage("preparing the sampler", partial(_begin, request, folder))
+    job, now, rivals = request.set_up.stage(
+        "preparing the sampler", partial(_begin, request, folder)
+    )
     now = replace(now, seconds=now.seconds | {"setup": now.seconds["setup"] + monotonic() - began})
-    progress.say(f"Using the {now.identity.sampler} sampler, because {now.choice}.")
     if folder and folder.has_checkpoint:
         progress.say(f"Resuming from {now.extent.draws:,} draws a chain.")
         if not any(now.states):
@@ -91,7 +93,7 @@ def carry_out(
         with closing(rounds):
             try:
                 try:
-                    stopped = rounds.finish()
+                    stopped = rounds.finish(rivals)
                     verdict = rounds.verdict(is_final=True, may_prove=True)
                 except BaseException as error:
                     if not signals.heard:
@@ -125,7 +127,7 @@ def _save_after(error: BaseException, rounds: Rounds) -> None:
             rounds.save()
 
 
-def _begin(request: Request, folder: Folder | None) -> tuple[Job, Checkpoint]:
+def _begin(request: Request, folder: Folder | None) -> tuple[Job, Checkpoint, Sequence[Rival]]:
     problem, settings, functions = request.problem, request.settings, request.functions
     check_functions(problem, functions)
     switches = Switches.of(settings.moves or {}, request.plugin_moves)
@@ -139,11 +141,13 @@ def _begin(request: Request, folder: Folder | None) -> tuple[Job, Checkpoint]:
         if settings.moves is None:
             switches = Switches.of(now.identity.moves, request.plugin_moves)
         name, seed = now.identity.sampler, now.identity.seed
-        sampler = aside(partial(choose_sampler, problem, name, seed)).sampler
+        sampler, _, rivals = aside(partial(choose_sampler, problem, name, seed))
     else:
         seed = new_seed() if settings.seed is None else settings.seed
         name = settings.sampler or "auto"
-        sampler, choice = aside(partial(choose_sampler, problem, name, seed, whole_run=True))
+        sampler, choice, rivals = aside(
+            partial(choose_sampler, problem, name, seed, whole_run=True)
+        )
         chains, whole = settings.chains or DEFAULT_CHAINS, settings.trajectories or 0
         now = Checkpoint(
             Identity(sampler.name, seed, chains, whole, list(functions), settings.switched or {}),
@@ -159,7 +163,8 @@ def _begin(request: Request, folder: Folder | None) -> tuple[Job, Checkpoint]:
             seconds=dict.fromkeys(("setup", "warmup", "sampling"), 0.0),
         )
     fixed, sampler.switches = now.identity, switches
-    return Job(problem, sampler, fixed.seed, fixed.chains, functions, fixed.trajectories), now
+    job = Job(problem, sampler, fixed.seed, fixed.chains, functions, fixed.trajectories)
+    return job, now, rivals
 
 
 def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str) -> Result:
@@ -176,6 +181,7 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
     warnings = [missed, now.earlier_warnings, *now.warnings, rounds.warnings]
     warnings += [job.sampler.switches.warnings(job.sampler.name)]
     switched = {"moves": now.identity.moves} if now.identity.moves else {}
+    warnings += [[rounds.advice]] if rounds.advice and not verdict.converged else []
     record = Record(
         sampler=now.identity.sampler,
         seed=job.seed,

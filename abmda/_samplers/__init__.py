@@ -10,10 +10,11 @@ they hold as their state, and so in which changes are cheap.
 | `blocks` | One history for each individual or site | Agents who keep their identity |
 | `basis` | The count of each event | Exact totals |
 | `guided` | The same, driven by random numbers that it holds | Crowds |
+| `particle` | One run of a particle filter | A few totals of any model |
 
 A *sampler* is what all chains on one problem share. It makes a *walker* for each, which moves the
 trajectory given θ and names the moves of θ that suit it, from `theta`. `interface` says what
 each must offer. A `chain` takes a walker from its `start` through `warm_up` to its draws, and is
-all that runs and filters see. `choose`, with a `trial` if need be, is what `auto` does. `whole`,
+all that runs and filters see. `choose`, with a `race` if need be, is what `auto` does. `whole`,
 `rare` and `survey` guard against modes that no small move joins.
 """

@@ -23,7 +23,7 @@ from abmda._problem.trajectories import statistics_of
 from abmda._samplers.cut_off import CutOff
 from abmda._samplers.interface import Sampler, State, Walker
 from abmda._samplers.invalid import each_once
-from abmda._samplers.simulator import Simulator, watched_in
+from abmda._samplers.simulator import PriorSimulator, watched_in
 from abmda._samplers.start import Start
 from abmda._samplers.start_search import StartSearch
 from abmda._samplers.states import generator_state, nested, part, restore_generator
@@ -37,6 +37,7 @@ from abmda._samplers.tries import Tries
 from abmda._samplers.warm_up import WarmUp
 from abmda._samplers.whole import WholeMoves
 
+_CALL_WORK, _PARAMETER_WORK, _CELL_WORK = 150_000, 50_000, 10  # of `advance`, besides its parts'
 _RETUNING = (3, 2, 3)  # draws' worth of sweeps before each tuning
 
 
@@ -75,7 +76,9 @@ class Chain:
         self._past, self._gaussian = past, gaussian
         self.phase = Phase.START
         self.theta: Floats = np.zeros(len(problem.parameters))
-        self.sweeps = 0
+        self.sweeps = self._work = 0
+        cells, size = (problem.steps + 1) * problem.states, len(problem.parameters)
+        self._call_work = _CALL_WORK + _PARAMETER_WORK * size + _CELL_WORK * cells
         self._rng, self._scale = np.random.default_rng(seed), Scale(problem.parameters)
         self._moves: ThetaMoves | None = None
         self._warm_up = WarmUp()
@@ -101,6 +104,7 @@ class Chain:
 
     def advance(self) -> bool:
         """Do a bounded piece of work. True if it ends in a new draw."""
+        self._work += self._call_work
         if self.phase == Phase.START:
             self._search()
             return False
@@ -112,7 +116,7 @@ class Chain:
         if self.sweeps % self._thinning:
             return False
         if self._survey.is_open:
-            self._survey.visit(self._watched(), self._log_weight)
+            self._survey.visit(self.watched(), self._log_weight)
         return True
 
     def draw(self) -> None:
@@ -155,6 +159,17 @@ class Chain:
         if self._found:
             return "climbing to the parameters' mode"
         return "searching for a trajectory that fits the observations"
+
+    @property
+    def needs_spare(self) -> bool:
+        return self._walker is None and self.search.needs_spare
+
+    @property
+    def work_done(self) -> int:
+        """In about nanoseconds. It is not state, so only its differences mean anything."""
+        densities = self._moves.densities if self._moves else []
+        walking = self._walker.work_done if self._walker else 0
+        return self._work + walking + sum(each.work for each in densities)
 
     @property
     def walker(self) -> Walker:
@@ -250,8 +265,8 @@ class Chain:
         return (TraitTallier if self.problem.traits else Tallier)(self.problem, everything=True)
 
     @cached_property
-    def _simulator(self) -> Simulator:
-        return Simulator(self.problem, self._rng)
+    def _simulator(self) -> PriorSimulator:
+        return PriorSimulator(self.problem, self._rng)
 
     def _make_walker(self) -> Walker:
         self._walker = self.sampler.walker(self.theta.copy(), self._rng)
@@ -272,6 +287,8 @@ class Chain:
         offer = None
         if self._walker is None:
             offer = self.search.next_offer(lambda: self._simulator, self._use_simulations)
+            if offer is None:
+                return
         try:
             if offer:
                 self._stand_at(*offer)
@@ -285,9 +302,14 @@ class Chain:
             raise
         except SearchError as error:
             self.search.note_failure(error)
-            self._walker, self._found = None, False
+            self._drop_walker()
+
+    def _drop_walker(self) -> None:
+        self._work = self.work_done
+        self._walker, self._moves, self._found = None, None, False
 
     def _use_simulations(self, start: Start) -> None:
+        self._work += start.simulations.work
         self._survey.adopt(start.simulations)
         self._whole.plan(start.tries * self.sampler.switches.allows(WholeMoves.name))
 
@@ -300,7 +322,7 @@ class Chain:
         except InputError:
             if not self.search.may_pass_over():
                 raise
-            self._walker = None
+            self._drop_walker()
 
     def _approach(self) -> None:
         is_placed, moves = self.search.is_placed, self._moves
@@ -355,14 +377,15 @@ class Chain:
     def _log_weight(self) -> float:
         return self._simulator.log_weight(self.theta, self.trajectory(), self.occupancy())
 
-    def _watched(self) -> Floats:
+    def watched(self) -> Floats:
+        """The numbers by which warm-up judges a sweep: θ, some totals, and the statistics."""
         numbers = watched_in(self.problem, self.trajectory(), self.occupancy())
         return (
             np.concatenate([self._scale.to_free(self.theta), numbers]) if self._moves else numbers
         )
 
     def _learn(self) -> None:
-        if not self._warm_up.note(self._watched().tolist()):
+        if not self._warm_up.note(self.watched().tolist()):
             return
         recent = self._warm_up.close_window()[:, : len(self.theta)]
         # The guides are frozen in the end, so they are made for a typical θ, not the last.

@@ -1,11 +1,9 @@
 """Which sampler suits a problem. The choice rests on structure and work, never on the clock."""
 
 import math
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Sequence
 from functools import cached_property
 from importlib import import_module
-from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -17,8 +15,8 @@ from abmda._problem.problem import Problem
 from abmda._problem.sums import owners
 from abmda._samplers.crowding import crowding_at
 from abmda._samplers.interface import Sampler
+from abmda._samplers.race import DRAWS, Admission, Rival
 from abmda._samplers.theta.first import first_theta
-from abmda._samplers.trial import best_in_trial, fits_a_trial
 
 if TYPE_CHECKING:
     from abmda._samplers.blocks.partition import Partition
@@ -31,9 +29,15 @@ _CLASSES = {
     "basis": ("abmda._samplers.basis.sampler", "BasisSampler"),
     "lineage": ("abmda._samplers.lineage.sampler", "LineageSampler"),
     "forward-backward": ("abmda._samplers.blocks.sampler", "BlockSampler"),
+    "particle": ("abmda._samplers.particle.sampler", "ParticleSampler"),
 }
 SAMPLERS = ("auto", *_CLASSES)
+FOR_WINDOWS = SAMPLERS[:-1]  # a particle chain cannot go on from a trajectory that it is given
 
+_CLOSE, _LONG_SHOT = 8e9, 1e11  # a rival's promise, as in `race`
+_SET_UP_WORK = {"lineage": 2e3, "basis": 1e5}  # ten times that of building it, for each event
+_FEW_READINGS = 12  # at each time
+_MOST_FOLLOWED = 1000  # agents in a typical agent's state, for lineage to be a rival
 _CROWD = 30  # agents in the same state as a typical agent
 _NEAR_CROWD = (8, 100)  # where either lineage or basis may be the better
 _MANY_BLOCKS = 50
@@ -51,6 +55,7 @@ _SHARE_OF_A_PASS = 0.05  # if not: each chain finds its caps, and then draws fro
 class Choice(NamedTuple):
     sampler: Sampler
     reason: str  # a clause that follows "because"
+    rivals: Sequence[Rival] = ()  # for a whole run to race it against
 
 
 def choose_sampler(
@@ -61,22 +66,27 @@ def choose_sampler(
     theta: Floats | None = None,
     whole_run: bool = False,
 ) -> Choice:
-    """`auto` judges at `theta`, or at a first θ. Asking for its choice by name gives the same.
+    """`auto` judges at `theta`, or at a first θ. Asking for its favourite by name gives the same.
 
-    A whole run can spare a second or two for a trial. A filter chooses often, and makes a sampler
-    for each chain in each window, so there set-up must be cheap.
+    Only a whole run gets rivals. A filter chooses often, and makes a sampler for each chain in each
+    window, so there set-up must be cheap.
     """
     if name not in SAMPLERS:
         raise InputError(unknown("sampler", name, SAMPLERS))
-    if problem.traits and name not in ("auto", "lineage"):
+    if problem.traits and name not in ("auto", "lineage", "particle"):
         raise InputError(
             f"the {name} sampler works on counts, so it cannot take a model with traits "
             f"({', '.join(problem.axes.traits)}): use the lineage sampler, which `auto` chooses"
         )
-    if problem.traits and name == "auto":
-        return Choice(_make(problem, "lineage"), "the agents have traits, which it alone carries")
     if name != "auto":
         return Choice(_make(problem, name), "it was asked for")
+    sampler, reason, rivals = _by_structure(problem, seed, theta, whole_run)
+    return Choice(sampler, reason, [*rivals, _particle_rival(problem, seed)] if whole_run else ())
+
+
+def _by_structure(problem: Problem, seed: int, theta: Floats | None, whole_run: bool) -> Choice:
+    if problem.traits:
+        return Choice(_make(problem, "lineage"), "the agents have traits, which it follows")
     if problem.has_births:
         return Choice(_make(problem, "basis"), "the model has births, which suit moves on counts")
     components = _components(problem)
@@ -86,40 +96,46 @@ def choose_sampler(
         parts = None  # lineage moves these well, and is much the quicker to set up
     blocks = _BlockOption(problem, parts) if parts else None
     if blocks and blocks.is_clear():
-        return blocks.choice()
+        return blocks.choice()._replace(rivals=[_rival(problem, "lineage", is_close=False)])
 
     rng = np.random.default_rng(seed)
     theta = first_theta(problem, rng) if theta is None else np.array(theta, np.float64)
     crowding, agents = crowding_at(problem, theta, rng)
-    may_try = whole_run and fits_a_trial(problem, agents)
+    is_close = {
+        "lineage": crowding <= _NEAR_CROWD[1],
+        "basis": crowding >= _NEAR_CROWD[0] or _has_exact_totals(problem),
+    }
     summing = _SummingOption(components, theta, rng) if components else None
-    if summing and (exact := summing.within(summing.cheap_work(crowding, agents, may_try))):
-        return exact
+    if summing and (exact := summing.within(summing.cheap_work(crowding, agents, whole_run))):
+        return exact._replace(rivals=[_rival(problem, name, is_close=False) for name in is_close])
 
-    general = _by_crowding(problem, crowding)
-    blocks_lead = blocks is not None and blocks.is_whole()
-    first = blocks.choice() if blocks and blocks_lead else next(general)
-    may_sum = summing is not None and summing.may_fit(crowding)
-    tries_both = may_sum or _NEAR_CROWD[0] <= crowding <= _NEAR_CROWD[1]
-    tries_both |= crowding < _CROWD and _has_exact_totals(problem)
-    may_cap = blocks is not None and blocks.may_be_cut() and crowding < _CROWD
-    if not (may_try and (blocks_lead or may_cap or tries_both)):
-        return first
+    first = blocks.choice() if blocks and blocks.is_whole() else _by_crowding(problem, crowding)
+    if crowding > _MOST_FOLLOWED:
+        del is_close["lineage"]
+    is_close.pop(first.sampler.name, None)
+    rivals = [_rival(problem, name, is_close=each) for name, each in is_close.items()]
+    if summing and summing.may_fit(crowding):
+        rivals.insert(0, Rival("forward-backward", _CLOSE, summing.enter))
+    if blocks and not blocks.is_whole() and crowding < _CROWD:
+        rivals.insert(0, Rival("forward-backward", _CLOSE, blocks.enter))
+    return first._replace(rivals=rivals)
 
-    def candidates() -> Iterator[Sampler]:
-        """Each is made only if the trial gets to it."""
-        yield first.sampler
-        if blocks and may_cap and blocks.sampler:
-            yield blocks.sampler
-        with suppress(InputError):
-            yield from (each.sampler for each in islice(general, blocks_lead + tries_both))
 
-    best = best_in_trial(problem, candidates(), seed)
-    if summing and may_sum and (exact := summing.within(summing.work_for(best.cost))):
-        return exact
-    if best.sampler is first.sampler:
-        return first
-    return Choice(best.sampler, f"it did better than {first.sampler.name} in a short trial")
+def _rival(problem: Problem, name: str, *, is_close: bool) -> Rival:
+    """A close rival enters unless the favourite will soon finish. Others wait much longer."""
+    events = problem.steps * problem.states * problem.actions
+    promise = (_CLOSE if is_close else _LONG_SHOT) + _SET_UP_WORK[name] * events
+    return Rival(name, promise, lambda *_: Admission(_make(problem, name)))
+
+
+def _particle_rival(problem: Problem, seed: int) -> Rival:
+    def enter(theta: Floats, outlook: float) -> Admission:
+        from abmda._samplers.particle.heat import first_heat
+
+        return first_heat(problem, seed, theta, outlook)
+
+    has_few = len(problem.observations.low) <= _FEW_READINGS * (problem.steps + 1)
+    return Rival("particle", _CLOSE if has_few else _LONG_SHOT, enter)
 
 
 def _make(problem: Problem, name: str) -> Sampler:
@@ -147,18 +163,17 @@ def _components(problem: Problem) -> "ForwardBackwardSampler | None":
         return None
 
 
-def _by_crowding(problem: Problem, crowding: float) -> Iterator[Choice]:
-    """Lineage and basis, the likelier first."""
+def _by_crowding(problem: Problem, crowding: float) -> Choice:
+    """Lineage or basis."""
     company = f"a typical agent's state holds {crowding:.1f} agents"
     if crowding >= _CROWD:
         first, second, reason = "basis", "lineage", f"{company}, which suits moves on counts"
     else:
         first, second, reason = "lineage", "basis", f"{company}, so lines of descent move freely"
     try:
-        yield Choice(_make(problem, first), reason)
+        return Choice(_make(problem, first), reason)
     except InputError as refusal:
-        reason = f"the {first} sampler cannot be used: {refusal}"
-    yield Choice(_make(problem, second), reason)
+        return Choice(_make(problem, second), f"the {first} sampler cannot be used: {refusal}")
 
 
 def _several_blocks(problem: Problem) -> "Partition | None":
@@ -214,6 +229,9 @@ class _BlockOption:
         how = "are independent" if is_independent else "can each be redrawn given the rest"
         return Choice(self.sampler, f"the agents keep to {count:,} blocks, whose histories {how}")
 
+    def enter(self, theta: Floats, outlook: float) -> Admission:
+        return Admission(self.sampler, 0.0 if self.sampler else math.inf)
+
     def _structure(self) -> "Structure":
         assert self.sampler
         return self.sampler.structures.first
@@ -228,12 +246,12 @@ class _SummingOption:
         self._sampler, self._theta, self._walker = sampler, theta, sampler.walker(theta, rng)
         self._is_free, self._has_room = bool(sampler.problem.parameters), True
 
-    def cheap_work(self, crowding: float, agents: float, may_try: bool) -> float:
+    def cheap_work(self, crowding: float, agents: float, may_race: bool) -> float:
         """The work of a pass up to which no other sampler is likely to gain much."""
         if self._is_free and crowding >= _CROWD:  # guided moves are hardly slowed by either
             return self.work_for(_CHEAP_DRAW)
         others = _PASS_WORK * (agents + len(self._walker.caps))
-        if may_try:  # the trial will show how tightly θ is coupled
+        if may_race:  # the race will show how tightly θ is coupled
             return max(min(others, _MOST_PASS_WORK), self.work_for(_CHEAP_DRAW))
         return min(others * (_COUPLING if self._is_free else 1), _MOST_PASS_WORK)
 
@@ -258,6 +276,14 @@ class _SummingOption:
                 parts = f"{count:,} independent parts, each" if count > 1 else "one part"
                 return Choice(sampler, f"the states form {parts} small enough to sum over exactly")
         return None
+
+    def enter(self, theta: Floats, outlook: float) -> Admission:
+        """If a pass is cheap enough to beat the leader, or else once that looks worse."""
+        work = self.work_for(outlook / DRAWS)
+        if exact := self.within(work):
+            return Admission(exact.sampler, is_promising=True)
+        may_grow = self._has_room and work < self.work_for(math.inf)
+        return Admission(None, 3 * outlook if may_grow else math.inf)
 
     def _holds_posterior(self) -> bool:
         """Where θ is free, another θ may need wider caps, so there must be room to spare."""

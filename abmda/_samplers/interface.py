@@ -22,7 +22,7 @@ class Walker(Protocol):
 
     @property
     def work_done(self) -> int:
-        """In about nanoseconds, by which a trial compares samplers. It is not state."""
+        """In about nanoseconds, by which a race compares samplers. It is not state."""
 
     def find_start(self) -> bool:
         """Do some of the search for a feasible trajectory. True once it is found.
@@ -87,6 +87,7 @@ class Sampler(Protocol):
 
     name: str
     starts_by_solver: bool = False  # the integer program is surer than its walkers' own search
+    finds_own_start: bool = False  # and its θ too, so that no other way of starting is of use
     draws_afresh: bool = False  # given θ, a sweep is an independent draw
     has_slow_cells: bool = False  # single cells may mix far more slowly than any total shows
     switches: Switches = Switches()  # which a run sets, before it makes any walker
@@ -98,6 +99,10 @@ class Sampler(Protocol):
     def suit_theta(self, theta: Floats, rng: np.random.Generator) -> Floats:
         """For a walker that must search for a start: from a first θ, one that makes it easier."""
         return theta
+
+    def pooled(self, states: Sequence[State]) -> list[State]:
+        """The states of chains that have warmed up, after they have shared what they learned."""
+        return list(states)
 
     def walker(self, theta: Floats, rng: np.random.Generator) -> Walker:
         """A new walker, which has no start yet. `rng` only seeds it."""

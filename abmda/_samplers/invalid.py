@@ -68,6 +68,14 @@ class InvalidProbabilities:
         self.message = state["invalid"].tobytes().decode()
 
 
+def invalid_for_traits(t: int) -> str:
+    """For a particle filter, which keeps no example of the agent."""
+    return (
+        f"{_OPENING} at t = {t} for some agents' traits. Such particles were given probability "
+        "zero, so the posterior is cut off there: `abmda check` shows an example"
+    )
+
+
 def each_once(warnings: Iterable[str]) -> list[str]:
     """Without repeats, and with only the first example of invalid probabilities."""
     found: dict[str, str] = {}

@@ -187,9 +187,6 @@ class PriorSimulator:
         return len(thetas), kept, here, chance, work
 
 
-Simulator = PriorSimulator
-
-
 @allocating_kernel
 def _run(
     model: _Arrays,

@@ -13,7 +13,7 @@ from abmda._jit import Floats
 from abmda._problem.arrays import Trajectory
 from abmda._problem.density import log_density
 from abmda._problem.problem import Problem
-from abmda._samplers.simulator import Simulations, Simulator
+from abmda._samplers.simulator import PriorSimulator, Simulations
 from abmda._samplers.theta.first import dispersed_theta, first_theta
 
 _WORK = 40_000_000  # of the simulations from the prior
@@ -36,7 +36,11 @@ class Start(NamedTuple):
 
 
 def draw_start(
-    simulator: Simulator, rng: np.random.Generator, *, theta_only: bool, at_random: bool = False
+    simulator: PriorSimulator,
+    rng: np.random.Generator,
+    *,
+    theta_only: bool,
+    at_random: bool = False,
 ) -> Start:
     """`at_random` is for when the θ whose simulation fits best has left a search no way."""
     problem = simulator.problem
@@ -57,7 +61,7 @@ def draw_start(
     return Start(theta, _only_trajectory(problem, theta), from_prior.accepted, from_prior, tries)
 
 
-def _simulate(simulator: Simulator, theta: Floats, work: int, *, share: float) -> Simulations:
+def _simulate(simulator: PriorSimulator, theta: Floats, work: int, *, share: float) -> Simulations:
     """Each parameter is drawn with chance `share`. The one that is accepted last is the draw."""
     least = simulator.least_work(drawing=share > 0)
     found = simulator.run(simulator.thetas(_FEWEST, share), theta, -math.inf)
@@ -83,7 +87,7 @@ def _effective(simulations: Simulations) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def _tries(simulator: Simulator, simulations: Simulations) -> int:
+def _tries(simulator: PriorSimulator, simulations: Simulations) -> int:
     """A chain leaves its likeliest state after about max / mean of the likelihoods' tries."""
     logs = simulations.log_weights
     usual, most = (work * len(logs) / simulations.work for work in _MOVE_WORK)

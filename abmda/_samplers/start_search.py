@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abmda._errors import ImpossibleError, SearchError, SolverOutOfTimeError
+from abmda._errors import CollapseError, ImpossibleError, SearchError, SolverOutOfTimeError
 from abmda._jit import Floats
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._problem.trait_programs import without_traits
 from abmda._problem.trajectories import from_nonzeros, is_whole, nonzeros
 from abmda._samplers.interface import Sampler, State
-from abmda._samplers.simulator import Simulator
+from abmda._samplers.simulator import PriorSimulator
 from abmda._samplers.start import Start, draw_start
 from abmda._samplers.states import nested, part
 
@@ -67,20 +67,29 @@ class StartSearch:
 
     @property
     def is_choosing_theta(self) -> bool:
-        return self._ways[self._ways_tried % len(self._ways)] == Way.PRIOR
+        return self._next_way == Way.PRIOR
 
-    def next_offer(self, simulator: Callable[[], Simulator], use: Callable[[Start], None]) -> Offer:
-        """Raises SearchError if there is none. `use` is handed any simulations from the prior."""
-        while True:
-            if self._ways_tried == len(self._ways):
-                self._begin_again()
-            way, self._ways_tried = self._ways[self._ways_tried], self._ways_tried + 1
-            offer = self._from_prior(simulator, use) if way == Way.PRIOR else self._offer(way)
-            if offer:
-                return offer
+    @property
+    def needs_spare(self) -> bool:
+        """Is the integer program all that is left to try, unless it is given a `spare`?"""
+        return self._next_way == Way.SPARE and self.spare is None
+
+    def next_offer(
+        self, simulator: Callable[[], PriorSimulator], use: Callable[[Start], None]
+    ) -> Offer | None:
+        """Try the next way. Raises SearchError if there is none.
+
+        `use` is handed any simulations from the prior.
+        """
+        if self._ways_tried == len(self._ways):
+            self._begin_again()
+        way, self._ways_tried = self._next_way, self._ways_tried + 1
+        return self._from_prior(simulator, use) if way == Way.PRIOR else self._offer(way)
 
     def note_failure(self, error: SearchError) -> None:
         """The solver's reason says most, so it is the one that is kept."""
+        if isinstance(error, CollapseError):  # no other start would mend that
+            raise error
         self.own_draw = None
         if not self._is_solvers_failure:
             self._failure = str(error)
@@ -119,7 +128,13 @@ class StartSearch:
         return np.array(state["theta"]), from_nonzeros(self._problem, np.array(state["path"]))
 
     @property
+    def _next_way(self) -> Way:
+        return self._ways[self._ways_tried % len(self._ways)]
+
+    @property
     def _ways(self) -> tuple[Way, ...]:
+        if self._sampler.finds_own_start:
+            return (Way.GIVEN,) if self.is_placed else (Way.WALKER,)
         if self.is_placed:
             return _WHEN_PLACED
         return _WALKER_LAST if self._sampler.starts_by_solver else _WALKER_FIRST
@@ -151,7 +166,7 @@ class StartSearch:
         return self._solved(self.solver_seconds)
 
     def _from_prior(
-        self, simulator: Callable[[], Simulator], use: Callable[[Start], None]
+        self, simulator: Callable[[], PriorSimulator], use: Callable[[Start], None]
     ) -> Offer | None:
         sampler, self._has_trajectory = self._sampler, False
         self._thetas_tried += 1

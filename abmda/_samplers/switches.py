@@ -64,6 +64,7 @@ MOVES = {
     "local-sweep": Listed(
         "basis", "Takes a crowd's steps and routes", "the tails that a crowd's guide leaves out"
     ),
+    "particle-filter": Listed("particle", "Proposes another run of the filter", can_be_off=False),
     "exact-draw": Listed("forward-backward", "Draws each component afresh", can_be_off=False),
     "block-scan": Listed("forward-backward", "Redraws each block's history", can_be_off=False),
     "near-scan": Listed("forward-backward", "Redraws histories only near others' events"),

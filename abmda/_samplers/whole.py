@@ -11,7 +11,7 @@ from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._samplers.interface import State
 from abmda._samplers.invalid import InvalidProbabilities
-from abmda._samplers.simulator import Simulator
+from abmda._samplers.simulator import PriorSimulator
 from abmda._samplers.tries import Tries
 
 _PERIOD = 3  # sweeps between moves, since loading a trajectory takes about as long as one
@@ -37,7 +37,7 @@ class WholeMoves:
 
     def move(
         self,
-        simulator: Simulator,
+        simulator: PriorSimulator,
         theta: Floats,
         trajectory: Trajectory,
         occupancy: Ints,

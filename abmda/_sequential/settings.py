@@ -8,7 +8,7 @@ from numba.extending import is_jitted
 from abmda._errors import InputError, unknown
 from abmda._model.simulator import Simulator
 from abmda._running.settings import new_seed, whole
-from abmda._samplers.choose import SAMPLERS
+from abmda._samplers.choose import FOR_WINDOWS
 
 METHODS = ("resample-move", "cycle", "particle", "importance")
 FAMILIES = ("poisson", "grouped")
@@ -53,7 +53,7 @@ def settle(given: dict[str, Any], model: object = None) -> FilterSettings:
 
 def checked(given: dict[str, Any]) -> dict[str, Any]:
     given = {name: value for name, value in given.items() if value is not None}
-    for name, valid in (("method", METHODS), ("family", FAMILIES), ("sampler", SAMPLERS)):
+    for name, valid in (("method", METHODS), ("family", FAMILIES), ("sampler", FOR_WINDOWS)):
         if name in given and given[name] not in valid:
             raise InputError(unknown(name, given[name], valid))
     for name in given.keys() & _RANGES.keys():

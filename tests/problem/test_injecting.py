@@ -11,7 +11,7 @@ import abmda
 from abmda import InputError
 from abmda._problem import injecting
 from abmda._problem.injecting import can_inject, draw_injections
-from abmda._samplers.simulator import Simulator
+from abmda._samplers.simulator import PriorSimulator
 
 
 class Leaving(abmda.Model):
@@ -102,7 +102,10 @@ def test_what_cannot_be_drawn_is_an_error_that_says_why(law, mean, message):
 
 def test_a_chain_is_not_moved_from_a_trajectory_that_no_simulation_could_return_to():
     problem = problem_of(lambda mean: abmda.NegativeBinomial(mean, 5), mean=abmda.Exponential(0.01))
-    simulator, trajectory = Simulator(problem, np.random.default_rng(0)), problem.empty_trajectory()
+    simulator, trajectory = (
+        PriorSimulator(problem, np.random.default_rng(0)),
+        problem.empty_trajectory(),
+    )
     far = injecting._MOST_STEPS + 10**6
     for mean, count, is_reached in ((100, 90, True), (1e8, 10**8, False), (3e6, far, False)):
         trajectory.injected[:], theta = count, np.array([float(mean)])

@@ -115,7 +115,7 @@ def test_a_start_is_found_on_the_side_of_a_branch_that_the_observations_allow(sa
     assert 0.3 < lean.max() < 0.4
 
 
-@pytest.mark.parametrize("sampler", [*SAMPLERS, "guided"])
+@pytest.mark.parametrize("sampler", [*SAMPLERS, "guided", "particle"])
 @pytest.mark.parametrize("case", [breeders, blurred_fork])
 def test_a_chain_that_is_restored_at_any_point_gives_the_same_draws(sampler, case):
     problem = case()[0]

@@ -1,17 +1,13 @@
-import math
-
 import numpy as np
 import pytest
 from scipy import stats
 
 import abmda
 from abmda import InputError, NegativeBinomial, Uniform, load_model
-from abmda._errors import SearchError
 from abmda._problem.compile import compile_problem
-from abmda._samplers import choose, trial
+from abmda._samplers import choose
 from abmda._samplers.blocks.sampler import BlockSampler
 from abmda._samplers.choose import choose_sampler
-from abmda._samplers.lineage.sampler import LineageSampler
 from abmda._sequential.chains import one_chain
 from tests.random_models import TableModel, specify
 from tests.sequential.cases import MOST_Z, Walkers, streamed, without_whole_moves, worst_z
@@ -105,88 +101,32 @@ def test_a_named_sampler_is_given_or_refused_and_never_replaced():
 
 
 @pytest.mark.parametrize(("mean", "dispersion"), [(30, 0.5), (60, 1), (100, 0.3)])
-def test_a_heavy_tailed_count_is_summed_with_no_trial(mean, dispersion, monkeypatch):
-    monkeypatch.delattr(choose, "best_in_trial")
+def test_a_heavy_tailed_count_is_summed(mean, dispersion):
     for seed in range(2):
         choice = choose_sampler(heavy_tailed(mean, dispersion), seed=seed, whole_run=True)
         assert "one part small enough to sum over exactly" in choice.reason
 
 
 @pytest.mark.parametrize(
-    ("problem", "name"),
+    ("problem", "favourite", "close"),
     [
-        (lambda: problem_of(HUNT, 0.2), "lineage"),
-        (lambda: problem_of(HUNT, 500), "basis"),
-        (lambda: problem_of(APART, 3), "forward-backward"),
-        (lambda: compile_problem(epidemic([])), "forward-backward"),
+        (lambda: problem_of(HUNT, 0.2), "lineage", []),
+        (lambda: problem_of(HUNT, 500), "basis", []),
+        (lambda: problem_of(APART, 3), "forward-backward", []),
+        (lambda: compile_problem(epidemic([])), "forward-backward", []),
+        (pinned, "forward-backward", ["lineage", "basis"]),
+        (sites, "lineage", ["forward-backward"]),
+        (lambda: problem_of(HUNT, 15), "lineage", ["basis"]),
     ],
-    ids=["sparse", "crowded", "apart", "individuals"],
+    ids=["sparse", "crowded", "apart", "individuals", "pinned", "capped", "near the threshold"],
 )
-def test_a_clear_case_has_no_trial(problem, name, monkeypatch):
-    monkeypatch.delattr(choose, "best_in_trial")
-    assert choose_sampler(problem(), whole_run=True).sampler.name == name
-
-
-@pytest.mark.parametrize(
-    ("problem", "names"),
-    [
-        (pinned, ["forward-backward", "lineage", "basis"]),
-        (sites, ["lineage", "forward-backward"]),
-        (lambda: problem_of(HUNT, 15), ["lineage", "basis"]),
-    ],
-    ids=["pinned", "capped", "near the threshold"],
-)
-def test_a_doubtful_case_goes_to_the_winner_of_a_trial(problem, names, monkeypatch):
-    def last_wins(problem, samplers, seed):
-        tried = list(samplers)
-        assert [each.name for each in tried] == names
-        return trial.Score(tried[-1], 1.0)
-
-    monkeypatch.setattr(choose, "best_in_trial", last_wins)
+def test_a_doubtful_case_has_close_rivals_and_every_case_the_particles(problem, favourite, close):
     problem = problem()
-    assert choose_sampler(problem).sampler.name == names[0]
     choice = choose_sampler(problem, whole_run=True)
-    assert choice.reason == f"it did better than {names[0]} in a short trial"
-    assert type(choose_sampler(problem, names[-1]).sampler) is type(choice.sampler)
-
-
-def test_the_seed_fixes_a_trial():
-    problem = pinned()
-    costs = [trial.best_in_trial(problem, [BlockSampler(problem)], s).cost for s in (1, 1, 2)]
-    assert costs[0] == costs[1] != costs[2]
-    assert max(costs) < math.inf
-
-
-def no_start(walker):
-    raise SearchError("none")
-
-
-def dear(walker):
-    walker.work_done += 10_000_000
-    return type(walker).advance(walker)
-
-
-@pytest.mark.parametrize(
-    ("method", "fault"),
-    [
-        ("advance", lambda _: True),
-        ("advance", dear),
-        ("is_cut_short", lambda _: True),
-        ("find_start", no_start),
-    ],
-    ids=["frozen", "dear", "cut short", "no start"],
-)
-def test_a_faulty_sampler_loses(method, fault, without):
-    class Faulty(BlockSampler):
-        def walker(self, theta, rng):
-            walker = super().walker(theta, rng)
-            setattr(walker, method, lambda: fault(walker))
-            return walker
-
-    without("whole-trajectory")
-    problem = pinned()
-    samplers = [Faulty(problem), LineageSampler(problem)]
-    assert trial.best_in_trial(problem, samplers, 0).sampler is samplers[1]
+    assert choice.sampler.name == favourite
+    nearest = choice.rivals[-1].promise
+    assert [x.name for x in choice.rivals if x.promise < 2 * nearest] == [*close, "particle"]
+    assert not choose_sampler(problem).rivals
 
 
 @pytest.mark.parametrize(
@@ -246,7 +186,6 @@ def test_a_filter_of_individuals_takes_blocks_and_matches_the_exact_filter(monke
         return choice
 
     monkeypatch.setattr(one_chain, "choose_sampler", noted)
-    monkeypatch.delattr(choose, "best_in_trial")
     observe = [
         ("binomial-count", {"t": t, "i": f"{who[0]}..{who[-1]}", "health": "I"}, seen, {"p": 0.8})
         for t, (who, seen) in enumerate(readings, 1)

@@ -10,7 +10,7 @@ from scipy import stats
 import abmda
 from abmda._results.diagnostics import diagnose
 from abmda._samplers.chain import Phase
-from abmda._samplers.simulator import Simulator
+from abmda._samplers.simulator import PriorSimulator
 from tests.samplers.posteriors import new_chain
 
 BATS, STEPS, RARE, SPLIT, DEATH = 5000, 12, 2e-6, 0.6, 0.1
@@ -66,7 +66,7 @@ def exact(way):
 
 @pytest.mark.parametrize("way", LAWS)
 def test_the_weights_of_the_simulations_give_the_evidence(way):
-    simulator = Simulator(problem_of(way), np.random.default_rng(0))
+    simulator = PriorSimulator(problem_of(way), np.random.default_rng(0))
     found = simulator.run(np.zeros((40_000, 0)), np.zeros(0), -math.inf)
     weights, (evidence, posterior) = np.exp(found.log_weights), exact(way)
     error = weights.std() / len(weights) ** 0.5
@@ -99,4 +99,4 @@ def test_a_crowds_chains_keep_the_starts_that_they_drew():
 def test_what_most_simulations_have_is_not_forced():
     inject = abmda.Inject("poisson", where={"kind": "pest"}, rate=0.5)
     problem = abmda.Study(Pests(), 4, inject=[inject])._compile()
-    assert not Simulator(problem, np.random.default_rng(0)).forces_events
+    assert not PriorSimulator(problem, np.random.default_rng(0)).forces_events

@@ -15,6 +15,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -163,11 +164,12 @@ class Mode:
         return Mode(centre, root, self.log_height - growth, bend, skew)
 
 
-def log_standard_t(standard: Floats) -> float:
-    size = len(standard)
+def log_standard_t(standard: Floats) -> Any:
+    """At one point, or at each row."""
+    size = standard.shape[-1]
     half = (DEGREES + size) / 2
     constant = math.lgamma(half) - math.lgamma(DEGREES / 2) - size / 2 * math.log(DEGREES * math.pi)
-    return constant - half * math.log1p(standard @ standard / DEGREES)
+    return constant - half * np.log1p(np.vecdot(standard, standard) / DEGREES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,6 +206,11 @@ class Approximation:
         if len(self.modes) == 1:
             return self.modes[0].log_density(point)
         return float(np.logaddexp.reduce(self._log_parts(point)))
+
+    def log_densities(self, points: Floats) -> Floats:
+        """`log_density` at each row."""
+        parts = [log_standard_t(mode.to_standard(points)) - mode.log_volume for mode in self.modes]
+        return np.logaddexp.reduce(np.log(self.shares)[:, None] + parts)
 
     def nearest(self, point: Floats) -> Mode:
         return self.modes[int(np.argmax(self._log_parts(point))) if len(self.modes) > 1 else 0]

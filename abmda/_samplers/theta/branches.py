@@ -11,7 +11,7 @@ import numpy as np
 
 from abmda._jit import Flags, Floats
 from abmda._problem.arrays import Trajectory
-from abmda._samplers.simulator import Simulator
+from abmda._samplers.simulator import PriorSimulator
 from abmda._samplers.states import Stateful
 from abmda._samplers.theta.conditional import GivenTrajectory
 from abmda._samplers.theta.first import prior_draws
@@ -37,8 +37,8 @@ class AcrossBranch(Stateful):
         self.barred, self.reached = (np.zeros(len(self._probes), bool) for _ in range(2))
 
     @cached_property
-    def _simulator(self) -> Simulator:
-        return Simulator(self._problem, self._rng)
+    def _simulator(self) -> PriorSimulator:
+        return PriorSimulator(self._problem, self._rng)
 
     def look_for_branches(self, theta: Floats) -> None:
         tally = self._given.tally

@@ -59,6 +59,10 @@ class ThetaDensity(Stateful, ABC):
         """Of `log_density`, if `has_gradient`. It may be rough, since no ratio holds it."""
         raise NotImplementedError
 
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """A point from the approximation, for an independence proposal."""
+        return self.approximation.draw(rng)
+
     @property
     def axes(self) -> Floats:
         """The density's principal axes, one in each row, each a standard deviation long."""

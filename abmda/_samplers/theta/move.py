@@ -109,7 +109,7 @@ class Shuffled(_Composite):
 
 
 class Mixture(_Composite):
-    """A step is that of one move, chosen in proportion to what it has gained for its work.
+    """A step is that of one move, chosen by the square of what it has gained for its work.
 
     A move's *gain* is its mean squared jump, in the approximation's standard deviations. One that
     falls far behind the best is dropped when warm-up ends, unless it has a `least_share`.
@@ -135,7 +135,7 @@ class Mixture(_Composite):
             least = least.clip(_TRIAL_SHARE) * is_ready
         else:
             merits *= (merits >= _FAR_BEHIND * merits.max()) | (self.steps < _FAIR_TRIAL)
-        return least + (1 - least.sum()) * merits / merits.sum()
+        return least + (1 - least.sum()) * merits**2 / (merits @ merits)
 
     def step(self, density: ThetaDensity, rng: np.random.Generator) -> StepResult:
         key = density.approximation, density.is_learning

@@ -16,8 +16,7 @@ class Independence(Proposal):
     name = "theta-independence"
 
     def propose(self, density: ThetaDensity, rng: np.random.Generator) -> tuple[Floats, float]:
-        fit = density.approximation
-        point = fit.draw(rng)
+        fit, point = density.approximation, density.draw(rng)
         return point, fit.log_density(density.point) - fit.log_density(point)
 
     def is_ready(self, density: ThetaDensity) -> bool:

@@ -20,7 +20,7 @@ from abmda._problem.simulators.runner import COLLAPSE_ADVICE, RESAMPLED_BELOW
 from abmda._problem.trait_programs import without_traits
 from abmda._running.storage.archive import Arrays
 from abmda._running.storage.signature import Keys, selector_keys
-from abmda._samplers.invalid import REAL_CHANCE, InvalidProbabilities
+from abmda._samplers.invalid import REAL_CHANCE, InvalidProbabilities, invalid_for_traits
 from abmda._sequential.methods.interface import (
     FEW,
     MOST_DRAWS,
@@ -46,10 +46,6 @@ from abmda._sequential.windows.timeline import Timeline, take_terms
 
 _BLOCK = 2000  # particles in one task. It fixes the draws, so it cannot depend on the workers
 _COLLAPSED = 2.0  # effective particles
-_INVALID = (
-    "the timestep's probabilities are not valid at t = {t} for some agents' traits. Such particles "
-    "were given probability zero, so the posterior is cut off there: `abmda check` shows an example"
-)
 
 
 class _Batch(NamedTuple):
@@ -210,7 +206,7 @@ def _simulate(timeline: Timeline, block: _Batch) -> _Propagated:
         if (cut := step.faults == Fault.INVALID).mean() >= REAL_CHANCE:
             invalid.look(occupancy[[cut.argmax()]].toarray(), theta[cut.argmax()], t - 1)
             if problem.traits:
-                invalid.message = invalid.message or _INVALID.format(t=t - 1)
+                invalid.message = invalid.message or invalid_for_traits(t - 1)
         faulty |= step.faults != 0
         counts += step.totals(problem, block.watched.sums)
     terms = np.flatnonzero(np.repeat(block.is_due, np.diff(block.watched.term_start)))
