@@ -99,10 +99,10 @@ class Mode:
         normal = rng.normal(size=len(self.centre))
         return self.from_standard(normal * math.sqrt(DEGREES / rng.chisquare(DEGREES)))[0]
 
-    def log_density(self, point: Floats) -> float:
-        standard = self.to_standard(point)
-        log_jacobian = self.from_standard(standard)[1] if self.skew else 0.0
-        return log_standard_t(standard) - self.log_volume - log_jacobian
+    def log_density(self, points: Floats) -> Any:
+        """At one point, or at each row."""
+        log_jacobian = self.skew.log_jacobian(points) if self.skew else 0.0
+        return log_standard_t(self.to_standard(points)) - self.log_volume + log_jacobian
 
     def is_like(self, other: "Mode") -> bool:
         offset = self.centre - other.centre
@@ -209,7 +209,7 @@ class Approximation:
 
     def log_densities(self, points: Floats) -> Floats:
         """`log_density` at each row."""
-        parts = [log_standard_t(mode.to_standard(points)) - mode.log_volume for mode in self.modes]
+        parts = [mode.log_density(points) for mode in self.modes]
         return np.logaddexp.reduce(np.log(self.shares)[:, None] + parts)
 
     def nearest(self, point: Floats) -> Mode:

@@ -43,6 +43,11 @@ class Skew(NamedTuple):
     def straightened(self, points: Floats) -> Floats:
         return self.mean + self.sd * _powered((points - self.mean) / self.sd, self.power)
 
+    def log_jacobian(self, points: Floats) -> Floats:
+        """Of `straightened`."""
+        z = (points - self.mean) / self.sd
+        return (np.sign(z) * (self.power - 1) * np.log1p(abs(z))).sum(axis=-1)
+
 
 @kernel
 def unstraighten(mean: Floats, sd: Floats, powers: Floats, point: Floats) -> float:
