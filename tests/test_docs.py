@@ -36,13 +36,13 @@ def script_of(page):
 
 
 def environment(site):
-    """This environment's commands, with `pip install` kept to `site` and off the network."""
+    """This environment's commands and paths, with `pip install` kept to `site` and offline."""
     site.mkdir()
     (site / "sitecustomize.py").write_text(f"import site; site.addsitedir({str(site)!r})")
     return os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "MPLBACKEND": "Agg",
-        "PYTHONPATH": str(site),
+        "PYTHONPATH": os.pathsep.join(filter(None, [str(site), os.environ.get("PYTHONPATH")])),
         "PIP_TARGET": str(site),
         "PIP_NO_DEPS": "1",
         "PIP_NO_INDEX": "1",

@@ -246,4 +246,4 @@ class Filter(Portable):
 
 def origin_of(study: Study, setup: float) -> Origin:
     path = os.path.abspath(study._run_file.path) if study._run_file else ""
-    return Origin(setup, study._dates(), path, study._text or "")
+    return Origin(setup, study._dates(), path, study._text or "", truth=study._known_truth())

@@ -24,6 +24,7 @@ from abmda._model.simulator import actions_of
 from abmda._problem.compile import compile_problem
 from abmda._results.bands import BANDS, Series
 from abmda._results.groups import Dates, bands_group, coordinate, field_group, with_times
+from abmda._results.report.forecasts import past_of, stamp_of
 from abmda._results.result import Result
 from abmda._running.settings import whole
 from abmda._sequential.arrivals import Horizon, prolonged
@@ -124,8 +125,12 @@ def forecast(
     if len(seen.draws) < simulations:
         notes.append(f"There is room to keep the draws of {len(seen.draws):,} simulations only.")
     facts = {"from": start, "steps": steps, "simulations": simulations, "seed": seed}
-    facts |= {"notes": notes, "warnings": list(dict.fromkeys(doubts))}
-    past = groups["over_time"].dropna("t").sel(t=slice(start))
+    facts |= {
+        "posterior": stamp_of(groups),
+        "notes": notes,
+        "warnings": list(dict.fromkeys(doubts)),
+    }
+    past = past_of(groups, start)
     outcomes = {k: (own.places.of("outcomes", k), each) for k, each in own.outcomes.items()}
     future = Forecast(found, Setting(facts, past, study._calendar, outcomes))
     future._declared()  # so that a faulty outcome is refused now

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,9 +15,11 @@ from abmda._inputs.changes import BASELINE, DeclaredOutcome
 from abmda._inputs.dates import Calendar
 from abmda._inputs.selection import Selection
 from abmda._model.axes import Axes
-from abmda._results import charts
+from abmda._results import charts, notebook
 from abmda._results.bands import BANDS, bands
 from abmda._results.files import as_folder, write_netcdf
+from abmda._results.groups import coordinate
+from abmda._results.result import Result
 from abmda._results.tables import write_csv, write_fields
 from abmda._results.text import number
 
@@ -143,16 +146,26 @@ class Forecast:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write forecast.nc, .csv and .png, and forecast-occupancy.csv. Where there are such
-        things, also write forecast-readings.csv, -scenarios.csv and -outcomes.csv."""
+        things, also write forecast-readings.csv, -scenarios.csv and -outcomes.csv.
+        If the folder holds the results that it came from, their report gains the forecast."""
         from abmda._results.plots import write_png
 
         folder = as_folder(folder)
         groups = {**self._groups, "draws": self._values().to_dataset()}
-        write_netcdf(folder / "forecast.nc", groups, self._setting.about)
+        series = [each["series"] for each in self._by_scenario.values()]
+        groups["scenarios"] = xr.concat(series, "scenario", coords="minimal", compat="override")
+        groups["scenarios"].coords["scenario"] = coordinate(list(self._by_scenario))
+        tables = {"outcomes": self.compare()} if self._has_outcomes else {}
+        outcomes = tables["outcomes"].reset_index().to_dict("records") if tables else []
+        about = {
+            **self._setting.about,
+            "outcomes": outcomes,
+            "are_declared": bool(self._setting.outcomes),
+        }
+        write_netcdf(folder / "forecast.nc", groups, about)
         write_csv(folder / "forecast.csv", self.summary().reset_index())
         fields = {str(name): each for name, each in self.occupancy.data_vars.items()}
         write_fields(folder / "forecast-occupancy.csv", fields)
-        tables = {"outcomes": self.compare()} if self._has_outcomes else {}
         if self.readings is not None:
             table = self.readings.to_dataframe().dropna(how="all", subset=["mean", "observed"])
             tables["readings"] = table[[*["date"] * ("date" in table), "observed", *BANDS]]
@@ -165,6 +178,8 @@ class Forecast:
             else:
                 (folder / f"forecast-{name}.csv").unlink(missing_ok=True)  # an older forecast's
         write_png(folder / "forecast.png", self.plot())
+        with suppress(InputError):  # the folder need not hold any results
+            Result.load(folder)._write_report(folder)
 
     def __repr__(self) -> str:
         last, names = self.series["t"].values[-1], list(self._by_scenario)
@@ -173,6 +188,11 @@ class Forecast:
             table = self.compare().to_string(float_format=number)
         of = f" of {', '.join(names)}" * (names != [BASELINE])
         return "\n".join([f"Forecast{of} for t = {last}", table, *self.notes])
+
+    def _repr_html_(self) -> str:
+        last = self.series["t"].values[-1]
+        table = self.compare() if self._has_outcomes else self.summary().loc[last]
+        return notebook.html(f"Forecast for t = {last}", table, *self.notes, self.plot())
 
     @property
     def _has_outcomes(self) -> bool:

@@ -13,7 +13,7 @@ from abmda._api.run import as_study
 from abmda._errors import InputError
 from abmda._inputs.study import Study
 from abmda._problem.simulation import share_cut_off
-from abmda._results import charts
+from abmda._results import charts, notebook
 from abmda._results.bands import Series, bands
 from abmda._results.checking.fits import PredictiveFit, fits
 from abmda._results.checking.observed import ObservedRows
@@ -42,7 +42,7 @@ class PriorPredictive:
 
     @property
     def prior(self) -> xr.Dataset:
-        """Each statistic and free parameter, over (chain, draw)."""
+        """Each statistic, free parameter and derived quantity, over (chain, draw)."""
         return under_true_names(self._groups["prior"])
 
     @property
@@ -86,6 +86,9 @@ class PriorPredictive:
 
     def __repr__(self) -> str:
         return "\n".join([f"Prior predictive check\n{self.summary()}", *self.warnings])
+
+    def _repr_html_(self) -> str:
+        return notebook.html("Prior predictive check", *self.warnings, self.summary(), self.plot())
 
     def _fits(self) -> list[PredictiveFit]:
         return [fit for fit in fits(self._groups, "prior_predictive") if fit.predicted.size]

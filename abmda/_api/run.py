@@ -237,7 +237,8 @@ def _request(
     functions = {} if functions is None else functions
     known, _ = study._surroundings()
     moves = {name: partial(known.find, "move", name) for name in known.names("move")}
-    return Request(problem, settings, limits, set_up, functions, study._dates(), origin, moves)
+    dates, truth = study._dates(), study._known_truth()
+    return Request(problem, settings, limits, set_up, functions, dates, origin, moves, truth)
 
 
 def _run_one(

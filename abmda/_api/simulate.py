@@ -32,11 +32,12 @@ from abmda._problem.simulators.weighing import check_whole_sums
 from abmda._problem.tables import theta_is_valid
 from abmda._problem.traits import agents_of
 from abmda._problem.trajectories import agent_columns, statistics_of
+from abmda._results.events import EventSeries
 from abmda._results.files import to_json, write_file
 from abmda._results.tables import write_csv
+from abmda._results.truth import TRUE_OCCUPANCY_FILE, TRUTH_FILE, TwinTruth, digests
 
 _FORMAT = 1
-_TRUTH, _TRUE_OCCUPANCY = "truth.json", "true-occupancy.csv"
 _THETA_TRIES = 1000
 
 
@@ -51,6 +52,8 @@ class Simulation:
     """The true value of each free parameter."""
     statistics: dict[str, float]
     """The true value of each statistic."""
+    derived: dict[str, float] = field(default_factory=dict)
+    """The true value of each derived quantity."""
     occupancy: xr.DataArray = field(repr=False)
     """The true counts of agents, over (t, the model's axes)."""
     events: xr.DataArray = field(repr=False)
@@ -63,17 +66,17 @@ class Simulation:
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
         """Write the tables, the truth and the study's run file, if any. Returns the paths."""
-        folder, files = Path(folder), twin_files(self._planned, (_TRUTH, _TRUE_OCCUPANCY))
+        folder, files = Path(folder), twin_files(self._planned, (TRUTH_FILE, TRUE_OCCUPANCY_FILE))
         run_file = [] if files.text is None else [RUN_FILE]
-        names = [*run_file, *files.tables, *files.copies, _TRUTH, _TRUE_OCCUPANCY]
+        names = [*run_file, *files.tables, *files.copies, TRUTH_FILE, TRUE_OCCUPANCY_FILE]
         _check_folder(folder, names, files.originals, overwrite)
         for name, table in zip(files.tables, self.tables, strict=True):
             write_csv(folder / name, table)
         for name, source in files.copies.items():
             write_file(folder / name, read_bytes(source, MOST_TABLE_BYTES))
-        truth = {"seed": self.seed, "parameters": self.parameters, "statistics": self.statistics}
-        write_file(folder / _TRUTH, to_json({"format": _FORMAT, **truth}, 2) + "\n")
-        write_csv(folder / _TRUE_OCCUPANCY, _occupied(self.occupancy))
+        assert self.study._truth
+        write_file(folder / TRUTH_FILE, to_json(self.study._truth.facts, 2) + "\n")
+        write_csv(folder / TRUE_OCCUPANCY_FILE, self.study._truth.occupancy)
         if files.text is not None:
             write_file(folder / RUN_FILE, files.text)
         return [folder / name for name in names]
@@ -136,16 +139,26 @@ def simulate(
         for name, readings in zip(table.columns[-drawn.shape[1] :], drawn.T, strict=True):
             table[name] = readings if is_real else pd.array(readings, "Int64")
 
-    statistics = statistics_of(problem, trajectory, problem.occupancy(trajectory)).tolist()
+    twin, occupancy = planned._with_tables(tables), problem.occupancy(trajectory)
+    names, counts = [each.name for each in problem.parameters], EventSeries(problem)
+    values = dict(zip(names, problem.reported(theta).tolist(), strict=True))
+    sums = statistics_of(problem, trajectory, occupancy).tolist()
+    statistics = dict(zip(problem.statistic_names, sums, strict=True))
+    derived = {
+        k: float(x) for k, x in problem.derived.of((values | statistics).__getitem__).items()
+    }
+    facts = {"format": _FORMAT, "seed": int(seed), "parameters": values, "statistics": statistics}
+    curves = counts.by_step(counts.counts(trajectory, occupancy)).T.astype(int).tolist()
+    facts |= {"derived": derived, "events": dict(zip(counts.names, curves, strict=True))}
+    facts["digests"] = digests(problem, twin._specification().observations)
+    twin._truth = TwinTruth(facts, _occupied(_labelled(problem, occupancy)))
     return Simulation(
-        study=planned._with_tables(tables),
+        study=twin,
         seed=int(seed),
-        parameters={
-            e.name: float(x)
-            for e, x in zip(problem.parameters, problem.reported(theta), strict=True)
-        },
-        statistics=dict(zip(problem.statistic_names, statistics, strict=True)),
-        occupancy=_labelled(problem, problem.occupancy(trajectory)),
+        parameters=dict(values),
+        statistics=dict(statistics),
+        derived=dict(derived),
+        occupancy=_labelled(problem, occupancy),
         events=_labelled(problem, trajectory.events),
         tables=tables,
         agents=_agents(problem, trajectory),

@@ -57,5 +57,5 @@ def command(
         said = "Each difference is from the baseline."
     elif found._has_outcomes:
         table, said = found.compare().droplevel(1)[table.columns], "These are the outcomes."
-    closing = f"{said} The forecast is in {folder}: see forecast.png."
+    closing = f"{said} The forecast is in {folder}: see report.html."
     print_summary(table, "\n".join([*found._setting.about["notes"], closing]))

@@ -78,9 +78,14 @@ def command(
 
 def _report(result: "Result", out: Path, quiet: bool) -> None:
     from abmda._api.run import complaints
+    from abmda._results.report.verdict import unlike_its_runs
 
     if not quiet:
         verdict = "Converged. " if result.converged else ""
-        print_summary(result.summary(), f"{verdict}The results are in {out}: see report.html.")
+        lines = [
+            unlike_its_runs(result._about),
+            f"{verdict}The results are in {out}: see report.html.",
+        ]
+        print_summary(result.summary(), "\n".join(filter(None, lines)))
     for message in complaints(result):
         complain("warning", message)

@@ -39,7 +39,8 @@ def command(
     if not quiet:
         readings = sum(table.iloc[:, -1].count() for table in twin.tables)
         lines = [f"Drew {readings:,} observations with seed {twin.seed}."]
-        lines += [f"  true {k} = {v:.6g}" for k, v in (twin.parameters | twin.statistics).items()]
+        true = twin.parameters | twin.statistics | twin.derived
+        lines += [f"  true {k} = {v:.6g}" for k, v in true.items()]
         lines.append(f"Wrote {', '.join(path.name for path in written)} to {out}")
         print("\n".join(map(printable, lines)))
 

@@ -38,6 +38,7 @@ class _Document(Section):
     inject: list[dict[str, Any]] = Field(default_factory=list)
     observe: list[dict[str, Any]] = Field(default_factory=list)
     statistics: dict[str, Any] = Field(default_factory=dict)
+    derived: dict[str, Any] = Field(default_factory=dict)
     dates: dict[str, Any] | None = None
     individuals: dict[str, Any] | None = None
     scenarios: dict[str, Any] = Field(default_factory=dict)
@@ -85,6 +86,7 @@ def read_run_file(path: Path, *, steps: int | None = None, planned: bool = False
         fermionic=document.fermionic,
         parameters=document.parameters,
         statistics=document.statistics,
+        derived=document.derived,
         dates=document.dates,
         **entries,
     )
@@ -142,8 +144,8 @@ def plans_of(study: Study) -> Plans:
 
 
 def is_same_study(text: str, other: str) -> bool:
-    """Do two run files differ at most in their comments, scenarios and outcomes?"""
-    no_plans = {"scenarios": None, "outcomes": None}
+    """Do two run files differ at most in their comments, and in what the posterior ignores?"""
+    no_plans = {"scenarios": None, "outcomes": None, "derived": None}
     return tomllib.loads(text) | no_plans == tomllib.loads(other) | no_plans
 
 

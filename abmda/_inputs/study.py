@@ -18,6 +18,7 @@ from abmda._inputs.priors import read_parameter
 from abmda._inputs.selection import Selection
 from abmda._model.axes import Axes
 from abmda._model.births import birth_methods
+from abmda._model.derived import ArrayFormula
 from abmda._model.entries import Entry, Specification
 from abmda._model.model import Model
 from abmda._model.roster import rosters
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from pathlib import Path
 
     from abmda._problem.problem import Problem
+    from abmda._results.truth import TwinTruth
 
 __all__ = ["Inject", "Observe", "RunFile", "Study"]
 
@@ -57,7 +59,8 @@ class Study(Portable):
     `Dirichlet`. The arguments of abmda's priors may be formulas in other parameters, and a prior
     may be a function of `p` that returns a distribution.
 
-    `statistics` maps a name to a selector, whose sum is kept for every draw.
+    `statistics` maps a name to a selector, whose sum is kept for every draw. `derived` maps a name
+    to a formula in the parameters and the statistics, such as `{"R0": "infection / recovery"}`.
     `dates`, such as `{"origin": "2024-03-01", "step": "1 day"}`, lets
     tables and selectors give dates for t. With `fermionic`, at most one agent takes each action
     in each state at each time.
@@ -67,6 +70,7 @@ class Study(Portable):
     """
 
     _run_file: RunFile | None = None
+    _truth: "TwinTruth | None" = None  # of the twin experiment that drew its readings
 
     def __init__(
         self,
@@ -78,6 +82,7 @@ class Study(Portable):
         inject: Iterable[Inject] = (),
         observe: Iterable[Observe] = (),
         statistics: Mapping[str, Selector] | None = None,
+        derived: Mapping[str, str] | None = None,
         dates: Mapping[str, Any] | None = None,
     ) -> None:
         known, places = self._surroundings()
@@ -99,6 +104,12 @@ class Study(Portable):
             with places.at("statistics", name, keys=selector):
                 boxes[name], summed = selection.statistic(selector)
                 trait_sums |= {name: summed} if summed else {}
+        formulas = {}
+        for name, text in _named(derived, "derived", places).items():
+            with places.at("derived", name):
+                if not isinstance(text, str):
+                    raise InputError(f'{name} must be a formula in quotes, such as "a / b"')
+                formulas[name] = places.of("derived", name), ArrayFormula(text)
 
         self._readers: dict[str, list[EntryReader]] = {}
         self._settings: dict[str, Any] = {
@@ -107,6 +118,7 @@ class Study(Portable):
             "fermionic": fermionic,
             "parameters": values,
             "statistics": copy.deepcopy(dict(statistics or {})),
+            "derived": dict(derived or {}),
             "dates": dates,
         }
         for key, kind, given in (("inject", Inject, inject), ("observe", Observe, observe)):
@@ -128,6 +140,7 @@ class Study(Portable):
             observations=[reader.entry() for reader in self._readers["observe"]],
             statistics=boxes,
             trait_sums=trait_sums,
+            derived=formulas,
             places={key: places.of(key) for key in ("model", "parameters")}
             | {f"parameters.{name}": places.of("parameters", name) for name in values},
         )
@@ -154,6 +167,19 @@ class Study(Portable):
             f"{given.axes.size:,} states, {readings:,} observations>"
         )
 
+    def _repr_html_(self) -> str:
+        from abmda._results import notebook
+        from abmda._results.groups import names_of_dates
+
+        parts = notebook.of_study(self._specified, names_of_dates(self._dates()))
+        return notebook.html(repr(self)[1:-1], *parts)
+
+    def _known_truth(self) -> "TwinTruth | None":
+        """`abmda simulate` leaves it beside the run file."""
+        from abmda._results.truth import TwinTruth
+
+        return self._truth or (self._run_file and TwinTruth.read(self._run_file.path.parent))
+
     def replace(self, **changes: Any) -> "Study":
         """A study like this one but for the given arguments. No table is read again."""
         for name in changes.keys() - self._settings.keys():
@@ -168,6 +194,7 @@ class Study(Portable):
                 text="", places=run_file.places if same_lines else Places()
             )
         study = Study._written_in(run_file, **self._settings | changes)
+        study._truth = self._truth
         if "parameters" not in changes:
             study._written_parameters = self._written_parameters
         return study

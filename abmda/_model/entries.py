@@ -13,6 +13,7 @@ from abmda._errors import InputError, unknown
 from abmda._model.axes import Axes, Label
 from abmda._model.censoring import RANGE
 from abmda._model.chances import Chances
+from abmda._model.derived import ArrayFormula
 from abmda._model.distributions import Distribution, draw
 from abmda._model.model import Namespace
 from abmda._model.parts import draw_parts
@@ -219,3 +220,4 @@ class Specification:
     trait_sums: Mapping[str, str] = field(default_factory=dict)  # what some statistics add up
     # Where things are written, for messages: keys `model`, `parameters` and `parameters.NAME`.
     places: Mapping[str, str] = field(default_factory=dict)
+    derived: Mapping[str, tuple[str, ArrayFormula]] = field(default_factory=dict)  # after its place

@@ -7,7 +7,7 @@ import operator
 import re
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 from abmda._errors import InputError, unknown
 from abmda._model.model import Namespace
@@ -53,6 +53,9 @@ _WORD, _MARK = re.compile(r"""'[^']*'|"[^"]*"|\w+"""), "_reserved_"
 class Formula:
     """Arithmetic on parameters, a table's columns, `t` and labels. It is never run as Python."""
 
+    functions: ClassVar = _FUNCTIONS
+    operators: ClassVar = _OPERATORS
+
     def __init__(self, text: str) -> None:
         self.text = text
         self.names: set[str] = set()
@@ -83,13 +86,13 @@ class Formula:
                 case ast.Subscript(value=ast.Name(id=name), slice=key):
                     return element(name, key)
                 case ast.BinOp():
-                    return _OPERATORS[type(node.op)](value(node.left), value(node.right))
+                    return self.operators[type(node.op)](value(node.left), value(node.right))
                 case ast.UnaryOp():
-                    return _OPERATORS[type(node.op)](value(node.operand))
+                    return self.operators[type(node.op)](value(node.operand))
                 case ast.Compare(ops=[op], comparators=[right]):
-                    return _OPERATORS[type(op)](value(node.left), value(right))
+                    return self.operators[type(op)](value(node.left), value(right))
                 case ast.Call(func=ast.Name(id=name)):
-                    return _FUNCTIONS[name](*map(value, node.args))
+                    return self.functions[name](*map(value, node.args))
             return float(ast.literal_eval(node))
 
         def element(name: str, key: ast.expr) -> Any:

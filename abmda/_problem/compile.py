@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from abmda._errors import InputError
+from abmda._model.derived import Derived
 from abmda._model.entries import Specification
 from abmda._model.selectors import join
 from abmda._model.simulator import NoAgents, Simulator
@@ -112,6 +113,10 @@ def _assemble(
     observations = factors.observations(specification.observations)
     exactly, poisson = factors.general_programs()
 
+    derived = Derived(
+        specification.derived, [*specification.statistics, *parameters.names], parameters.fixed
+    )
+    parameters.namespace._read.update(*(each.names for _, each in specification.derived.values()))
     checks, of_means = validity_checks(kin for kin, _ in traced.kin), mean_checks(born)
     timesteps = [kin.paths for kin, _ in traced.kin] + start_densities(traced) + born.paths
     unused = parameters.unused([*timesteps, *(paths for _, paths in factors.programs)])
@@ -154,6 +159,7 @@ def _assemble(
         poisson=poisson,
         joint_programs=factors.joint_programs,
         simulator=runner,
+        derived=derived,
     )
     thetas = trial_thetas(problem, parameters)
     entries = enumerate(specification.observations)

@@ -22,6 +22,7 @@ import numpy as np
 
 from abmda._jit import Floats, Ints
 from abmda._model.axes import Axes
+from abmda._model.derived import Derived
 from abmda._model.distributions import Distribution
 from abmda._model.entries import Entry
 from abmda._model.vectors import as_shares
@@ -77,6 +78,7 @@ class Problem:
     traits: Traits | None = None
     authority: PlainPython | None = None  # None in any other process
     joint_programs: Mapping[int, JointProgram] = field(default_factory=dict)  # by entry
+    derived: Derived = field(default_factory=lambda: Derived({}))
     # For an `abmda.Simulator`. Its measures are the occupancy, and `dynamics` is a stand-in's.
     simulator: Runner | None = None
 

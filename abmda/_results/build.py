@@ -19,12 +19,16 @@ from abmda._problem.arrays import Trajectory
 from abmda._problem.hierarchy import Conditional
 from abmda._problem.problem import Parameter, Problem
 from abmda._problem.readings import reading_terms
+from abmda._problem.sums import owners
 from abmda._problem.traits import agents_of, padded
 from abmda._problem.trajectories import agent_columns, agent_dimension
 from abmda._results.advice import in_python
-from abmda._results.bands import Series
+from abmda._results.bands import Series, bands
+from abmda._results.checking.fresh import GROUP as FRESH
+from abmda._results.checking.fresh import judged
 from abmda._results.checking.loo import leave_one_out
 from abmda._results.diagnostics import Diagnosis, diagnose
+from abmda._results.events import EventSeries
 from abmda._results.groups import (
     Dates,
     bands_group,
@@ -34,10 +38,13 @@ from abmda._results.groups import (
     over_states,
     with_times,
 )
+from abmda._results.layers import grid_of
 from abmda._results.misfit import misfits
 from abmda._results.record import Record
 from abmda._results.result import Result
 from abmda._results.sample import Sample
+from abmda._results.text import listed
+from abmda._results.truth import TwinTruth, scores, true_groups
 
 _CURVE_POINTS = 200
 _LIBRARIES = ("abmda", "numpy", "numba", "scipy", "xarray")
@@ -60,6 +67,8 @@ def build_result(
     sample: Sample | None = None,
     standard: Mapping[str, xr.Dataset] | None = None,
     trajectories: Sequence[Trajectory] = (),
+    events: Floats | None = None,
+    truth: TwinTruth | None = None,
     windows: Mapping[str, Sequence[float] | np.ndarray] | None = None,
     particle_ess: Mapping[str, float] | None = None,
     dates: Dates = None,
@@ -67,15 +76,23 @@ def build_result(
     """Label everything, and diagnose the draws.
 
     `draws` has [chain, draw] for each statistic and free parameter, and whatever else was watched.
-    `standard` holds ArviZ's other groups.
+    `standard` holds ArviZ's other groups, and `events` some draws of `EventSeries.counts`.
     A filter gives its particles as one chain, with each variable's `particle_ess`, and
     in `windows` a column `t` and any other measures of each window, named as the report shows them.
     """
+    shape = np.shape(next(iter(draws.values()), ()))
+    derived = problem.derived.of(draws.__getitem__, shape) if draws else {}
+    draws = {**draws, **derived}
     axes, groups = problem.axes, {"posterior": draws_group(draws), **(standard or {})}
+    groups |= true_groups(truth, problem)
+    if events is not None and events.size:
+        series = EventSeries(problem)
+        summed = np.where(series.is_counted[..., None], bands(series.by_step(events)), np.nan)
+        groups["events"] = bands_group(series.names, summed, dates)
     for name, moments in {"occupancy": occupancy, "filtered": filtered}.items():
         if moments is not None:
             groups[name] = field_group(axes, moments._asdict(), dates)
-    groups |= _individuals(axes)
+    groups |= _individuals(axes) | _read_cells(problem, groups)
     free = [each for each in problem.parameters if np.size(draws.get(each.name, ()))]
     if free:
         groups["prior_density"] = _prior_curves(free, draws)
@@ -93,7 +110,7 @@ def build_result(
             variables[name] = Diagnosis(each.mean, each.sd, ess, math.nan)
     residuals = sample.residuals if sample else None
     unfit = misfits(problem, residuals, converged=record.converged) if residuals else []
-    warnings = [*unfit, *record.warnings]
+    warnings = [*unfit, *record.warnings, *_undefined(derived)]
     about = {
         **asdict(record),
         "warnings": list(map(in_python, warnings)) if record.from_python else warnings,
@@ -101,6 +118,10 @@ def build_result(
         "problem": _describe(problem),
         "versions": _versions(),
     }
+    if FRESH in groups:
+        about["fresh_fit"] = list(judged(groups))
+    if "truth" in groups:
+        about["twin"] = scores(groups, draws)
     if "log_likelihood" in groups:
         loo = leave_one_out(groups["log_likelihood"])
         about["loo"] = loo.describe()
@@ -109,6 +130,39 @@ def build_result(
                 f"Do not trust LOO: {'; and '.join(loo.doubts)}."
             )
     return Result(groups, about)
+
+
+def _undefined(derived: Mapping[str, Floats]) -> list[str]:
+    names = [name for name, each in derived.items() if not np.isfinite(each).all()]
+    return [
+        f"Some draws of {listed(names)} are not finite, so there is no mean. Look in the formula "
+        "for a division by zero, or the log or root of a negative number."
+    ] * bool(names)
+
+
+def _read_cells(problem: Problem, groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """For a map: the cells that were read, and those where a reading was above zero.
+
+    A reading of more than a quarter of the states says little about where anything is.
+    """
+    field = groups.get("occupancy", groups.get("filtered"))
+    if field is None or grid_of(field["mean"]) is None:
+        return {}
+    observations, size = problem.observations, (problem.steps + 1) * problem.states
+    start, member, of_events = observations.sums
+    factor, readings = owners(start), np.zeros(len(observations.term_entry))
+    for index, entry in enumerate(problem.observation_entries):
+        assert entry.readings is not None
+        mine = observations.term_entry == index
+        readings[mine] = entry.readings[observations.term_row[mine]]
+    is_found = np.bincount(owners(observations.term_start), readings > 0, len(of_events)) > 0
+    cell = member // np.where(of_events, problem.actions, 1)[factor]
+    times = cell[start[1:] - 1] // problem.states - cell[start[:-1]] // problem.states + 1
+    is_local = (4 * np.diff(start) <= times * problem.states)[factor]
+    marks = np.zeros((2, size), np.int8)
+    marks[0, cell[is_local]] = marks[1, cell[is_local & is_found[factor]]] = 1
+    read, found = marks.reshape(2, problem.steps + 1, -1)
+    return {"read": field_group(problem.axes, {"is_read": read, "is_found": found})}
 
 
 def _individuals(axes: Axes) -> dict[str, xr.Dataset]:
@@ -199,6 +253,7 @@ def _describe(problem: Problem) -> dict[str, Any]:
         **({"traits": list(problem.axes.traits)} if problem.traits else {}),
         "fixed_parameters": dict(problem.fixed_parameters),
         "priors": {each.name: each.prior.describe() for each in problem.parameters},
+        "derived": problem.derived.describe(),
         "observations": [
             {"operator": each.name, "source": each.source, "rows": count}
             for each, count in zip(problem.observation_entries, rows, strict=True)

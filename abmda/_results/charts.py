@@ -1,14 +1,16 @@
 """What each chart shows. `svg` draws a Chart for the report, and `plots` with matplotlib."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from abmda._jit import Floats, Ints
 from abmda._results.bands import BANDS, bands
+from abmda._results.checking.fits import PredictiveFit
 from abmda._results.diagnostics import autocorrelation
 from abmda._results.groups import time_names
 
@@ -146,9 +148,43 @@ def fans(group: xr.Dataset, past: xr.Dataset | None = None, centre: str = "mean"
             known = before.get(name, rows[:0])
             marks = _fan(known, BLUE, "posterior") if len(known) else []
             marks += _fan(np.vstack([known[-1:], rows]), ORANGE, "forecast")
-        y_label = "agents" if past is None or name in before else "count"  # as of a statistic
+        y_label = "agents" if past is None else "count"
         charts.append(Chart(name, marks, "t", y_label, dates=dates))
     return charts
+
+
+def with_truth(shown: Sequence[Chart], truth: xr.Dataset | None) -> list[Chart]:
+    """With a twin's true curve on each fan that has one."""
+    curves = {} if truth is None else truth["value"].to_pandas()
+    found = []
+    for chart in shown:
+        if chart.title in curves:
+            t = _spread(len(values := curves[chart.title].values))
+            first, last = chart.marks[0].x[[0, -1]] if len(chart.marks[0].x) else (0, -1)
+            t = t[(first <= t) & (t <= last)]
+            mark = Mark("line" if len(t) > 1 else "dots", t, values[t], colour=RED, label="truth")
+            chart = replace(chart, marks=[*chart.marks, mark])
+        found.append(chart)
+    return found
+
+
+def with_true_value(chart: Chart, value: float | None) -> Chart:
+    """A histogram, with a line at a twin's true value."""
+    if value is None or not chart.marks:
+        return chart
+    top = np.array([chart.marks[0].points()[2].max()])
+    return replace(
+        chart, marks=[*chart.marks, Mark("whiskers", np.array([value]), 0 * top, top, RED)]
+    )
+
+
+def on_one_scale(shown: Sequence[Chart]) -> list[Chart]:
+    """Each gains a mark that cannot be seen, and that reaches as far as any of them does."""
+    x, *heights = np.hstack([mark.points() for chart in shown for mark in chart.marks])
+    if not len(x):
+        return list(shown)
+    reach = Mark("dots", x[[0, 0]], np.array([np.min(heights), np.max(heights)]), opacity=0)
+    return [replace(chart, marks=[*chart.marks, reach]) for chart in shown]
 
 
 def reading_fans(group: xr.Dataset) -> list[Chart]:
@@ -197,19 +233,18 @@ def predicted_against_observed(observed: Numbers, predicted: Numbers) -> Chart:
         Mark("dots", x, mean, opacity=0.75),
     ]
     is_count = bool((observed == observed.round()).all())
-    return Chart("Row by row", marks, "observed", "predicted", whole_x=is_count)
+    return Chart("Fitted, row by row", marks, "observed", "predicted", whole_x=is_count)
 
 
 def predicted_over_time(
-    title: str, t: Numbers, observed: Numbers, predicted: Numbers, dates: Mapping[int, str]
+    title: str, t: Ints, observed: Floats, predicted: Floats, dates: Mapping[int, str]
 ) -> Chart:
     """The mean of each time's rows. `predicted` is [row, draw]."""
-    order = np.argsort(t, kind="stable")
-    times, first, rows = np.unique(t[order], return_index=True, return_counts=True)
-    means = np.add.reduceat(np.column_stack([observed, predicted])[order], first) / rows[:, None]
-    marks = _fan(np.column_stack([times, bands(means[:, 1:].T)]), BLUE, "predicted", "q50")
-    marks.append(Mark("dots", times, means[:, 0], colour=BLACK, label="observed"))
-    return Chart(title, marks, "t", "reading" if rows.max() == 1 else "mean reading", dates=dates)
+    _, times, seen, drawn = PredictiveFit(0, t, observed, predicted).by_time()
+    marks = _fan(np.column_stack([times, bands(drawn.T)]), BLUE, "predicted", "q50")
+    marks.append(Mark("dots", times, seen, colour=BLACK, label="observed"))
+    y_label = "reading" if len(times) == len(t) else "mean reading"
+    return Chart(title, marks, "t", y_label, dates=dates)
 
 
 def measure_of_windows(name: str, t: Numbers, values: Numbers, dates: Mapping[int, str]) -> Chart:

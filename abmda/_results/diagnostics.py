@@ -37,6 +37,11 @@ class Diagnosis(NamedTuple):
     def stuck(self) -> bool:
         return self.sd == 0
 
+    @property
+    def can_be_judged(self) -> bool:
+        """A derived quantity, such as `R0 > 1`, may stand still while all that it reads mixes."""
+        return not (math.isnan(self.ess) or self.frozen)
+
     def meets(self, ess: float) -> bool:
         """Has the variable converged, with this many effective draws?"""
         return self.ess >= ess and self.r_hat <= MOST_R_HAT and not self.frozen

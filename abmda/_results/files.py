@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -52,8 +52,10 @@ def write_netcdf(path: Path, groups: Mapping[str, xr.Dataset], about: Mapping[st
     write_file(path, netcdf_bytes(groups, {"format": FORMAT, "abmda": to_json(about)}))
 
 
-def read_netcdf(path: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-    """What `write_netcdf` was given, all in memory."""
+def read_netcdf(
+    path: Path, only: Container[str] | None = None
+) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """What `write_netcdf` was given, all in memory, or `only` some of its groups."""
     if not path.is_file():
         raise InputError(f"{path.parent}: no {path.name} here. Give the --out folder of a run")
     try:
@@ -64,7 +66,11 @@ def read_netcdf(path: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
                     f"{path}: its format is {version}, and this abmda reads format {FORMAT}. "
                     "Upgrade abmda"
                 )
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+            groups = {
+                name: node.to_dataset().load()
+                for name, node in tree.children.items()
+                if only is None or name in only
+            }
             about = json.loads(tree.attrs["abmda"])
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise InputError(f"{path}: it is damaged, or abmda did not write it ({error})") from None

@@ -90,10 +90,16 @@ def time_names(group: xr.Dataset) -> dict[int, str]:
     """The date of each t, as short as they all allow. Empty if the study has no dates."""
     if "date" not in group.coords:
         return {}
-    dates = group["date"].values
+    names = names_of_dates(group["date"].values).values()
+    return dict(zip(group["t"].values.tolist(), names, strict=True))
+
+
+def names_of_dates(dates: Dates) -> dict[int, str]:
+    if dates is None:
+        return {}
     unit: Any = next((u for u in "Dms" if (dates == dates.astype(f"M8[{u}]")).all()), "ms")
     names = np.char.replace(np.datetime_as_string(dates, unit), "T", " ")
-    return dict(zip(group["t"].values.tolist(), names.tolist(), strict=True))
+    return dict(enumerate(names.tolist()))
 
 
 def _stored_names(names: Iterable[str], reserved: Iterable[str]) -> dict[str, str]:

@@ -65,6 +65,15 @@ def past_groups(problem: Problem, rows: Iterable[tuple[Ints, Floats]]) -> dict[s
     return {"past": xr.Dataset(variables, {"parameter": names})}
 
 
+def history_of(past: xr.Dataset, draw: int, times: int, states: int) -> Ints:
+    """One draw's occupancy [t, S]."""
+    changes = past["changes"].values
+    _, cell, change = changes[:, changes[0] == draw]
+    steps = np.zeros(times * states, changes.dtype)
+    steps[cell.astype(np.int64)] = change
+    return steps.reshape(times, states).cumsum(axis=0)
+
+
 def state_at(past: xr.Dataset, states: int, t: int) -> tuple[Floats, Ints, Floats | None]:
     """θ, the occupancy [draw, S] at t, and any agents as in `Sample.agents`."""
     theta, changes = past["theta"].values, past["changes"].values

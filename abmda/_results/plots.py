@@ -45,11 +45,6 @@ def autocorrelation(draws: Mapping[str, np.ndarray]) -> Figure:
     return _panels([charts.autocorrelations("", draws)])
 
 
-def fan_chart(bands: xr.Dataset, past: xr.Dataset | None = None) -> Figure:
-    """The mean of each series, within its 50% and 90% intervals."""
-    return with_intervals(charts.fans(bands, past))
-
-
 def with_intervals(
     fans: Sequence[Chart], title: str = "Means with 50% and 90% intervals"
 ) -> Figure:

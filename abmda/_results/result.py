@@ -12,9 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from abmda._errors import InputError
+from abmda._results import charts, notebook
 from abmda._results.files import FORMAT, as_folder, read_netcdf, to_json, write_file, write_netcdf
 from abmda._results.groups import scalars_of, under_true_names
 from abmda._results.report.page import render
+from abmda._results.report.verdict import judge, unlike_its_runs
 from abmda._results.tables import write_csv, write_fields
 
 if TYPE_CHECKING:
@@ -66,7 +68,7 @@ class Result:
 
     @property
     def posterior(self) -> xr.Dataset:
-        """Each statistic and free parameter, over (chain, draw), and a vector's labels."""
+        """Each statistic, free parameter and derived quantity, over (chain, draw) and labels."""
         return under_true_names(self._groups["posterior"])
 
     @property
@@ -117,7 +119,8 @@ class Result:
 
         if "over_time" not in self._groups:
             raise InputError("this result has no draws to plot")
-        return plots.fan_chart(self._groups["over_time"])
+        fans = charts.fans(self._groups["over_time"])
+        return plots.with_intervals(charts.with_truth(fans, self._groups.get("true_over_time")))
 
     def plot_end_state(self, *, truth: xr.DataArray | pd.DataFrame | None = None) -> "Figure":
         """The mean occupancy at the last time as background, and the `truth` as dots.
@@ -134,7 +137,17 @@ class Result:
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT converged"
-        return f"Result of {self._about['sampler']}, {verdict}\n{self.summary()}"
+        lines = [f"Result of {self._about['sampler']}, {verdict}", str(self.summary())]
+        return "\n".join(filter(None, [*lines, unlike_its_runs(self._about)]))
+
+    def _repr_html_(self) -> str:
+        verdict = judge(self._about, self.posterior.sizes.get("draw", 0))
+        table = self.summary().drop(columns=["ess_bulk", "ess_tail"])
+        if "twin" in self._about:
+            table.insert(5, "truth", pd.Series(self._about["twin"]["truth"], dtype=float))
+        said = [*verdict.findings, *self.warnings, *verdict.advice]
+        picture = self.plot_over_time() if "over_time" in self._groups else None
+        return notebook.html(verdict.headline, *said, table, picture)
 
     def _draws(self) -> dict[str, np.ndarray]:
         """[chain, draw] for each variable, under its true name."""
@@ -155,5 +168,8 @@ class Result:
             write_fields(folder / "occupancy.csv", fields)
         else:
             (folder / "occupancy.csv").unlink(missing_ok=True)  # it would be an older run's
-        parts = (self._about, self._groups, self._draws(), self.summary())
-        write_file(folder / "report.html", render(*parts, has_occupancy_table=fits))
+        self._write_report(folder)
+
+    def _write_report(self, folder: Path) -> None:
+        page = render(self._about, self._groups, self._draws(), self.summary(), folder)
+        write_file(folder / "report.html", page)

@@ -17,6 +17,7 @@ from abmda._jit import Floats
 from abmda._problem.problem import Problem
 from abmda._problem.trajectories import flattened, from_nonzeros, nonzeros
 from abmda._results.checking.recorder import Recorder
+from abmda._results.events import EventSeries
 from abmda._results.past import most_pasts, past_row
 from abmda._results.sample import Sketcher
 from abmda._running.compiling import CompileClock
@@ -51,6 +52,10 @@ class Job:
     @cached_property
     def recorder(self) -> Recorder:
         return Recorder(self.problem, self.sampler)
+
+    @cached_property
+    def events(self) -> EventSeries:
+        return EventSeries(self.problem)
 
     @cached_property
     def pasts(self) -> int:
@@ -190,6 +195,8 @@ def sample(job: Job, segment: Segment, chain: Chain, outcome: SegmentResult) -> 
             summaries.trajectories.put(segment.chain, draw, flattened(chain.trajectory()))
         if draw % record_stride == 0:
             summaries.records.put(segment.chain, draw, job.recorder.record(chain))
+            counts = job.events.counts(chain.trajectory(), occupancy)
+            summaries.events.put(segment.chain, draw, counts)
         if job.pasts and draw % past_stride == 0:
             past = past_row(chain.trajectory(), occupancy, chain.theta, job.problem)
             summaries.pasts.put(segment.chain, draw, past)

@@ -23,6 +23,7 @@ from abmda._results.record import Record
 from abmda._results.residuals import DRAWS
 from abmda._results.result import Result
 from abmda._results.sample import REPLICATES, Sample
+from abmda._results.truth import TwinTruth
 from abmda._running.convergence.missing import is_cut_off
 from abmda._running.convergence.stopping import Convergence
 from abmda._running.convergence.variables import Functions, check_functions
@@ -58,6 +59,7 @@ class Request:
     dates: Dates = None
     origin: Mapping[str, Any] = field(default_factory=dict)  # Record's, on the run file and caller
     plugin_moves: Mapping[str, Callable[[], Propose]] = field(default_factory=dict)
+    truth: TwinTruth | None = None
 
 
 def carry_out(
@@ -170,7 +172,8 @@ def _begin(request: Request, folder: Folder | None) -> tuple[Job, Checkpoint, Se
 def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str) -> Result:
     job, now, problem = rounds.job, rounds.now, request.problem
     names, count = rounds.judge.variables.names, now.extent.draws
-    draws = {name: rounds.judge.file.column(names.index(name), count) for name in verdict.diagnoses}
+    kept = [i for i, name in enumerate(names) if name in verdict.diagnoses]
+    draws = {names[i]: rounds.judge.file.column(i, count) for i in kept}
     real = [name for i, name in enumerate(problem.statistic_names) if is_real(problem, i)]
     real += names * problem.is_real
     for name in set(draws) - {*job.functions, *real, *(each.name for each in problem.parameters)}:
@@ -204,6 +207,8 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
         occupancy=Moments(*now.summaries.moments(count * job.chains)),
         sample=sample,
         standard=(standard or {}) | past_groups(problem, now.summaries.pasts.rows.values()),
+        events=now.summaries.events.dense(job.events.width, job.recorder.most, float),
+        truth=request.truth,
         trajectories=_trajectories(job, now.summaries),
         dates=request.dates,
     )

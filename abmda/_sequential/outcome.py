@@ -13,6 +13,7 @@ from abmda._results.record import Record
 from abmda._results.result import Result
 from abmda._results.sample import Sample
 from abmda._results.text import counted, listed
+from abmda._results.truth import TwinTruth
 from abmda._sequential.methods.bootstrap import Bootstrap
 from abmda._sequential.methods.interface import FEW
 from abmda._sequential.stream import Stream
@@ -28,6 +29,7 @@ class Origin(NamedTuple):
     run_file: str
     run_file_text: str
     from_python: bool = False
+    truth: TwinTruth | None = None
 
 
 def result_of(stream: Stream, last: int, stopped: str, origin: Origin) -> Result:
@@ -109,5 +111,6 @@ def result_of(stream: Stream, last: int, stopped: str, origin: Origin) -> Result
         ),
         windows=history.measures(now),
         particle_ess=ess,
+        truth=origin.truth,
         dates=origin.dates,
     )

@@ -8,9 +8,19 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
+from selenium.webdriver.support.select import Select
 from selenium.webdriver.support.wait import WebDriverWait
 
-from tests.results.prior_results import ODD_NAMES, SCRIPT, in_a_field, oddly_named, on_a_grid
+import abmda
+from tests.results.prior_results import (
+    ODD_NAMES,
+    SCRIPT,
+    Drifters,
+    in_a_field,
+    oddly_named,
+    on_a_grid,
+)
+from tests.results.surveys import fitted
 
 QUIET = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -23,6 +33,15 @@ DARKEST_SQUARE = """
     const { data } = copy.getImageData(0, 0, width, height);
     const reds = data.filter((_, i) => i % 4 == 0), darkest = reds.indexOf(Math.min(...reds));
     return [darkest % width, height - 1 - Math.floor(darkest / width)];
+"""
+MARKED_SQUARES = """
+    const marks = document.querySelector("canvas.marks"), side = marks.height / 4;
+    const copy = new OffscreenCanvas(marks.width, marks.height);
+    const pen = copy.getContext("2d", { willReadFrequently: true });
+    pen.drawImage(marks, 0, 0);
+    const squares = [0, 1].flatMap((x) => [0, 1, 2, 3].map((y) => [x, y]));
+    return squares.filter(([x, y]) =>
+        pen.getImageData(x * side, (3 - y) * side, side, side).data.some(Boolean));
 """
 
 
@@ -79,7 +98,7 @@ def test_it_opens_with_the_verdict_and_has_every_part(browser, show):
     show(on_a_grid().result({"run_file": "cats/run.toml", "run_file_text": "steps = 5"}))
     sections = [each.get_attribute("id") for each in find(browser, "section")]
     assert sections == [
-        *("verdict", "predictions", "over-time", "map", "summary", "parameters", "pairs"),
+        *("verdict", "summary", "predictions", "over-time", "map", "parameters", "pairs"),
         *("statistics", "record", "variables"),
     ]
     assert text(browser, "h1") == "Converged"
@@ -118,6 +137,24 @@ def test_the_slider_moves_the_map_through_time(browser, show):
 
     find(browser, "button")[0].click()
     until(browser, lambda: not text(browser, "output").startswith("t = 1"))
+
+
+def test_sampled_agents_move_on_the_map_and_readings_are_framed(browser, show):
+    model = Drifters(x=range(2), y=range(4))
+    study = abmda.Study(
+        model,
+        3,
+        parameters={"survival": 1.0},
+        inject=[abmda.Inject("fixed", where={"t": 0, "x": 0, "y": 0}, count=1)],
+        observe=[abmda.Observe("poisson-count", where={"t": 1, "x": 1, "y": 3}, count=0)],
+    )
+    show(fitted(study))
+    find(browser, "input")[0].send_keys(Keys.HOME)
+    assert browser.execute_script(MARKED_SQUARES) == [[0, 0]]
+    find(browser, "input")[0].send_keys(Keys.RIGHT)
+    assert browser.execute_script(MARKED_SQUARES) == [[0, 1], [1, 3]]
+    Select(find(browser, "select")[0]).select_by_visible_text("no draw")
+    assert browser.execute_script(MARKED_SQUARES) == [[1, 3]]
 
 
 def test_it_fits_a_narrow_screen(browser, show):

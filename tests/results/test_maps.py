@@ -12,7 +12,7 @@ from abmda._results.report.maps import pack
 def packed(times, **labels):
     axes = Axes(labels, ["stay"])
     mean = np.random.default_rng(0).random((times, axes.size))
-    return mean.reshape(times, *axes.shape), pack(field_group(axes, {"mean": mean}))
+    return mean.reshape(times, *axes.shape), pack(field_group(axes, {"mean": mean}), {})
 
 
 def unpacked(map):

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from abmda import InputError
-from abmda._results import plots
+from abmda._results import charts, plots
 from abmda._results.diagnostics import autocorrelation
 from abmda._results.groups import bands_group
 from tests.random_models import specify
@@ -69,7 +69,7 @@ def test_a_forecast_fans_out_from_its_past():
     past = on_a_grid().result()._groups["over_time"]
     values = np.array([1, 2])[:, None, None] * [3, 1, 2, 3, 4, 5] + np.zeros((2, 2, 6))
     future = bands_group(["species = cat", "a statistic"], values, first=6)
-    cats, statistic = plots.fan_chart(future, past).axes
+    cats, statistic = plots.with_intervals(charts.fans(future, past)).axes
     assert cats.lines[0].get_ydata() == pytest.approx(past["mean"].sel(series="species = cat"))
     assert cats.lines[1].get_xydata().tolist() == [
         [5, cats.lines[0].get_ydata()[-1]],

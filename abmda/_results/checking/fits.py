@@ -20,6 +20,14 @@ class PredictiveFit(NamedTuple):
         low, high = np.quantile(self.predicted, [0.05, 0.95], axis=1, method="inverted_cdf")
         return int(((low <= self.observed) & (self.observed <= high)).sum())
 
+    def by_time(self) -> "PredictiveFit":
+        """With the mean of each time's rows as one row."""
+        times, which, rows = np.unique(self.t, return_inverse=True, return_counts=True)
+        sums = np.zeros((len(times), 1 + self.predicted.shape[1]))
+        np.add.at(sums, which, np.column_stack([self.observed, self.predicted]))
+        means = sums / rows[:, None]
+        return PredictiveFit(self.entry, times, means[:, 0], means[:, 1:])
+
 
 def fits(
     groups: Mapping[str, xr.Dataset], name: str = "posterior_predictive"

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -54,11 +55,11 @@ def simulate_prior(
 ) -> tuple[list[PriorSimulation], list[str]]:
     """The simulations that succeeded, and notes on those that did not."""
     problem, notes = rows.problem, []
-    found, faults = _simulations(
+    found, faults = run_simulations(
         rows, problem.fermionic, count, rng, work / (1 + problem.fermionic)
     )
     if problem.fermionic and len(found) < min(count, _FEWEST if work < math.inf else count):
-        (found, faults), notes = _simulations(rows, False, count, rng, work), [_FREELY]
+        (found, faults), notes = run_simulations(rows, False, count, rng, work), [_FREELY]
     if failed := faults.total():
         notes.append(
             f"{failed:,} of {failed + len(found):,} simulations from the prior failed, and are "
@@ -76,6 +77,7 @@ def prior_groups(
     theta, statistics, counts, over_time = map(np.array, zip(*found, strict=True))
     names = [*problem.statistic_names, *(each.name for each in problem.parameters)]
     columns = dict(zip(names, [*statistics.T, *problem.reported(theta).T], strict=True))
+    columns |= problem.derived.of(columns.__getitem__, (len(theta),))
     # With no variable of its own, a run watches these.
     columns = columns or {f"agents_at_{t}": over_time[:, t, 0] for t in (0, problem.steps)}
     groups = {"prior": draws_group({name: each[None] for name, each in columns.items()})}
@@ -86,16 +88,29 @@ def prior_groups(
     return PriorDraws({k: each.assign_attrs(noted) for k, each in groups.items()}, over_time, notes)
 
 
-def _simulations(
-    rows: ObservedRows, fermionic: bool, count: int, rng: np.random.Generator, allowed: float
+def work_of_simulation(problem: Problem) -> float:
+    events = problem.steps * problem.states * problem.actions
+    work = _CALL_WORK + _PARAMETER_WORK * len(problem.parameters) + _EVENT_WORK * events
+    if problem.simulator:
+        work += problem.simulator.work[0] + problem.steps * problem.simulator.work[1]
+    return work
+
+
+def run_simulations(
+    rows: ObservedRows,
+    fermionic: bool,
+    count: int,
+    rng: np.random.Generator,
+    allowed: float,
+    new_theta: Callable[[], Floats] | None = None,
 ) -> tuple[list[PriorSimulation], Counter[str]]:
-    """θ is drawn again after each rejection, since the posterior's prior is joint."""
+    """θ is drawn again after each rejection, since the posterior's prior is joint.
+
+    It comes from the priors, unless `new_theta` gives it.
+    """
     problem, series = rows.problem, Series(rows.problem.axes)
     free: Problem = replace(problem, fermionic=False)
-    each = _CALL_WORK + _PARAMETER_WORK * len(problem.parameters)
-    each += _EVENT_WORK * problem.steps * problem.states * problem.actions
-    if problem.simulator:
-        each += problem.simulator.work[0] + problem.steps * problem.simulator.work[1]
+    each = work_of_simulation(problem)
     found: list[PriorSimulation] = []
     faults, work = Counter[str](), 0.0
     for _ in range(count * _TRIES):
@@ -104,7 +119,7 @@ def _simulations(
             break
         work += each
         try:
-            theta = draw_theta(problem, rng)
+            theta = new_theta() if new_theta else draw_theta(problem, rng)
             trajectory = simulate(free, theta, rng)
             occupancy = problem.occupancy(trajectory)
         except InputError as error:

@@ -5,6 +5,7 @@ import xarray as xr
 
 from abmda._jit import Floats, Ints
 from abmda._problem.priors import priors_of
+from abmda._results.checking.fresh import fresh_groups
 from abmda._results.checking.likelihood import components_group, readings_group
 from abmda._results.checking.observed import CountDraws
 from abmda._results.checking.predictive import Predictor
@@ -41,4 +42,5 @@ def standard_groups(
         else:
             simulated = np.array([each.counts for each in simulations], kind)
             groups["log_likelihood"] = readings_group(predictor, given, simulated)
+        groups |= fresh_groups(predictor, given.pooled()[0], rng)
     return groups

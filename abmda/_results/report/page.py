@@ -1,10 +1,10 @@
 """From a result's groups to the text of its report."""
 
 import hashlib
-import os
 from base64 import b64encode
 from collections import defaultdict
 from collections.abc import Container, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +15,11 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from abmda._results import charts
 from abmda._results.checking.fits import fits
+from abmda._results.checking.fresh import fresh_fits
 from abmda._results.checking.loo import leave_one_out
 from abmda._results.groups import time_names
-from abmda._results.report import individuals, maps, svg
-from abmda._results.report.verdict import diagnoses, judge, shortfall
+from abmda._results.report import forecasts, individuals, maps, svg
+from abmda._results.report.verdict import diagnoses, judge, shortfall, source_of
 from abmda._results.text import counted, listed, number, printable
 
 _HERE = Path(__file__).parent
@@ -31,9 +32,10 @@ def render(
     groups: Mapping[str, xr.Dataset],
     draws: Mapping[str, np.ndarray],
     summary: pd.DataFrame,
-    *,
-    has_occupancy_table: bool,
+    folder: Path,
 ) -> str:
+    twin, derived = about.get("twin"), about["problem"].get("derived", {})
+    truth = twin["truth"] if twin else {}
     chains, length = next(iter(draws.values())).shape if draws else (0, 0)
     field = groups.get("filtered", groups.get("occupancy"))
     dates = {} if field is None else time_names(field)
@@ -61,22 +63,28 @@ def render(
         verdict=judge(about, length),
         table=summary.to_dict("index"),
         causes=causes,
-        parameters=list(_parameters(about, groups, draws, charted)),
+        parameters=list(_parameters(about, groups, draws, charted, truth)),
         vectors=[chart for chart, _ in vectors.values()],
         pairs=charts.pairs({name: draws[name] for name in paired}, _MOST_PAIRS),
         statistics=[
-            charts.histogram(k, draws[k]) for k in scalars if k in charted and k not in priors
+            charts.with_true_value(charts.histogram(k, draws[k]), truth.get(k))
+            for k in scalars
+            if k in charted and k not in priors
         ],
+        derived=derived,
+        twin=twin,
+        forecast=forecasts.section(folder, groups),
         traces={k: _traces(k, draws[k]) for k in moving if k in traced and not is_filter},
         variables_left_out=len(scalars) - len(charted),
         traces_left_out=len(moving) - len(traced),
         loo=_loo(about, groups),
         windows=list(_windows(groups, dates)),
         predictions=list(_predictions(about, groups, dates)),
-        **_over_time(groups),
+        occupancy=_over_time(groups, "over_time", "agents"),
+        events=_over_time(groups, "events", "in the step from t"),
         individuals=each,
-        map=None if field is None or each else maps.pack(field),
-        has_occupancy_table=has_occupancy_table,
+        map=None if field is None or each else maps.pack(field, groups),
+        has_occupancy_table=(folder / "occupancy.csv").exists(),
         most_chains=charts.MOST_CHAINS,
         style=(_HERE / "page.css").read_text("utf-8"),
         script=script,
@@ -109,6 +117,7 @@ def _parameters(
     groups: Mapping[str, xr.Dataset],
     draws: Mapping[str, np.ndarray],
     shown: Container[str],
+    truth: Mapping[str, float],
 ) -> Iterator[tuple[charts.Chart, str]]:
     if "prior_density" in groups:
         curves = groups["prior_density"]
@@ -118,7 +127,8 @@ def _parameters(
         values, densities = curves["value"].values, curves["density"].values
         for name, value, density in zip(priors, values, densities, strict=True):
             if name in shown:
-                yield charts.histogram(name, draws[name], (value, density)), priors[name]
+                chart = charts.histogram(name, draws[name], (value, density))
+                yield charts.with_true_value(chart, truth.get(name)), priors[name]
 
 
 def _vectors(posterior: xr.Dataset) -> dict[str, tuple[charts.Chart, list[str]]]:
@@ -145,10 +155,16 @@ def _windows(groups: Mapping[str, xr.Dataset], dates: Mapping[int, str]) -> Iter
 def _predictions(
     about: Mapping[str, Any], groups: Mapping[str, xr.Dataset], dates: Mapping[int, str]
 ) -> Iterator[dict[str, Any]]:
-    folder = os.path.join(os.path.dirname(about["run_file"]), "")
+    fresh = {fit.entry: fit for fit in fresh_fits(groups)}
     for fit in fits(groups)[:_MOST_CHARTS]:
         source, (_, t, seen, drawn) = about["problem"]["observations"][fit.entry], fit
-        source = source | {"source": source["source"].removeprefix(folder)}
+        source = source | {"source": source_of(about, fit.entry), "fresh": None}
+        unseen = fresh.get(fit.entry)
+        if unseen and len(unseen.t) == len(t) and np.ptp(unseen.predicted, axis=1).any():
+            chart = charts.predicted_over_time("Fresh runs of the model", *unseen[1:], dates)
+            means = unseen.by_time()
+            source["fresh"] = {"inside": unseen.inside(), "chart": chart, "times": len(means.t)}
+            source["fresh"]["missed"] = len(means.t) - means.inside()
         if not drawn.size:
             yield source | {"shown": 0}
             continue
@@ -158,19 +174,20 @@ def _predictions(
             "varies": bool(np.ptp(seen)),
             "inside": fit.inside(),
             "charts": [
-                charts.predicted_over_time("Over time", t, seen, drawn, dates),
+                charts.predicted_over_time("Fitted, over time", t, seen, drawn, dates),
                 charts.predicted_against_observed(seen, drawn),
             ],
         }
 
 
-def _over_time(groups: Mapping[str, xr.Dataset]) -> dict[str, Any]:
+def _over_time(groups: Mapping[str, xr.Dataset], name: str, y_label: str) -> dict[str, Any]:
     """Fans for the totals that change or are uncertain, and the others by their one value."""
     fans, steady = [], defaultdict(list)
-    for fan in charts.fans(groups["over_time"]) if "over_time" in groups else []:
+    found = charts.fans(groups[name]) if name in groups else []
+    for fan in charts.with_truth(found, groups.get(f"true_{name}")):
         values = np.hstack([mark.points()[1:] for mark in fan.marks])
         if values.size and np.ptp(values) < 1e-9:
             steady[number(values[0, 0])].append(fan.title)
         elif values.size:
-            fans.append(fan)
+            fans.append(replace(fan, y_label=y_label))
     return {"fans": fans[:_MOST_CHARTS], "steady": steady}

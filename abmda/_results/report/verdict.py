@@ -1,6 +1,7 @@
 """Whether a result can be trusted, and what to do about it, in plain words."""
 
 import math
+import os
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -37,7 +38,7 @@ def diagnoses(about: Mapping[str, Any]) -> dict[str, Diagnosis]:
 
 def shortfall(about: Mapping[str, Any], name: str, diagnosis: Diagnosis) -> str:
     """Why a variable of a run has not converged. Empty if it has."""
-    if name in about["constant"] or diagnosis.meets(about["target_ess"]):
+    if not _is_watched(about, name, diagnosis) or diagnosis.meets(about["target_ess"]):
         return ""
     if diagnosis.stuck:
         return "never moved"
@@ -52,7 +53,7 @@ def shortfall(about: Mapping[str, Any], name: str, diagnosis: Diagnosis) -> str:
 
 def judge(about: Mapping[str, Any], draws: int) -> Verdict:
     """`draws` is the length of a chain."""
-    watched = {k: each for k, each in diagnoses(about).items() if k not in about["constant"]}
+    watched = {k: each for k, each in diagnoses(about).items() if _is_watched(about, k, each)}
     if about["command"] == "filter":
         verdict = _of_filter(about)
     else:
@@ -62,6 +63,26 @@ def judge(about: Mapping[str, Any], draws: int) -> Verdict:
     if about.get("from_python"):
         return verdict._replace(advice=list(map(in_python, verdict.advice)))
     return verdict
+
+
+def unlike_its_runs(about: Mapping[str, Any]) -> str:
+    """What the check by fresh runs has against the model, if anything."""
+    sources = [source_of(about, x["entry"]) for x in about.get("fresh_fit", ()) if x["unlike"]]
+    return (
+        f"Over time, the readings of {listed(sources)} take a course that fresh runs of the fitted "
+        "model do not take. The report shows where they differ."
+    ) * bool(sources and about["converged"])
+
+
+def source_of(about: Mapping[str, Any], entry: int) -> str:
+    folder = os.path.join(os.path.dirname(about["run_file"]), "")
+    return str(about["problem"]["observations"][entry]["source"]).removeprefix(folder)
+
+
+def _is_watched(about: Mapping[str, Any], name: str, diagnosis: Diagnosis) -> bool:
+    if name in about["problem"].get("derived", ()):
+        return diagnosis.can_be_judged
+    return name not in about["constant"]
 
 
 def _is_lone(about: Mapping[str, Any]) -> bool:
@@ -98,8 +119,17 @@ def _converged(about: Mapping[str, Any], watched: Mapping[str, Diagnosis]) -> Ve
             advice += " One chain cannot show that it has missed a mode: --chains 4 is safer."
     else:
         finding, advice = "The constraints fix every variable.", "The results are ready to use."
+    doubts = [doubt] if (doubt := unlike_its_runs(about)) else []
     if about["warnings"]:
-        return Verdict("wary", "Converged, with warnings", [finding], ["Deal with the warnings."])
+        findings = [finding, *doubts]
+        return Verdict("wary", "Converged, with warnings", findings, ["Deal with the warnings."])
+    if doubts:
+        advice = (
+            "Before you forecast, look for what the model lacks, such as a rate that changes over "
+            "time. If you study this history because it was unusual, the model may be right."
+        )
+        headline = "Converged, but the model does not reproduce the readings"
+        return Verdict("wary", headline, [finding, *doubts], [advice])
     return Verdict("good", "Converged", [finding], [advice])
 
 

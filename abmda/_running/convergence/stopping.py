@@ -98,7 +98,12 @@ class Judge:
         found = {k: diagnose(self.file.column(i, draws, stride)) for i, k in enumerate(names)}
         # A stand-in that stays put shows nothing, unless nothing at all moves.
         kept = declared + all(each.stuck for each in found.values())
-        return {k: e for i, (k, e) in enumerate(found.items()) if i < kept or not e.stuck}
+        found = {k: e for i, (k, e) in enumerate(found.items()) if i < kept or not e.stuck}
+        derived = self.variables.problem.derived.of(
+            lambda name: self.file.column(names.index(name), draws, stride),
+            (self._chains, len(range(0, draws, stride))),
+        )
+        return found | {k: e for k, x in derived.items() if (e := diagnose(x)).can_be_judged}
 
     @staticmethod
     def _slow(diagnoses: dict[str, Diagnosis], target: float) -> list[str]:

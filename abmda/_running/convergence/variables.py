@@ -42,7 +42,7 @@ class Variables:
                 members[f"agents[t={t}, {problem.axes.describe(state)}]"] = np.array([cell])
             self._stand_ins = sums_over(list(members.values()))
             for name in ("log_density", *members):
-                while name in self.names:
+                while name in self.names or name in problem.derived.quantities:
                     name += "_"
                 self.names.append(name)
 
@@ -72,7 +72,7 @@ class Variables:
 def check_functions(problem: Problem, functions: Any) -> None:
     if not isinstance(functions, Mapping):
         raise InputError("statistics must be a dict from names to functions of a trajectory")
-    names = Variables(problem, {}).names
+    names = [*Variables(problem, {}).names, *problem.derived.quantities]
     taken = {*names, *map(declared_name, names), "chain", "draw"}
     for name, function in functions.items():
         if not isinstance(name, str) or not name.strip() or name in taken:

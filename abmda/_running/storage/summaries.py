@@ -78,6 +78,7 @@ class Summaries:
     latest: Thinned = field(default_factory=Thinned)  # `Sketcher.observed`, a row for each chain
     records: Thinned = field(default_factory=Thinned)  # `Recorder.record`
     pasts: Thinned = field(default_factory=Thinned)  # `past_row`
+    events: Thinned = field(default_factory=Thinned)  # `EventSeries.counts`, thinned as records are
     tries: Tries = field(default_factory=Tries)
     # Each chain's own sum of the occupancy, flattened, and last the number of draws in that sum.
     # A checkpoint of an earlier release has none.
@@ -110,6 +111,7 @@ class Summaries:
             self.latest.joined(other.latest, 1),
             self.records.joined(other.records, strides[2]),
             self.pasts.joined(other.pasts, strides[3]),
+            self.events.joined(other.events, strides[2]),
             Tries.total([self.tries, other.tries]),
             self.of_chains | added,
         )
@@ -127,13 +129,14 @@ class Summaries:
             **nested("latest", self.latest.arrays()),
             **nested("records", self.records.arrays()),
             **nested("pasts", self.pasts.arrays()),
+            **nested("events", self.events.arrays()),
             **nested("tries", self.tries.arrays()),
             **nested("of_chains", {str(k): each for k, each in self.of_chains.items()}),
         }
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
-        names = ("sketches", "trajectories", "latest", "records", "pasts")
+        names = ("sketches", "trajectories", "latest", "records", "pasts", "events")
         parts = {name: part(name, arrays) for name in names}
         thinned = {k: Thinned.from_arrays(v) for k, v in parts.items() if v}
         of_chains = {int(k): np.array(each) for k, each in part("of_chains", arrays).items()}
