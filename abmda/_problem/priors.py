@@ -11,14 +11,13 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from abmda._errors import InputError
 from abmda._jit import Floats
 from abmda._model.distributions import Uniform
 from abmda._model.vectors import declared_name
 from abmda._problem.edges import PriorEdge, edges_between
+from abmda._problem.graphs import label_components
 from abmda._problem.hierarchy import NO_HIERARCHY, OUTPUTS, Conditional, log_hierarchy
 from abmda._problem.problem import Parameter, Problem
 
@@ -157,8 +156,7 @@ class Priors(list[Prior]):
 def _components(links: list[tuple[int, int]], size: int) -> list[int]:
     if not links:
         return list(range(size))
-    graph = sparse.coo_array((np.ones(len(links)), tuple(np.transpose(links))), (size, size))
-    return connected_components(graph)[1].tolist()
+    return label_components(size, tuple(np.transpose(links))).tolist()
 
 
 def _filled(theta: Floats, family: list[int], value: Callable[[int], float]) -> bool:

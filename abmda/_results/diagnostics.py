@@ -14,11 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 
-from abmda._problem.autocovariance import autocovariance
+from abmda._problem.autocovariance import autocovariance, integrated_time
 
 MOST_R_HAT = 1.01
 _LEAST_DRAWS = 4  # a chain, so that each half has a variance
-_SHORT = 20  # lags
 _TAILS = (0.05, 0.95)
 _STRETCHES = 20  # of a chain. Moves come in bursts, so those in one stretch count as one
 _UNLIKELY = 1e-3  # that chains alike would leave so many of their number without a move
@@ -116,18 +115,11 @@ def effective_size(draws: ArrayLike) -> float:
 
 
 def _uncapped_size(draws: ArrayLike) -> float:
-    """The sum of autocorrelations is cut by Geyer's monotone sequence."""
     rho = autocorrelation(draws)
     if not len(rho) or np.isnan(rho[0]):
         return math.nan
-    pairs = rho[: max(len(rho) - 1, 2) // 2 * 2].reshape(-1, 2).sum(axis=1)
-    kept = int(np.argmax(np.append(pairs[:-1], 0) <= 0))
-    last = rho[2 * kept] if pairs[kept] >= 0 else max(rho[2 * kept], 0)
-    time = 2 * np.minimum.accumulate(pairs[:kept]).sum() - 1 + last
-    if len(rho) < _SHORT and (pairs > 0).all():  # the cut would drop much of a short chain's sum
-        time = max(time, 2 * rho.sum() - 1)
     size = len(np.atleast_2d(draws)) * 2 * len(rho)
-    return float(size / max(time, 1 / math.log10(size)))
+    return float(size / max(integrated_time(rho), 1 / math.log10(size)))
 
 
 def _halves(draws: ArrayLike) -> NDArray[np.float64] | None:

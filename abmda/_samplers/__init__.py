@@ -13,8 +13,8 @@ they hold as their state, and so in which changes are cheap.
 | `particle` | One run of a particle filter | A few totals of any model |
 
 A *sampler* is what all chains on one problem share. It makes a *walker* for each, which moves the
-trajectory given θ and names the moves of θ that suit it, from `theta`. `interface` says what
-each must offer. A `chain` takes a walker from its `start` through `warm_up` to its draws, and is
-all that runs and filters see. `choose`, with a `race` if need be, is what `auto` does. `whole`,
-`rare` and `survey` guard against modes that no small move joins.
+trajectory given θ and offers θ's density to the moves in `theta`. `interface` says what each must
+offer, and `switches` names every move. A `chain` takes a walker from its `start` through `warm_up`
+to its draws, and is all that runs and filters see. `choose`, with a `race` if need be, is what
+`auto` does. `whole`, `rare` and `survey` guard against modes that no small move joins.
 """

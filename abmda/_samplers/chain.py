@@ -207,7 +207,7 @@ class Chain:
         return float(total)
 
     def tries(self) -> Tries:
-        """Of the moves since the chain was made or restored."""
+        """What each move has tried since the chain was made or restored."""
         movers = (self._walker, self._moves, self._whole)
         return Tries.total(each.tries() for each in movers if each)
 

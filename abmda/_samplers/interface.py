@@ -22,7 +22,7 @@ class Walker(Protocol):
 
     @property
     def work_done(self) -> int:
-        """In about nanoseconds, by which a race compares samplers. It is not state."""
+        """So far, in the unit of `work`, which is about a nanosecond. It is not state."""
 
     def find_start(self) -> bool:
         """Do some of the search for a feasible trajectory. True once it is found.

@@ -15,7 +15,7 @@ from abmda._problem.arrays import Dynamics, Tables, Tape
 from abmda._problem.births import birth_means, invalid_mean
 from abmda._problem.problem import Problem
 from abmda._problem.tables import action_row, count_features, timestep_probabilities
-from abmda._samplers.states import State
+from abmda._samplers.states import Stateful
 
 REAL_CHANCE = 1e-3  # that a move is accepted, if each action in an invalid state had probability 1
 _MOST_LISTED = 4
@@ -23,12 +23,13 @@ _OPENING = "the timestep's probabilities are not valid"
 _OF_BIRTHS = "the means of the births are not valid"
 
 
-class InvalidProbabilities:
+class InvalidProbabilities(Stateful):
     """Keeps the first that a chain meets. Its owner clears it when tuning, and stores it."""
+
+    message: str = ""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self.clear()
 
     def clear(self) -> None:
         self.message = ""
@@ -54,18 +55,12 @@ class InvalidProbabilities:
                 )
 
     def read(self, witness: Ints, theta: Floats) -> None:
-        """Likewise from what a kernel has kept: a time, or -1, and then that time's occupancy."""
+        """`look` at what a kernel has kept: a time, or -1, and then that time's occupancy."""
         if witness[0] >= 0:
             self.look(witness[None, 1:], theta, int(witness[0]))
 
     def warnings(self) -> list[str]:
         return [self.message] if self.message else []
-
-    def state(self) -> State:
-        return {"invalid": np.array(list(self.message.encode()), np.uint8)}
-
-    def restore(self, state: State) -> None:
-        self.message = state["invalid"].tobytes().decode()
 
 
 def invalid_for_traits(t: int) -> str:

@@ -19,8 +19,8 @@ import numpy as np
 
 from abmda._errors import AbmdaError
 from abmda._jit import Floats
+from abmda._problem.autocovariance import correlation_time
 from abmda._samplers.interface import Sampler
-from abmda._samplers.warm_up import correlation_time
 
 DRAWS = 400  # effective ones, of the run that an outlook is for
 PROJECTIONS = 6  # the first of a sweep's numbers: sums of the occupancy with random weights

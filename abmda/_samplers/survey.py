@@ -25,7 +25,7 @@ from abmda._jit import Floats
 from abmda._problem.problem import Problem
 from abmda._samplers.interface import State
 from abmda._samplers.simulator import Simulations
-from abmda._samplers.states import part
+from abmda._samplers.states import Stateful, part
 from abmda._samplers.theta.scale import Scale
 from abmda._samplers.warm_up import WATCHED
 
@@ -40,7 +40,7 @@ _REAL_SHARE = 0.05
 _SAVED = ("numbers", "log_weights", "stands_for", "ranges", "drawn")
 
 
-class Survey:
+class Survey(Stateful):
     numbers: Floats  # [simulation, number]
     log_weights: Floats
     stands_for: Floats  # how many simulations each that is kept does
@@ -81,13 +81,6 @@ class Survey:
             total = logsumexp(self.log_weights, b=self.stands_for)
             if total < self.drawn.min() - _HOPELESS:
                 self._close()
-
-    def state(self) -> State:
-        return {name: getattr(self, name).copy() for name in _SAVED}
-
-    def restore(self, state: State) -> None:
-        arrays = (np.array(state[name]) for name in _SAVED)
-        self.numbers, self.log_weights, self.stands_for, self.ranges, self.drawn = arrays
 
     def _close(self) -> None:
         self.numbers, self.ranges = np.zeros((0, 0)), np.zeros((2, 0))

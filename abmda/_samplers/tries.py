@@ -9,7 +9,7 @@ from abmda._jit.records import Int64, Records, Struct
 
 
 class TriesRecord(Struct):
-    """Of one move, for kernels."""
+    """One move's counts, in a form that kernels can add to."""
 
     tried: Int64
     accepted: Int64

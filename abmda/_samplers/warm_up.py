@@ -1,12 +1,10 @@
 """When to tune, and when a chain has settled. It counts sweeps and never reads the clock."""
 
-import math
-
 import numpy as np
 
 from abmda._jit import Floats, Ints, allocating_kernel, shared
 from abmda._problem.arrays import Sums
-from abmda._problem.autocovariance import autocovariance
+from abmda._problem.autocovariance import correlation_time
 from abmda._problem.sums import total_of
 from abmda._samplers.states import State
 
@@ -93,14 +91,3 @@ class WarmUp:
 
     def _slowest(self) -> float:
         return max(map(correlation_time, np.array(self._history[len(self._history) // 2 :]).T))
-
-
-def correlation_time(series: Floats) -> float:
-    """Sweeps for each effective draw, summing autocorrelations in pairs while they are positive."""
-    if np.ptp(series) <= 1e-12 * np.abs(series).max():  # constant but for rounding
-        return 1.0
-    covariance = autocovariance(series[None, len(series) % 2 :])
-    pairs = covariance.reshape(-1, 2).sum(axis=1)
-    positive = pairs[: np.argmax(np.append(pairs, 0) <= 0)]
-    time = 2 * positive.sum() / covariance[0] - 1 if covariance[0] > 0 else math.nan
-    return float(time) if time > 1 else 1.0

@@ -1,7 +1,7 @@
 """Whatever warm-up has logged, every setting stays a number that the moves can use."""
 
 import math
-from dataclasses import astuple
+from copy import deepcopy
 from functools import cache
 
 import numpy as np
@@ -45,12 +45,12 @@ def test_the_lineage_sampler(data, windows):
 @given(data=st.data(), sweeps=COUNTS)
 def test_the_basis_sampler(data, sweeps):
     walker = walker_of("basis")
-    settings = type(walker._tuning)(*astuple(walker._tuning))
+    settings = deepcopy(walker._tuning)
     for name in ("route_jumps", "route_work", "informed_jumps", "informed_work"):
         setattr(settings, name, data.draw(st.floats(min_value=0) | st.just(math.nan)))
     counters = np.array([data.draw(COUNTS) for _ in Counter])
     settings.adapt(walker._walk._replace(counters=counters), sweeps, has_long_steps=False)
-    assert all(math.isfinite(each) for each in astuple(settings))
+    assert all(np.isfinite(each).all() for each in settings.state().values())
     assert min(settings.coldness, settings.scans, settings.period, settings.feasible_steps) > 0
 
 

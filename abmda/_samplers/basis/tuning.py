@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from abmda._jit import Ints
-from abmda._samplers.adapting import adapted, adapted_count
+from abmda._samplers.adapting import StepSize, adapted, adapted_count
 from abmda._samplers.basis.informed import ENTRIES_A_WORK
 from abmda._samplers.basis.scan import CROWD
 from abmda._samplers.basis.walk import LONGEST_ROUTE, Counter, Walk
+from abmda._samplers.states import Stateful
 
 _FEASIBLE = 0.37  # the share of informed steps that should end feasible
 _LEAST_STEPS = 100  # in a run of informed steps
@@ -26,11 +27,11 @@ _WORK = (1.0, 1e12)
 
 
 @dataclass
-class Tuning:
+class Tuning(Stateful):
     """A sweep is `scans` of compound moves. Every `period`-th begins with informed steps."""
 
     coldness: float  # 1 / τ
-    scale: float = 3.0  # the most agents on a crowd's route, in standard deviations
+    scale: StepSize  # the most agents on a crowd's route, in standard deviations
     usual_length: float = 30.0  # no route for one agent is given up before so many steps
     scans: int = 1
     period: int = 1
@@ -62,10 +63,7 @@ class Tuning:
             )
             self.tunings += 1
             self.step_work = adapted(self.step_work, counters[Counter.INFORMED_WORK] / steps, _WORK)
-        if moves := counters[Counter.CROWD_MOVES]:
-            accepted = (counters[Counter.CROWD_ACCEPTED] + 10 * _ACCEPTED) / (moves + 10)
-            scale = self.scale * math.exp(2 * (min(accepted, 1.0) - _ACCEPTED))
-            self.scale = adapted(self.scale, scale, _SCALE)
+        self.scale.learn(counters[Counter.CROWD_ACCEPTED], counters[Counter.CROWD_MOVES])
         if steps := counters[Counter.ACCEPTED_STEPS]:
             length = 1.5 * counters[Counter.ACCEPTED_SQUARES] / steps
             self.usual_length = adapted(
@@ -102,7 +100,7 @@ class Tuning:
 
 
 def first_tuning(walk: Walk) -> Tuning:
-    return Tuning(coldness=math.log(len(walk.moves.free) + 2))
+    return Tuning(math.log(len(walk.moves.free) + 2), StepSize(3.0, _ACCEPTED, _SCALE))
 
 
 def setting_up(walk: Walk) -> int:

@@ -1,8 +1,7 @@
 """One chain of the basis sampler: its search for a start, its sweeps and its stored state."""
 
 import math
-from dataclasses import astuple, dataclass
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,11 +15,11 @@ from abmda._samplers.basis.guides import Rates, refresh_guides
 from abmda._samplers.basis.informed import expand, walk_informed
 from abmda._samplers.basis.long_steps import LongSteps
 from abmda._samplers.basis.scan import scan
-from abmda._samplers.basis.tuning import Tuning, first_tuning, setting_up, squared_jump
+from abmda._samplers.basis.tuning import first_tuning, setting_up, squared_jump
 from abmda._samplers.basis.walk import CROWD_ROUTE, MOVE_NAMES, ROUTE, Counter, Walk
 from abmda._samplers.interface import State
 from abmda._samplers.invalid import InvalidProbabilities
-from abmda._samplers.states import nested
+from abmda._samplers.states import Stateful, nested, part
 from abmda._samplers.stream import below
 from abmda._samplers.switches import Switches
 from abmda._samplers.theta.conditional import GivenTrajectory
@@ -28,9 +27,9 @@ from abmda._samplers.theta.density import ThetaDensity
 from abmda._samplers.theta.forward import try_simulating
 from abmda._samplers.theta.prior import ThetaPrior
 from abmda._samplers.tries import Tries
+from abmda._samplers.work import KERNEL_UNIT
 
 _WORK_A_CALL = 500_000
-_NANOSECONDS = 100  # in a unit of work
 _SIMULATED_CELLS, _MOST_SIMULATIONS = 50_000, 8
 # Informed steps that stay infeasible for longer than this are all taken back. The limit is the
 # same for a path and its reverse, so the posterior stays invariant.
@@ -40,7 +39,7 @@ _IDLE_ROUNDS = 16
 
 
 @dataclass
-class _SweepState:
+class _SweepState(Stateful):
     placed: bool = False  # the counts are a trajectory's, feasible or not
     guided: bool = False
     sweeps: int = 0  # since the last tuning
@@ -89,7 +88,7 @@ class BasisWalker:
         work = min(20 * setting_up(walk) + 20_000, _WORK_A_CALL)
         _, infeasibility = walk_informed(walk, coldness, pull, 1, work, work)
         walk.counters[:] = counters
-        self.work_done += _NANOSECONDS * work
+        self.work_done += KERNEL_UNIT * work
         if infeasibility:
             self._review_search(infeasibility)
         else:
@@ -124,7 +123,7 @@ class BasisWalker:
                 walk,
                 progress.place,
                 end,
-                tuning.scale,
+                tuning.scale.value,
                 tuning.usual_length,
                 _WORK_A_CALL,
                 self._routes,
@@ -135,7 +134,7 @@ class BasisWalker:
         self._check_counts()
         self._invalid.read(walk.witness, walk.tables.theta)
         work = int(walk.counters[Counter.ROUTE_WORK] - work)
-        self.work_done += _NANOSECONDS * work
+        self.work_done += KERNEL_UNIT * work
         if informed:
             tuning.route_work += work
         if progress.place < end:
@@ -159,10 +158,10 @@ class BasisWalker:
         self._walk.witness[0] = -1
 
     def tuning(self) -> State:
-        return {"tuning": np.array(astuple(self._tuning), float)}
+        return nested("tuning", self._tuning.state())
 
     def adopt(self, tuned: State) -> None:
-        self._tuning = _from_numbers(Tuning, tuned["tuning"])
+        self._tuning.restore(part("tuning", tuned))
 
     def trajectory(self) -> Trajectory:
         if not self._is_written:
@@ -190,7 +189,7 @@ class BasisWalker:
             "theta": walk.tables.theta.copy(),
             **self.tuning(),
             **self._invalid.state(),
-            "progress": np.array(astuple(self._progress), np.int64),
+            **nested("progress", self._progress.state()),
             **{name: array.copy() for name, array in self._stored().items()},
         }
 
@@ -199,7 +198,7 @@ class BasisWalker:
             array[:] = state[name]
         self.adopt(state)
         self._invalid.restore(state)
-        self._progress = _from_numbers(_SweepState, state["progress"])
+        self._progress.restore(part("progress", state))
         self.set_theta(np.array(state["theta"]))
         self._stand_at(state["edges"])
         self._long_steps = LongSteps(self._walk)
@@ -239,7 +238,7 @@ class BasisWalker:
         progress.informed_steps += int(done[Counter.INFORMED_STEPS])
         work = int(done[Counter.INFORMED_WORK] + setting_up(walk))
         tuning.informed_work += work
-        self.work_done += _NANOSECONDS * work
+        self.work_done += KERNEL_UNIT * work
         if progress.feasible_steps < feasible_steps:
             if progress.informed_steps < patience:
                 return False
@@ -289,8 +288,3 @@ class BasisWalker:
         rate = self._estimate_rates([self.occupancy()])
         refresh_guides(walk, rate, np.zeros_like(walk.guides.message))
         self._progress.guided, self._long_steps = True, LongSteps(walk)
-
-
-def _from_numbers(kind: Any, numbers: np.ndarray) -> Any:
-    pairs = zip(kind.__annotations__.values(), numbers.tolist(), strict=True)
-    return kind(*(convert(number) for convert, number in pairs))

@@ -14,7 +14,7 @@ from abmda._jit import Floats, inline_kernel, kernel
 from abmda._problem.special import betainc
 from abmda._problem.tables import run_timestep
 from abmda._problem.tape import calculate
-from abmda._samplers.blocks.running import Index, Reference
+from abmda._samplers.blocks.running import Gibbs, Index
 from abmda._tracing.instructions import ROUNDING, SUM_TOLERANCE, Op
 
 # A register holds its sort, its value when all inputs are 0, its scale, and then its slopes.
@@ -23,7 +23,7 @@ _NUMBER, _AFFINE, _EXPONENTIAL = range(3)
 
 
 @inline_kernel
-def chances_row(gibbs: Reference, reader: int, t: int) -> int:
+def chances_row(gibbs: Gibbs, reader: int, t: int) -> int:
     """The row of `at.chances` for a reader whose inputs are in `scratch.inputs`."""
     reading, inputs, at = gibbs.reading, gibbs.scratch.inputs, gibbs.at
     law = np.uint32(reading.law[np.uint32(reader), np.uint32(t)])
@@ -43,7 +43,7 @@ def chances_row(gibbs: Reference, reader: int, t: int) -> int:
 
 
 @inline_kernel
-def row_at_count(gibbs: Reference, reader: Index, t: Index, which: Index, count: float) -> Index:
+def row_at_count(gibbs: Gibbs, reader: Index, t: Index, which: Index, count: float) -> Index:
     """Likewise, and sooner, for a law of one input that has a table."""
     reading, law = gibbs.reading, np.uint64(which)
     row = np.uint64(reading.first_row[law] + min(int(count), reading.cap[law, 0]))
@@ -53,13 +53,13 @@ def row_at_count(gibbs: Reference, reader: Index, t: Index, which: Index, count:
 
 
 @kernel
-def _learn_row(gibbs: Reference, reader: int, t: int, count: float) -> None:
+def _learn_row(gibbs: Gibbs, reader: int, t: int, count: float) -> None:
     gibbs.scratch.inputs[0] = count
     chances_row(gibbs, reader, t)
 
 
 @inline_kernel
-def _fill(gibbs: Reference, which: int, chances: Floats) -> bool:
+def _fill(gibbs: Gibbs, which: int, chances: Floats) -> bool:
     """False, with every chance 0, if they are not valid."""
     at, inputs, law = gibbs.at, gibbs.scratch.inputs, np.uint32(which)
     if not at.has_form[law]:
@@ -85,13 +85,13 @@ def exponentials(exponent: float) -> tuple[float, float]:
 
 
 @kernel
-def _run_law(gibbs: Reference, law: int, chances: Floats) -> bool:
+def _run_law(gibbs: Gibbs, law: int, chances: Floats) -> bool:
     tables, inputs = gibbs.tables, gibbs.scratch.inputs
     return run_timestep(gibbs.laws, law, inputs, tables.theta, tables.registers, chances)
 
 
 @kernel
-def find_form(gibbs: Reference, law: int) -> bool:
+def find_form(gibbs: Gibbs, law: int) -> bool:
     """Fill in a law's form at this θ. True if which of its actions are linear has changed."""
     at, changed = gibbs.at, False
     at.has_form[law] = _run_on_forms(gibbs, law) and _is_always_valid(gibbs, law)
@@ -103,7 +103,7 @@ def find_form(gibbs: Reference, law: int) -> bool:
 
 
 @inline_kernel
-def _run_on_forms(gibbs: Reference, law: int) -> bool:
+def _run_on_forms(gibbs: Gibbs, law: int) -> bool:
     tape, form, at = gibbs.laws, gibbs.scratch.form, gibbs.at
     code, line, has_slope = tape.code, tape.entry[law], False
     for action in range(at.scale.shape[1]):
@@ -206,7 +206,7 @@ def _same_slopes(a: Floats, b: Floats) -> bool:
 
 
 @inline_kernel
-def _is_always_valid(gibbs: Reference, law: int) -> bool:
+def _is_always_valid(gibbs: Gibbs, law: int) -> bool:
     """Are the chances valid whatever the inputs? Otherwise each case must be looked at."""
     at = gibbs.at
     for k in range(at.slope.shape[1]):

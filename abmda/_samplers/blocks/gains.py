@@ -17,8 +17,8 @@ from abmda._jit import inline_kernel, kernel
 from abmda._samplers.blocks.escape import chances_row, exponentials, row_at_count
 from abmda._samplers.blocks.links import WORD
 from abmda._samplers.blocks.running import (
+    Gibbs,
     Index,
-    Reference,
     count_own_acts,
     lowest_bit,
     padded,
@@ -33,7 +33,7 @@ _UNROUNDED = 1e-9  # a chance found by subtraction is sound if it is above this
 
 
 @inline_kernel
-def clear_gains(gibbs: Reference, block: int) -> int:
+def clear_gains(gibbs: Gibbs, block: int) -> int:
     """Returns how many the block has."""
     gain, log_gain, start = gibbs.scratch.gain, gibbs.scratch.log_gain, gibbs.links.signal_start
     silent, eagerness = padded(gibbs), gibbs.scratch.eagerness[0]
@@ -44,7 +44,7 @@ def clear_gains(gibbs: Reference, block: int) -> int:
 
 
 @inline_kernel
-def weigh_signals(gibbs: Reference, block: int, since: int, softness: float) -> None:
+def weigh_signals(gibbs: Gibbs, block: int, since: int, softness: float) -> None:
     """Fill `gain` from a time on: for each signal, the chance of the other blocks' actions."""
     links, gain, log_gain = gibbs.links, gibbs.scratch.gain, gibbs.scratch.log_gain
     in_doubt, (first, end) = links.in_doubt[block], links.doubt_span[block]
@@ -92,7 +92,7 @@ def weigh_signals(gibbs: Reference, block: int, since: int, softness: float) -> 
 
 
 @inline_kernel
-def first_event(gibbs: Reference, block: int) -> int:
+def first_event(gibbs: Gibbs, block: int) -> int:
     """The first time at which another block that reads this one took an action that is not linear.
 
     That is the first infection among its neighbours, say. If there is none, it is -1.
@@ -129,7 +129,7 @@ def _tail(y: float) -> float:
 
 
 @kernel
-def _rescale_gains(gibbs: Reference, block: int, first: int) -> None:
+def _rescale_gains(gibbs: Gibbs, block: int, first: int) -> None:
     """Fold in the log gains, and make the greatest gain of each time 1."""
     links, gain, log_gain = gibbs.links, gibbs.scratch.gain, gibbs.scratch.log_gain
     can_send = links.can_send[links.signal_start[block] : links.signal_start[block + 1]]
@@ -150,9 +150,7 @@ def _rescale_gains(gibbs: Reference, block: int, first: int) -> None:
 
 
 @kernel
-def _weigh_escapes(
-    gibbs: Reference, block: int, signal: int, each: int, span: tuple[int, int]
-) -> None:
+def _weigh_escapes(gibbs: Gibbs, block: int, signal: int, each: int, span: tuple[int, int]) -> None:
     """Each other who took a linear action adds slope @ effect to a signal's log gain."""
     links, now, width = gibbs.links, gibbs.now, len(gibbs.scratch.inputs)
     readers = links.reader[links.start[block] : links.start[block + 1]]
@@ -187,7 +185,7 @@ def _weigh_escapes(
 
 
 @inline_kernel
-def _slope_times(gibbs: Reference, law: int, effects: int) -> float:
+def _slope_times(gibbs: Gibbs, law: int, effects: int) -> float:
     at, total = gibbs.at, 0.0
     if at.has_form[np.uint32(law)]:
         total = at.slope[np.uint32(law), 0] * at.effect[np.uint64(effects)]
@@ -198,7 +196,7 @@ def _slope_times(gibbs: Reference, law: int, effects: int) -> float:
 
 @inline_kernel
 def _weigh_in_form(
-    gibbs: Reference, block: int, which: int, effects: int, first: Index, times: int
+    gibbs: Gibbs, block: int, which: int, effects: int, first: Index, times: int
 ) -> int:
     """Like `_weigh_others`, for a set of times from `first`. Returns those that it leaves to that.
 
@@ -239,7 +237,7 @@ def _weigh_in_form(
 
 @inline_kernel
 def _weigh_in_table(
-    gibbs: Reference, block: int, which: int, effects: int, first: Index, times: int
+    gibbs: Gibbs, block: int, which: int, effects: int, first: Index, times: int
 ) -> int:
     """Likewise for laws of one count that have tables."""
     now, at, reading, links, reader = (
@@ -265,14 +263,14 @@ def _weigh_in_table(
             continue
         for signal in range(np.uint64(1), np.uint64(len(can_send))):
             if can_send[signal, t]:
-                row = row_at_count(gibbs, reader, t, law, rest + effect[signal])
+                row: int = row_at_count(gibbs, reader, t, law, rest + effect[signal])
                 place = signal * np.uint64(padded(gibbs)) + t
                 _multiply_gain(gibbs, place, at.chances[row, action] / chance)
     return left
 
 
 @inline_kernel
-def _other_action(gibbs: Reference, reader: Index, t: Index, law: Index) -> Index:
+def _other_action(gibbs: Gibbs, reader: Index, t: Index, law: Index) -> Index:
     """The first that any of the reader's agents took and that is not linear."""
     taken = gibbs.now.actions[np.uint64(reader), np.uint64(t)]
     is_linear, action = gibbs.at.is_linear[np.uint64(law)], np.uint64(0)
@@ -282,7 +280,7 @@ def _other_action(gibbs: Reference, reader: Index, t: Index, law: Index) -> Inde
 
 
 @inline_kernel
-def _multiply_gain(gibbs: Reference, where: Index, factor: float) -> None:
+def _multiply_gain(gibbs: Gibbs, where: Index, factor: float) -> None:
     place = np.uint64(where)
     gain = gibbs.scratch.gain[place] * factor
     if not _SMALL < gain < 1 / _SMALL and gain > 0:
@@ -293,7 +291,7 @@ def _multiply_gain(gibbs: Reference, where: Index, factor: float) -> None:
 
 @kernel
 def _weigh_others(
-    gibbs: Reference, block: int, reader: int, t: int, effects: int, softness: float
+    gibbs: Gibbs, block: int, reader: int, t: int, effects: int, softness: float
 ) -> None:
     """Multiply each signal's gain by the chance of a reader's actions that are not linear."""
     links, at, scratch, time = gibbs.links, gibbs.at, gibbs.scratch, np.uint32(t)
@@ -320,9 +318,7 @@ def _weigh_others(
 
 
 @inline_kernel
-def set_inputs(
-    gibbs: Reference, block: int, reader: int, t: int, effects: int, signal: int
-) -> None:
+def set_inputs(gibbs: Gibbs, block: int, reader: int, t: int, effects: int, signal: int) -> None:
     """Put in `scratch.inputs` what a reader would see if the block sent `signal` at t."""
     now, inputs, effect, time = gibbs.now, gibbs.scratch.inputs, gibbs.at.effect, np.uint32(t)
     width, sent = len(inputs), now.signal[np.uint32(block), time]

@@ -22,7 +22,7 @@ from abmda._samplers.blocks.gains import (
     set_inputs,
     weigh_signals,
 )
-from abmda._samplers.blocks.running import Index, Reference, take
+from abmda._samplers.blocks.running import Gibbs, Index, take
 from abmda._samplers.stream import uniform
 
 _STRIDE = 32  # levels between two rescalings of the backward pass, unless the weights fall fast
@@ -35,7 +35,7 @@ CHANGES, NEAR_CHANGES, NEAR_TIMES = range(3)
 
 @kernel
 def scan(
-    gibbs: Reference, order: Ints, softness: float, is_near: bool, mirrors: bool, counts: Ints
+    gibbs: Gibbs, order: Ints, softness: float, is_near: bool, mirrors: bool, counts: Ints
 ) -> tuple[int, int, int]:
     """Redraw these blocks in turn.
 
@@ -64,21 +64,19 @@ def scan(
 
 
 @kernel
-def log_sum(gibbs: Reference, block: int, softness: float, slack: float) -> float:
+def log_sum(gibbs: Gibbs, block: int, softness: float, slack: float) -> float:
     """The log of the total weight of a block's histories, but for the scale of its gains."""
     return _log_sum_since(gibbs, block, 0, softness, slack)
 
 
 @kernel
-def _log_sum_since(
-    gibbs: Reference, block: int, since: int, softness: float, slack: float
-) -> float:
+def _log_sum_since(gibbs: Gibbs, block: int, since: int, softness: float, slack: float) -> float:
     weigh_signals(gibbs, block, since, softness)
     return _log_sum_with_gains(gibbs, block, since, softness, slack)
 
 
 @kernel
-def log_sum_alone(gibbs: Reference, block: int) -> float:
+def log_sum_alone(gibbs: Gibbs, block: int) -> float:
     """Like `log_sum`, but as if no other block read this one."""
     clear_gains(gibbs, block)
     return _log_sum_with_gains(gibbs, block, 0, 0.0, 0.0)
@@ -86,7 +84,7 @@ def log_sum_alone(gibbs: Reference, block: int) -> float:
 
 @kernel
 def _log_sum_with_gains(
-    gibbs: Reference, block: int, since: int, softness: float, slack: float
+    gibbs: Gibbs, block: int, since: int, softness: float, slack: float
 ) -> float:
     count = _weigh_actions(gibbs, block, since, softness)
     shift, count = _weigh_shares(gibbs, block, softness, slack, count)
@@ -96,7 +94,7 @@ def _log_sum_with_gains(
 
 
 @kernel
-def fits(gibbs: Reference, block: int) -> bool:
+def fits(gibbs: Gibbs, block: int) -> bool:
     """Is every factor that bears on this block's history above zero?"""
     log_sum(gibbs, block, 0.0, 0.0)
     graph, scratch, found = gibbs.graph, gibbs.scratch, True
@@ -107,7 +105,7 @@ def fits(gibbs: Reference, block: int) -> bool:
 
 
 @inline_kernel
-def _weigh_actions(gibbs: Reference, block: int, since: int, softness: float) -> int:
+def _weigh_actions(gibbs: Gibbs, block: int, since: int, softness: float) -> int:
     """Fill in the values of the block's contexts. Returns where those values end."""
     varying, values, chances = gibbs.varying, gibbs.scratch.values, gibbs.at.chances
     readers, times, laws = varying.context_reader, varying.context_time, varying.context_law
@@ -154,16 +152,14 @@ def _copy_few(source: Floats, target: Floats, where: Index) -> None:
 
 
 @kernel
-def _context_row(
-    gibbs: Reference, block: int, reader: int, t: int, effects: int, signal: int
-) -> int:
+def _context_row(gibbs: Gibbs, block: int, reader: int, t: int, effects: int, signal: int) -> int:
     set_inputs(gibbs, block, reader, t, effects, signal)
     return chances_row(gibbs, reader, t)
 
 
 @inline_kernel
 def _weigh_shares(
-    gibbs: Reference, block: int, softness: float, slack: float, count: int
+    gibbs: Gibbs, block: int, softness: float, slack: float, count: int
 ) -> tuple[float, int]:
     """Likewise for its shares. The first result is the log of what they were divided by."""
     varying, now, values, shift = gibbs.varying, gibbs.now, gibbs.scratch.values, 0.0
@@ -181,7 +177,7 @@ def _weigh_shares(
 
 
 @kernel
-def log_shared(gibbs: Reference, factor: int, total: int, softness: float, slack: float) -> float:
+def log_shared(gibbs: Gibbs, factor: int, total: int, softness: float, slack: float) -> float:
     nearest = min(max(total, gibbs.factors.low[factor]), gibbs.factors.high[factor])
     if nearest != total and slack == 0:
         return -math.inf
@@ -192,7 +188,7 @@ def log_shared(gibbs: Reference, factor: int, total: int, softness: float, slack
 
 
 @kernel
-def log_reading(gibbs: Reference, factor: int, total: int) -> float:
+def log_reading(gibbs: Gibbs, factor: int, total: int) -> float:
     factors, found = gibbs.factors, 0.0
     tape, kinds, tables = gibbs.tape, gibbs.kinds, gibbs.tables
     for kind in factors.term_kind[factors.term_start[factor] : factors.term_start[factor + 1]]:
@@ -203,7 +199,7 @@ def log_reading(gibbs: Reference, factor: int, total: int) -> float:
 
 
 @inline_kernel
-def _multiply(gibbs: Reference, block: int, count: int) -> None:
+def _multiply(gibbs: Gibbs, block: int, count: int) -> None:
     start, products, values = (
         gibbs.varying.product_start,
         gibbs.varying.products,
@@ -218,7 +214,7 @@ def _multiply(gibbs: Reference, block: int, count: int) -> None:
 
 
 @kernel
-def _sum_backward(gibbs: Reference, block: int, since: int, stride: int) -> float:
+def _sum_backward(gibbs: Gibbs, block: int, since: int, stride: int) -> float:
     """Fill `flow`, rescaling after each `stride` levels. NaN if that proves too seldom."""
     graph, scratch, weight = gibbs.graph, gibbs.scratch, gibbs.at.private
     ahead, flow, values, gains = scratch.ahead, scratch.flow, scratch.values, scratch.gain
@@ -255,7 +251,7 @@ def _sum_backward(gibbs: Reference, block: int, since: int, stride: int) -> floa
 
 
 @kernel
-def draw(gibbs: Reference, block: int, since: int, mirrors: bool) -> int:
+def draw(gibbs: Gibbs, block: int, since: int, mirrors: bool) -> int:
     """Give a block a history by the flows that `log_sum` left. Returns as `take` does.
 
     The paths share out the unit interval in order. If it `mirrors`, the new one lies opposite a
@@ -293,7 +289,7 @@ def draw(gibbs: Reference, block: int, since: int, mirrors: bool) -> int:
 
 
 @inline_kernel
-def _position(gibbs: Reference, block: int, since: int) -> float:
+def _position(gibbs: Gibbs, block: int, since: int) -> float:
     """A uniform point in the share of the block's own path, or NaN if that has underflowed."""
     graph, flow, edges = gibbs.graph, gibbs.scratch.flow, gibbs.now.edge[block]
     edge_start = graph.edge_start[graph.level_start[block * (len(edges) + 1)] :]

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +14,7 @@ from abmda._problem.sums import owners
 from abmda._problem.tables import theta_is_valid
 from abmda._samplers.blocks import gibbs, loading, score, trades
 from abmda._samplers.blocks.ragged import matrix
-from abmda._samplers.blocks.running import new_gibbs, place
+from abmda._samplers.blocks.running import Gibbs, new_gibbs, place
 from abmda._samplers.blocks.structure import Structure
 from abmda._samplers.theta.tally import Tally
 
@@ -33,8 +33,10 @@ class Blocks:
         self.structure, self.theta = structure, theta
         self.arrays = new_gibbs(problem, layout, theta, stream)
         self.paths = self.arrays.now.edge
-        self._pinned = Pinned(self.arrays)
-        self._partners = Pinned(trades.with_own_scratch(structure.partners))
+        self._pinned = cast("Gibbs", Pinned(self.arrays))  # which kernels see as the arrays
+        self._partners = cast(
+            "trades.Partners", Pinned(trades.with_own_scratch(structure.partners))
+        )
         self._by_block = np.zeros(len(self.paths))  # from the last `log_summed`, before shifts
         self._formulas, self._values = structure.formulas, structure.formulas.new_values()
         self._softness, self._is_new, self._has_drifted = 0.0, True, False

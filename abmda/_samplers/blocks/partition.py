@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import breadth_first_order
 
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import UNBOUNDED
 from abmda._problem.chances import equal_sites
+from abmda._problem.graphs import label_components
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
 from abmda._samplers.blocks.ragged import distinct, matrix
@@ -94,8 +95,8 @@ def _blocks(problem: Problem) -> Ints:
     reached = np.zeros(states + 1, bool)
     reached[breadth_first_order(graph, states, return_predecessors=False)] = True
 
-    graph = matrix(tail[reached[tail]], head[reached[tail]], 1, (states, states))
-    label, block = connected_components(graph, directed=False)[1], np.full(states, -1)
+    label = label_components(states, (tail[reached[tail]], head[reached[tail]]))
+    block = np.full(states, -1)
     block[reached[:-1]] = distinct(label[reached[:-1]])[1]
     return block
 

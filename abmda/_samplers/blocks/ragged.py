@@ -19,7 +19,7 @@ def grouped(owner: Ints, lists: int) -> tuple[Ints, Ints]:
 
 
 def matrix(row: Ints, column: Ints, value: Ints | int, shape: tuple[int, int]) -> sparse.csr_array:
-    """Of whole numbers. Entries in the same place add up."""
+    """A sparse matrix of whole numbers. Entries in the same place add up."""
     values = np.broadcast_to(value, len(row)).astype(np.int64)
     return sparse.csr_array((values, (row, column)), shape)
 

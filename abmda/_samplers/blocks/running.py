@@ -21,7 +21,6 @@ from abmda._samplers.blocks.links import WORD, Links
 from abmda._samplers.blocks.partition import AllFactors
 
 ABSENT = -1  # the edges of a block that has no history yet
-Reference = Any  # to a `Gibbs`
 Index = Any  # an integer, signed or not
 lowest_bit: Any = trailing_zeros if IS_COMPILING else lambda n: int(n & -n).bit_length() - 1
 
@@ -33,10 +32,10 @@ class Histories(NamedTuple):
     stake: Ints  # its sum
     total: Ints  # [factor]: of a shared one's stakes
     inputs: Floats  # [reader * inputs + input, T]
-    sources: Ints  # likewise: how many effects are not 0. Without any, rounding leaves no residue
+    sources: Ints  # as `inputs`: the effects that are not 0. With none, rounding leaves no residue
     rise: Floats  # [reader, T]: `expm1(slope @ inputs)`, or NaN until it is next needed
     actions: Ints  # [reader, T, A]: how many of its agents took each
-    acted: Ints  # [law, A]: likewise, over all readers and times
+    acted: Ints  # [law, A]: `actions`, summed over all readers and times
     escaped: Floats  # [reader, T]: how many took one whose log chance is linear in the inputs
     others: Ints  # [reader, T]: and how many did not
     has_others: Ints  # int64 [reader, word]: the set of times at which any did not
@@ -70,9 +69,9 @@ class BlockScratch(NamedTuple):
 
     values: Floats  # the varying ones
     gain: Floats  # [signal * row_length(T) + t]
-    log_gain: Floats  # likewise: a further factor
+    log_gain: Floats  # as `gain`: the log of a further factor
     ahead: Floats  # [node]: the weight of all that follows it
-    flow: Floats  # [edge]: likewise
+    flow: Floats  # [edge]: the weight of it and all that follows it
     drawn: Ints  # [T + 1]
     changed: Ints  # the times at which its signal has changed
     former: Ints  # [T + 1]: and what it was
@@ -168,13 +167,13 @@ def new_gibbs(problem: Problem, layout: BlockLayout, theta: Floats, stream: Ints
 
 
 @inline_kernel
-def padded(gibbs: Reference) -> int:
+def padded(gibbs: Gibbs) -> int:
     """The length of a row of times."""
     return gibbs.now.escaped.shape[1]
 
 
 @inline_kernel
-def _count_acts(gibbs: Reference, which: int, time: Index, sign: int) -> None:
+def _count_acts(gibbs: Gibbs, which: int, time: Index, sign: int) -> None:
     """Add the acts of a deed at that time to their readers', or take them away."""
     now, acts, deed, t = gibbs.now, gibbs.graph.acts, np.uint64(which), np.uint64(time)
     for i in range(acts.start[deed], acts.start[deed + np.uint64(1)]):
@@ -185,7 +184,7 @@ def _count_acts(gibbs: Reference, which: int, time: Index, sign: int) -> None:
 
 
 @kernel
-def count_own_acts(gibbs: Reference, block: int, sign: int) -> None:
+def count_own_acts(gibbs: Gibbs, block: int, sign: int) -> None:
     """Likewise for all a block's acts at its times in `has_acts`."""
     edges, deed = gibbs.now.edge[block], gibbs.graph.deed
     for word, times in enumerate(gibbs.now.has_acts[block]):
@@ -195,7 +194,7 @@ def count_own_acts(gibbs: Reference, block: int, sign: int) -> None:
 
 
 @inline_kernel
-def _sort_acts(gibbs: Reference, which: int, t: Index, action: int, count: int) -> None:
+def _sort_acts(gibbs: Gibbs, which: int, t: Index, action: int, count: int) -> None:
     now, reader, time = gibbs.now, np.uint32(which), np.uint32(t)
     if gibbs.at.is_linear[np.uint32(gibbs.reading.law[reader, time]), np.uint32(action)]:
         now.escaped[reader, time] += count
@@ -205,7 +204,7 @@ def _sort_acts(gibbs: Reference, which: int, t: Index, action: int, count: int) 
 
 
 @inline_kernel
-def _sort_own_acts(gibbs: Reference, which: int, time: Index) -> None:
+def _sort_own_acts(gibbs: Gibbs, which: int, time: Index) -> None:
     now, graph, block, t = gibbs.now, gibbs.graph, np.uint64(which), np.uint64(time)
     edge, escaper, has_acts = now.edge[block, t + np.uint64(1)], -1, False
     if edge != ABSENT:
@@ -228,7 +227,7 @@ def _set_member(sets: Ints, which: Index, t: Index, is_member: bool) -> None:
 
 
 @kernel
-def sort_all_acts(gibbs: Reference) -> None:
+def sort_all_acts(gibbs: Gibbs) -> None:
     """After a change in which actions are linear."""
     now = gibbs.now
     readers, steps, actions = now.actions.shape
@@ -246,7 +245,7 @@ def sort_all_acts(gibbs: Reference) -> None:
 
 
 @kernel
-def take(gibbs: Reference, block: int, path: Ints, since: int) -> int:
+def take(gibbs: Gibbs, block: int, path: Ints, since: int) -> int:
     """Give a block this history from a time on, or make it absent.
 
     Returns the first time at which that changed anything, or -1.
@@ -277,7 +276,7 @@ def take(gibbs: Reference, block: int, path: Ints, since: int) -> int:
 
 
 @inline_kernel
-def _count_deed(gibbs: Reference, which: int, t: Index, sign: int) -> None:
+def _count_deed(gibbs: Gibbs, which: int, t: Index, sign: int) -> None:
     now, closes, edge = gibbs.now, gibbs.graph.closes, np.uint64(which)
     deed = gibbs.graph.deed[edge]
     _count_acts(gibbs, deed, t, sign)
@@ -288,7 +287,7 @@ def _count_deed(gibbs: Reference, which: int, t: Index, sign: int) -> None:
 
 
 @inline_kernel
-def _resend(gibbs: Reference, block: int, count: Index) -> None:
+def _resend(gibbs: Gibbs, block: int, count: Index) -> None:
     """Bring the readers' inputs up to date with the signals at the first `count` changed times."""
     links, scratch, signals = gibbs.links, gibbs.scratch, gibbs.now.signal[block]
     values, sources, width = gibbs.now.inputs, gibbs.now.sources, np.uint64(len(scratch.inputs))
@@ -309,7 +308,7 @@ def _resend(gibbs: Reference, block: int, count: Index) -> None:
 
 
 @kernel
-def sum_inputs(gibbs: Reference) -> None:
+def sum_inputs(gibbs: Gibbs) -> None:
     """Work out the effects from the weights, and every input afresh."""
     links, now, effect, weight = gibbs.links, gibbs.now, gibbs.at.effect, gibbs.at.weight
     term_effect, amount, term_weight = links.term_effect, links.term_amount, links.term_weight
@@ -332,7 +331,7 @@ def sum_inputs(gibbs: Reference) -> None:
 
 
 @kernel
-def _sum_effects(gibbs: Reference, counting: bool) -> None:
+def _sum_effects(gibbs: Gibbs, counting: bool) -> None:
     """Fill `scratch.sums` with the effects, or count those that are not 0.
 
     Signals seldom change, so it adds up their changes, and then sums those over time.
@@ -361,7 +360,7 @@ def _sum_effects(gibbs: Reference, counting: bool) -> None:
 
 
 @kernel
-def place(gibbs: Reference, paths: Ints) -> None:
+def place(gibbs: Gibbs, paths: Ints) -> None:
     """Give every block its row of `paths`."""
     for block in range(len(paths)):
         take(gibbs, block, paths[block], 0)

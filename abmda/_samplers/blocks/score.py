@@ -11,14 +11,14 @@ from abmda._jit import Floats, kernel
 from abmda._samplers.blocks.escape import chances_row, find_form
 from abmda._samplers.blocks.gibbs import log_reading, log_shared, log_sum_alone
 from abmda._samplers.blocks.running import (
-    Reference,
+    Gibbs,
     sort_all_acts,
     sum_inputs,
 )
 
 
 @kernel
-def refresh(gibbs: Reference, inputs: bool, laws: bool, terms: bool, floor: float) -> None:
+def refresh(gibbs: Gibbs, inputs: bool, laws: bool, terms: bool, floor: float) -> None:
     """Work out again the inputs, the laws that are stale, or the terms, and what follows."""
     if inputs:
         sum_inputs(gibbs)
@@ -43,7 +43,7 @@ def refresh(gibbs: Reference, inputs: bool, laws: bool, terms: bool, floor: floa
 
 
 @kernel
-def _refresh_laws(gibbs: Reference) -> None:
+def _refresh_laws(gibbs: Gibbs) -> None:
     at, changed = gibbs.at, False
     laws, actions = at.scale.shape
     for row in range(len(at.known)):
@@ -60,7 +60,7 @@ def _refresh_laws(gibbs: Reference) -> None:
 
 
 @kernel
-def _refresh_readings(gibbs: Reference) -> None:
+def _refresh_readings(gibbs: Gibbs) -> None:
     private, at, term = gibbs.private, gibbs.at, gibbs.tables.term
     for kind in range(len(term)):
         for n in range(term.shape[1]):
@@ -80,7 +80,7 @@ def _refresh_readings(gibbs: Reference) -> None:
 
 
 @kernel
-def log_unread(gibbs: Reference, floor: float) -> float:
+def log_unread(gibbs: Gibbs, floor: float) -> float:
     """log P(histories, observations | θ), but for the readers' actions."""
     total = _log_shifts_and_shared(gibbs, floor)
     for product, count in enumerate(gibbs.now.uses):
@@ -90,7 +90,7 @@ def log_unread(gibbs: Reference, floor: float) -> float:
 
 
 @kernel
-def log_summed(gibbs: Reference, by_block: Floats) -> float:
+def log_summed(gibbs: Gibbs, by_block: Floats) -> float:
     """log P(observations | θ), if no block's history bears on another's.
 
     Otherwise it is a pseudo-likelihood, in which each block is summed out with the others held.
@@ -109,7 +109,7 @@ def _floored(log_weight: float, floor: float) -> float:
 
 
 @kernel
-def _log_shifts_and_shared(gibbs: Reference, floor: float) -> float:
+def _log_shifts_and_shared(gibbs: Gibbs, floor: float) -> float:
     total, softness = 0.0, math.exp(floor)
     for sensor, shift in enumerate(gibbs.at.shift):
         total += gibbs.private.sensor_uses[sensor] * shift
@@ -119,7 +119,7 @@ def _log_shifts_and_shared(gibbs: Reference, floor: float) -> float:
 
 
 @kernel
-def log_readers(gibbs: Reference, floor: float) -> float:
+def log_readers(gibbs: Gibbs, floor: float) -> float:
     now, at, inputs, total = gibbs.now, gibbs.at, gibbs.scratch.inputs, 0.0
     readers, steps, actions = now.actions.shape
     for reader in range(readers):

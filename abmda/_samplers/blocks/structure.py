@@ -5,16 +5,14 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from abmda._jit import Floats, Ints, kernel
 from abmda._problem.arrays import UNBOUNDED, Kinds, Tables, Tape
+from abmda._problem.graphs import label_components
 from abmda._problem.problem import Problem
-from abmda._problem.sums import owners
 from abmda._problem.tables import log_term
 from abmda._samplers.blocks.layout import lay_out
 from abmda._samplers.blocks.partition import Partition
-from abmda._samplers.blocks.ragged import matrix
 from abmda._samplers.blocks.tally import BlockTallier
 from abmda._samplers.blocks.trades import Partners, partners_of
 from abmda._samplers.blocks.trellis import Trellis
@@ -127,8 +125,7 @@ def _parameters(tape: Tape, programs: Ints) -> dict[int, frozenset[int]]:
 
 
 def _groups(together: list[frozenset[int]], count: int) -> list[Ints]:
-    start = np.cumsum([0, *map(len, together)])
-    members = np.array([each for some in together for each in some], np.int64)
-    meets = matrix(owners(start), members, 1, (len(together), count))
-    groups, label = connected_components(meets.T @ meets, directed=False)
-    return [np.flatnonzero(label == group) for group in range(groups)]
+    """The sets of parameters that no chain of these sets joins."""
+    pairs = np.array([(min(some), each) for some in together for each in some], int).reshape(-1, 2)
+    label = label_components(count, (pairs[:, 0], pairs[:, 1]))
+    return [np.flatnonzero(label == group) for group in np.unique(label)]

@@ -3,13 +3,12 @@
 import numpy as np
 
 from abmda._jit import Floats, Ints, inline_kernel, kernel
-from abmda._jit.pinned import Pinned
 from abmda._problem.problem import Problem
 from abmda._problem.ragged import spread
 from abmda._problem.sums import owners
 from abmda._samplers.blocks.layout import BlockLayout
 from abmda._samplers.blocks.ragged import distinct
-from abmda._samplers.blocks.running import Reference
+from abmda._samplers.blocks.running import Gibbs
 from abmda._samplers.theta.tally import Tally
 
 
@@ -46,7 +45,7 @@ class BlockTallier:
         self._shape = (len(self._program), problem.actions)
         self._items = len(laws.program) * problem.actions + len(private.reading_sum)
 
-    def count(self, gibbs: Pinned) -> Tally:
+    def count(self, gibbs: Gibbs) -> Tally:
         counts, inputs, items = np.zeros(self._shape), self._inputs.copy(), np.zeros(self._items)
         _count(gibbs, self._term_reading, self._term_row, self._shared, items, inputs, counts)
         rows = np.flatnonzero(counts.any(axis=1) & self._matters)
@@ -55,7 +54,7 @@ class BlockTallier:
 
 @kernel
 def _count(
-    gibbs: Reference,
+    gibbs: Gibbs,
     term_reading: Ints,
     term_row: Ints,
     shared: Ints,
@@ -87,7 +86,7 @@ def _count(
 
 
 @inline_kernel
-def _move_to_row(gibbs: Reference, which: int, time: int, seen: int, counts: Floats) -> None:
+def _move_to_row(gibbs: Gibbs, which: int, time: int, seen: int, counts: Floats) -> None:
     """A reader's actions at one time, if input `seen` is its first that is not 0."""
     now, reading, reader, t = gibbs.now, gibbs.reading, np.uint64(which), np.uint64(time)
     if not (now.escaped[reader, t] or now.others[reader, t]):

@@ -50,7 +50,7 @@ class BlockDensity(ThetaDensity):
         return -math.inf
 
     def steps_for(self, group: Ints) -> float:
-        """As many as take a few times as long as a scan."""
+        """As many steps as take a few times as long as a scan."""
         structure = self._blocks().structure
         if self._is_summed or not len(structure.movable):
             return len(group)

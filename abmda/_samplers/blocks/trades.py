@@ -14,7 +14,7 @@ from abmda._problem.sums import owners
 from abmda._samplers.blocks.gibbs import draw, fits, log_sum
 from abmda._samplers.blocks.layout import BlockLayout
 from abmda._samplers.blocks.ragged import grouped
-from abmda._samplers.blocks.running import Reference, take
+from abmda._samplers.blocks.running import Gibbs, take
 from abmda._samplers.stream import below, uniform
 
 _LONGEST = 8  # blocks in a detour
@@ -57,7 +57,7 @@ def with_own_scratch(partners: Partners) -> Partners:
 
 
 @kernel
-def trade(gibbs: Reference, partners: Reference, tries: int) -> int:
+def trade(gibbs: Gibbs, partners: Partners, tries: int) -> int:
     """Let one block break the bounds of shared sums, and another make them good.
 
     With P(b) the chance that a soft redraw of block b from the broken trajectory is feasible, the
@@ -84,7 +84,7 @@ def trade(gibbs: Reference, partners: Reference, tries: int) -> int:
 
 
 @kernel
-def _partner(gibbs: Reference, partners: Reference, block: int) -> int:
+def _partner(gibbs: Gibbs, partners: Partners, block: int) -> int:
     """Any of the blocks that could mend every broken sum, or -1 if this block broke none.
 
     The block that broke them is among those, so the choice is as likely on the way back.
@@ -111,7 +111,7 @@ def _partner(gibbs: Reference, partners: Reference, block: int) -> int:
 
 
 @kernel
-def detour(gibbs: Reference, partners: Reference, tries: int) -> int:
+def detour(gibbs: Gibbs, partners: Partners, tries: int) -> int:
     """Redraw a few neighbouring blocks under a soft target, and keep the end if it is feasible.
 
     Their order is shuffled, so the whole is reversible and the ratio is 1. Returns how many were
@@ -140,7 +140,7 @@ def detour(gibbs: Reference, partners: Reference, tries: int) -> int:
 
 
 @kernel
-def _neighbour(gibbs: Reference, partners: Reference, block: int) -> int:
+def _neighbour(gibbs: Gibbs, partners: Partners, block: int) -> int:
     """A block that reads this one or shares a sum with it. The histories play no part."""
     links, varying, stream = gibbs.links, gibbs.varying, gibbs.scratch.stream
     readers = links.reader[links.start[block] : links.start[block + 1]]
@@ -159,7 +159,7 @@ def _neighbour(gibbs: Reference, partners: Reference, block: int) -> int:
 
 
 @kernel
-def _redraw(gibbs: Reference, block: int, softness: float, slack: float) -> bool:
+def _redraw(gibbs: Gibbs, block: int, softness: float, slack: float) -> bool:
     is_possible = log_sum(gibbs, block, softness, slack) > -math.inf
     if is_possible:
         draw(gibbs, block, 0, False)

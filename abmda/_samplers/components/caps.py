@@ -7,6 +7,20 @@ observations, then and later, would be fitted from there. There are two estimate
   and cannot rise again: agents act alone, and no likelihood or injection to come is irregular;
 - otherwise, by the peak of each of the stage's likelihoods, and from the next stage on as well as
   from its best node, within its cap or beyond. Whatever the model does, it can do no better.
+
+For one component, the forward pass gives the chance s(t) of first passing the cap at t (`spilt`),
+and each node's likelihood over the evidence of that time, r(t, x) (`surprise`). Going backward,
+
+    a(t, x) = r(t, x) f(t, x),    with f(T, x) = 1                       (`ahead` and `future`)
+    f(t - 1, x) = Σ P(x → y) a(t, y) + P(x → past the cap) b(t)
+
+where b(t), `beyond`, stands for a past the cap. The two estimates of it are
+
+    b(t) = max a(t, x) over the nodes at the cap,    or else
+    b(t) = the peak of r(t, ·) past the cap × max(a(t + 1, ·), b(t + 1)).
+
+The weight that is left out, over that within the caps, is then Σ s(t) b(t), whose terms are `loss`.
+So the log evidence is short by at most the log of 1 plus that sum.
 """
 
 import math

@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from abmda._errors import InputError
 from abmda._jit import Ints
 from abmda._problem.arrays import UNBOUNDED
+from abmda._problem.graphs import label_components
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
 from abmda._samplers.components.nodes import most_agents, nodes_of
@@ -124,10 +123,7 @@ def _label(problem: Problem) -> Ints:
         (states + feature[is_read], dynamics.feature_state[is_read]),
         (sums.member % states, sums.member[sums.member_start[owners(sums.member_start)]] % states),
     ]
-    tails, heads = map(np.concatenate, zip(*edges, strict=True))
-    size = states + problem.features
-    graph = sparse.csr_array((np.ones(len(tails)), (tails, heads)), (size, size))
-    labels = connected_components(graph, directed=False)[1][:states]
+    labels = label_components(states + problem.features, *edges)[:states]
     return np.unique(labels, return_inverse=True)[1]
 
 

@@ -18,7 +18,7 @@ class Nodes(NamedTuple):
     agents: Ints  # [node, local state]
     within: Ints  # [cap]: how many nodes have no more agents than this
     more: Ints  # [local state, node]: the node with one agent more
-    fewer: Ints  # likewise, or -1
+    fewer: Ints  # [local state, node]: the node with one agent fewer, or -1
 
 
 def most_agents(states: int) -> int:

@@ -27,7 +27,7 @@ class Messages(NamedTuple):
     log_scale: Floats  # [stage]: the log of the likelihood over `surprise`
     failed: Flags  # [component]: nothing within its caps fits
     loss: Floats  # [stage]: the posterior weight past the cap, over that within
-    cut: Floats  # [stage]: likewise, of the nodes whose probabilities are not valid
+    cut: Floats  # [stage]: the posterior weight of the nodes whose probabilities are not valid
     scratch: Floats  # [row, node]
 
 

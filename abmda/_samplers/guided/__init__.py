@@ -14,7 +14,8 @@ guiding). docs/methods/guided.md has the settings and the limits.
 | `backward`, `forward`, `fitting` | The passes of Newton's method, which fit the guide to a θ |
 | `choices`, `quantiles` | One choice from its innovation, and the way back |
 | `particles`, `extinction` | A guided particle filter (Andrieu, Doucet and Holenstein, 2010) |
-| `moves`, `theta` | The Metropolis moves of the innovations and of θ |
-| `evidence`, `expectations`, `hamiltonian` | Laplace's evidence, and proposals along its gradient |
+| `moves` | The Metropolis moves of the innovations, and the weight at another θ |
+| `theta` | θ's densities, for the moves that all samplers share |
+| `evidence`, `expectations` | Laplace's evidence and its gradient, which shape θ's proposals |
 | `tuning`, `walker` | Share the work between these and the local moves |
 """

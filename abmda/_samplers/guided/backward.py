@@ -3,6 +3,25 @@
 Each source's chances are tilted until its mean is the reference. The tilt is summed out exactly,
 which keeps the guide good at small counts. What is left is taken as normal, so that summing out a
 choice is an update of rank one.
+
+This is the Riccati recursion of a backward information filter. Let d be a layer's deviation from
+the reference. The log likelihood of all later readings is taken to be
+
+    V(d) = constant + gᵀd - ½ dᵀH d,    where g is `linear` and H is `square`.
+
+Going backward through a stage, three things change it.
+
+1. A reading of one count, with log likelihood ℓ, adds ℓ′ to that count's g and -ℓ″ to its H.
+2. A choice sends u more agents along its edge than their tilted mean, with u ~ Normal(0, v), and so
+   moves the layer by u s (`step`). Let r = H s (`row`), c = sᵀr (`curvature`), and b = sᵀg less the
+   slope of the tilt's cost (`gradient`). With w = v / (1 + c v) (`shrunk`), integrating u out gives
+
+       constant += ½ w b² + ½ log(w / v),    g -= w b r,    H -= w r rᵀ.
+
+   Given d, u then has the mean w (b - rᵀd) and the variance w.
+3. The layer's tilted mean is a function of the layer before, with Jacobian J. So there
+
+       g ← Jᵀg less the gradient of the tilts' cost,    H ← JᵀH J.
 """
 
 import math

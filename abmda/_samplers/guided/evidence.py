@@ -64,7 +64,7 @@ class Laplace(Stateful, Caps):
 
 
 class LaplaceGradient(Stateful):
-    """Of the log posterior, on the unconstrained scale. It is NaN where the guide is not fitted.
+    """The gradient of the log posterior by Laplace's evidence, or NaN where no guide is fitted.
 
     Weekly rates lie on a ridge that curves in many directions at once, which no fit that is made
     once can follow. Leapfrog steps along this gradient do, for one fit of the guide each.

@@ -25,7 +25,7 @@ from abmda._samplers.theta.scale import Scale
 
 # What the next step would gain when a fit stops: usually, and for an evidence that is smooth in θ.
 _ROUGHLY, _CLOSELY = 3.0, 0.001
-_NEAR_ENOUGH = 10.0  # likewise, if no step gains any more
+_NEAR_ENOUGH = 10.0  # what it may still promise when no step gains any more
 _MOST_STEPS, _LEAST_STEP = 25, 0.01
 _HEATS = (1e-7, 1e-5, 1e-3, 0.01, 0.1)
 _WORSE, _COLLAPSED = 5.0, 0.1  # than the anchor: in the log evidence, and as a share of a count

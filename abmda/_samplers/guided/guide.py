@@ -72,7 +72,7 @@ class GuideScratch(NamedTuple):
 
 
 class Witness(IntEnum):
-    """Of the last stage at which a draw met probabilities that were not valid."""
+    """Places in the record of the last stage at which a draw met invalid probabilities."""
 
     STAGE = 0  # or -1
     LAYER = 1  # from here on, the layer before it

@@ -25,8 +25,8 @@ from abmda._samplers.guided.particles import Cloud, new_cloud, run_particles
 from abmda._samplers.guided.stages import GuideLayout
 from abmda._samplers.theta.tally import Tally
 from abmda._samplers.tries import Tries
+from abmda._samplers.work import CALL_WORK
 
-_CALL_WORK = 20_000  # Python's part of a move
 _PASSES_A_FIT = 3
 _TRIES_TO_RECOVER = 3
 
@@ -200,14 +200,14 @@ class GuidedMoves:
         self._now.arrays.witness[Witness.STAGE] = -1
 
     def _fit_work(self, fit: FittedGuide) -> int:
-        return fit.passes * (self._layout.pass_work + _CALL_WORK)
+        return fit.passes * (self._layout.pass_work + CALL_WORK)
 
     def _transport(
         self, fit: FittedGuide, innovations: Floats, flows: Floats, *, back: bool
     ) -> Floats:
         weights = np.empty(len(self._weights))
         transport(fit.guide, innovations, flows, self._layers, weights, back)
-        self.work += self._layout.draw_work + _CALL_WORK
+        self.work += self._layout.draw_work + CALL_WORK
         return weights
 
     def _filter(self, fit: FittedGuide, flows: Floats, particles: int, *, held: bool) -> Floats:
@@ -219,5 +219,5 @@ class GuidedMoves:
         self._rng.random(out=self._cloud[0].offsets)
         evidence = np.empty(len(self._weights))
         run_particles(fit.guide, self._cloud[1], flows, evidence, held)
-        self.work += particles * self._layout.draw_work + _CALL_WORK
+        self.work += particles * self._layout.draw_work + CALL_WORK
         return evidence

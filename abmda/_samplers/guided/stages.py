@@ -13,12 +13,11 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from abmda._jit import Flags, Ints
 from abmda._polyhedron.reachability import reach
 from abmda._problem.arrays import Factors
+from abmda._problem.graphs import label_components
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
 
@@ -34,7 +33,7 @@ class Source(IntEnum):
     SUM = 1  # one edge carries a running sum on
     POOL = 2  # its edges are this time's sites, and then waiting for a later one
     NUMBER = 3  # how many an injection brings: those on its first edge
-    BROOD = 4  # likewise, how many are born
+    BROOD = 4  # how many young a brood has: those on its first edge
 
 
 # A brood is guided as if each of so many seeds were born with a tiny chance, which depends on the
@@ -48,7 +47,7 @@ class Stages(NamedTuple):
     stage_start: Ints  # [component + 1]
     time: Ints  # [stage]: of the layer that it makes
     layer_start: Ints  # [stage + 1]
-    square_start: Ints  # [stage + 1]: likewise for a matrix as wide as the layer
+    square_start: Ints  # [stage + 1]: of a matrix that is as wide as the layer
     source_start: Ints  # [stage + 1]
     reading_start: Ints  # [stage + 1]: those that are complete in its layer
     state: Ints  # [layer's count]: of a cell, or NOTHING
@@ -182,12 +181,7 @@ class _Builder:
             links.append((np.array(states, int), np.full(len(states), size + factor)))
         injection = size + len(self._readings) + owners(problem.injections.sums.member_start)
         links.append((problem.sites % size, injection))
-        ends, nodes = (
-            np.hstack([np.array(each, np.int64) for each in links]),
-            hub + problem.features,
-        )
-        graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (nodes, nodes))
-        return connected_components(graph, directed=False)[1][:hub]
+        return label_components(hub + problem.features, *links)[:hub]
 
     def _add_component(
         self, states: Ints, readings: list[int], injections: list[int], broods: list[int]

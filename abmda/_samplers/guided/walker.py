@@ -239,7 +239,7 @@ class GuidedWalker:
         self._occupancy, self._is_local = self._local.occupancy().copy(), True
 
     def _loaded_log_likelihood(self) -> float:
-        """Of a trajectory that was loaded, which may miss observations."""
+        """The log likelihood of a trajectory that was loaded, which may miss observations."""
         if not self._is_loaded:
             return -math.inf
         tables = self._problem.tables(self._theta)

@@ -3,6 +3,19 @@
 h(cell), passed backward, is the weight of one more agent there with all its descendants. α(cell),
 passed forward, is the weight of a line that arrives there from an injection or from a pin. Both
 assume that π is its average over the agents, and that each factor is at its usual count.
+
+Let g be what one more agent in a cell c, or on its action a, gains from the observations: the ratio
+L(n + 1) / L(n) of each that counts it. An action's weight, and the backward message, are
+
+    w(c, a) = π(c, a) g(c, a) ∏ h(r) over the action's results r,
+    h(c) = g(c) Σ w(c, a),    with h(c) = g(c) at the last time.
+
+α starts at each site from the gain of one more injected agent. A pin demands a line whatever that
+weighs, so m pins in a cell start m lines, which share out their actions by w. Each result r gains
+
+    α(r) += (w(c, a) (α(c) g(c) + m(c) / Σ w(c, ·)) + m(c, a)) / h(r).
+
+Dividing by h(r) takes r's own future out of w, and leaves that of its siblings in.
 """
 
 import math

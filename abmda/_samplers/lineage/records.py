@@ -55,7 +55,7 @@ class StateRecord(Struct):
 class ResultRecord(Struct):
     state: Int32
     earlier: Int16  # of the action's results that are in the same state
-    alike: Int16  # likewise, from this one on
+    alike: Int16  # of those results, from this one on
 
 
 class SlotRecord(Struct):
@@ -221,7 +221,7 @@ class TuningRecord(Struct):
     anew: Float64  # with traits, the chance that a subtree acts anew
     redraws: Float64  # in a round, for each root
     splices: Float64  # in a round, for each held node
-    relays: Float64  # likewise
+    relays: Float64  # in a round, for each held node
     worm_steps: Int64
     window_steps: Int64
     passes: Int64
@@ -236,7 +236,7 @@ class LogRecord(Struct):
 
     log_closing: Float64
     worm_steps: Float64  # one in a window counts for the window's share of the states
-    closed_steps: Float64  # likewise, of those with no orphan
+    closed_steps: Float64  # the worms' steps that had no orphan
     rounds: Int64
     whole_rounds: Int64  # that end with no orphan
     violated_rounds: Int64
@@ -268,7 +268,7 @@ class SearchRecord(Struct):
 
 
 class LawRecord(Struct):
-    """Of a trait at injection."""
+    """The law of one trait of an injected agent."""
 
     value: Float64  # the only one, if the program is -1
     step: Float64  # the reach of a random walk on it
@@ -284,7 +284,7 @@ class BinRecord(Struct):
 
 
 class TraitsNowRecord(Struct):
-    """Of the move in hand."""
+    """What the move in hand has done to the traits."""
 
     trail: Int64
     guest: Int64  # it is to be seated below the first head

@@ -26,9 +26,9 @@ from abmda._samplers.theta.density import ThetaDensity
 from abmda._samplers.theta.prior import ThetaPrior
 from abmda._samplers.theta.with_traits import given_agents
 from abmda._samplers.tries import Tries
+from abmda._samplers.work import KERNEL_UNIT
 
 _CALL_WORK = 500_000  # about a twentieth of a second
-_NANOSECONDS = 100  # in a unit of work
 _SEARCH_WORK = 10_000
 _RESTART_WORK = 3_000_000  # a search that fails sooner than this begins again
 _QUICKLY_SOLVED = 5000  # cells
@@ -221,7 +221,7 @@ class LineageWalker:
         self.forest = storage.with_room(self.forest, HEADROOM * int(self.forest.now.nodes))
         before = int(self.forest.now.work)
         done = run_rounds(self.forest, rounds, work)
-        self.work_done += _NANOSECONDS * (int(self.forest.now.work) - before)
+        self.work_done += KERNEL_UNIT * (int(self.forest.now.work) - before)
         self._invalid.read(self.forest.witness, self.forest.tables.theta)
         if (traits := self.forest.traits) and traits.witness[0] != NONE:
             found = int(traits.witness[0]), traits.witness[1:], self.forest.tables.theta

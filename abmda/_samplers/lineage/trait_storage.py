@@ -98,7 +98,7 @@ def with_listed(forest: Forest, agents: Agents | None) -> Forest:
 
 
 def list_agents(forest: Forest) -> Agents:
-    """Of a forest with no orphan."""
+    """The agents of a forest that has no orphan, with their traits."""
     assert forest.traits
     nodes, count = forest.nodes[: forest.now.used].view(np.ndarray), forest.traits.size
     order = nodes["cell"].argsort(kind="stable")[len(nodes) - forest.now.nodes :]
@@ -150,7 +150,7 @@ def with_guides(problem: Problem, forest: Forest, agents: Agents | None) -> Fore
 
 
 def _simulated(problem: Problem, theta: Floats, rng: np.random.Generator) -> Agents | None:
-    """As far as a simulation gets."""
+    """The agents of a simulation, as far as it gets."""
     tables, events = problem.tables(theta), problem.empty_trajectory().events
     try:
         injected = draw_injections(problem, tables, rng)

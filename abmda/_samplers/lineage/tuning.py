@@ -1,4 +1,14 @@
-"""The settings that warm-up adapts. Work is counted in agents handled, never in time."""
+"""The settings that warm-up adapts. Work is counted in agents handled, never in time.
+
+Each setting is roughly proportional to something that the log counts: δ to the odds of ending a
+round in a violation, ε to the odds that a worm's step has an orphan, and the free share to the work
+of regrowing. So each is multiplied by (what is wanted / what was seen) to the power 0.7, which is a
+damped step to the value that would be right if the proportion were exact.
+
+Detaching is tried with the chance p (`opening`), so its Metropolis ratio is proportional to
+ε (1 - p) / p. So the odds of p take the same step as ε, and a further one that brings the mean log
+ratio of attaching to 0.
+"""
 
 import math
 

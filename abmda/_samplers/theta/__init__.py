@@ -1,23 +1,29 @@
-"""Updates of θ: given a trajectory, with the trajectory summed out, and together with it.
+"""The moves of θ, which all the samplers share.
 
-Given a trajectory, θ's density depends on it only through a `tally`: how often each action was
-taken at each value of what the timestep reads, and how often each reading met each count. That is
-cheap to score, but mixes slowly if the trajectory says far more about θ than the readings do. A
-sampler that can sum the trajectory out moves θ on its marginal posterior instead.
+After each sweep a walker offers one or two *densities* of θ. The `table` picks the *moves* that
+suit each, and `updates` runs them. A move knows only `ThetaDensity`, so it serves every sampler.
+It takes its proposals and its units from the density's *approximation*, which warm-up fits.
 
-All moves are on the unconstrained `scale`.
+Given a trajectory, θ's density depends on it only through its sufficient statistics, the `tally`:
+how often each action was taken at each value of what the timestep reads, and how often each reading
+met each count. That is cheap to score, but mixes slowly if the trajectory says far more about θ
+than the readings do. A sampler that can sum the trajectory out, exactly or with noise, offers θ's
+`marginal` posterior instead.
 
-| θ moves | By | Modules |
-| --- | --- | --- |
-| Given a tally | Slices along the conditional's axes (Neal, 2003) | `conditional`, `slices` |
-| The same, where it is held tightly | Reflections about the mode | `overrelaxation` |
-| The same, among dozens | Hamiltonian Monte Carlo (Neal, 2011) | `hamiltonian`, `gradient` |
-| In a hierarchy | Interweaving (Yu and Meng, 2011) | `interweaving`, `standardised` |
-| Under a dear density | Elliptical slices (Nishihara and others, 2014) | `elliptical` |
-| On its marginal | Metropolis-Hastings, from a fit of each mode | `marginal`, `climbs`, `modes` |
-| The same, in a hierarchy | Surrogate transitions (Liu, 2001) | `surrogate` |
-| The same, among dozens | Hamiltonian Monte Carlo, by Fisher's identity | `marginal_gradient` |
-| Across a branch | Proposals of θ and a trajectory from the prior | `joint` |
+All moves are on the unconstrained `scale`, where a value of θ is called a *point*.
+
+| Job | Modules |
+| --- | --- |
+| What a move is, and how moves share the work | `move` |
+| Densities | `prior`, `density`, `marginal`, `conditional`, `with_traits` |
+| The density given a tally, as kernels | `tally`, `target`, `prior_tables`, `gradient` |
+| The approximation, and its fits | `approximation`, `curvature`, `ridge`, `skew` |
+| The search for a first θ, and for the modes | `first`, `forward`, `climbs`, `newton` |
+| Independence, random walk, from the prior, a plugin's | `proposals`, `added` |
+| Slices (Neal, 2003; Nishihara and others, 2014) | `slices`, `coordinate`, `elliptical` |
+| Hamiltonian Monte Carlo (Neal, 2011) | `hamiltonian` |
+| Hierarchies (Yu and Meng, 2011; Liu, 2001) | `interweaving`, `standardised`, `surrogate` |
+| Where the density ends | `branches`, `validity` |
 
 docs/methods/parameters.md has the settings and the limits.
 """

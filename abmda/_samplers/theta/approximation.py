@@ -20,10 +20,10 @@ from typing import Any
 import numpy as np
 
 from abmda._jit import Flags, Floats
+from abmda._problem.autocovariance import correlation_time
 from abmda._samplers.theta.curvature import fit_gaussian, fit_to_gradients, stencil
 from abmda._samplers.theta.ridge import Bend, fit_ridge
 from abmda._samplers.theta.skew import Skew, unstraighten
-from abmda._samplers.warm_up import correlation_time
 
 DEGREES = 8  # of freedom of each t distribution
 _MOST_MODES = 6
@@ -56,7 +56,7 @@ class Mode:
 
     @classmethod
     def of_draws(cls, points: Floats) -> "Mode | None":
-        """With less correlation than few points suggest. None if a coordinate never moved."""
+        """A skewed fit, less correlated than few points suggest. None if one never moved."""
         if not (np.isfinite(sd := points.std(axis=0)).all() and sd.min() > 0):
             return None
         skew, shrinkage = Skew.of_draws(points), points.shape[1] / len(points)

@@ -20,8 +20,7 @@ from abmda._samplers.theta.prior import ThetaPrior
 from abmda._samplers.theta.prior_tables import log_tabled
 from abmda._samplers.theta.tally import Tallier, Tally, log_tally, new_scorer
 from abmda._samplers.theta.target import log_target, new_target, with_gaussian
-
-_CALL_WORK = 20_000  # of a kernel that scores a tally, in nanoseconds
+from abmda._samplers.work import CALL_WORK
 
 
 class GivenTally(ThetaDensity):
@@ -46,7 +45,7 @@ class GivenTally(ThetaDensity):
         self.approximation = Approximation.of([Mode(np.zeros(prior.size), root, held=len(held))])
 
     def log_density(self, point: Floats) -> float:
-        self.work += _CALL_WORK
+        self.work += CALL_WORK
         return log_target(self.target, self.scorer, self.tally, point, point, 0.0)
 
     def gradient(self, point: Floats) -> Floats:
@@ -54,7 +53,7 @@ class GivenTally(ThetaDensity):
 
     def gradient_given(self, tally: Tally, point: Floats) -> Floats:
         """Given the *expected* tally at that point, this is the marginal posterior's gradient."""
-        self.work += 2 * _CALL_WORK
+        self.work += 2 * CALL_WORK
         return self._gradient(self.target, tally, point)
 
     def fit(self, centre: Floats) -> None:

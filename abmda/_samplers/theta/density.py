@@ -16,7 +16,7 @@ from abmda._samplers.tries import Tries
 
 
 class StepResult(NamedTuple):
-    """Of one step of a move."""
+    """What one step of a move did."""
 
     point: Floats  # that was proposed
     is_accepted: bool
@@ -53,10 +53,10 @@ class ThetaDensity(Stateful, ABC):
 
     @abstractmethod
     def log_density(self, point: Floats) -> float:
-        """Up to a constant. It does not move the chain."""
+        """The log density at a point, up to a constant. It does not move the chain."""
 
     def gradient(self, point: Floats) -> Floats:
-        """Of `log_density`, if `has_gradient`. It may be rough, since no ratio holds it."""
+        """The slope of `log_density`, if `has_gradient`. It may be rough: no ratio holds it."""
         raise NotImplementedError
 
     def draw(self, rng: np.random.Generator) -> Floats:

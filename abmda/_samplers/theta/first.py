@@ -17,7 +17,7 @@ from abmda._samplers.theta.scale import Scale
 
 _WORK = 3_000_000  # cells and terms, over all the simulations
 _FEWEST_TRIES, _MOST_TRIES = 8, 300
-_MOST_WEIGHING = 3_000_000  # weights of weighted sums, likewise
+_MOST_WEIGHING = 3_000_000  # weights of weighted sums, over all the simulations
 _MISS = 5.0  # the log probability lost for each agent by which a count is out of its bounds
 _CROWDING = 0.3  # and by each reading, for each factor of e in the agents that a cell holds
 _PRIOR_DROP = 2.0

@@ -37,11 +37,11 @@ class Marginal(ThetaDensity):
 
     @abstractmethod
     def log_evidence(self, theta: Floats, floor: float) -> float:
-        """At a proposed θ. It need only be right if it is above `floor`."""
+        """The log evidence at a proposed θ, perhaps estimated. Below `floor` it may be rough."""
 
     @abstractmethod
     def kept_log_evidence(self) -> float:
-        """At the θ where the chain stands."""
+        """The log evidence where the chain stands, as it was when that θ was accepted."""
 
     @abstractmethod
     def accept(self) -> None:
@@ -49,7 +49,7 @@ class Marginal(ThetaDensity):
 
     @abstractmethod
     def occupancy(self) -> Ints:
-        """Of the current trajectory, for a report of invalid probabilities."""
+        """The current trajectory's occupancy, for a report of invalid probabilities."""
 
     def rough_log_evidence(self, theta: Floats) -> float:
         """For fits and searches, never for an acceptance. It should be smooth, and may be cheap."""
@@ -64,7 +64,7 @@ class Marginal(ThetaDensity):
         return proposal.is_accepted
 
     def log_density(self, point: Floats) -> float:
-        """With the rough evidence."""
+        """The log prior and the rough log evidence."""
         theta, log_prior = self.prior.at(point)
         return log_prior + self.rough_log_evidence(theta) if log_prior > -math.inf else log_prior
 

@@ -41,7 +41,7 @@ class Move(Stateful, ABC):
         return True
 
     def least_share(self, density: ThetaDensity) -> float:
-        """Of a `Mixture`'s steps. It is above 0 for a move that does what jumps cannot show."""
+        """The share of a `Mixture`'s steps that it needs, if it does what jumps cannot show."""
         return 0.0
 
     def parts(self) -> list["Move"]:
@@ -127,7 +127,7 @@ class Mixture(_Composite):
         self._chances: tuple[object, bool, Floats] | None = None
 
     def chances(self, density: ThetaDensity) -> Floats:
-        """Of choosing each move."""
+        """The chance of choosing each move."""
         is_ready = np.array([move.is_ready(density) for move in self.moves])
         least = np.array([move.least_share(density) for move in self.moves]) * is_ready
         merits = self.merits * is_ready

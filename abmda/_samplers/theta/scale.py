@@ -18,11 +18,11 @@ class Scale:
         self.bounds = np.array([(each.low, each.high) for each in parameters], float).reshape(-1, 2)
 
     def to_free(self, theta: Floats) -> Floats:
-        """Of one θ, or of one in each row."""
+        """The point of one θ, or of one in each row."""
         return self._apply(unconstrain, theta)
 
     def to_theta(self, free: Floats) -> Floats:
-        """Of one point, or of one in each row."""
+        """The θ of one point, or of one in each row."""
         return self._apply(constrain, free)
 
     def log_jacobian(self, free: Floats) -> float:
