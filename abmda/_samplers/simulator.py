@@ -79,7 +79,7 @@ class _SimulationRows(NamedTuple):
 
 
 def watched_in(problem: Problem, trajectory: Trajectory, occupancy: Ints) -> Floats:
-    """As `warm_up.watched`, whose statistics only count."""
+    """The numbers of `warm_up.watched`, with any statistics of traits."""
     numbers = watched(problem.statistics, occupancy, trajectory.events)
     if problem.traits:
         statistics = numbers[len(WATCHED) :]
@@ -107,7 +107,7 @@ class PriorSimulator:
         self._drawing_work = sum(_DEAR_DRAW_WORK if each else _DRAW_WORK for each in is_dear)
 
     def least_work(self, *, drawing: bool) -> int:
-        """Of one simulation."""
+        """The least work that one simulation takes."""
         return self._model.work + drawing * self._drawing_work
 
     def thetas(self, count: int, share: float) -> Floats:

@@ -102,9 +102,10 @@ def chain_with_only(move, sampler):
     return chain
 
 
-@pytest.mark.parametrize("sampler", ["lineage", "forward-backward", "guided"])
+@pytest.mark.parametrize("sampler", ["lineage", "forward-backward", "guided", "particle"])
 def test_an_added_move_alone_gives_the_posterior(sampler):
-    assert not misses(draws_of(chain_with_only(drifting, sampler), 1500), breeders()[1])
+    count = 4500 if sampler == "particle" else 1500  # its noise slows a chain
+    assert not misses(draws_of(chain_with_only(drifting, sampler), count), breeders()[1])
 
 
 def test_an_added_move_with_a_wrong_ratio_does_not():

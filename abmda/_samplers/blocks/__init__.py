@@ -27,4 +27,11 @@ derived from the Problem, in this order:
 | `search`, `approach` | A start, and a θ that suits it |
 | `score`, `tally`, `theta` | The density of θ, with the histories held or summed out |
 | `walker`, `sampler` | A sweep, and what the chain sees of all this |
+
+Take cattle in a pen, each tested weekly, with the pen's total of the ill known once. A cow is a
+block. Its *signal* is whether it is infectious. The susceptible cows of the pen are one *reader*,
+since they run one timestep on one sum. What a cow does in one step is a *deed*, made of *acts*,
+here one. A cow that stays susceptible is an *escaper*: its log chance is linear in the sum. The
+weekly tests share one *sensor*, which is their likelihood. A cow's *stake* is its part of the pen's
+total, and each value that this can have, 0 or 1, is a *share*.
 """

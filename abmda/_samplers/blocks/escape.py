@@ -44,7 +44,7 @@ def chances_row(gibbs: Gibbs, reader: int, t: int) -> int:
 
 @inline_kernel
 def row_at_count(gibbs: Gibbs, reader: Index, t: Index, which: Index, count: float) -> Index:
-    """Likewise, and sooner, for a law of one input that has a table."""
+    """A quicker `chances_row`, for a law of one input that has a table."""
     reading, law = gibbs.reading, np.uint64(which)
     row = np.uint64(reading.first_row[law] + min(int(count), reading.cap[law, 0]))
     if not gibbs.at.known[row]:

@@ -239,7 +239,7 @@ def _weigh_in_form(
 def _weigh_in_table(
     gibbs: Gibbs, block: int, which: int, effects: int, first: Index, times: int
 ) -> int:
-    """Likewise for laws of one count that have tables."""
+    """`_weigh_others` for laws of one count that have tables. Returns the times that it leaves."""
     now, at, reading, links, reader = (
         gibbs.now,
         gibbs.at,

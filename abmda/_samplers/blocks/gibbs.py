@@ -161,7 +161,7 @@ def _context_row(gibbs: Gibbs, block: int, reader: int, t: int, effects: int, si
 def _weigh_shares(
     gibbs: Gibbs, block: int, softness: float, slack: float, count: int
 ) -> tuple[float, int]:
-    """Likewise for its shares. The first result is the log of what they were divided by."""
+    """Fill in the values of the block's shares. Returns the log of their divisor, and their end."""
     varying, now, values, shift = gibbs.varying, gibbs.now, gibbs.scratch.values, 0.0
     for stake in range(varying.stake_start[block], varying.stake_start[block + 1]):
         factor, first, most = varying.stake_factor[stake], count, -math.inf

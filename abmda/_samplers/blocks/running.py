@@ -185,7 +185,7 @@ def _count_acts(gibbs: Gibbs, which: int, time: Index, sign: int) -> None:
 
 @kernel
 def count_own_acts(gibbs: Gibbs, block: int, sign: int) -> None:
-    """Likewise for all a block's acts at its times in `has_acts`."""
+    """Add all a block's acts at its times in `has_acts` to their readers', or take them away."""
     edges, deed = gibbs.now.edge[block], gibbs.graph.deed
     for word, times in enumerate(gibbs.now.has_acts[block]):
         while times:

@@ -61,7 +61,8 @@ def choose(
     guide: Guide, pending: PendingChoice, z: float, known: float
 ) -> tuple[float, float, float]:
     """The number taken, its innovation, and the log of the model's chance over the guide's."""
-    source, edge, n, chances, shares, g = pending
+    source, edge, n, g = pending.source, pending.edge, pending.n, pending.g
+    chances, shares = pending.chances, pending.shares
     stages, choice, unit = guide.stages, edge - source, guide.laws.unit[source]
     c, is_number = guide.quadratics.curvature[choice], stages.kind[source] == Source.NUMBER.value
     taken, left = guided_share(n, shares[0], shares[1], unit * g, unit * c)

@@ -29,7 +29,7 @@ def blank_tally(problem: Problem, stages: Stages) -> Tally:
 
 @kernel
 def fill_expected(guide: Guide, wanted: Flags, tally: Tally, is_untallied: Flags) -> int:
-    """Of the `wanted` timesteps, and the terms that read θ. Returns the rows filled.
+    """Tally the `wanted` timesteps, and the terms that read θ. Returns the rows filled.
 
     An injection is left out, and marked, if the reference's number is at the edge of its law.
     """

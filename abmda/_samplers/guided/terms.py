@@ -60,7 +60,7 @@ def expand_reading(guide: Guide, factor: int, n: float) -> tuple[float, float, f
 
 @kernel
 def _blurred(guide: Guide, factor: int, n: float) -> tuple[float, float, float]:
-    """The same for the likelihood of whole counts that lie about n, with a variance of _BLUR.
+    """`expand_reading` for the mean likelihood of whole counts about n, with a variance of _BLUR.
 
     That rounds off any bound, hole or spike, and is smooth in n and θ.
     """
