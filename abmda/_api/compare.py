@@ -1,5 +1,6 @@
 """`compare`: which of several models best predicts readings that it has not seen."""
 
+import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -12,6 +13,7 @@ from abmda._results.result import Result
 
 Source = Result | str | os.PathLike[str]
 _CLEAR = 2.0  # standard errors
+_POSITIVE = math.log(3)  # the least Bayes factor that is worth a mention (Kass and Raftery, 1995)
 
 
 def compare(results: Mapping[str, Source] | Sequence[Source]) -> pd.DataFrame:
@@ -20,6 +22,9 @@ def compare(results: Mapping[str, Source] | Sequence[Source]) -> pd.DataFrame:
     There is a row for each, the best first. `elpd` is the log probability of each unit given the
     others, summed, and `difference` is how far that falls short of the best. If a row is not
     `trusted`, a warning says why. `attrs["verdict"]` says in words what the table shows.
+
+    If every run has converged and gave its marginal likelihood, there are also the columns
+    `log_evidence` and `log_evidence_se`. Those decide wherever leave-one-out cannot be trusted.
     """
     table, doubts = ranked(results)
     for doubt in doubts:
@@ -29,7 +34,26 @@ def compare(results: Mapping[str, Source] | Sequence[Source]) -> pd.DataFrame:
 
 def ranked(results: Mapping[str, Source] | Sequence[Source]) -> tuple[pd.DataFrame, list[str]]:
     """`compare`, but it leaves its caller to warn."""
-    scores = _scores(_named(results))
+    named = _named(results)
+    evidence = _evidence(named)
+    try:
+        table, doubts = _by_leaving_out(_scores(named))
+    except InputError:
+        if evidence is None:
+            raise
+        table, doubts = pd.DataFrame({"trusted": False}, evidence.index), []
+    if evidence is None:
+        return table, doubts
+    verdict, table = table.attrs.get("verdict"), table.join(evidence)
+    if table["trusted"].all():
+        table.attrs["verdict"] = f"{verdict} {_by_evidence(evidence)}"
+        return table, doubts
+    table = table.loc[evidence.index]
+    table.attrs["verdict"] = f"Leave-one-out cannot be trusted here. {_by_evidence(evidence)}"
+    return table, doubts
+
+
+def _by_leaving_out(scores: Mapping[str, Loo]) -> tuple[pd.DataFrame, list[str]]:
     scores = dict(sorted(scores.items(), key=lambda item: -item[1].elpd.sum()))
     best, rows = next(iter(scores.values())), []
     for each in scores.values():
@@ -86,6 +110,26 @@ def _scores(results: Mapping[str, Result]) -> dict[str, Loo]:
         if not result.converged:
             scores[name].doubts.append("its run has not converged")
     return scores
+
+
+def _evidence(results: Mapping[str, Result]) -> pd.DataFrame | None:
+    """The best first. None unless all have converged, with the evidence of the same readings."""
+    found = {name: x.log_evidence for name, x in results.items() if x.converged and x.log_evidence}
+    if len(found) < len(results):
+        return None
+    if len({each._about["evidence"]["readings"] for each in results.values()}) > 1:
+        return None
+    table = pd.DataFrame.from_dict(found, "index", columns=["log_evidence", "log_evidence_se"])
+    return table.rename_axis("model").sort_values("log_evidence", ascending=False, kind="stable")
+
+
+def _by_evidence(evidence: pd.DataFrame) -> str:
+    (first, second), (logs, errors) = evidence.index[:2], evidence.to_numpy()[:2].T
+    gap, error = logs[0] - logs[1], math.hypot(*errors)
+    figures = f"the log of the Bayes factor is {gap:.1f}, with a standard error of {error:.2f}"
+    if gap <= _POSITIVE + _CLEAR * error:
+        return f"The evidence cannot tell {first} from {second}: {figures}."
+    return f"The evidence, which also judges the priors, favours {first} over {second}: {figures}."
 
 
 def _verdict(table: pd.DataFrame, best: Loo) -> str:

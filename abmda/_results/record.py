@@ -23,6 +23,9 @@ class Record:
     constant: Sequence[str] = ()  # the variables that the constraints fix
     # The highest R̂ among the agents' `totals` and their `cells`, if the variables have converged.
     agents_r_hat: Mapping[str, float] = field(default_factory=dict)
+    # The `log` of the marginal likelihood and its standard `error`, if the sampler can give them,
+    # and a digest of the `readings` that it is of.
+    evidence: Mapping[str, Any] = field(default_factory=dict)
     warnings: Sequence[str] = ()
     approximations: Sequence[str] = ()  # of a filter: what is not exact
     collapse: str = ""  # of a filter: when and why

@@ -87,6 +87,12 @@ class Result:
         return self._groups.get("trajectories")
 
     @property
+    def log_evidence(self) -> tuple[float, float] | None:
+        """The log of the marginal likelihood and its standard error, if the sampler gave them."""
+        found = self._about.get("evidence")
+        return (found["log"], found["error"]) if found else None
+
+    @property
     def moves(self) -> pd.DataFrame:
         """A row for each move of a run: how often it was `tried` and `accepted` after warm-up."""
         counts = self._about.get("moves") or {}

@@ -23,7 +23,7 @@ from abmda._results.record import Record
 from abmda._results.residuals import DRAWS
 from abmda._results.result import Result
 from abmda._results.sample import REPLICATES, Sample
-from abmda._results.truth import TwinTruth
+from abmda._results.truth import TwinTruth, digests
 from abmda._running.convergence.missing import is_cut_off
 from abmda._running.convergence.stopping import Convergence
 from abmda._running.convergence.variables import Functions, check_functions
@@ -47,6 +47,7 @@ from abmda._samplers.choose import choose_sampler
 from abmda._samplers.invalid import each_once
 from abmda._samplers.race import Rival
 from abmda._samplers.switches import Propose, Switches
+from abmda._samplers.theta.evidence import evidence_of
 
 
 @dataclass(frozen=True)
@@ -195,6 +196,7 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
         settings={"chains": job.chains, **asdict(request.limits), **switched},
         target_ess=request.limits.target_ess,
         moves={name: each._asdict() for name, each in sorted(now.summaries.tries.items())},
+        evidence=_evidence(problem, now, standard or {}),
         constant=verdict.constant,
         agents_r_hat={name: each.r_hat for name, each in verdict.agents.items()},
         warnings=each_once(text for each in warnings for text in each),
@@ -212,6 +214,19 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
         trajectories=_trajectories(job, now.summaries),
         dates=request.dates,
     )
+
+
+def _evidence(
+    problem: Problem, now: Checkpoint, standard: Mapping[str, xr.Dataset]
+) -> dict[str, Any]:
+    found, scored = evidence_of(problem, now.states), standard.get("log_likelihood")
+    is_fixed = not (problem.parameters or problem.fermionic)
+    if is_fixed and scored is not None and "components" in scored and not scored.attrs["left_out"]:
+        found = {"log": float(scored["components"][0, 0].sum()), "error": 0.0}
+    return found and {
+        **found,
+        "readings": digests(problem, problem.observation_entries)["readings"],
+    }
 
 
 def _checks(rounds: Rounds) -> tuple[Sample | None, dict[str, xr.Dataset] | None]:

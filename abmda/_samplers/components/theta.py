@@ -31,6 +31,8 @@ class Summing(Walker, Caps, Protocol):
 
 
 class ExactMarginal(Marginal):
+    is_unbiased = True
+
     def __init__(self, prior: ThetaPrior, walker: Summing) -> None:
         super().__init__(prior)
         self._walker, self._has_moved = walker, False

@@ -16,7 +16,7 @@ from abmda._samplers.particle.filter import ParticleFilter
 from abmda._samplers.particle.runs import FilterRuns
 from abmda._samplers.particle.search import PosteriorSearch, enough_points
 from abmda._samplers.states import Stateful, as_arrays, from_arrays
-from abmda._samplers.theta.density import StepResult
+from abmda._samplers.theta.evidence import MeanWeight
 from abmda._samplers.theta.importance import ImportanceSample, pooled
 from abmda._samplers.theta.marginal import Marginal, Scored
 from abmda._samplers.theta.prior import ThetaPrior
@@ -81,12 +81,14 @@ class ParticleWalker(Stateful):
     path: Ints  # the `nonzeros` of its trajectory
     redraws: Floats  # with these particles: how many were tried, and the sum of their chances
     stays: Ints  # sweeps since the last tuning: all, since the last change, and most without one
+    mean_weight: MeanWeight  # of the redraws since the last tuning, if θ is fixed
     cut_off: str = ""
 
     def __init__(self, problem: Problem, runs: FilterRuns, theta: Floats) -> None:
         self._problem, self.runs, self.search = problem, runs, PosteriorSearch(runs)
         self.theta = self.kept_theta = np.array(theta, np.float64)
         self.redraws, self.stays, self._tries = np.zeros(2), np.zeros(3, np.int64), Tries()
+        self.mean_weight = MeanWeight()
         self.load(problem.empty_trajectory())
 
     @property
@@ -125,6 +127,8 @@ class ParticleWalker(Stateful):
         """Propose another run at the same θ. How often that is accepted shows the noise."""
         found = self.runs.run(self.theta)
         self.runs.note_strain(found)
+        if not len(self.theta):
+            self.mean_weight.note(found.log_evidence)
         if found.log_evidence == -math.inf:
             chance = 0.0
         else:
@@ -152,6 +156,7 @@ class ParticleWalker(Stateful):
         if self.redraws[0] >= _FEWEST_REDRAWS and self.runs.resize(noise):
             self.redraws = np.zeros(2)
         self.stays[::2], self.cut_off = 0, ""
+        self.mean_weight.clear()
 
     def tuning(self) -> State:
         return {}
@@ -200,14 +205,12 @@ class ParticleWalker(Stateful):
 class EstimatedMarginal(Marginal):
     """θ's marginal posterior, by the filter's estimates."""
 
-    is_noisy = True
+    is_noisy = is_unbiased = True
 
     def __init__(self, prior: ThetaPrior, walker: ParticleWalker) -> None:
         super().__init__(prior)
         self._walker, self._search = walker, walker.search
         self._last: tuple[Floats, float] = (walker.theta, -math.inf)
-        self._proposed_height = -math.inf
-        self._independent: Floats | None = None  # the last point drawn from the approximation
 
     def work_done(self) -> int:
         return self._walker.work_done
@@ -224,18 +227,10 @@ class EstimatedMarginal(Marginal):
             self._walker.redraw()
         return super().begin(theta)
 
-    def draw(self, rng: np.random.Generator) -> Floats:
-        self._independent = super().draw(rng)
-        return self._independent
-
-    def metropolis(
-        self, point: Floats, log_odds: float, rng: np.random.Generator, *, is_wild: bool = False
-    ) -> StepResult:
-        self._proposed_height = -math.inf
-        outcome = super().metropolis(point, log_odds, rng, is_wild=is_wild)
-        if self.is_learning and point is self._independent and (found := self._search.evaluations):
-            self._search.evaluations = found.including(point, self._proposed_height)
-        return outcome
+    def weigh(self, point: Floats) -> None:
+        super().weigh(point)
+        if self.is_learning and (found := self._search.evaluations):
+            self._search.evaluations = found.including(point, self.scored_height)
 
     def log_evidence(self, theta: Floats, floor: float) -> float:
         self._last = (theta, self._walker.runs.run(theta).log_evidence)
@@ -251,7 +246,6 @@ class EstimatedMarginal(Marginal):
         return self._walker.occupancy()
 
     def merit(self, proposal: Scored) -> float:
-        self._proposed_height = proposal.log_prior + self._last[1]
         return proposal.is_accepted / max(self._walker.redraw_chance, 0.2)
 
     def tune(self, theta: Floats, typical: Floats) -> Floats:

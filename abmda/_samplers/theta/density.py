@@ -59,9 +59,9 @@ class ThetaDensity(Stateful, ABC):
         """The slope of `log_density`, if `has_gradient`. It may be rough: no ratio holds it."""
         raise NotImplementedError
 
-    def draw(self, rng: np.random.Generator) -> Floats:
-        """A point from the approximation, for an independence proposal."""
-        return self.approximation.draw(rng)
+    def weigh(self, point: Floats) -> None:
+        """Learn from the point that was last proposed, which was a draw from the approximation."""
+        return
 
     @property
     def axes(self) -> Floats:

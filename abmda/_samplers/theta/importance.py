@@ -20,9 +20,11 @@ from scipy.special import logsumexp
 
 from abmda._jit import Floats
 from abmda._samplers.theta.approximation import Approximation, Mode
+from abmda._samplers.theta.skew import Skew
 
-_WIDE_SHARE, _WIDER = 0.12, 2.0  # of a second t distribution at each mode, which covers the tails
+_WIDE_SHARE, _WIDER = 0.15, 1.8  # of a second t distribution at each mode, which covers the tails
 _HALVINGS = 30
+_FOR_A_SKEW = 4  # times the effective points that are enough for a fit
 _FIRST_SPREAD = (0.1, 5.0)
 
 
@@ -127,16 +129,21 @@ def _effective(log_weights: Floats) -> float:
 
 
 def _fitted(before: Mode, points: Floats, log_weights: Floats, enough: float) -> Mode:
-    """The weighted mean and covariance. With few effective points, `before` counts too."""
+    """The weighted mean and covariance, and given many effective points a skew too."""
     size, ranked = points.shape[1], np.sort(log_weights[np.isfinite(log_weights)])
-    log_mass = float(logsumexp(ranked))
     # A fluke must not take the whole fit, so the few heaviest are cut to the same weight.
     cut = ranked[-min(max(int(enough / 3), 1), len(ranked))]
     weights = np.exp(log_weights.clip(max=cut) - cut)
     effective, weights = weights.sum() ** 2 / (weights @ weights), weights / weights.sum()
+    skew = None
+    if effective > _FOR_A_SKEW * enough:
+        evenly = (np.arange(count := 2 * int(effective)) + 0.5) / count
+        skew = Skew.of_draws(points[np.searchsorted(weights.cumsum(), evenly)])
+        points = skew.straightened(points)
     centre = weights @ points
+    # With few effective points, the last fit's covariance counts too.
     standard = (points - centre) @ before.whitening.T
     found = (standard.T * weights) @ standard
     covariance = (effective * found + (size + 1) * np.eye(size)) / (effective + size)
-    mode = Mode(centre, before.root @ np.linalg.cholesky(covariance))
-    return replace(mode, log_height=log_mass - mode.log_volume)
+    mode = Mode(centre, before.root @ np.linalg.cholesky(covariance), skew=skew)
+    return replace(mode, log_height=float(logsumexp(ranked)) - mode.log_volume)

@@ -13,6 +13,7 @@ import numpy as np
 
 from abmda._jit import Floats, Ints
 from abmda._samplers.theta.density import StepResult, ThetaDensity
+from abmda._samplers.theta.evidence import MeanWeight
 from abmda._samplers.theta.prior import ThetaPrior
 
 
@@ -28,12 +29,16 @@ class Scored(NamedTuple):
 
 class Marginal(ThetaDensity):
     visited: Floats  # the points of warm-up that no fit has used yet
+    mean_weight: MeanWeight
 
     is_conditional = False
+    is_unbiased = False  # is each `log_evidence` exact, or a fresh estimate that has no bias?
 
     def __init__(self, prior: ThetaPrior) -> None:
         super().__init__(prior)
         self.visited, self._log_prior = np.zeros((0, prior.size)), -math.inf
+        self.mean_weight = MeanWeight()
+        self._scored = (self.point, -math.inf, -math.inf)  # a proposal's θ, log prior and evidence
 
     @abstractmethod
     def log_evidence(self, theta: Floats, floor: float) -> float:
@@ -79,22 +84,46 @@ class Marginal(ThetaDensity):
     def metropolis(
         self, point: Floats, log_odds: float, rng: np.random.Generator, *, is_wild: bool = False
     ) -> StepResult:
-        outcome = StepResult(point, False, 0.0)
+        outcome, self._scored = StepResult(point, False, 0.0), (self.theta, -math.inf, -math.inf)
         if log_odds > -math.inf and (found := self.prior.at(point))[1] > -math.inf:
             theta, log_prior = found
             needed = self._log_prior - log_prior - log_odds - rng.exponential()
             floor = self.kept_log_evidence() + needed
             evidence = self.log_evidence(theta, floor)
+            self._scored = theta, log_prior, evidence
             scored = Scored(point, log_prior, needed, bool(evidence > floor), is_wild)
             outcome = StepResult(point, scored.is_accepted, self.merit(scored))
             if scored.is_accepted:
-                self.point, self._theta, self._log_prior = point, theta, log_prior
-                self.accept()
+                self.take_scored(point)
             elif evidence == -math.inf and not is_wild and self.invalid.is_looking:
                 self.invalid.look_between(self.occupancy(), self.point, point, self.log_density)
         if self.is_learning:
             self.visited = np.vstack([self.visited, self.point])
         return outcome
+
+    def score(self, point: Floats) -> None:
+        """Work out the density at a proposed point, for a move that decides by another rule."""
+        theta, log_prior = self.prior.at(point)
+        evidence = self.log_evidence(theta, -math.inf) if log_prior > -math.inf else -math.inf
+        self._scored = theta, log_prior, evidence
+
+    def take_scored(self, point: Floats) -> None:
+        """Move to the point that was last proposed."""
+        self.point, (self._theta, self._log_prior, _) = point, self._scored
+        self.accept()
+
+    @property
+    def scored_height(self) -> float:
+        """The log density at the point that was last proposed."""
+        return self._scored[1] + self._scored[2]
+
+    def log_weight(self, point: Floats) -> float:
+        """The importance weight of the point last proposed, if the approximation drew it."""
+        return self.scored_height - self.approximation.log_density(point)
+
+    def weigh(self, point: Floats) -> None:
+        if self.is_unbiased and not self.is_learning:
+            self.mean_weight.note(self.log_weight(point))
 
     def tune(self, theta: Floats, typical: Floats) -> Floats:
         self.approximation, self.visited = self.approximation.fitted_to_draws(self.visited)

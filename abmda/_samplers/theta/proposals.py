@@ -6,7 +6,7 @@ import numpy as np
 
 from abmda._jit import Floats
 from abmda._samplers.adapting import StepSize
-from abmda._samplers.theta.density import ThetaDensity
+from abmda._samplers.theta.density import StepResult, ThetaDensity
 from abmda._samplers.theta.move import Proposal
 
 
@@ -16,8 +16,14 @@ class Independence(Proposal):
     name = "theta-independence"
 
     def propose(self, density: ThetaDensity, rng: np.random.Generator) -> tuple[Floats, float]:
-        fit, point = density.approximation, density.draw(rng)
+        fit = density.approximation
+        point = fit.draw(rng)
         return point, fit.log_density(density.point) - fit.log_density(point)
+
+    def step(self, density: ThetaDensity, rng: np.random.Generator) -> StepResult:
+        outcome = super().step(density, rng)
+        density.weigh(outcome.point)
+        return outcome
 
     def is_ready(self, density: ThetaDensity) -> bool:
         return bool(density.approximation.modes)

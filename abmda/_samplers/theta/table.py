@@ -8,7 +8,8 @@
 | Any other | Elliptical slices, from the prior | The same | Interweaving |
 
 The *mixture* shares the work among independence proposals, a random walk and proposals from the
-prior. A density that has no gradient does without the Hamiltonian move.
+prior. A density that has no gradient does without the Hamiltonian move. A particle filter's
+independence proposals are decided by `renewal`.
 """
 
 from collections.abc import Sequence
@@ -23,6 +24,7 @@ from abmda._samplers.theta.interweaving import Interweaving, NonCentred
 from abmda._samplers.theta.marginal import Marginal
 from abmda._samplers.theta.move import Mixture, Move, Shuffled
 from abmda._samplers.theta.proposals import FromPrior, Independence, RandomWalkMove
+from abmda._samplers.theta.renewal import Renewal
 from abmda._samplers.theta.slices import AxisSlices
 from abmda._samplers.theta.surrogate import Surrogate
 
@@ -60,4 +62,6 @@ def _mixed(density: Marginal) -> Sequence[tuple[float, Move]]:
         stand_in = GivenTally(prior)
         long += [(0.6, Surrogate(stand_in, moves_for(stand_in, Switches())))]
     plain = [(0.1, RandomWalkMove(prior.size)), (0.05, FromPrior())]
-    return [*long, (0.05 if long else 0.7, Independence()), *plain]
+    # An exact sum is cheap only if it may stop at a floor, which a renewal does not have.
+    independent = Renewal() if density.is_unbiased and density.is_noisy else Independence()
+    return [*long, (0.05 if long else 0.7, independent), *plain]
