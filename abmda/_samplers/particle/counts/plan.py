@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from abmda._jit import Ints
 from abmda._problem.arrays import Sums, Tape
+from abmda._problem.graphs import label_components
 from abmda._problem.problem import Problem
 from abmda._problem.sums import owners, starts
 from abmda._tracing.instructions import Op
@@ -136,9 +135,7 @@ def _components(problem: Problem) -> Ints:
         (injected.member % states, injections + owners(injected.member_start)),
         (factors + joint.input_factor[is_input], readings + owners(joint.input_start)[is_input]),
     ]
-    ends = np.hstack([np.array(each, np.int64) for each in links])
-    graph = sparse.coo_array((np.ones(ends.shape[1], bool), tuple(ends)), (size, size))
-    return np.unique(connected_components(graph)[1][:states], return_inverse=True)[1]
+    return np.unique(label_components(int(size), *links)[:states], return_inverse=True)[1]
 
 
 def _registers(first: Ints, last: Ints) -> Ints:
