@@ -134,11 +134,11 @@ def gamma_rates_agree(sampler, draws):
 
 @pytest.mark.parametrize("sampler", ["basis", "forward-backward"])
 def test_dozens_of_parameters(sampler):
-    assert gamma_rates_agree(sampler, 300)
+    assert gamma_rates_agree(sampler, 900 if sampler == "basis" else 300)
 
 
 def test_a_wrong_ratio_fails(monkeypatch):
     propose = Hamiltonian.propose
     monkeypatch.setattr(Hamiltonian, "propose", lambda *given: (propose(*given)[0], 0.0))
     monkeypatch.setattr(Hamiltonian, "learn", lambda *given: None)
-    assert not gamma_rates_agree("basis", 300)
+    assert not gamma_rates_agree("basis", 900)
