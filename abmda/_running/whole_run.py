@@ -183,7 +183,7 @@ def _result(request: Request, rounds: Rounds, verdict: Convergence, stopped: str
     sample, standard = _checks(rounds)
     missed = [*filter(None, [verdict.disagreement]), *rounds.beyond_reach()]
     warnings = [missed, now.earlier_warnings, *now.warnings, rounds.warnings]
-    warnings += [job.sampler.switches.warnings(job.sampler.name)]
+    warnings += [job.sampler.warnings()]
     switched = {"moves": now.identity.moves} if now.identity.moves else {}
     warnings += [[rounds.advice]] if rounds.advice and not verdict.converged else []
     record = Record(

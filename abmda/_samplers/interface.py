@@ -92,6 +92,10 @@ class Sampler(Protocol):
     has_slow_cells: bool = False  # single cells may mix far more slowly than any total shows
     switches: Switches = Switches()  # which a run sets, before it makes any walker
 
+    def warnings(self) -> list[str]:
+        """What a run must tell its user of how the sampler was set up."""
+        return self.switches.warnings(self.name)
+
     def compile_ahead(self) -> None:
         """Begin the longest compilation, so that other chains' processes go on to the rest."""
         return

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import abmda
 from abmda._problem.compile import compile_problem
 from abmda._samplers.chain import Chain
 from abmda._samplers.theta import prior
@@ -20,6 +21,7 @@ from tests.samplers.test_hierarchies import (
     survey,
     thetas_of,
 )
+from tests.samplers.test_joint_readings import Chameleons
 
 
 @pytest.fixture(autouse=True)
@@ -67,7 +69,19 @@ def large_herd():
     return compile_problem(specify(Herd(), 2, inject, observe, parameters=HERD_PRIORS))
 
 
-@pytest.mark.parametrize("problem", [large_herd, lambda: cohort("log")._compile()])
+def confused_crowd():
+    """Only a reading of two sums knows of the parameter."""
+    seen = {"t": [0, 1], "red": [310, 260], "blue": [110, 170]}
+    return abmda.Study(
+        Chameleons(),
+        1,
+        parameters={"slip": abmda.Uniform(0.05, 0.45)},
+        inject=[abmda.Inject("fixed", where={"t": 0, "hue": "red"}, count=1000)],
+        observe=[abmda.Observe("confused-count", seen, by="hue", confusion="slip", rate=0.2)],
+    )._compile()
+
+
+@pytest.mark.parametrize("problem", [large_herd, lambda: cohort("log")._compile(), confused_crowd])
 def test_the_gradient_is_near_the_evidences_slope(problem):
     """In standard deviations, at draws from the posterior, where the slope itself is about 1."""
     chain = new_chain(problem(), "guided")

@@ -11,8 +11,12 @@ from scipy import stats
 import abmda
 import abmda.testing
 from abmda._samplers.choose import choose_sampler
+from abmda._samplers.guided import stages
+from abmda._samplers.guided.moves import GuidedMoves
+from abmda._samplers.guided.stages import lay_out
 from tests.harness import _until
 from tests.inputs.helpers import Still
+from tests.samplers.crowds import OTHER_SWEEPS, guided_sampler
 from tests.sequential.cases import streamed
 
 AGENTS, STEPS, TURN, CROSS = 4, 2, 0.25, 0.3
@@ -90,10 +94,12 @@ def worst_z(draws, mean):
     return (abs(draws.mean(axis=0) - mean) / (batches.std(axis=0, ddof=1) / 40**0.5 + 1e-3)).max()
 
 
-@pytest.mark.parametrize("name", ["lineage", "basis"])
-def test_a_walker_matches_enumeration_and_no_other_target(name):
-    problem = study(0.2)._compile()
-    walker = choose_sampler(problem, name).sampler.walker(np.zeros(0), np.random.default_rng(0))
+@pytest.mark.parametrize("name", ["lineage", "basis", "transport", "particles"])
+def test_a_walker_matches_enumeration_and_no_other_target(name, without):
+    problem, is_guided = study(0.2)._compile(), name in OTHER_SWEEPS
+    without(*OTHER_SWEEPS.get(name, ()))
+    sampler = guided_sampler(problem) if is_guided else choose_sampler(problem, name).sampler
+    walker = sampler.walker(np.zeros(0), np.random.default_rng(0))
     _until(walker.find_start)
     draws = []
     for sweep in range(4200):
@@ -103,6 +109,53 @@ def test_a_walker_matches_enumeration_and_no_other_target(name):
         draws.append(walker.occupancy().copy())
     assert worst_z(np.array(draws[200:]), exact((0.2,))[0]) < 4.5
     assert worst_z(np.array(draws[200:]), exact((0.4,))[0]) > 4.5
+
+
+class Maturing(abmda.Model):
+    axes, actions = {"age": ("young", "old")}, ("live", "die")
+
+    def timestep(self, agent, world, p):
+        return {"live": 0.5, "die": 0.5}
+
+    def effect(self, agent, action):
+        return [agent.replace(age="old")] if action == "live" else []
+
+
+def maturing():
+    """Nobody is young after t = 0, so that sum is complete a step before the other."""
+    sample = {"by": "age", "positive": "young", "tested": 400, "positives": 190}
+    return abmda.Study(
+        Maturing(),
+        1,
+        inject=[
+            abmda.Inject("poisson", where={"t": 0, "age": "young"}, rate=100),
+            abmda.Inject("fixed", where={"t": 0, "age": "old"}, count=60),
+        ],
+        observe=[abmda.Observe("tested-sample", where={"t": "0..1"}, **sample)],
+    )
+
+
+def test_the_guide_of_a_crowd_follows_a_tested_sample_and_its_weights_average_to_the_evidence():
+    young, later = np.arange(300)[:, None], np.arange(300)
+    chance = stats.poisson.pmf(young, 100) * stats.binom.pmf(later, young + 60, 0.5)
+    evidence = (chance * stats.binom.pmf(190, 400, young / (young + 60 + later))).sum()
+    problem = maturing()._compile()
+    guided = GuidedMoves(problem, lay_out(problem), np.random.default_rng(0))
+    guided.settle(np.zeros(0))
+    assert guided.laplace(np.zeros(0)) == pytest.approx(np.log(evidence), abs=0.1)
+    ratios = np.exp([guided.draw_afresh(np.zeros(0), 1).sum() for _ in range(500)]) / evidence
+    assert abs(ratios.mean() - 1) < 4.5 * ratios.std() / np.sqrt(len(ratios))
+    assert ratios.std() < 0.3
+
+
+def test_a_run_says_when_a_crowd_has_no_guide(monkeypatch):
+    problem = maturing()._compile()
+    assert not choose_sampler(problem, "basis").sampler.warnings()
+    monkeypatch.setattr(stages, "_MOST_EDGES", 0)
+    options = {"sampler": "basis", "seed": 1, "cores": 1, "chains": 1, "draws": 10, "quiet": True}
+    with pytest.warns(RuntimeWarning) as said:
+        abmda.run(maturing(), **options)
+    assert any("went without its guide" in str(each.message) for each in said)
 
 
 def test_a_run_learns_a_parameter_that_only_a_joint_reading_has(tmp_path):

@@ -25,7 +25,10 @@ class BasisSampler(Sampler):
         """Unless `guided` says, it adds the guided moves if there are births or a crowd."""
         _check_size(problem)
         self._layout = None
-        if guided or (guided is None and (problem.has_births or may_be_crowded(problem))):
+        self._wants_guide = guided or (
+            guided is None and (problem.has_births or may_be_crowded(problem))
+        )
+        if self._wants_guide:
             from abmda._samplers.guided.stages import lay_out
 
             self._layout = lay_out(problem)
@@ -33,6 +36,14 @@ class BasisSampler(Sampler):
         self._problem = problem
         columns, self._network, self._moves = build_network(problem)
         self._edges, self._rates = (columns.events, columns.sites), Rates(columns)
+
+    def warnings(self) -> list[str]:
+        unguided = (
+            "the basis sampler went without its guide for crowds, since too many states interact "
+            "or too many events are possible. The chains may mix very slowly, most of all in the "
+            "parameters: use fewer states or longer steps, or try --sampler particle"
+        )
+        return super().warnings() + [unguided] * bool(self._wants_guide and not self._layout)
 
     def walker(self, theta: Floats, rng: np.random.Generator) -> Walker:
         walk = new_walk(self._problem, self._network, self._moves, theta, new_stream(rng))

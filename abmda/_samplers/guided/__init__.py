@@ -10,7 +10,7 @@ guiding). docs/methods/guided.md has the settings and the limits.
 | Module | Job |
 | --- | --- |
 | `stages`, `guide` | Lay the problem out as choices, and hold the guide's arrays |
-| `laws`, `terms` | The timestep and the readings, with their derivatives between whole counts |
+| `laws`, `terms`, `joint` | The timestep and the readings, with their derivatives |
 | `backward`, `forward`, `fitting` | The passes of Newton's method, which fit the guide to a θ |
 | `choices`, `quantiles` | One choice from its innovation, and the way back |
 | `particles`, `extinction` | A guided particle filter (Andrieu, Doucet and Holenstein, 2010) |

@@ -12,6 +12,7 @@ the reference. The log likelihood of all later readings is taken to be
 Going backward through a stage, three things change it.
 
 1. A reading of one count, with log likelihood ℓ, adds ℓ′ to that count's g and -ℓ″ to its H.
+   One of several counts adds a quadratic in them, as in `joint`.
 2. A choice sends u more agents along its edge than their tilted mean, with u ~ Normal(0, v), and so
    moves the layer by u s (`step`). Let r = H s (`row`), c = sᵀr (`curvature`), and b = sᵀg less the
    slope of the tilt's cost (`gradient`). With w = v / (1 + c v) (`shrunk`), integrating u out gives
@@ -28,6 +29,7 @@ import math
 
 from abmda._jit import Floats, inline_kernel, kernel
 from abmda._samplers.guided.guide import Guide
+from abmda._samplers.guided.joint import add_joint
 from abmda._samplers.guided.stages import NOTHING, Source
 from abmda._samplers.guided.terms import expand_reading
 
@@ -103,6 +105,9 @@ def _add_readings(guide: Guide, stage: int, width: int, heat: float) -> float:
         guide.scratch.linear[place] += heat * gradient
         guide.scratch.square[place * width + place] += heat * curvature
         total += heat * height
+    layer = guide.reference.layers[stages.layer_start[stage] :]
+    for i in range(stages.joint_start[stage], stages.joint_start[stage + 1]):
+        total += add_joint(guide, stages.joint_reading[i], layer, width, heat)
     return total
 
 

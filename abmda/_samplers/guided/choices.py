@@ -200,8 +200,8 @@ def _exact_tables(guide: Guide, pending: PendingChoice, first: float, size: int)
 
     `plain` is the same with no guide.
     """
-    source, edge, n, chances, shares, g = pending
-    choice = edge - source
+    source, n, g, choice = pending.source, pending.n, pending.g, pending.edge - pending.source
+    chances, shares = pending.chances, pending.shares
     stages, table, expected = guide.stages, guide.scratch.table, n * shares[0]
     g += math.log(shares[0] / chances[0] * chances[1] / shares[1]) / guide.laws.unit[source]
     c, plain = guide.quadratics.curvature[choice], guide.scratch.plain

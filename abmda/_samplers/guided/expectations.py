@@ -1,7 +1,7 @@
 """The tally that the guide expects, whose log probability has the gradient of Laplace's evidence.
 
 That is Fisher's identity, with the reference in place of the posterior mean. It leaves out how the
-volume around the reference changes with θ, which `hamiltonian` measures and adds.
+volume around the reference changes with θ, which `LaplaceGradient` measures and adds.
 """
 
 import math
@@ -12,6 +12,7 @@ from abmda._jit import Flags, Floats, inline_kernel, kernel
 from abmda._problem.arrays import Factors
 from abmda._problem.problem import Problem
 from abmda._samplers.guided.guide import Guide
+from abmda._samplers.guided.joint import stand_near
 from abmda._samplers.guided.laws import count_inputs, timestep
 from abmda._samplers.guided.stages import Source, Stages
 from abmda._samplers.guided.terms import log_number, log_reading
@@ -19,9 +20,12 @@ from abmda._samplers.theta.tally import Tally
 
 
 def blank_tally(problem: Problem, stages: Stages) -> Tally:
-    """With room for each source, and for two counts of each term."""
+    """With room for each source, each joint reading, and two counts of each term."""
     terms = len(problem.observations.term_kind) + len(problem.injections.term_kind)
-    rows, width = len(stages.kind) + 2 * terms, len(problem.tables(np.zeros(0)).inputs)
+    rows, width = (
+        len(stages.kind) + len(stages.joint_reading) + 2 * terms,
+        len(problem.tables(np.zeros(0)).inputs),
+    )
     return Tally(
         np.zeros(rows, np.int32), np.zeros((rows, width)), np.zeros((rows, problem.actions))
     )
@@ -58,7 +62,23 @@ def fill_expected(guide: Guide, wanted: Flags, tally: Tally, is_untallied: Flags
                 n = low
             if log_reading(guide, factor, low) > -math.inf:
                 rows = _add_terms(guide, guide.observations, factor, n, tally, rows)
+        after = reference.layers[stages.layer_start[stage] :]
+        for i in range(stages.joint_start[stage], stages.joint_start[stage + 1]):
+            rows += _add_joint(guide, stages.joint_reading[i], after, tally, rows)
     return rows
+
+
+@inline_kernel
+def _add_joint(guide: Guide, reading: int, layer: Floats, tally: Tally, row: int) -> bool:
+    """A joint reading that depends on θ is tallied at whole sums near the reference's."""
+    if not (guide.joint.reads_parameters[reading] and stand_near(guide, reading, layer)):
+        return False
+    tally.program[row] = guide.joint.program[reading]
+    for k in range(tally.inputs.shape[1]):
+        tally.inputs[row, k] = guide.tables.inputs[k]
+    for action in range(tally.counts.shape[1]):
+        tally.counts[row, action] = 0.0 if action else 1.0
+    return True
 
 
 @inline_kernel
@@ -87,7 +107,7 @@ def _add_cell(guide: Guide, source: int, layer: Floats, tally: Tally, row: int) 
 
 @inline_kernel
 def _add_brood(guide: Guide, source: int, layer: Floats, tally: Tally, row: int) -> bool:
-    """As for a cell. The Poisson's log probability takes a number of young that is not whole."""
+    """Tally a brood's mean number of young, which the Poisson's log probability can take."""
     stages, inputs, chance = guide.stages, guide.tables.inputs, guide.scratch.chance
     edge, slots = (
         stages.edge_start[source],

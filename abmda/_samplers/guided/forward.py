@@ -7,6 +7,7 @@ from abmda._problem.limits import MOST_AGENTS
 from abmda._samplers.guided.backward import add_results, agents_of
 from abmda._samplers.guided.choices import PendingChoice, choose, guided_share
 from abmda._samplers.guided.guide import SCARCE, Guide, Witness
+from abmda._samplers.guided.joint import log_joint
 from abmda._samplers.guided.laws import count_inputs, linearise, reads_counts, timestep
 from abmda._samplers.guided.stages import Source
 from abmda._samplers.guided.terms import log_number, log_reading
@@ -125,6 +126,8 @@ def take_stage(
     for reading in range(stages.reading_start[stage], stages.reading_start[stage + 1]):
         count = after[stages.reading_place[reading]]
         weight += log_reading(guide, stages.reading_factor[reading], count)
+    for i in range(stages.joint_start[stage], stages.joint_start[stage + 1]):
+        weight += log_joint(guide, stages.joint_reading[i], after)
     return weight if total <= MOST_AGENTS else -math.inf
 
 

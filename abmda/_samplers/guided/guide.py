@@ -7,6 +7,7 @@ import numpy as np
 
 from abmda._jit import Flags, Floats, Ints
 from abmda._problem.arrays import Factors, Kinds, Tables, Tape
+from abmda._problem.joint import Joint
 from abmda._problem.problem import Problem
 from abmda._samplers.guided.stages import SEEDS, Source, Stages
 
@@ -68,6 +69,8 @@ class GuideScratch(NamedTuple):
     plain: Floats
     registers: Floats
     moments: Floats  # [kind, (mean, variance)] of an injected number; NaN until it is needed
+    sums: Floats  # [4, a joint reading's sum]
+    hessian: Floats  # [sum, sum]
     seen: Ints  # [program]: a source whose chances it has given, or -1
 
 
@@ -84,6 +87,7 @@ class Guide(NamedTuple):
     kinds: Kinds
     injections: Factors
     observations: Factors
+    joint: Joint
     tables: Tables
     reference: ReferencePath
     laws: EdgeLaws
@@ -98,6 +102,7 @@ def new_guide(problem: Problem, stages: Stages, vital: Flags) -> Guide:
     choices, width = edges - sources, widest(stages)
     of_source = np.diff(stages.edge_start).max(initial=0)
     of_stage = np.diff(stages.edge_start[stages.source_start]).max(initial=0)
+    labels = np.diff(problem.joint.input_start).max(initial=2)
 
     zeros, whole = np.zeros, np.zeros(counts + 2 * edges)
     size = np.where(stages.kind == Source.BROOD, SEEDS, 0.0)
@@ -108,6 +113,7 @@ def new_guide(problem: Problem, stages: Stages, vital: Flags) -> Guide:
         problem.kinds,
         problem.injections,
         problem.observations,
+        problem.joint,
         problem.tables(np.full(len(problem.parameters), np.nan)),
         ReferencePath(layers, flow, share, whole),
         EdgeLaws(zeros(edges), zeros(stages.slope_start[-1]), size, np.ones(sources)),
@@ -127,6 +133,8 @@ def new_guide(problem: Problem, stages: Stages, vital: Flags) -> Guide:
                 *zeros((2, LONGEST_TABLE)),
                 zeros(problem.tape.registers),
                 zeros((len(problem.kinds.program), 2)),
+                zeros((4, labels)),
+                zeros((labels, labels)),
                 zeros(len(problem.tape.entry), np.int64),
             ]
         ),

@@ -23,6 +23,7 @@ from abmda._problem.sums import owners, starts
 
 _EDGE_WORK, _PASS_EDGE_WORK, _PRODUCTS_A_WORK = 170, 300, 2.5  # work is in about nanoseconds
 _SLOT_WORK = 15  # for each slot, in working out a brood's mean
+_JOINT_WORK = 30  # for each sum, in one evaluation of a reading of several
 _MOST_EDGES = 100_000
 _MOST_PASS_WORK, _MOST_LONE_PASS_WORK = 5e7, 3e8  # if θ is free, and if not
 NOTHING = -1
@@ -68,6 +69,9 @@ class Stages(NamedTuple):
     row_start: Ints  # [choice + 1]: for a row as wide as the layer
     reading_place: Ints
     reading_factor: Ints
+    joint_start: Ints  # [stage + 1]: the readings of several sums that are complete in its layer
+    joint_reading: Ints
+    joint_place: Ints  # [input of the problem's `joint`]: or NOTHING, for a sum that is always 0
     closing_start: Ints  # [choice + 1]: the readings for which it is the last to matter
     closing_reading: Ints
     closing_amount: Ints  # what one more agent on its edge adds to the sum
@@ -83,8 +87,8 @@ class GuideLayout(NamedTuple):
 
 
 def lay_out(problem: Problem) -> GuideLayout | None:
-    """None if a guide would be too dear, or the problem is Fermionic or reads several sums."""
-    if problem.fermionic or len(problem.joint.program):
+    """None if a guide would be too dear, or the problem is Fermionic."""
+    if problem.fermionic:
         return None
     bounds = reach(problem)
     if np.count_nonzero(bounds.events) + len(problem.sites) > _MOST_EDGES:
@@ -103,6 +107,11 @@ class _Builder:
         self._in_sums: dict[tuple[bool, int], list[int]] = defaultdict(list)
         self._one_cell: dict[int, int] = {}
         self._readings = [self._span(f) for f in range(len(problem.observations.low))]
+        self._kept_until = [last for _, last, _ in self._readings]  # the last layer of each sum
+        self._joint_due = [self._keep_together(r) for r in range(len(problem.joint.program))]
+        self._lists["joint_place"] = [NOTHING] * len(problem.joint.input_factor)
+        for factor in range(len(self._readings)):
+            self._plan_sum(factor)
         self._site_times = problem.sites // problem.states
         self._before: dict[tuple[Source, int], int] = {}
         self._after: dict[tuple[Source, int], int] = {}
@@ -125,8 +134,13 @@ class _Builder:
         broods = defaultdict(list)
         for brood, heir in enumerate(problem.births.heir.tolist()):
             broods[component[heir]].append(brood)
+        joint = defaultdict(list)
+        for reading in range(len(problem.joint.program)):
+            joint[parts[1][self._sums_of(reading)[0]]].append(reading)
         for label, (states, readings, injections) in members.items():
-            self._add_component(np.array(states, int), readings, injections, broods[label])
+            self._add_component(
+                np.array(states, int), readings, injections, broods[label], joint[label]
+            )
 
         found: dict[str, Ints] = {name: np.array(lists[name], np.int64) for name in Stages._fields}
         widths, sources = found["layer_start"], found["source_start"]
@@ -144,24 +158,52 @@ class _Builder:
         slots = np.diff(found["slot_start"])[found["kind"] == Source.BROOD]
         draw_work += _SLOT_WORK * int(slots.sum())
         pass_work += _SLOT_WORK * int(slots @ (slots + 1))
+        sums = np.diff(problem.joint.input_start).astype(np.int64)
+        draw_work += _JOINT_WORK * int(sums.sum())
+        pass_work += _JOINT_WORK * int(sums @ (3 + 4 * sums + sums * (sums - 1) // 2))
         if not edges or pass_work > most:
             return None
         return GuideLayout._make([Stages(**found), *pairs, draw_work, pass_work])
 
+    def _live_members(self, factor: int) -> tuple[Ints, bool]:
+        """The cells or events of an observed sum that can have agents, and which of the two."""
+        observations = self._problem.observations
+        members, of_events = (
+            _members(observations, factor),
+            bool(observations.sums.of_events[factor]),
+        )
+        return members[(self._possible if of_events else self._live).ravel()[members]], of_events
+
     def _span(self, factor: int) -> tuple[int, int, list[int]]:
         """The first and last layers that a reading sums, and its states."""
-        problem, sums = self._problem, self._problem.observations.sums
-        members, of_events = _members(problem.observations, factor), bool(sums.of_events[factor])
-        members = members[(self._possible if of_events else self._live).ravel()[members]]
+        problem, (members, of_events) = self._problem, self._live_members(factor)
         if not len(members):
             return 0, 0, []
         times, states = np.divmod(members // (problem.actions if of_events else 1), problem.states)
-        if len(members) == 1 and not of_events:
-            self._one_cell[factor] = int(states[0])
+        return int(times[0]) + of_events, int(times[-1]) + of_events, np.unique(states).tolist()
+
+    def _sums_of(self, reading: int) -> list[int]:
+        """The factors whose sums a joint reading takes."""
+        joint = self._problem.joint
+        factors = joint.input_factor[joint.input_start[reading] : joint.input_start[reading + 1]]
+        return factors[factors >= 0].tolist()
+
+    def _keep_together(self, reading: int) -> int:
+        """Keep a joint reading's sums until the last is complete. Returns that layer."""
+        factors = [each for each in self._sums_of(reading) if self._readings[each][2]]
+        due = max((self._readings[each][1] for each in factors), default=0)
+        for each in factors:
+            self._kept_until[each] = max(self._kept_until[each], due)
+        return due
+
+    def _plan_sum(self, factor: int) -> None:
+        """A sum of one cell is read from that cell, unless it must be kept for later."""
+        (members, of_events), (_, last, states) = self._live_members(factor), self._readings[factor]
+        if len(members) == 1 and not of_events and self._kept_until[factor] == last:
+            self._one_cell[factor] = states[0]
         else:
             for member in members.tolist():
                 self._in_sums[of_events, member].append(factor)
-        return int(times[0]) + of_events, int(times[-1]) + of_events, np.unique(states).tolist()
 
     def _components(self) -> Ints:
         """A label for each state, then each reading, then each injection."""
@@ -179,18 +221,28 @@ class _Builder:
         links.append((counted[matters], hub + feature[matters]))
         for factor, (_, _, states) in enumerate(self._readings):
             links.append((np.array(states, int), np.full(len(states), size + factor)))
+        for reading in range(len(problem.joint.program)):
+            sums = size + np.array(self._sums_of(reading))
+            links.append((sums[:-1], sums[1:]))
         injection = size + len(self._readings) + owners(problem.injections.sums.member_start)
         links.append((problem.sites % size, injection))
         return label_components(hub + problem.features, *links)[:hub]
 
     def _add_component(
-        self, states: Ints, readings: list[int], injections: list[int], broods: list[int]
+        self,
+        states: Ints,
+        readings: list[int],
+        injections: list[int],
+        broods: list[int],
+        joint: list[int],
     ) -> None:
-        summing, due, pooled, acting = (defaultdict[int, list[int]](list) for _ in range(4))
+        summing, due, pooled, acting, ending = (defaultdict[int, list[int]](list) for _ in range(5))
+        for reading in joint:
+            ending[self._joint_due[reading]].append(reading)
         for factor in readings:
             first, last, _ = self._readings[factor]
             due[last].append(factor)
-            for t in () if factor in self._one_cell else range(first, last + 1):
+            for t in () if factor in self._one_cell else range(first, self._kept_until[factor] + 1):
                 summing[t].append(factor)
         for factor in injections:
             times = self._site_times[self._sites(factor)].tolist()
@@ -206,6 +258,7 @@ class _Builder:
             self._before, self._after = self._after, {key: i for i, key in enumerate(layer)}
             if layer or self._before or acting[t]:
                 self._add_stage(t, acting[t], broods, due[t])
+                self._add_joint(ending[t])
                 stages += 1
         self._lists["stage_start"].append(stages)
 
@@ -242,8 +295,7 @@ class _Builder:
         last = {place: choice for choice, step in enumerate(steps) for place in step}
         closing = defaultdict(list)
         for factor in readings:
-            cell = self._one_cell.get(factor)
-            place = self._after[(Source.SUM, factor) if cell is None else (Source.CELL, cell)]
+            place = self._place_of(factor)
             if place in last:
                 closing[last[place]].append(
                     (len(lists["reading_place"]), steps[last[place]][place])
@@ -255,6 +307,20 @@ class _Builder:
             lists["closing_start"].append(len(closing[choice]))
             lists["closing_reading"] += [reading for reading, _ in closing[choice]]
             lists["closing_amount"] += [amount for _, amount in closing[choice]]
+
+    def _add_joint(self, readings: list[int]) -> None:
+        joint, lists = self._problem.joint, self._lists
+        lists["joint_start"].append(len(readings))
+        lists["joint_reading"] += readings
+        for reading in readings:
+            for i in range(*joint.input_start[reading : reading + 2]):
+                if (factor := int(joint.input_factor[i])) >= 0 and self._readings[factor][2]:
+                    lists["joint_place"][i] = self._place_of(factor)
+
+    def _place_of(self, factor: int) -> int:
+        """Where the layer that is being made holds an observed sum."""
+        cell = self._one_cell.get(factor)
+        return self._after[(Source.SUM, factor) if cell is None else (Source.CELL, cell)]
 
     def _add_injection(self, t: int, factor: int) -> None:
         sites, edge, pool = self._sites(factor), len(self._lists["label"]), (Source.POOL, factor)
