@@ -72,8 +72,9 @@ def gains_on(case: Path, given: argparse.Namespace) -> dict[str, float]:
     both = first[watched].min(), again[watched].min()
     usual, found = math.sqrt(math.prod(both)), {}
     print(f"{case.name} by {sampler.name}: {usual:.1f} a second, noise {max(both) / min(both):.2f}")
-    for name in MOVES:
-        if name not in tried or not MOVES[name].can_be_off or name not in (given.moves or MOVES):
+    for name, move in MOVES.items():
+        is_used = (move.part_of or name) in tried
+        if not (is_used and move.can_be_off and name in (given.moves or MOVES)):
             continue
         sampler.switches = Switches(frozenset({name}))
         try:

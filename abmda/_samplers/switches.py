@@ -14,6 +14,7 @@ class Listed(NamedTuple):
     does: str
     needed_for: str = ""  # what a chain may never reach without it
     can_be_off: bool = True
+    part_of: str = ""  # the move whose tries count for it, if it is only a refinement of that
 
 
 MOVES = {
@@ -65,9 +66,13 @@ MOVES = {
         "basis", "Takes a crowd's steps and routes", "the tails that a crowd's guide leaves out"
     ),
     "particle-filter": Listed("particle", "Proposes another run of the filter", can_be_off=False),
+    "extinction-guard": Listed(
+        "basis", "Favours particles in which a scarce line lives on", part_of="guided-particles"
+    ),
     "exact-draw": Listed("forward-backward", "Draws each component afresh", can_be_off=False),
     "block-scan": Listed("forward-backward", "Redraws each block's history", can_be_off=False),
     "near-scan": Listed("forward-backward", "Redraws histories only near others' events"),
+    "mirroring": Listed("forward-backward", "Overrelaxes a near scan", part_of="near-scan"),
     "trade": Listed(
         "forward-backward", "Redraws two blocks together", "other ways to meet an exact total"
     ),

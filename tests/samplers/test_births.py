@@ -18,11 +18,10 @@ from abmda._problem.simulation import simulate
 from abmda._samplers.basis.sampler import BasisSampler
 from abmda._samplers.basis.tuning import Tuning
 from abmda._samplers.choose import choose_sampler
-from abmda._samplers.whole import WholeMoves
 from tests.harness import assert_matches, misses
 from tests.oracles import enumerate_posterior, summarise
 from tests.random_models import case_of, specify
-from tests.samplers.crowds import guided_sampler, keep_to
+from tests.samplers.crowds import OTHER_SWEEPS, guided_sampler
 from tests.samplers.posteriors import draws_of, integrate, new_chain
 from tests.sequential.cases import MOST_Z, enumerated, streamed, worst_z
 
@@ -78,8 +77,8 @@ def test_routes_alone_and_informed_steps_alone(monkeypatch, only):
 
 
 @pytest.mark.parametrize("kept", ["transport", "particles"])
-def test_the_guide_alone(monkeypatch, kept):
-    keep_to(monkeypatch, kept)
+def test_the_guide_alone(without, kept):
+    without(*OTHER_SWEEPS[kept])
     assert_matches(guided_sampler, case(), sweeps=2000)
 
 
@@ -89,8 +88,8 @@ def test_a_wrong_mean_is_noticed():
         assert_matches(unguided, wrong, sweeps=3000)
 
 
-def test_theta_moves_with_the_young(monkeypatch):
-    monkeypatch.setattr(WholeMoves, "plan", lambda *given: None)
+def test_theta_moves_with_the_young(without):
+    without("whole-trajectory")
     specification = voles(steps=2, parameters={"litter": abmda.Uniform(0, 3)})
     problem = compile_problem(specification)
     chain = new_chain(problem, "auto")

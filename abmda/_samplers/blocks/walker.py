@@ -96,7 +96,9 @@ class BlockWalker:
         if is_whole:
             self._scan_whole()
         for _ in range(near_scans):
-            scanned = blocks.scan(structure.movable, is_near=True, mirrors=True)
+            scanned = blocks.scan(
+                structure.movable, is_near=True, mirrors=self._allows("mirroring")
+            )
             self._note("near-scan", len(structure.movable), scanned)
             self.work_done += structure.work // self._schedule.period
         return True

@@ -37,6 +37,7 @@ class GuidedMoves:
     def __init__(self, problem: Problem, layout: GuideLayout, rng: np.random.Generator) -> None:
         self._problem, self._layout, self._rng = problem, layout, rng
         stages = layout.stages
+        self.guards_extinction = True
         self.vital = np.zeros(len(stages.state), bool)
         self._now, self._spare = (FittedGuide(problem, stages, self.vital) for _ in range(2))
         self._anchor: Anchor | None = None
@@ -90,7 +91,8 @@ class GuidedMoves:
         if kept and best > -math.inf:
             self._spare.fit(kept, theta)
             tries = self._rng.standard_normal((_TRIES_TO_RECOVER, len(self._of_choice)))
-            find_vital_cells(self._spare.guide, tries, np.zeros(len(self._flows)), self._layers)
+            if self.guards_extinction:
+                find_vital_cells(self._spare.guide, tries, np.zeros(len(self._flows)), self._layers)
             self.anchor, passes = self._spare.with_slopes(kept)
             self.work += passes * self._layout.pass_work
 

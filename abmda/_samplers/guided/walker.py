@@ -53,6 +53,7 @@ class GuidedWalker:
         self._theta, self._scale = np.array(theta, np.float64), Scale(problem.parameters)
         self._rng = np.random.default_rng(rng.integers(2**63))
         self.guided = GuidedMoves(problem, layout, self._rng)
+        self.guided.guards_extinction = switches.allows("extinction-guard")
         stages = layout.stages
         cells = stages.time.repeat(np.diff(stages.layer_start)) * problem.states + stages.state
         cells = cells[stages.state >= 0]
