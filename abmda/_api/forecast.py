@@ -29,6 +29,7 @@ from abmda._results.result import Result
 from abmda._running.settings import whole
 from abmda._sequential.arrivals import Horizon, prolonged
 from abmda._sequential.forecast import Outlook, outlook
+from abmda._sequential.more_labels import compile_with_enough_labels, with_more_labels
 from abmda._sequential.new_values import circumstances_of
 from abmda._sequential.rows.added import with_rows
 from abmda._sequential.scenario import ForecastPhase, Scenario, phase_of
@@ -92,9 +93,14 @@ def forecast(
         plans = own._replace(
             scenarios=read_scenarios(scenarios, Places()), places=Places(), model_of=None
         )
-    problem, doubts = compile_problem(specification), doubts + stopped
+    problem, more = compile_with_enough_labels(specification, study.steps)
+    specification, doubts = with_more_labels(specification, more), doubts + stopped
     if problem.simulator:
         notes = []  # they are of injections
+    notes += [
+        f"Each later {each} has new parameters, drawn from their priors given the rest."
+        for each in more
+    ]
     if problem.statistic_names:
         notes.append("Each statistic is taken at each time of the forecast, not at its own times.")
     if problem.fermionic:
@@ -103,10 +109,12 @@ def forecast(
         )
     rng = np.random.default_rng([seed, start, 1])
     numbers = CommonNumbers(rng, simulations)
-    draws = first_draws(problem, result, start, simulations, rng, notes, doubts)
+    draws = first_draws(problem, result, start, simulations, more, rng, notes, doubts)
     baseline = phase_of(problem, draws.theta, horizon, notes)
     circumstances = circumstances_of(specification, problem, draws.theta)
-    reader = ScenarioReader(study, plans, circumstances, horizon, lambda each: prolong(each)[0])
+    reader = ScenarioReader(
+        study, plans, circumstances, horizon, lambda each: with_more_labels(prolong(each)[0], more)
+    )
     shared = baseline, circumstances, horizon, numbers
     planned = {BASELINE: Scenario(None, [], *shared)}
     planned |= {name: Scenario(name, reader.read(name), *shared) for name in plans.scenarios}

@@ -1,6 +1,6 @@
 """The draws of a posterior from which a forecast starts."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy import sparse
 
 from abmda._errors import InputError
 from abmda._jit import Floats
-from abmda._model.vectors import declared_name
+from abmda._model.vectors import Element, declared_name
 from abmda._problem.priors import conditionals, priors_of
 from abmda._problem.problem import Problem
 from abmda._results.groups import over_states
@@ -16,6 +16,7 @@ from abmda._results.past import state_at
 from abmda._results.result import Result
 from abmda._results.text import listed
 from abmda._sequential.methods.interface import Draws, each_list
+from abmda._sequential.more_labels import draw_new_elements
 from abmda._sequential.scenario import has_room_for
 
 _FEW_PASTS = 50
@@ -27,11 +28,15 @@ def first_draws(
     result: Result,
     start: int,
     size: int,
+    longer: Container[str],
     rng: np.random.Generator,
     notes: list[str],
     doubts: list[str],
 ) -> Draws:
-    """`size` joint draws of θ and the agents at the time `start`. It adds to the last two."""
+    """`size` joint draws of θ and the agents at the time `start`. It adds to the last two.
+
+    Along the `longer` dimensions, vectors have more labels than the posterior knows.
+    """
     ends = result._groups["end_state"]
     occupancy, stored = ends["occupancy"], ends.get("agents_at_end")
     expected = over_states(problem.axes, [], np.zeros(problem.states))
@@ -45,7 +50,10 @@ def first_draws(
     if bool(problem.simulator) != ("seeds_" in ends):
         raise InputError("of the study's model and the posterior's, only one is a simulator")
     known = ends["parameter"].values.tolist()
-    if missing := [each.name for each in problem.parameters if each.name not in known]:
+    names, fitted = [each.name for each in problem.parameters], set(map(_vector_of, known))
+    new = {x for x in names if isinstance(x, Element) and x.layout.dimension in longer}
+    new = {x for x in new if x.layout.name in fitted}
+    if missing := [name for name in names if name not in known and name not in new]:
         raise InputError(
             f"the posterior has no draws of {listed(missing)}: give it a number in the study. A "
             "scenario can give it a law"
@@ -66,14 +74,21 @@ def first_draws(
         raise InputError("the posterior's traits have values that the study's model never gives")
 
     chosen = np.resize(rng.permutation(len(theta)), size)
-    theta = theta[chosen][:, [known.index(each.name) for each in problem.parameters]]
+    columns = [known.index(name) if name in known else -1 for name in names]
+    theta = np.column_stack([theta, np.full(len(theta), np.nan)])[chosen][:, columns]
+    theta = np.ascontiguousarray(_as_given(problem, result._about, theta, rng, notes, doubts))
+    draw_new_elements(problem, theta, rng)
     return Draws(
-        np.ascontiguousarray(_as_given(problem, result._about, theta, rng, notes, doubts)),
+        theta,
         sparse.csr_array(counts)[chosen],
         np.zeros((size, len(problem.statistic_names)), np.int64),
         None if agents is None else each_list(x[~np.isnan(x[:, 0])] for x in agents)[chosen],
         ends["seeds_"].values[chosen, : start + 1] if problem.simulator else None,
     )
+
+
+def _vector_of(name: str) -> str:
+    return name.partition("[")[0]
 
 
 def _past_of(result: Result) -> Any:
@@ -109,8 +124,9 @@ def _as_given(
         """A function is described at an example that depends on which parameters are free."""
         return described if names == list(priors) else described.partition(", which at ")[0]
 
-    redrawn = [x.name for x in problem.parameters if law(x.prior.describe()) != law(priors[x.name])]
-    kept = [i for i, name in enumerate(names) if name not in redrawn]
+    fitted = [each for each in problem.parameters if each.name in priors]
+    redrawn = [x.name for x in fitted if law(x.prior.describe()) != law(priors[x.name])]
+    kept = [i for i, name in enumerate(names) if name in priors and name not in redrawn]
     for i, prior in conditionals(problem.parameters):
         parents = [x for x in (*moved, *redrawn) if x in prior.free or x in prior.fixed]
         if parents and i in kept:

@@ -1,12 +1,13 @@
 """How a vector of parameters is declared: its labels, and a prior or a value for each."""
 
+import copy
 import keyword
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -60,6 +61,17 @@ class VectorPrior(ABC):
             raise InputError(f"a vector may have at most {MOST_LABELS:,} labels")
         elements = list(VectorLayout(name, dimension, labels, self._are_shares).elements.values())
         return {each: self._declared(elements, i) for i, each in enumerate(elements)}
+
+    def _can_grow(self) -> bool:
+        """Do its labels count upwards? A prior that lists a value for each still cannot go on."""
+        first, labels = (self._labels or ("",))[0], self._labels
+        is_run = isinstance(first, int) and labels == tuple(range(first, first + len(labels or ())))
+        return is_run and not self._are_shares
+
+    def _longer(self, more: int) -> Self:
+        longer, labels = copy.copy(self), self._labels or ()
+        longer._labels = tuple(range(int(labels[0]), int(labels[-1]) + 1 + more))
+        return longer
 
     @abstractmethod
     def _declared(self, elements: list[Element], position: int) -> Declared: ...

@@ -55,6 +55,11 @@ def is_share(name: str) -> bool:
     return isinstance(name, Element) and name.layout.are_shares
 
 
+def lacks_label(name: str, dimension: str, message: str) -> bool:
+    """Does an error's message say that this vector was asked for a label it does not have?"""
+    return f" {dimension} of {name} " in message or f" {name} has no such {dimension}:" in message
+
+
 def vectors_among(names: Iterable[str]) -> dict[str, VectorLayout]:
     return {name.layout.name: name.layout for name in names if isinstance(name, Element)}
 

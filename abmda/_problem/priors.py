@@ -137,6 +137,12 @@ class Priors(list[Prior]):
 
     def try_redrawing(self, theta: Floats, i: int, rng: np.random.Generator, tries: int) -> bool:
         """Draw θ[i] afresh, with all its family. If that works, it is a draw from their prior."""
+        return self.try_filling(theta, self._family_of[i], rng, tries)
+
+    def try_filling(
+        self, theta: Floats, places: list[int], rng: np.random.Generator, tries: int = 200
+    ) -> bool:
+        """Draw these, given the others. Parents must come before their children."""
 
         def value(k: int) -> float:
             has_parents = self[k].has_parents
@@ -144,7 +150,7 @@ class Priors(list[Prior]):
                 self._try_child(k, theta, rng) if has_parents else self[k].try_drawing(rng, tries)
             )
 
-        return _filled(theta, self._family_of[i], value)
+        return _filled(theta, places, value)
 
     def _try_child(self, i: int, theta: Floats, rng: np.random.Generator) -> float:
         """Only once: more tries would favour the parents whose children often miss the bounds."""
