@@ -59,6 +59,7 @@ class Arguments:
         self.given: dict[str, Any] = {}
         self.readings: dict[str, float] = {}
         self.chances: Chances | None = None
+        self.weight: Any = None  # the reader sets it, since it may read columns too
         for key, value in written.items():
             with places.at(*path, key):
                 if operator and key in operator.columns:
@@ -73,11 +74,13 @@ class Arguments:
                     own = operator.columns if operator else ["scatter", "chances"]
                     table = "file" if places.file else "table"
                     valid = [*self.defaults, *own, "where", table, *TableOptions.model_fields]
-                    valid += ["line_list", "visits", "totals", "cumulative"]
+                    valid += ["line_list", "visits", "totals", "cumulative", "cells"]
+                    valid += ["weight", "average"] * bool(operator)
                     raise InputError(unknown(f"key of {item.name}", key, valid))
 
-    def names_in_formulas(self) -> set[str]:
-        return {n for each in self._written() if isinstance(each, Formula) for n in each.names}
+    def names_in_formulas(self, *, of_weight: bool = True) -> set[str]:
+        written = (each for each in self._written() if of_weight or each is not self.weight)
+        return {n for each in written if isinstance(each, Formula) for n in each.names}
 
     def words_in_formulas(self, name: str) -> set[str]:
         """Those with which they compare a name."""
@@ -89,7 +92,7 @@ class Arguments:
         return any(callable(each) and not isinstance(each, Formula) for each in self._written())
 
     def _written(self) -> list[Any]:
-        return [*self.given.values(), *(self.chances.values if self.chances else ())]
+        return [*self.given.values(), *(self.chances.values if self.chances else ()), self.weight]
 
     def needed(self) -> list[str]:
         """Those that only a column can give."""

@@ -41,11 +41,11 @@ def with_covariates(
         rows, boxes = rows[owner], boxes.take(owner)
         boxes.low[:, i] = boxes.high[:, i] = individual
         found = {name: column[owner] for name, column in found.items()}
-        found |= {name: _covariate(roster, name, words)[boxes.low[:, i]] for name in used}
+        found |= {name: covariate(roster, name, words)[boxes.low[:, i]] for name in used}
     return rows, boxes, found
 
 
-def _covariate(roster: Roster, name: str, words: Callable[[str], Collection[str]]) -> Any:
+def covariate(roster: Roster, name: str, words: Callable[[str], Any]) -> Any:
     if not words(name):
         return roster.covariate(name)
     if isinstance(found := roster.words[name], str):

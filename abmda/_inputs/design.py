@@ -32,7 +32,7 @@ def design(
                 f"list the rows, and leave {', '.join(reader.value_names)} empty"
             )
         if reader.sheet is None:
-            keys = [k for k in selection.keys[:-1] if not (entry.split and k == entry.split.axis)]
+            keys = [k for k in selection.keys[:-1] if not (entry.split and k in entry.split.axes)]
         within = selection.box(reader.declaration._where, "action" in keys)
         boxes, numbers = _random_cells(entry, within, selection, keys, share, rng), {}
         is_empty = np.zeros((len(boxes.low), len(reader.value_names)), bool)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from abmda._errors import InputError, unknown
 from abmda._inputs import undeclared
-from abmda._inputs.arguments import Arguments
+from abmda._inputs.arguments import Arguments, read_argument
 from abmda._inputs.cells import Cells
 from abmda._inputs.censored import reading_of
 from abmda._inputs.chances import check_rows, read_chances
@@ -30,12 +30,14 @@ from abmda._inputs.selection import Selection
 from abmda._inputs.sheet import Column, Sheet, sheet_of_frame
 from abmda._inputs.text import read_bytes
 from abmda._inputs.totals import Totals, TotalsOptions, increments
+from abmda._inputs.weights import read_cells, read_weight
 from abmda._inputs.words import check_spelling, holds_words, warn_of_spellings, words_of
-from abmda._jit import Floats
+from abmda._jit import Flags, Floats
 from abmda._model.censoring import RANGE, column_of_ranges
 from abmda._model.entries import Entry, Split, columns_of_parts
 from abmda._model.operator import Operator, as_operator
 from abmda._model.selectors import Boxes, describe
+from abmda._model.weight import AgentWeight
 from abmda._plugin.catalogue import Catalogue, Item
 
 DRAWN = "drawn by abmda"  # among the `attrs` of a twin experiment's frame
@@ -89,7 +91,18 @@ class EntryReader:
         summed = {k: written.pop(k) for k in list(written) if k in free}
         # A tidy table has no need of these keys.
         self.table_keys = (*self.value_names, *shape, *(k for k in summed if summed[k]))
+        keys = (
+            "cells",
+            *("weight", "average") * bool(self.operator and self.operator.reads_counts),
+        )
+        refining = {
+            k: written.pop(k)
+            for k in keys
+            if k in written and not (k in own or takes_any or k in self.value_names)
+        }
         self._arguments = Arguments(item, self.operator, written, places, path, chances)
+        with places.at(*path, keys=refining):
+            self._split, self._weight, self._only = self._refined(refining)
         self._options = places.read(TableOptions, declaration._options, *path)
         self.line_list = self._line_list(shape.get("line_list", False))
         self._summed = places.read(TotalsOptions, summed, *path)
@@ -174,7 +187,8 @@ class EntryReader:
         rows, boxes, covariates = with_covariates(
             self._selection.axes,
             boxes,
-            self._arguments.names_in_formulas() - {*self.numbers, *self._arguments.defaults, "t"},
+            self._arguments.names_in_formulas(of_weight=False)
+            - {*self.numbers, *self._arguments.defaults, "t"},
             (lambda _: place) if self.sheet is None else sheet.where,
             may_split=not (self.operator or scatter),
             words=self._arguments.words_in_formulas,
@@ -194,7 +208,9 @@ class EntryReader:
             scatter=scatter,
             chances=chances,
             place=place,
-            split=self._split(),
+            split=self._split,
+            weight=self._weight,
+            only=self._only,
             axes=self._selection.axes,
         )
 
@@ -316,10 +332,25 @@ class EntryReader:
             raise InputError(f"{name!r} selects what is counted, so it cannot hold a reading too")
         return operator
 
-    def _split(self) -> Split | None:
-        if self.operator is None or (axis := self.operator.by) is None:
-            return None
-        return Split(axis, self._selection.keys.index(axis), tuple(self._selection.labels[axis]))
+    def _refined(
+        self, given: dict[str, Any]
+    ) -> tuple[Split | None, AgentWeight | None, Flags | None]:
+        """An Entry's `split`, `weight` and `only`."""
+        axes, by = self._selection.axes, self.operator and self.operator.by
+        ways = {"`by`": by, "chances": self._arguments.chances, "cells": "cells" in given}
+        ways["a weight"] = "weight" in given or "average" in given
+        if len(used := [name for name, is_used in ways.items() if is_used]) > 1:
+            raise InputError(f"{self._name} cannot have both {used[0]} and {used[1]}")
+        if by:
+            return (
+                Split((by,), (1 + axes.names.index(by),), tuple(axes.labels[by]), axes.shape),
+                None,
+                None,
+            )
+        if ways["a weight"]:
+            self._arguments.weight = function = read_argument("weight", given.get("weight"), False)
+            return *read_weight(function, given.get("average", False), axes), None
+        return None, None, read_cells(given["cells"], self._selection) if "cells" in given else None
 
     def _item(self, catalogue: Catalogue) -> Item:
         name = self.declaration._name

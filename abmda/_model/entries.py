@@ -20,6 +20,7 @@ from abmda._model.parts import draw_parts
 from abmda._model.questions import check_whole
 from abmda._model.row import SEVERAL, Row
 from abmda._model.selectors import Boxes
+from abmda._model.weight import AgentWeight
 
 Argument = Any
 """A constant, or a function `(row, p)` of a table's row and the parameters, such as a Formula."""
@@ -31,24 +32,36 @@ VISIT = "visit"  # abmda may add this column, so it need not be read
 
 
 class Split(NamedTuple):
-    """The axis by whose labels an operator takes its sums."""
+    """The axes by whose labels an operator takes its sums. A label may combine several."""
 
-    axis: str
-    dimension: int  # of a box
+    axes: tuple[str, ...]
+    dimensions: tuple[int, ...]  # of a box
     labels: tuple[Label, ...]
+    shape: tuple[int, ...]  # of all the model's axes
+
+    @property
+    def _sizes(self) -> list[int]:
+        return [self.shape[each - 1] for each in self.dimensions]
 
     def selected(self, boxes: Boxes) -> NDArray[np.bool_]:
         """[row, label]: is the label within the row's selector?"""
-        found = np.zeros((len(boxes.low), len(self.labels)), bool)
-        found[boxes.along(self.dimension)] = True
+        found = np.ones((len(boxes.low), 1), bool)
+        for dimension, size in zip(self.dimensions, self._sizes, strict=True):
+            along = np.zeros((len(found), 1, size), bool)
+            along[:, 0][boxes.along(dimension)] = True
+            found = (found[:, :, None] & along).reshape(len(found), found.shape[1] * size)
         return found
 
     def boxes(self, boxes: Boxes) -> Boxes:
         """A box for each row and label that is `selected`."""
         row, label = np.nonzero(self.selected(boxes))
-        parts = boxes.take(row)
-        parts.low[:, self.dimension] = parts.high[:, self.dimension] = label
+        parts, positions = boxes.take(row), np.transpose(np.unravel_index(label, self._sizes))
+        parts.low[:, self.dimensions] = parts.high[:, self.dimensions] = positions
         return parts
+
+    def label_of(self, states: NDArray[np.integer]) -> NDArray[np.int64]:
+        positions = np.unravel_index(states, self.shape)
+        return np.ravel_multi_index([positions[each - 1] for each in self.dimensions], self._sizes)
 
 
 class _SumsByLabel(dict[Label, Any]):
@@ -88,6 +101,8 @@ class Entry:
     chances: Chances | None = None  # of an injection: one count for all labels of their axis
     split: Split | None = None  # of an operator: its n is then a sum for each label
     axes: Axes | None = None  # without them, its rows offer no labels
+    weight: AgentWeight | None = None  # with a `split`, whose sums it weighs to make one n
+    only: NDArray[np.bool_] | None = None  # [S]: its rows select no other states
 
     @property
     def part_names(self) -> tuple[str, ...]:
@@ -157,7 +172,9 @@ class Entry:
             self.chances.check(row, p)
         given = {k: v(row, p) if callable(v) else v for k, v in self.arguments.items()}
         given |= {name: row[name] for name in by_row}
-        if self.split:
+        if self.weight:
+            n = self.weight.total(n, row, p)
+        elif self.split:
             n = _SumsByLabel(zip(self.split.labels, n, strict=True))
         if self.readings is not None:
             return self.function(n, **given)

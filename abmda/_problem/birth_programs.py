@@ -1,7 +1,5 @@
 """Traced births as programs on the tape and the arrays of `Births`."""
 
-from functools import reduce
-
 import numpy as np
 
 from abmda._problem.arrays import UNBOUNDED, Births, Dynamics
@@ -9,7 +7,7 @@ from abmda._problem.assembler import Assembler
 from abmda._problem.dynamics import ragged
 from abmda._problem.parameters import Check, validity_checks
 from abmda._tracing.births import BroodLaw, TracedBirths
-from abmda._tracing.expression import INVALID, ONE, ZERO, Node, apply, variable
+from abmda._tracing.expression import INVALID, ONE, ZERO, Node, apply, total, variable
 from abmda._tracing.instructions import Op
 from abmda._tracing.paths import Path
 from abmda._tracing.programs import Kin
@@ -66,8 +64,7 @@ def as_probabilities(check: Check) -> Check:
     """A check of means, with an output that is 1 just where none is negative."""
 
     def shortfall(path: Path) -> Node:
-        parts = (apply(Op.MINIMUM, mean, ZERO) for _, mean in path.outputs)
-        return reduce(lambda a, b: apply(Op.ADD, a, b), parts, ONE)
+        return total([ONE, *(apply(Op.MINIMUM, mean, ZERO) for _, mean in path.outputs)])
 
     return check._replace(
         paths=tuple(x._replace(outputs=((0, shortfall(x)),)) for x in check.paths)

@@ -108,7 +108,8 @@ def _assemble(
     births, birth_supports = compile_births(born, assembler, steps, features, root)
     for brood in born.broods:
         traced.results[brood.heir * len(axes.actions) + brood.column] = [brood.heir]
-    factors = FactorCompiler(axes, assembler, parameters, bool(runner and runner.is_real))
+    sums, is_real = traced.sums + born.sums, bool(runner and runner.is_real)
+    factors = FactorCompiler(axes, assembler, parameters, is_real, len(sums))
     injections = factors.injections(specification.injections)
     observations = factors.observations(specification.observations)
     exactly, poisson = factors.general_programs()
@@ -140,7 +141,7 @@ def _assemble(
         axes=axes,
         steps=steps,
         fermionic=specification.fermionic,
-        tape=assembler.tape(weights_of(traced.sums + born.sums, assembler), check_programs),
+        tape=assembler.tape(weights_of(sums + factors.sums, assembler), check_programs),
         dynamics=with_births(dynamics_of(traced, steps), births),
         births=births,
         kinds=factors.kinds(),

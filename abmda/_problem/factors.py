@@ -1,6 +1,7 @@
 """Injections and observations as the arrays of `Factors` and `Kinds`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,9 +24,10 @@ from abmda._problem.coded_rows import CodedRows, boxes_of_cells
 from abmda._problem.joint import JointProgram
 from abmda._problem.parameters import Check, Parameters
 from abmda._problem.sums import owners, starts, sums_of
+from abmda._problem.weighted_readings import weighted_rows
 from abmda._tracing.expression import Node, variable
 from abmda._tracing.instructions import Op
-from abmda._tracing.paths import Path
+from abmda._tracing.paths import Path, with_values
 from abmda._tracing.programs import variables
 from abmda._tracing.purity import Watch
 from abmda._tracing.region import COUNT, Domain
@@ -33,13 +35,16 @@ from abmda._tracing.sandbox import either_way
 from abmda._tracing.shapes import distinct_rows
 from abmda._tracing.term_check import TermCheck
 from abmda._tracing.terms import count_bounds, domain_of, rows_on, score_of, trace_term
+from abmda._tracing.timestep import SlotSum
 from abmda._tracing.tracer import source_of
+
+_OF_WHOLE_NUMBERS = ("exact-count", "binomial-count", "removal-count")
 
 
 class _EntryKinds(NamedTuple):
     """The kinds of one entry."""
 
-    program: int
+    program: Any  # one number, or for a weighted sum one for each row
     data: Floats
     bounds: Floats
     reads_parameters: bool
@@ -47,7 +52,12 @@ class _EntryKinds(NamedTuple):
 
 class FactorCompiler:
     def __init__(
-        self, axes: Axes, assembler: Assembler, parameters: Parameters, is_real: bool = False
+        self,
+        axes: Axes,
+        assembler: Assembler,
+        parameters: Parameters,
+        is_real: bool = False,
+        first_sum: int = 0,
     ) -> None:
         """If `is_real`, an observed sum may be any number, and none has bounds."""
         self._is_real, self._n = is_real, Domain() if is_real else COUNT
@@ -55,6 +65,8 @@ class FactorCompiler:
         self.checks: dict[int, TermCheck] = {}  # by the id of each entry that is an author's own
         self._blocks: list[_EntryKinds] = []
         self.programs: list[tuple[Entry, Sequence[Path]]] = []
+        self.sums: list[SlotSum] = []  # of weighted readings, numbered from `first_sum`
+        self._first_sum = first_sum
         self.of_chances: list[Check] = []
         self.joint_programs: dict[int, JointProgram] = {}
 
@@ -63,7 +75,9 @@ class FactorCompiler:
         for index, entry in enumerate(entries):
             if entry.boxes.of_events.any():
                 raise InputError(f"{entry.source}: an injection selects agents, so has no action")
-            sums = sums_of(self._axes, first_labels(self._axes, entry))
+            sums = sums_of(self._axes, first_labels(self._axes, entry), entry.only)
+            if entry.scatter:
+                _check_cells(entry, np.arange(len(sums.of_events)), sums)
             rows: Ints
             if entry.scatter:
                 rows, cells = np.arange(len(sums.of_events)), entry.boxes
@@ -87,7 +101,8 @@ class FactorCompiler:
         return factors._replace(member_kind=kind) if (kind >= 0).any() else factors
 
     def observations(self, entries: Sequence[Entry]) -> Factors:
-        parts, terms = [], []
+        parts, terms, masks = [], [], [np.ones(self._axes.size, bool)]
+        mask: list[Ints] = []
         for index, entry in enumerate(entries):
             assert entry.readings is not None
             rows: Ints = np.flatnonzero(~np.isnan(entry.readings))
@@ -100,11 +115,18 @@ class FactorCompiler:
             if not getattr(entry.function, "reads_counts", True):
                 # One cell will do, and then the row ties no states together.
                 selectors = Boxes(selectors.high, selectors.high, selectors.of_events)
+            if is_masked := entry.only is not None:
+                _check_cells(entry, rows, sums_of(self._axes, selectors, entry.only))
+                masks.append(entry.only)
+            mask.append(np.full(len(rows), is_masked * (len(masks) - 1)))
             parts.append(selectors)
             terms.append((kinds, np.full(len(rows), index), rows))
         boxes: Boxes = join(self._axes, parts)
-        first, factor = distinct_rows(np.column_stack([*boxes, *boxes.lists.values()]))
-        return self._factors(sums_of(self._axes, boxes.take(first)), factor, terms)
+        first, factor = distinct_rows(
+            np.column_stack([*boxes, *boxes.lists.values(), _joined(mask)])
+        )
+        only = np.array(masks)[_joined(mask)[first]] if len(masks) > 1 else None
+        return self._factors(sums_of(self._axes, boxes.take(first), only), factor, terms)
 
     def general_programs(self) -> tuple[int, int]:
         """The programs of `n == data[0]` and of `n ~ Poisson(data[0])`."""
@@ -166,7 +188,8 @@ class FactorCompiler:
     def _joint_kinds(self, index: int, entry: Entry, rows: Ints) -> tuple[Ints, Ints]:
         """For each label of each row: a kind that only bounds its sum, and the row."""
         assert entry.split is not None
-        block, kind = self._block_of(entry, rows, CodedRows(entry, rows, entry.boxes.take(rows)))
+        coded = CodedRows(entry, rows, entry.boxes.take(rows))
+        block, kind = (self._weighted_block if entry.weight else self._block_of)(entry, rows, coded)
         data = np.zeros((len(entry.boxes.low), block.data.shape[1]))
         data[rows] = block.data[kind]
         self.joint_programs[index] = JointProgram(block.program, data, block.reads_parameters)
@@ -183,6 +206,42 @@ class FactorCompiler:
             row
         ]
 
+    def _weighted_block(
+        self, entry: Entry, rows: Ints, coded: CodedRows
+    ) -> tuple[_EntryKinds, Ints]:
+        """As `_block_of`, with a program for each row, whose n is a weighted sum of inputs."""
+        assert entry.readings is not None
+        read, classes = set[str](), _sums_read(entry)
+        groups = weighted_rows(entry, rows, self._parameters, read) if len(rows) else []
+        is_whole = all(each.is_whole for each in groups)
+        if not is_whole and entry.name in _OF_WHOLE_NUMBERS:
+            raise InputError(
+                f"{entry.place or entry.source}: {entry.name} counts whole agents, so its weights "
+                "must be fixed whole numbers: use poisson-count or gaussian"
+            )
+        columns = np.array([entry.readings[rows], *coded.columns], np.float64)
+        plain = replace(entry, split=None, weight=None)
+        paths = self._trace(
+            plain, coded, columns, Domain(whole=is_whole), read if groups else set(entry.columns)
+        )
+        self.checks.pop(id(plain), None)  # it cannot be made at the counts that a chain visits
+        data = {variable(Op.INPUT, i + 1): column for i, column in enumerate(columns)}
+        _check_rows(entry, rows, paths, data, np.zeros(0))
+        later = {each: variable(Op.INPUT, each.value - 1 + classes) for each in data}
+        programs, is_free = np.zeros(len(entry.readings), np.int64), False
+        for group in groups:
+            own = [with_values(path, later | {variable(Op.INPUT, 0): group.n}) for path in paths]
+            code, added = self._assembler.code(own, logarithms=True), []
+            for sums in group.sums:
+                first = self._first_sum + len(self.sums)
+                added.append(self._assembler.add(code, (), range(first, first + len(sums))))
+                self.sums += sums
+            programs[rows[group.rows]] = np.array(added)[group.which]
+            self.programs.append((entry, own))
+            is_free |= bool(variables(own, Op.PARAMETER))
+        bounds = np.broadcast_to([[0], [np.inf]], (classes, 2, len(rows)))
+        return _EntryKinds(programs, columns.T, bounds, is_free), np.arange(len(rows))
+
     def _add(self, block: _EntryKinds) -> int:
         """Returns the number of its first kind."""
         self._blocks.append(block)
@@ -193,7 +252,7 @@ class FactorCompiler:
         sums = _sums_read(entry)
         readings = [] if entry.readings is None else [entry.readings[rows]]
         columns = np.array([*readings, *coded.columns], np.float64)
-        paths = self._trace(entry, coded, columns)
+        paths = self._trace(entry, coded, columns, self._n, set())
         read = {i + 1 - sums for i in variables(paths, Op.INPUT)}
         columns[[i for i in range(len(columns)) if i + 1 not in read]] = 0
         first, kind = distinct_rows(columns.T)
@@ -210,8 +269,11 @@ class FactorCompiler:
             self.programs.append((entry, paths))
         return _EntryKinds(program, columns.T[first, : max([0, *read])], bounds, free), kind
 
-    def _trace(self, entry: Entry, coded: CodedRows, columns: Floats) -> Sequence[Path]:
-        parameters, by_row, read = self._parameters, entry.columns_as_arguments(), set()
+    def _trace(
+        self, entry: Entry, coded: CodedRows, columns: Floats, n: Domain, read: set[str]
+    ) -> Sequence[Path]:
+        """`read` are the columns that something else has a use for."""
+        parameters, by_row = self._parameters, entry.columns_as_arguments()
         sums, names = _sums_read(entry), coded.names
         time = names.index("t") - len(names)
 
@@ -239,9 +301,7 @@ class FactorCompiler:
             subject, own = f"{entry.place or entry.source}: {entry.name}", _own_code(entry)
             domains, traced = list(map(domain_of, columns)), partial(score, parameters.namespace)
             watch = Watch(own) if own else None
-            term = trace_term(
-                traced, domains, parameters.domain, subject, watch, literal, sums, self._n
-            )
+            term = trace_term(traced, domains, parameters.domain, subject, watch, literal, sums, n)
             if own:
                 listed = ["the reading"] * (entry.readings is not None) + names + parameters.names
                 subject += f" ({source_of(getattr(own[0], 'function', own[0]))})"
@@ -279,6 +339,11 @@ def _cells(axes: Axes, entry: Entry, sums: Sums) -> Boxes:
     i, high = 1 + axes.names.index(entry.chances.axis), cells.high.copy()
     high[:, i] = entry.boxes.high[owners(sums.member_start), i]
     return cells._replace(high=high)
+
+
+def _check_cells(entry: Entry, rows: Ints, sums: Sums) -> None:
+    for row in rows[np.diff(sums.member_start) == 0][:1]:
+        raise InputError(f"{entry.where(row)}: none of the entry's `cells` is within this selector")
 
 
 def _sums_read(entry: Entry) -> int:

@@ -24,7 +24,7 @@ _REACH = 24  # how far to look for counts that a reading allows
 class JointProgram(NamedTuple):
     """Of one entry. Its inputs are the sum of each label, and then a row of `data`."""
 
-    program: int
+    program: int | Ints  # one for each row, if the sums have weights
     data: Floats  # [row, column]
     reads_parameters: bool
 
@@ -84,7 +84,8 @@ def joint_of(
         factor = np.where(by_label < 0, -1, owners(factors.term_start)[by_label])
         first = by_label[np.arange(count), (by_label >= 0).argmax(axis=1)]
         padded = np.pad(data[rows], [(0, 0), (0, width - data.shape[1])])
-        alike = (np.full(count, each) for each in (program, reads, labels))
+        own = np.broadcast_to(program, len(data))[rows]
+        alike = (np.full(count, each) for each in (own, reads, labels))
         found.append((first, padded, factor.ravel(), *alike))  # type: ignore[arg-type]
     term, data, factor, number, is_free, sizes = map(np.concatenate, zip(*found, strict=True))
     low, high = (
@@ -108,13 +109,12 @@ def joint_of(
 def terms_by_label(axes: Axes, entry: Entry, factors: Factors, terms: Ints) -> tuple[Ints, Ints]:
     """The rows of these terms of one entry, and their terms [row, label]; -1 outside a selector."""
     assert entry.split is not None
-    dimension, size = entry.split.dimension, len(entry.split.labels)
     sums, factor = factors.sums, np.searchsorted(factors.term_start, terms, "right") - 1
     cell = sums.member[sums.member_start[factor]]
     cell = cell // np.where(sums.of_events[factor], len(axes.actions), 1)
-    label = np.unravel_index(cell % axes.size, axes.shape)[dimension - 1]
+    label = entry.split.label_of(cell % axes.size)
     rows, row = np.unique(factors.term_row[terms], return_inverse=True)
-    by_label = np.full((len(rows), size), -1)
+    by_label = np.full((len(rows), len(entry.split.labels)), -1)
     by_label[row, label] = terms
     assert ((by_label >= 0) == entry.split.selected(entry.boxes.take(rows))).all()
     return rows, by_label

@@ -15,9 +15,9 @@ from abmda._model.truncated import Truncated
 from abmda._problem.assembler import Assembler
 from abmda._problem.edges import log_prob_with_edges, on_natural_scale
 from abmda._problem.hierarchy import NO_HIERARCHY, Hierarchy
-from abmda._tracing.expression import NEVER, Node, substituted, variable
+from abmda._tracing.expression import NEVER, Node, variable
 from abmda._tracing.instructions import Op
-from abmda._tracing.paths import Outputs, Path, explore, refuse_draws
+from abmda._tracing.paths import Outputs, Path, explore, refuse_draws, with_values
 from abmda._tracing.programs import variables
 from abmda._tracing.purity import Watch
 from abmda._tracing.region import Domain, Region
@@ -67,13 +67,7 @@ def trace_prior(
         raise InputError(f"{subject}: {cause}")
     own = {_VALUE: variable(Op.PARAMETER, index)}
     return TracedPrior(
-        [
-            path._replace(
-                forks=tuple((substituted(less, own), holds) for less, holds in path.forks),
-                outputs=tuple((k, substituted(node, own)) for k, node in path.outputs),
-            )
-            for path in paths
-        ],
+        [with_values(path, own) for path in paths],
         tuple(sorted(variables(paths, Op.PARAMETER))),
         (min(low for low, _ in spans), max(high for _, high in spans)),
         scales.pop() if len(scales) == 1 else (-math.inf, math.inf),

@@ -133,7 +133,8 @@ class Problem:
         if not self.joint_programs:
             return tables
         columns = max(each.data.shape[1] for each in self.joint_programs.values())
-        return tables._replace(inputs=np.zeros(len(tables.inputs) + max(self.axes.shape) + columns))
+        labels = max(len(each.split.labels) for each in self.observation_entries if each.split)
+        return tables._replace(inputs=np.zeros(len(tables.inputs) + labels + columns))
 
     def named(self, theta: Floats) -> dict[str, float]:
         """Every parameter's value, fixed or free."""

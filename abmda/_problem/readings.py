@@ -54,7 +54,7 @@ def selected(problem: Problem, entry: Entry, rows: Ints, trajectory: Trajectory)
     """What the operator takes as n in each of these rows: [row], or [row, label]."""
     boxes = entry.boxes.take(rows)
     if entry.split is None:
-        return problem.totals(sums_of(problem.axes, boxes), trajectory)
+        return problem.totals(sums_of(problem.axes, boxes, entry.only), trajectory)
     inside = entry.split.selected(boxes)
     counts = np.zeros(inside.shape, problem.sum_type)
     counts[inside] = problem.totals(sums_of(problem.axes, entry.split.boxes(boxes)), trajectory)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from abmda._jit import Ints, allocating_kernel, inline_kernel, shared
+from abmda._jit import Flags, Ints, allocating_kernel, inline_kernel, shared
 from abmda._model.axes import Axes
 from abmda._model.selectors import Boxes
 from abmda._problem.arrays import Dynamics, Sums
@@ -21,7 +21,8 @@ def owners(start: Ints) -> Ints:
     return np.repeat(np.arange(len(start) - 1), np.diff(start))
 
 
-def sums_of(axes: Axes, boxes: Boxes) -> Sums:
+def sums_of(axes: Axes, boxes: Boxes, only: Flags | None = None) -> Sums:
+    """With `only` [S], or [box, S], the other states are left out."""
     start, widths = starts(boxes.sizes()), boxes.widths()
     box = owners(start)
     rest = np.arange(start[-1]) - start[box]
@@ -32,6 +33,9 @@ def sums_of(axes: Axes, boxes: Boxes) -> Sums:
         rest, offset = np.divmod(rest, widths[box, dimension])
         member += boxes.nth(dimension, box, offset) * stride
         stride *= size
+    if only is not None:
+        kept = np.broadcast_to(only, (len(widths), axes.size))[box, member // actions % axes.size]
+        start, member = starts(np.bincount(box[kept], minlength=len(widths))), member[kept]
     return Sums(start, member, np.array(boxes.of_events))
 
 

@@ -70,7 +70,7 @@ class FutureReadings:
 
         always = entry.boxes.take(rows[first])
         always.low[:, 0], always.high[:, 0] = now + 1 - always.of_events, end - always.of_events
-        self._sums = sums_of(problem.axes, always)
+        self._sums = sums_of(problem.axes, always, entry.only)
         most = (
             _MOST_NUMBERS // len(first) if self._replicator.is_fast else _MOST_CALLS // len(source)
         )

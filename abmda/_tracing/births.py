@@ -8,7 +8,6 @@ mean is the sum over the parents' states of (how many parents) × (the mean of o
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,18 +15,18 @@ import numpy as np
 from abmda._errors import InputError
 from abmda._tracing.expression import (
     INVALID,
-    ONE,
     ZERO,
     Node,
     apply,
     constant,
     substituted,
+    total,
     upwards,
     variable,
 )
 from abmda._tracing.inequality import Inequality
 from abmda._tracing.instructions import ROUNDING, Op
-from abmda._tracing.paths import Path, explorer
+from abmda._tracing.paths import explorer, only_on
 from abmda._tracing.programs import Paths, Trace, expressions
 from abmda._tracing.sandbox import MisreadError
 from abmda._tracing.supports import Support, support_of
@@ -149,10 +148,10 @@ class _Pooler:
         found, outputs = {}, [{} if path.fault else dict(path.outputs) for path in paths]
         for heir in set().union(*outputs):
             pieces = (
-                _on(path, INVALID if path.fault else self._guarded(given.get(heir, ZERO)))
+                only_on(path, INVALID if path.fault else self._guarded(given.get(heir, ZERO)))
                 for path, given in zip(paths, outputs, strict=True)
             )
-            if (mean := substituted(_total(pieces), renamed)) is not ZERO:
+            if (mean := substituted(total(pieces), renamed)) is not ZERO:
                 support = (support_of(paths, heir) or ()) if renamed else ()
                 found[heir] = _Litter(mean, frozenset(_in_features(x, slots) for x in support))
         return found
@@ -208,7 +207,7 @@ class _Pooler:
         def part(n: Node, mean: Node) -> Node:
             return apply(Op.ONLY_IF, apply(Op.MULTIPLY, n, mean), n)
 
-        mean = _total(part(variable(Op.INPUT, n), each.mean) for n, each in litters.items())
+        mean = total(part(variable(Op.INPUT, n), each.mean) for n, each in litters.items())
         inputs = sorted(each.value for each in mean.variables if each.op is Op.INPUT)
         renamed = {
             variable(Op.INPUT, feature): variable(Op.INPUT, slot(feature)) for feature in inputs
@@ -231,17 +230,6 @@ class _Pooler:
             by_slot = {slot(feature): coefficient for feature, coefficient in terms}
             support.append(Inequality(tuple(by_slot.get(k, 0) for k in range(len(slots))), bound))
         return BroodLaw(substituted(mean, renamed), tuple(sums), tuple(support))
-
-
-def _total(nodes: Iterable[Node]) -> Node:
-    return reduce(lambda a, b: apply(Op.ADD, a, b), nodes, ZERO)
-
-
-def _on(path: Path, value: Node) -> Node:
-    """The value where the path is taken, and otherwise zero."""
-    for less, holds in reversed(path.forks if value is not ZERO else ()):
-        value = apply(Op.ONLY_IF, value, less if holds else apply(Op.SUBTRACT, ONE, less))
-    return value
 
 
 def _in_features(inequality: Inequality, slots: Any) -> tuple[tuple[tuple[int, int], ...], int]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
@@ -102,6 +102,10 @@ def apply(op: Op, *args: Node) -> Node:
     if op == Op.LESS and (a is b or a is _INFINITY or b is NEVER):
         return ZERO
     return _node(op, args)
+
+
+def total(nodes: Iterable[Node]) -> Node:
+    return reduce(lambda a, b: apply(Op.ADD, a, b), nodes, ZERO)
 
 
 def upwards(

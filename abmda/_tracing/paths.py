@@ -5,7 +5,7 @@ A comparison with `random()` forks it too, and each side is weighed by its proba
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from threading import Event
 from typing import Any, NamedTuple
@@ -21,6 +21,7 @@ from abmda._tracing.expression import (
     apply,
     constant,
     linear,
+    substituted,
     variable,
     with_zero,
 )
@@ -221,6 +222,22 @@ def _outputs_or_fault(call: Callable[[], Any], run: Explorer) -> tuple[Any, str 
     if run.refusal.caller_globals and surroundings.get().lend_math(run.refusal.caller_globals):
         raise _MendedError
     raise run.refusal
+
+
+def with_values(path: Path, values: Mapping[Node, Node]) -> Path:
+    """With these in place of some of its variables. Its region is left as it was."""
+    return path._replace(
+        forks=tuple((substituted(less, values), holds) for less, holds in path.forks),
+        chance=substituted(path.chance, values),
+        outputs=tuple((k, substituted(node, values)) for k, node in path.outputs),
+    )
+
+
+def only_on(path: Path, value: Node) -> Node:
+    """The value where the path is taken, and otherwise zero. So paths can be added up."""
+    for less, holds in reversed(path.forks if value is not ZERO else ()):
+        value = apply(Op.ONLY_IF, value, less if holds else apply(Op.SUBTRACT, ONE, less))
+    return value
 
 
 def refuse_draws(nodes: Iterable[Node]) -> None:

@@ -175,7 +175,7 @@ def _factors(problem: Problem, factors: Factors, entries: Sequence[Entry]) -> It
             if entry.readings is not None:
                 allowed = f"{entry.shown(factors.term_row[term])} allows {allowed}"
             if entry.split:
-                allowed += f" of one {entry.split.axis}"
+                allowed += f" of one {' and '.join(entry.split.axes)}"
             examples.append(allowed)
         if examples:
             yield f"  {entry.name} ({entry.source}): {listed(examples, _MOST_KINDS)}"
