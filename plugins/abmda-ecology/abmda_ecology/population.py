@@ -1,10 +1,17 @@
 """Unmarked animals at separate sites."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral
 from typing import Any
 
 from abmda import Agent, InputError, Model, World
+
+
+def site_labels(sites: int | Collection[int | str]) -> Sequence[int | str]:
+    labels = range(int(sites)) if isinstance(sites, Integral) else sites
+    if isinstance(sites, bool | str) or not isinstance(labels, Collection) or not len(labels):
+        raise InputError(f"sites must be a whole number from 1, or labels, not {sites!r}")
+    return labels if isinstance(labels, range) else tuple(labels)
 
 
 class OpenPopulation(Model):
@@ -15,10 +22,7 @@ class OpenPopulation(Model):
     """
 
     def __init__(self, sites: int | Collection[int | str]) -> None:
-        labels = range(int(sites)) if isinstance(sites, Integral) else sites
-        if isinstance(sites, bool | str) or not isinstance(labels, Collection) or not len(labels):
-            raise InputError(f"sites must be a whole number from 1, or labels, not {sites!r}")
-        self.axes = {"site": labels if isinstance(labels, range) else tuple(labels)}
+        self.axes = {"site": site_labels(sites)}
         self.actions = ("survive", "die")
         self.parameters = {"survival": None}
 

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 from abmda import hookimpl
 from abmda_epidemics.individual import IndividualEpidemic
+from abmda_epidemics.renewal import Renewal
 from abmda_epidemics.seir import PatchSEIR
 from abmda_epidemics.sir import SIR
 from abmda_epidemics.town import Town
 
-__all__ = ["SIR", "IndividualEpidemic", "PatchSEIR", "Town"]
+__all__ = ["SIR", "IndividualEpidemic", "PatchSEIR", "Renewal", "Town"]
 
 
 @hookimpl
@@ -17,3 +18,4 @@ def register_models(register: Callable[..., None]) -> None:
     register("patch-seir", PatchSEIR)
     register("individual-epidemic", IndividualEpidemic)
     register("town", Town)
+    register("renewal", Renewal)

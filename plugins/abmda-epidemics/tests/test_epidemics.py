@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import abmda
+import abmda.testing
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 MANY = 200_000
@@ -111,3 +112,29 @@ def test_an_example_recovers_its_truth(example):
     table = found["table"]
     assert found["result"].converged
     assert ((table["mean"] - table["truth"]).abs() < 4 * table["sd"]).all()
+
+
+def test_exact_cases_give_each_weeks_r_its_gamma_posterior():
+    cases, shares = np.array([4, 2, 5, 9, 7, 6, 3]), np.array([0.25, 0.75])
+    study = abmda.Study(
+        abmda.load_model("renewal", interval=[1, 3], period=3),
+        6,
+        parameters={"R": abmda.ForEach(abmda.Gamma(2, 1), over={"week": 2})},
+        inject=[abmda.Inject("fixed", where={"t": 0, "age": 0}, count=4)],
+        observe=[abmda.Observe("exact-count", {"t": range(7), "count": cases}, where={"age": 0})],
+    )
+    found = abmda.run(study, seed=0, draws=200, cores=1, quiet=True).summary()
+    exposure = np.convolve(cases, shares)[:6].reshape(2, 3).sum(axis=1)
+    wanted = stats.gamma(2 + cases[1:].reshape(2, 3).sum(axis=1), scale=1 / (1 + exposure))
+    assert (abs(found["mean"] - wanted.mean()) < 4.5 * wanted.std() / found["ess"] ** 0.5).all()
+
+
+@pytest.mark.parametrize("interval", [[], [0, 0], [1, -1], "12", 3])
+def test_a_bad_interval_is_refused(interval):
+    with pytest.raises(abmda.InputError, match="interval must list"):
+        abmda.load_model("renewal", interval=interval)
+
+
+@pytest.mark.parametrize("check", abmda.testing.CHECKS[:4], ids=lambda check: check.__name__)
+def test_the_waves_pass_the_checks(check):
+    check(abmda.simulate(EXAMPLES[0].parent / "waves" / "run.toml", seed=1).study)
