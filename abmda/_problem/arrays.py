@@ -7,6 +7,8 @@ With T steps, S states and A actions, a *cell* is `t * S + state` for t = 0..T, 
 
 from typing import NamedTuple
 
+import numpy as np
+
 from abmda._jit import Flags, Floats, Ints
 
 UNBOUNDED = 2**31 - 1  # stands for infinity among counts
@@ -102,7 +104,10 @@ class Births(NamedTuple):
     reader: Ints
 
     def during(self, first: int, steps: int) -> "Births":
-        return self._replace(program=self.program[first : first + steps].copy())
+        """Of so many steps. None are born in any that the problem does not have."""
+        program = self.program[first : first + steps]
+        missing = (0, steps - len(program)), (0, 0)
+        return self._replace(program=np.pad(program, missing, constant_values=-1))
 
 
 class Sums(NamedTuple):
