@@ -17,6 +17,7 @@ from tests.harness import misses, walk
 from tests.oracles import summarise
 from tests.random_blocks import HAZARDS, random_blocks, spread
 from tests.random_models import TableModel, case_of, random_case, specify
+from tests.samplers import test_births
 from tests.samplers import test_joint_readings as joint
 from tests.samplers.posteriors import draws_of
 from tests.samplers.test_chain import breeders, fork
@@ -27,6 +28,7 @@ FADING = TableModel([[[0.8, 0.2]]], [[[0], []]])
 CASES = {
     **{f"random {seed}": lambda seed=seed: random_case(seed) for seed in range(5)},
     "Fermionic": lambda: random_case(0, True),
+    "births": test_births.case,
     "blocks": lambda: random_blocks(0),
     "a kernel": lambda: case_of(spread(next(iter(HAZARDS)), rate=0.5, decay=1.0)),
 }

@@ -8,7 +8,8 @@ current θ (Andrieu, Doucet and Holenstein, 2010).
 
 The trajectory is summed out, so it cannot hold θ in place. This suits a few totals of many agents,
 where the other samplers are slowest. It fails where the readings are many or precise, since few
-simulations fit them. docs/methods/particle.md has the settings and the limits.
+simulations fit them. Local random effects, such as a year's weather, are summed out too.
+docs/methods/particle.md has the settings and the limits.
 
 | Module | Job |
 | --- | --- |

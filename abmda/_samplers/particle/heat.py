@@ -21,10 +21,11 @@ _WARM_UP = (600, 200)  # runs of the filter, in all the chains; and more for eac
 
 def first_heat(problem: Problem, seed: int, theta: Floats, outlook: float) -> Admission:
     """A filter that collapses may only have had a poor θ, so its promise is poor but not nil."""
-    sampler, size = ParticleSampler(problem), len(theta)
+    sampler = ParticleSampler(problem)
     if np.isnan(theta).any():  # no chain has a start yet
         return Admission(sampler)
-    runs, budget = sampler.walker(theta, np.random.default_rng(seed)).runs, _SHARE * outlook
+    walker = sampler.walker(theta, np.random.default_rng(seed))
+    runs, theta, size, budget = walker.runs, walker.theta, len(walker.theta), _SHARE * outlook
     while True:
         before = runs.work
         noise = noise_of(np.array([runs.run(theta).log_evidence for _ in range(_RUNS)]))

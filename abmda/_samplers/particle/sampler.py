@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Trajectory
-from abmda._problem.births import refuse_births
+from abmda._problem.effects import LocalEffects
 from abmda._problem.problem import Problem
 from abmda._problem.trajectories import from_nonzeros, nonzeros
 from abmda._samplers.interface import Sampler, State
@@ -43,7 +43,6 @@ class ParticleSampler(Sampler):
 
     def __init__(self, problem: Problem, *, particles: int | None = None) -> None:
         """Unless `particles` fixes their number, warm-up sets it."""
-        refuse_births(problem, self.name)
         self._problem, self._particles = problem, particles
         self._filter: ParticleFilter | None = None
 
@@ -61,8 +60,9 @@ class ParticleSampler(Sampler):
         particles = np.array(round(np.median([each[_PARTICLES] for each in states])))
         multiple = min(32, particles)
         shared = {_PARTICLES: -(-particles // multiple) * multiple}
-        if size := len(self._problem.parameters):
+        if self._problem.parameters:
             chains = [from_arrays(ImportanceSample, _EVALUATIONS, each) for each in states]
+            size = chains[0].points.shape[1]
             fit = pooled(chains, enough_points(size))
             only_fit = ImportanceSample(np.zeros((0, size)), np.zeros(0), (fit,), np.zeros(1), 1.0)
             shared |= as_arrays(_EVALUATIONS, only_fit)
@@ -75,7 +75,8 @@ class ParticleSampler(Sampler):
 class ParticleWalker(Stateful):
     runs: FilterRuns
     search: PosteriorSearch
-    theta: Floats
+    theta: Floats  # without any local effects, which the filter sums out
+    effects: Floats  # their draws, which go with the trajectory
     kept_theta: Floats  # of the run that is kept
     kept: float = -math.inf  # its log evidence, which is never estimated again
     path: Ints  # the `nonzeros` of its trajectory
@@ -86,7 +87,11 @@ class ParticleWalker(Stateful):
 
     def __init__(self, problem: Problem, runs: FilterRuns, theta: Floats) -> None:
         self._problem, self.runs, self.search = problem, runs, PosteriorSearch(runs)
-        self.theta = self.kept_theta = np.array(theta, np.float64)
+        local = getattr(runs.filter, "effects", None)
+        self.local: LocalEffects | None = local if local and len(local.places) else None
+        self.effects = np.zeros(0)
+        self.set_theta(np.array(theta, np.float64))
+        self.kept_theta = self.theta
         self.redraws, self.stays, self._tries = np.zeros(2), np.zeros(3, np.int64), Tries()
         self.mean_weight = MeanWeight()
         self.load(problem.empty_trajectory())
@@ -110,6 +115,8 @@ class ParticleWalker(Stateful):
         trajectory = self.runs.filter.path()
         self.load(trajectory)
         self.theta = self.kept_theta = theta
+        if self.local:
+            self.effects = self.runs.filter.drawn_effects()  # type: ignore[attr-defined]
         self.kept, self.stays[1] = log_evidence, 0
         self.cut_off = self.cut_off or "\n".join(self.runs.filter.warnings())
         self._drawn = trajectory, self._problem.occupancy(trajectory)
@@ -145,8 +152,12 @@ class ParticleWalker(Stateful):
 
     def set_theta(self, theta: Floats) -> None:
         self.theta = theta
+        if self.local:
+            self.theta, self.effects = theta[self.local.others], theta[self.local.places]
 
     def densities(self, prior: ThetaPrior, rng: np.random.Generator) -> list["EstimatedMarginal"]:
+        if self.local:
+            prior = ThetaPrior(self.local.problem_of_others())
         self.search.begin(prior, rng)
         return [EstimatedMarginal(prior, self)]
 
@@ -214,6 +225,12 @@ class EstimatedMarginal(Marginal):
 
     def work_done(self) -> int:
         return self._walker.work_done
+
+    def own(self, theta: Floats) -> Floats:
+        return theta[local.others] if (local := self._walker.local) else theta
+
+    def whole(self, theta: Floats) -> Floats:
+        return local.whole(theta, self._walker.effects) if (local := self._walker.local) else theta
 
     def approach(self, theta: Floats, *, widely: bool) -> Floats | None:
         """The walker's search for a start has already found the posterior."""

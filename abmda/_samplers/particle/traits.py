@@ -37,7 +37,7 @@ class TraitsFilter:
     def __init__(self, problem: Problem) -> None:
         assert problem.traits
         self._problem, self._heredity = problem, problem.traits.heredity
-        self._plan = plan_of(problem, is_whole=True)
+        self._plan = plan_of(problem, is_whole=True)[0]
         each = bytes_a_particle(problem, self._plan) + 4 * len(problem.sites)
         self.most_particles = min(max(MEMORY // each, 2), _MOST_LISTED // 1000)
         self._rows = new_rows(problem, self._plan, 1)

@@ -134,5 +134,13 @@ class ThetaDensity(Stateful, ABC):
         """
         return theta
 
+    def own(self, theta: Floats) -> Floats:
+        """The part of the chain's θ that this is a density of: all, unless it sums some out."""
+        return theta
+
+    def whole(self, theta: Floats) -> Floats:
+        """The chain's θ from that part, with the current draws of any that it sums out."""
+        return theta
+
     def warnings(self) -> list[str]:
         return self.invalid.warnings()

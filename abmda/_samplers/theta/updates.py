@@ -45,19 +45,24 @@ class ThetaMoves(Stateful):
 
     def approach(self, theta: Floats, *, widely: bool) -> Floats | None:
         """Before warm-up, a piece of any search for a better θ. None when there is no more."""
-        return self.densities[0].approach(theta, widely=widely)
+        main = self.densities[0]
+        nearer = main.approach(main.own(theta), widely=widely)
+        return None if nearer is None else main.whole(nearer)
 
     def move(self, theta: Floats, learn: bool) -> tuple[Floats, Trajectory | None]:
         """The next θ, and a trajectory that the walker must take with it, if any."""
+        theta = self.densities[0].own(theta)
         for density, moves in zip(self.densities, self.moves, strict=True):
             density.is_learning = learn
             if has_begun := density.begin(theta):
                 moves.step(density, self._rng)
                 theta = density.end()
+        theta = self.densities[0].whole(theta)
         return (self.across and has_begun and self.across.move(theta)) or (theta, None)
 
     def tune(self, theta: Floats, typical: Floats) -> Floats:
         """Adapt to the moves made with `learn`. Returns the θ for the walker to tune at."""
+        theta, typical = map(self.densities[0].own, (theta, typical))
         point = self.prior.scale.to_free(typical)
         for density, moves in zip(self.densities[::-1], self.moves[::-1], strict=True):
             density.stand_at(theta)
@@ -67,7 +72,7 @@ class ThetaMoves(Stateful):
         if self.across:
             self.across.look_for_branches(theta)
         self.prior.has_collapsed = False
-        return for_walker
+        return self.densities[0].whole(for_walker)
 
     def tuning(self) -> State:
         """The fits that a chain on the next window would need many sweeps to make."""

@@ -12,7 +12,8 @@ a single column, which takes the random numbers of that particle's ancestor at e
 | --- | --- |
 | `plan`, `rows` | What is done at each time, and the arrays that it is done in |
 | `laws` | The probabilities of each particle's actions |
-| `draws` | The random numbers, and binomial draws from them |
-| `steps`, `arrivals`, `scores` | The actions, the injections and the readings of one time |
+| `draws` | The random numbers, and binomial and Poisson draws from them |
+| `steps`, `births`, `arrivals`, `scores` | One time's actions, births, injections and readings |
+| `effects` | Each particle's own values of the local random effects |
 | `bootstrap` | The filter |
 """

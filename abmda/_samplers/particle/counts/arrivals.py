@@ -6,6 +6,7 @@ from abmda._jit import Ints, allocating_kernel, kernel
 from abmda._problem.faults import Fault
 from abmda._problem.injecting import TOO_WIDE, first_step, invert, log_count, steps_allowed
 from abmda._samplers.particle.counts.draws import draw_binomials, stage_key, subkey, uniform_at
+from abmda._samplers.particle.counts.effects import take_effects
 from abmda._samplers.particle.counts.rows import (
     Rows,
     add_agents,
@@ -51,12 +52,15 @@ def _draw_numbers(r: Rows, factor: int, key: int, numbers: Ints) -> None:
     now, kind, injections = r.now[0], r.injections.term_kind[factor] + 0, r.injections
     sites = injections.sums.member_start[factor + 1] - injections.sums.member_start[factor]
     r.scratch.unplaced[factor] = 1.0 if _has_chances(r, factor) else sites
-    if now.tabulated_kind != kind:
+    reads_effects = r.plan.effects.in_kind[kind]
+    if now.tabulated_kind != kind and not reads_effects:
         now.tabulated_kind, now.tabulated = kind, 0
         now.first_tabulated = first_step(r.tape, r.kinds, r.tables, kind)
     is_fixed = r.kinds.low[kind] == r.kinds.high[kind]
     for i in range(len(numbers)):
-        if is_fixed and i:
+        if reads_effects:
+            numbers[i] = _own_quantile(r, kind, i, uniform_at(key, now.column + i) * (1 - 1e-9))
+        elif is_fixed and i:
             numbers[i] = numbers[0]
         else:
             numbers[i] = _quantile(r, kind, uniform_at(key, now.column + i) * (1 - 1e-9))
@@ -65,6 +69,22 @@ def _draw_numbers(r: Rows, factor: int, key: int, numbers: Ints) -> None:
         if numbers[i] < 0:
             numbers[i] = 0
             drop(r, i, Fault.TOO_MANY.value)
+
+
+@allocating_kernel
+def _own_quantile(r: Rows, kind: int, particle: int, uniform: float) -> int:
+    """As `_quantile`, for a law that depends on the particle's effects."""
+    if r.log_weights[particle] == -math.inf:
+        return 0
+    take_effects(r, particle)
+    first = first_step(r.tape, r.kinds, r.forgetful, kind)
+    if first == TOO_WIDE:
+        return -1
+    n, steps = invert(
+        r.tape, r.kinds, r.forgetful, kind, first, uniform, steps_allowed(r.injections)
+    )
+    r.now[0].work += _TERM_WORK * (steps + 4)
+    return n
 
 
 @kernel

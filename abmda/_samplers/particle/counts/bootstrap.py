@@ -12,6 +12,7 @@ from abmda._problem.tables import set_theta
 from abmda._samplers.invalid import REAL_CHANCE, InvalidProbabilities
 from abmda._samplers.particle.counts.arrivals import take_arrivals
 from abmda._samplers.particle.counts.draws import stage_key, take_columns, uniform_at
+from abmda._samplers.particle.counts.effects import check_effects, inherit_effects
 from abmda._samplers.particle.counts.plan import plan_of
 from abmda._samplers.particle.counts.rows import (
     Rows,
@@ -31,13 +32,17 @@ from abmda._samplers.particle.filter import (
 )
 
 _CALL_WORK, _WEIGHING_WORK = 40_000, 10  # of a run; of one particle at one time
+_EFFECT_WORK = 30  # of one draw
 
 
 class CountsFilter:
+    """It sums out any local `effects`, so the θ that it takes is that of the other parameters."""
+
     particles_multiple = 32  # the width of the loops along a row
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._plan = problem, plan_of(problem)
+        self._problem, (self._plan, self.effects) = problem, plan_of(problem)
+        self._theta = np.zeros(0)
         self.most_particles = max(MEMORY // bytes_a_particle(problem, self._plan), 2)
         self._rows = self._single = new_rows(problem, self._plan, 1)
         self._nothing = (
@@ -53,20 +58,34 @@ class CountsFilter:
             self._rows = new_rows(self._problem, self._plan, particles)
         rows = self._rows
         rows.now[0].seed, rows.now[0].price = seed, price
-        _run(rows, np.array(theta, np.float64), *self._nothing)
+        self._theta = self.effects.whole(theta, 0.0)
+        if len(rows.effects):
+            self.effects.draw(self._theta, np.random.default_rng(seed), rows.effects)
+        _run(rows, self._theta, *self._nothing)
         now = rows.now[0]
-        return FilterRun(float(now.log_evidence), int(now.work), rows.strain.copy())
+        work = int(now.work) + _EFFECT_WORK * rows.effects.size
+        return FilterRun(float(now.log_evidence), work, rows.strain.copy())
+
+    def drawn_effects(self) -> Floats:
+        """Those of the particle whose `path` it gives."""
+        rows, last = self._rows, self.effects.last
+        # An effect that nothing reads takes any column's draw that its prior allows.
+        columns = np.where(
+            last < 0, np.isfinite(rows.effects).argmax(axis=1), ancestors(rows)[last]
+        )
+        return rows.effects[np.arange(len(last)), columns]
 
     def path(self) -> Trajectory:
         rows, single, path = self._rows, self._single, self._problem.empty_trajectory()
         single.now[0].seed = rows.now[0].seed
-        _run(single, rows.tables.theta, ancestors(rows), path.events, path.injected.reshape(-1, 1))
+        single.effects[:, 0] = self.drawn_effects()
+        _run(single, self._theta, ancestors(rows), path.events, path.injected.reshape(-1, 1))
         return path
 
     def warnings(self) -> list[str]:
         rows, invalid = self._rows, InvalidProbabilities(self._problem)
         if rows.dropped[Fault.INVALID] >= REAL_CHANCE:
-            invalid.read(rows.witness, rows.tables.theta)
+            invalid.read(rows.witness, rows.witness_theta)
         return invalid.warnings() + too_many(rows.dropped[Fault.TOO_MANY])
 
 
@@ -85,6 +104,7 @@ def _run(r: Rows, theta: Floats, columns: Ints, events: Ints, injected: Ints) ->
         begin_stage(r, stage)
         if len(columns):
             take_columns(r, columns[stage])
+        check_effects(r)
         if r.now[0].t:
             take_step(r, events)
         take_arrivals(r, injected)
@@ -152,6 +172,7 @@ def weigh(r: Rows) -> None:
         r.is_resampled[now.stage] = True
         if not is_last:
             _inherit(r, parents)
+            inherit_effects(r, parents)
             _even_out(r)
 
 

@@ -13,7 +13,7 @@ from abmda._samplers.particle.counts.rows import Rows, row_range
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FEW = 24  # agents, who are quicker to try one by one along the row than to count at once
-_INVERTED = 20.0  # the mean up to which a binomial is drawn by inversion
+_INVERTED = 20.0  # the mean up to which a binomial or a Poisson is drawn by inversion
 _BINOMIAL_WORK = 35
 
 
@@ -136,4 +136,29 @@ def _by_rejection(key: int, n: int, p: float) -> int:
         ratio = math.lgamma(mode + 1) + math.lgamma(n - mode + 1) - math.lgamma(k + 1)
         ratio += (k - mode) * math.log(p / (1 - p)) - math.lgamma(n - k + 1)
         if math.log(v * (2.83 + 5.1 / b) * sd / (a / edge**2 + b)) <= ratio:
+            return int(k)
+
+
+@kernel
+def poisson(key: int, mean: float) -> int:
+    """By inversion, or for a large mean by Hörmann's transformed rejection (PTRS)."""
+    if mean < _INVERTED:
+        n, mass = 0, math.exp(-mean)
+        left = uniform_at(key, 0) - mass
+        while left >= 0 and mass > 0:
+            mass *= mean / (n + 1)
+            n, left = n + 1, left - mass
+        return n
+    b = 0.931 + 2.53 * math.sqrt(mean)
+    a, used = -0.059 + 0.02483 * b, 0
+    while True:
+        u, v, used = uniform_at(key, used) - 0.5, uniform_at(key, used + 1), used + 2
+        edge = 0.5 - abs(u)
+        k = np.floor((2 * a / edge + b) * u + mean + 0.43)
+        if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
+            return int(k)
+        if k < 0 or (edge < 0.013 and v > edge):
+            continue
+        hat = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / edge**2 + b)
+        if math.log(hat) <= k * math.log(mean) - mean - math.lgamma(k + 1):
             return int(k)

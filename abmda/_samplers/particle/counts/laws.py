@@ -12,6 +12,7 @@ from abmda._jit import Floats, inline_kernel, kernel
 from abmda._problem.faults import Fault
 from abmda._problem.tables import action_row, column_of, run_timestep
 from abmda._problem.tape import weight_of
+from abmda._samplers.particle.counts.effects import take_effects
 from abmda._samplers.particle.counts.rows import Rows, add_row, drop, row_range
 
 _LOOK_UP_WORK, _RUN_WORK = 20, 90
@@ -30,7 +31,7 @@ def find_laws(r: Rows, state: int) -> int:
         len(r.weights),
     )
     code, laws = inputs.code[program], 1
-    if inputs.sum_start[code + 1] > inputs.sum_start[code]:
+    if inputs.sum_start[code + 1] > inputs.sum_start[code] or r.plan.effects.in_program[program]:
         laws = particles + 1
     for slot in range(dynamics.slot_start[state + 1] - first):
         if laws <= particles:
@@ -41,7 +42,7 @@ def find_laws(r: Rows, state: int) -> int:
     else:
         laws, are_valid = particles, _one_law_each(r, state, program)
     if not are_valid:
-        _drop_invalid(r, state, laws)
+        _drop_lawless(r, state, laws)
     return laws
 
 
@@ -81,7 +82,7 @@ def _one_law_each(r: Rows, state: int, program: int) -> bool:
     slots = inputs.slot[inputs.slot_start[code] : inputs.slot_start[code + 1]]
     sums = inputs.sum_constant[inputs.sum_start[code] : inputs.sum_start[code + 1]]
     for slot in slots:
-        _count(r, dynamics.slot_feature[first + slot] + 0)
+        count_feature(r, dynamics.slot_feature[first + slot] + 0)
     for k in range(len(sums)):
         which = int(r.tape.constants[r.tape.first_constant[program] + sums[k]])
         _weighted_sum(r, which, first, scratch.weighted[k])
@@ -93,6 +94,7 @@ def _one_law_each(r: Rows, state: int, program: int) -> bool:
                 tables.inputs[slot] = r.features[dynamics.slot_feature[first + slot], i]
             for k in range(len(sums)):
                 tables.inputs[dynamics.most_slots + k] = scratch.weighted[k, i]
+            take_effects(r, i)
             run_timestep(
                 inputs.tape, program, tables.inputs, tables.theta, tables.registers, tables.outputs
             )
@@ -113,32 +115,41 @@ def _keep_law(r: Rows, law: int, probability: Floats) -> bool:
 
 
 @kernel
-def _drop_invalid(r: Rows, state: int, laws: int) -> None:
-    before, states = 1 - r.now[0].side, r.plan.state[r.now[0].first_state :][: r.now[0].states]
-    agents = r.counts[before, r.plan.row[state]]
+def _drop_lawless(r: Rows, state: int, laws: int) -> None:
+    agents = r.counts[1 - r.now[0].side, r.plan.row[state]]
     for i in range(len(agents)):
         is_alive = agents[i] > 0 and r.log_weights[i] > -math.inf
         if is_alive and not r.scratch.is_valid[r.scratch.law[i] if laws > 1 else 0]:
-            drop(r, i, Fault.INVALID.value)
-            if r.witness[0] < 0:
-                r.witness[0] = r.now[0].t - 1
-                for row in range(len(states)):
-                    r.witness[1 + states[row]] = (
-                        r.counts[before, row, i] * r.is_occupied[before, row]
-                    )
+            drop_invalid(r, i)
+
+
+@kernel
+def drop_invalid(r: Rows, particle: int) -> None:
+    """The first such particle's counts and effects are kept, so that the user can be told."""
+    before, states = 1 - r.now[0].side, r.plan.state[r.now[0].first_state :][: r.now[0].states]
+    drop(r, particle, Fault.INVALID.value)
+    if r.witness[0] < 0:
+        r.witness[0] = r.now[0].t - 1
+        for row in range(len(states)):
+            r.witness[1 + states[row]] = (
+                r.counts[before, row, particle] * r.is_occupied[before, row]
+            )
+        take_effects(r, particle)
+        for i in range(len(r.witness_theta)):
+            r.witness_theta[i] = r.tables.theta[i]
 
 
 @inline_kernel
 def _capped_range(r: Rows, program: int, first: int, slot: int) -> tuple[int, int]:
     """Of a slot's values, of which the program cannot tell those above a cap apart."""
     feature = r.dynamics.slot_feature[first + slot] + 0
-    _count(r, feature)
+    count_feature(r, feature)
     cap = r.dynamics.slot_cap[program, column_of(r.dynamics, slot)]
     return min(r.feature_range[feature, 1], cap), min(r.feature_range[feature, 2], cap)
 
 
 @inline_kernel
-def _count(r: Rows, feature: int) -> None:
+def count_feature(r: Rows, feature: int) -> None:
     if r.feature_range[feature, 0] != r.now[0].stage:
         _count_afresh(r, feature)
 
@@ -173,7 +184,7 @@ def _weighted_sum(r: Rows, which: int, first_slot: int, total: Floats) -> None:
         total[i] = 0.0
     for k in range(weights.start[which], weights.start[which + 1]):
         feature, datum = r.dynamics.slot_feature[first_slot + weights.slot[k]] + 0, weights.datum[k]
-        _count(r, feature)
+        count_feature(r, feature)
         r.now[0].work += 2
         if r.feature_range[feature, 2] == 0:
             continue

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abmda._jit import Ints
+from abmda._jit import Flags, Ints
 from abmda._problem.arrays import Sums, Tape
+from abmda._problem.effects import LocalEffects
 from abmda._problem.graphs import label_components
 from abmda._problem.problem import Problem
+from abmda._problem.ragged import ranges
 from abmda._problem.sums import owners, starts
 from abmda._tracing.instructions import Op
 
@@ -31,6 +33,17 @@ class Inputs(NamedTuple):
     sum_constant: Ints
 
 
+class EffectPlan(NamedTuple):
+    """Where the local random effects are read."""
+
+    live: ByStage  # effects, each with its place in θ as its `factor`
+    checks: ByStage  # the programs that say whether θ is valid, of those that read an effect
+    last: Ints  # [effect]: the last stage at which it is live
+    in_program: Flags  # [program]: may it read one?
+    in_kind: Flags
+    in_reading: Flags  # [observation factor]
+
+
 class FilterPlan(NamedTuple):
     """Stage `component * (T + 1) + t` takes the step to time t, and then the arrivals at t."""
 
@@ -48,9 +61,11 @@ class FilterPlan(NamedTuple):
     registers: int
     most_results: int  # of one action
     inputs: Inputs
+    broods: ByStage  # by component, not by stage
+    effects: EffectPlan
 
 
-def plan_of(problem: Problem, *, is_whole: bool = False) -> FilterPlan:
+def plan_of(problem: Problem, *, is_whole: bool = False) -> tuple[FilterPlan, LocalEffects]:
     """If `is_whole`, all the states are one component."""
     states, times = problem.states, problem.steps + 1
     observed, injected, joint = problem.observations.sums, problem.injections.sums, problem.joint
@@ -84,7 +99,15 @@ def plan_of(problem: Problem, *, is_whole: bool = False) -> FilterPlan:
     )
     is_event, member = observed.of_events[owner], observed.member
     order, state_start = np.argsort(component, kind="stable"), starts(np.bincount(component))
-    return FilterPlan(
+    effects, broods = LocalEffects(problem, component, due), np.arange(len(problem.births.heir))
+    programs, kinds, checked = effects.readers()
+    start, live = ranges(effects.first.clip(0), effects.last + 1)
+    in_kind, checks = (
+        np.isin(np.arange(len(problem.kinds.low)), kinds),
+        problem.tape.checks[checked >= 0],
+    )
+    terms = in_kind[problem.observations.term_kind]
+    plan = FilterPlan(
         state_start=state_start,
         state=order,
         row=np.argsort(order) - state_start[component],
@@ -100,7 +123,17 @@ def plan_of(problem: Problem, *, is_whole: bool = False) -> FilterPlan:
         registers=int(register.max(initial=0)) + 1,
         most_results=int(np.diff(problem.dynamics.result_start).max(initial=0)),
         inputs=_inputs(problem),
+        broods=by_stage(component[problem.births.heir], broods, broods),
+        effects=EffectPlan(
+            live=by_stage(live, owners(start), effects.places[owners(start)]),
+            checks=by_stage(checked[checked >= 0], checks, checks),
+            last=effects.last,
+            in_program=np.isin(np.arange(len(problem.tape.entry)), programs),
+            in_kind=in_kind,
+            in_reading=np.isin(factors, owners(problem.observations.term_start)[terms]),
+        ),
     )
+    return plan, effects
 
 
 def _cells(problem: Problem, sums: Sums) -> Ints:
@@ -114,7 +147,7 @@ def _spans(sums: Sums, stage: Ints) -> tuple[Ints, Ints]:
 
 
 def _components(problem: Problem) -> Ints:
-    """Each state's component. Actions, counts, readings and injections link states."""
+    """Each state's component. Actions, births, counts, readings and injections link states."""
     dynamics, states, joint = problem.dynamics, problem.states, problem.joint
     observed, injected = problem.observations.sums, problem.injections.sums
     features, factors, injections, readings, size = np.cumsum(
@@ -130,6 +163,10 @@ def _components(problem: Problem) -> Ints:
     links = [
         (owners(dynamics.result_start) // problem.actions, dynamics.result),
         (owners(dynamics.slot_start), features + dynamics.slot_feature),
+        (
+            problem.births.heir[owners(problem.births.slot_start)],
+            features + problem.births.slot_feature,
+        ),
         (dynamics.feature_state, features + owners(dynamics.feature_start)),
         (_cells(problem, observed) % states, factors + owners(observed.member_start)),
         (injected.member % states, injections + owners(injected.member_start)),

@@ -7,7 +7,7 @@ import numpy as np
 
 from abmda._jit import Flags, Floats, Ints, inline_kernel
 from abmda._jit.records import Float64, Int64, Records, Struct
-from abmda._problem.arrays import Dynamics, Factors, Kinds, Tables, Tape
+from abmda._problem.arrays import Births, Dynamics, Factors, Kinds, Tables, Tape
 from abmda._problem.faults import Fault
 from abmda._problem.joint import Joint
 from abmda._problem.limits import most_agents
@@ -61,11 +61,13 @@ class RowScratch(NamedTuple):
 class Rows(NamedTuple):
     tape: Tape
     dynamics: Dynamics
+    births: Births
     kinds: Kinds
     injections: Factors
     observations: Factors
     joint: Joint
     tables: Tables
+    forgetful: Tables  # the same, with no room to remember terms, for those that read an effect
     plan: FilterPlan
     is_fermionic: int
     most_agents: int
@@ -77,6 +79,7 @@ class Rows(NamedTuple):
     is_begun: Flags  # [register]
     features: Ints  # int32 [F, particle]
     feature_range: Ints  # [F, (the stage at which it was counted, least, greatest)]
+    effects: Floats  # [local effect, particle]
     log_weights: Floats
     weights: Floats
     parents: Ints  # int32 [stage, particle]: whom it goes on from, if the stage `is_resampled`
@@ -84,6 +87,7 @@ class Rows(NamedTuple):
     strain: Floats  # [observation factor]
     dropped: Floats  # [Fault]: the share of the weight that it took away, summed over the stages
     witness: Ints  # a time at which probabilities were not valid, or -1, and then its occupancy
+    witness_theta: Floats
     now: Records[FilterProgress]
     scratch: RowScratch
 
@@ -91,6 +95,7 @@ class Rows(NamedTuple):
 def new_rows(problem: Problem, plan: FilterPlan, particles: int) -> Rows:
     widest, sums = np.diff(plan.state_start).max(), np.diff(plan.inputs.sum_start).max(initial=0)
     stages, tables = len(plan.due.start) - 1, problem.tables(np.zeros(len(problem.parameters)))
+    tables = tables._replace(inputs=np.zeros(len(tables.inputs) + sums))
 
     def row(dtype: type, *shape: int) -> np.ndarray:
         return _aligned_zeros((*shape, particles), np.dtype(dtype))
@@ -98,11 +103,13 @@ def new_rows(problem: Problem, plan: FilterPlan, particles: int) -> Rows:
     return Rows(
         problem.tape,
         problem.dynamics,
+        problem.births,
         problem.kinds,
         problem.injections,
         problem.observations,
         problem.joint,
-        tables._replace(inputs=np.zeros(len(tables.inputs) + sums)),
+        tables,
+        tables._replace(term=np.zeros((len(tables.term), 0))),
         plan,
         is_fermionic=int(problem.fermionic),
         most_agents=int(most_agents(problem.dynamics)),
@@ -113,6 +120,7 @@ def new_rows(problem: Problem, plan: FilterPlan, particles: int) -> Rows:
         is_begun=np.zeros(plan.registers, bool),
         features=row(np.int32, problem.features),
         feature_range=np.zeros((problem.features, 3), np.int64),
+        effects=row(float, len(plan.effects.last)),
         log_weights=row(float),
         weights=row(float),
         parents=row(np.int32, stages),
@@ -120,6 +128,7 @@ def new_rows(problem: Problem, plan: FilterPlan, particles: int) -> Rows:
         strain=np.zeros(len(problem.observations.low)),
         dropped=np.zeros(len(Fault)),
         witness=np.zeros(1 + problem.states, np.int64),
+        witness_theta=np.zeros(len(problem.parameters)),
         now=FilterProgress.many(1),
         scratch=RowScratch(
             law=row(np.uint32),
@@ -153,7 +162,7 @@ def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def bytes_a_particle(problem: Problem, plan: FilterPlan) -> int:
     rows = 2 * np.diff(plan.state_start).max() + problem.features + len(plan.due.start)
-    return int(4 * rows + 8 * (plan.registers + problem.actions + 10))
+    return int(4 * rows + 8 * (plan.registers + 3 * len(plan.effects.last) + problem.actions + 10))
 
 
 @inline_kernel

@@ -5,6 +5,7 @@ import math
 from abmda._jit import kernel
 from abmda._problem.joint import nearest_joint
 from abmda._problem.likelihood import log_softened
+from abmda._samplers.particle.counts.effects import take_effects
 from abmda._samplers.particle.counts.rows import Rows, add_to_total, row_range
 
 _TERM_WORK, _JOINT_WORK = 40, 300
@@ -32,11 +33,18 @@ def _score(r: Rows, factor: int) -> None:
         sums[i] = 0
     r.is_begun[register] = False
     least, greatest = row_range(sums)
-    is_tabulated = greatest - least < len(sums)
+    reads_effects = r.plan.effects.in_reading[factor]
+    is_tabulated = greatest - least < len(sums) and not reads_effects
     for k in range(greatest - least + 1 if is_tabulated else len(sums)):
         n = least + k if is_tabulated else sums[k]
-        table[k] = log_softened(r.tape, r.kinds, r.tables, r.observations, factor, n, now.price)
-        now.work += _TERM_WORK
+        if reads_effects:
+            take_effects(r, k)
+            table[k] = log_softened(
+                r.tape, r.kinds, r.forgetful, r.observations, factor, n, now.price
+            )
+        else:
+            table[k] = log_softened(r.tape, r.kinds, r.tables, r.observations, factor, n, now.price)
+        now.work += _TERM_WORK * (1 + 2 * reads_effects)
     had_any = has_any = False
     for i in range(len(sums)):
         had_any |= log_weights[i] > -math.inf

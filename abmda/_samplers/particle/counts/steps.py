@@ -2,6 +2,7 @@
 
 from abmda._jit import Ints, kernel
 from abmda._problem.faults import Fault
+from abmda._samplers.particle.counts.births import take_births
 from abmda._samplers.particle.counts.draws import draw_binomials, stage_key
 from abmda._samplers.particle.counts.laws import find_laws
 from abmda._samplers.particle.counts.rows import (
@@ -27,13 +28,14 @@ def take_step(r: Rows, events: Ints) -> None:
             most = r.scratch.most[row] = row_range(r.counts[1 - now.side, row])[1]
             r.is_occupied[1 - now.side, row], bound = most > 0, bound + most
             now.work += r.row_work
-    now.is_large = bound * r.plan.most_results > r.most_agents
+    now.is_large = bound * r.plan.most_results > r.most_agents or len(r.births.heir) > 0
     for i in range(len(r.scratch.agents) if now.is_large else 0):
         r.scratch.agents[i] = 0
     watched = r.plan.events.start[now.stage]
     for row in range(len(states)):
         if r.is_occupied[1 - now.side, row]:
             watched = _choose_actions(r, states[row], watched, events)
+    take_births(r, events)
     now.work += 2 * len(states)
 
 
