@@ -59,8 +59,8 @@ class Inject(Declaration):
 
     Any other keyword is an argument of the injection: a number, a formula such as
     `"exp(a + b * elevation)"`, or a function `(row, p)`. A column may give one too. `ignore`,
-    `columns`, `wide`, `sheet`, `decimal`, `missing`, `line_list`, `totals` and `cumulative` say how
-    to read the table.
+    `columns`, `wide`, `sheet`, `decimal`, `missing`, `visits`, `line_list`, `totals` and
+    `cumulative` say how to read the table.
     """
 
     def __init__(
@@ -84,7 +84,8 @@ class Observe(Declaration):
     fills in the selector keys that the table lacks. One reading needs no table, as in
     `Observe("exact-count", where={"t": 3}, count=5)`.
 
-    Arguments and the table's options are as for `Inject`.
+    Arguments and the table's options are as for `Inject`. With `line_list=True` each row is one
+    case, and with `visits="y"` the columns y.1, y.2 and so on are repeated readings.
     """
 
 
