@@ -109,6 +109,7 @@ REHEARSALS: dict[str, Callable[[], None]] = {
     "forward-backward": lambda: _run(
         "forward-backward", _study(_ALONE), _hierarchy(_SITES), _hierarchy(24)
     ),
+    "the particle sampler": lambda: _run("particle", _study(_MIXING), _study(_AGEING)),
     "the filters": _filters,
     "joint readings and the integer program": _rarer_needs,
 }

@@ -15,10 +15,10 @@ from abmda._running.segments import Job, Lap, Segment, SegmentResult
 from abmda._running.storage.checkpoint import Checkpoint, Point
 from abmda._samplers.chain import Chain, Phase
 from abmda._samplers.race import PROJECTIONS, Entrant, Lane, Race, Rival
+from abmda._samplers.start_search import is_quickly_solved
 from abmda._samplers.warm_up import WATCHED
 
 _PERIOD = 1021  # after which the projections' random weights repeat
-_QUICKLY_SOLVED = 1000  # events
 _SOLVER_WORK = 1e7  # for each event, as a guess
 _SLOW = 4e10  # of all the work, by which the user is told if nothing has mixed
 _ADVICE = (
@@ -52,7 +52,7 @@ class Racing:
         self._places = {self._race.favourite: self._first}
         self._on_track, self._has_told = self._race.favourite, False
         events = self._problem.steps * self._problem.states * self._problem.actions
-        self._solver_work = _SOLVER_WORK * events * (events > _QUICKLY_SOLVED)
+        self._solver_work = _SOLVER_WORK * events * (not is_quickly_solved(self._problem))
 
     def decide(self) -> None:
         """Leave the track with the winner's chains, where they stand."""

@@ -293,7 +293,10 @@ class Chain:
             if offer:
                 self._stand_at(*offer)
             elif not self._found:
+                before = self.walker.work_done
                 self._found = self.walker.find_start()
+                if not self._found:
+                    self.search.note_mending(self.walker.work_done - before + self._call_work)
             else:
                 self._approach()
         except ImpossibleError as error:

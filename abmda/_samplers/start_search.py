@@ -26,20 +26,27 @@ from abmda._samplers.states import nested, part
 _FIRST_THETAS = 4  # a start that one θ forbids, another may allow
 # The solver knows nothing of traits. With traits and many cells, it waits until this many θ failed.
 _THETAS_BEFORE_SOLVING, _QUICKLY_SOLVED = 12, 5000
+_FEW_EVENTS = 1000  # with which the solver is quicker than loading a filter's kernels
+_MENDING_WORK = 1_000_000_000  # that a walker may spend on a filter's trajectory
 
 Place = tuple[Floats, Trajectory]
+
+
+def is_quickly_solved(problem: Problem) -> bool:
+    return problem.steps * problem.states * problem.actions <= _FEW_EVENTS
 
 
 class Way(IntEnum):
     PRIOR = 0  # a simulation from the prior that fits the readings
     GIVEN = 1  # the trajectory at which the chain was placed
     WALKER = 2  # the walker's own search, from no trajectory
-    SPARE = 3  # a trajectory that fits at another θ, however badly
-    SOLVER = 4  # the integer program
+    FILTER = 3  # a particle filter's trajectory, which may miss a few readings
+    SPARE = 4  # a trajectory that fits at another θ, however badly
+    SOLVER = 5  # the integer program
 
 
-_WALKER_FIRST = (Way.PRIOR, Way.WALKER, Way.SPARE, Way.SOLVER)
-_WALKER_LAST = (Way.PRIOR, Way.SPARE, Way.SOLVER, Way.WALKER)
+_WALKER_FIRST = (Way.PRIOR, Way.WALKER, Way.FILTER, Way.SPARE, Way.SOLVER)
+_WALKER_LAST = (Way.PRIOR, Way.FILTER, Way.SPARE, Way.SOLVER, Way.WALKER)
 _WHEN_PLACED = (Way.GIVEN, Way.SOLVER)
 
 
@@ -58,6 +65,7 @@ class StartSearch:
         self._theta: Floats = np.zeros(len(problem.parameters))
         self._given: Trajectory | None = None
         self._thetas_tried = self._ways_tried = 0
+        self._mending = 0  # the work that the walker has spent on the last offer
         self._has_trajectory = False  # was the walker given one by the first way?
         self._failure, self._is_solvers_failure = "", False
 
@@ -83,8 +91,14 @@ class StartSearch:
         """
         if self._ways_tried == len(self._ways):
             self._begin_again()
-        way, self._ways_tried = self._next_way, self._ways_tried + 1
+        way, self._ways_tried, self._mending = self._next_way, self._ways_tried + 1, 0
         return self._from_prior(simulator, use) if way == Way.PRIOR else self._offer(way)
+
+    def note_mending(self, work: int) -> None:
+        """A filter's trajectory is mended quickly or not at all, so the next way gets its turn."""
+        self._mending += work
+        if self._ways[self._ways_tried - 1] == Way.FILTER and self._mending > _MENDING_WORK:
+            raise SearchError("no trajectory that fits the observations was found")
 
     def note_failure(self, error: SearchError) -> None:
         """The solver's reason says most, so it is the one that is kept."""
@@ -105,9 +119,10 @@ class StartSearch:
         return own
 
     def state(self) -> State:
+        counters = self._thetas_tried, self._ways_tried, self._mending
         flags = (self.is_placed, self._has_trajectory, self._is_solvers_failure)
         state: dict[str, np.ndarray] = {
-            "counters": np.array([self._thetas_tried, self._ways_tried, *flags], np.int64),
+            "counters": np.array([*counters, *flags], np.int64),
             "theta": self._theta.copy(),
             "failure": np.array(list(self._failure.encode()), np.uint8),
         }
@@ -117,7 +132,7 @@ class StartSearch:
         return state
 
     def restore(self, state: State) -> None:
-        self._thetas_tried, self._ways_tried, *flags = state["counters"].tolist()
+        self._thetas_tried, self._ways_tried, self._mending, *flags = state["counters"].tolist()
         self.is_placed, self._has_trajectory, self._is_solvers_failure = map(bool, flags)
         self._theta, self._failure = np.array(state["theta"]), state["failure"].tobytes().decode()
         self.spare, self.own_draw = (self._stored(part(k, state)) for k in ("spare", "own_draw"))
@@ -158,6 +173,8 @@ class StartSearch:
             return Offer(self._theta, self._given) if is_usable else None
         if way == Way.WALKER:
             return None if self._has_trajectory else Offer(self._theta)
+        if way == Way.FILTER:
+            return None if self.spare or is_quickly_solved(self._problem) else self._filtered()
         if way == Way.SPARE:
             spare, self.spare = self.spare, None
             return Offer(*spare) if spare else None
@@ -185,6 +202,12 @@ class StartSearch:
         self._has_trajectory = True
         self.own_draw = (start.theta, start.trajectory) if start.is_a_draw else None
         return Offer(start.theta, start.trajectory)
+
+    def _filtered(self) -> Offer | None:
+        from abmda._samplers.particle.start import filtered_start
+
+        found = filtered_start(self._problem, self._theta, self._rng)
+        return Offer(*found) if found else None
 
     def _solved(self, most_seconds: float) -> Offer | None:
         from abmda._polyhedron.start import SECONDS, find_start

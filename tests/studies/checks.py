@@ -25,7 +25,7 @@ from tests.studies.scores import Score, score_draws, score_mean
 
 SUSPECT, WRONG = 3.5, 5.0
 _USABLE_ESS = 20
-SAMPLERS = ("auto", "lineage", "basis", "forward-backward")
+SAMPLERS = ("auto", "lineage", "basis", "forward-backward", "particle")
 _MISFIT = re.compile("does not fit|do not fit")
 # Warnings that excuse no wrong answer: the oracle cuts litters off too, and the readings do fit.
 _BESIDE_THE_POINT = re.compile(f"bear\\d|Offspring|{_MISFIT.pattern}")

@@ -15,7 +15,7 @@ def _levels(*names, **weights):
 _OUTSIDES = ("rescale", "clip", "geometric")
 
 FACTORS = {
-    "sampler": _levels("auto", "lineage") | {"basis": 1.5, "forward-backward": 2},
+    "sampler": _levels("auto", "lineage") | {"basis": 1.5, "forward-backward": 2, "particle": 1.5},
     "size": _levels(few=12, dozens=1, crowd=1.5),
     "horizon": _levels(short=300, long=1),
     "space": _levels(*SPACES, one_site=6, two_sites=5, ten_sites=0.3),

@@ -18,5 +18,6 @@ docs/methods/particle.md has the settings and the limits.
 | `runs` | One chain's runs of its filter: how many particles they need, and why they fail |
 | `search` | The search for the posterior, which also fits the proposals of θ |
 | `sampler` | The chain |
+| `start` | A filter's trajectory as another sampler's start |
 | `heat` | What `auto` can foresee of the chain's cost from a few runs |
 """
