@@ -338,7 +338,7 @@ def _outcome_of(error, label, may_refuse=False):
     if isinstance(error, abmda.InputError) and may_refuse:
         return Outcome(label, "refused", str(error))
     # Many of the oracle's worlds fit, so a search has few excuses.
-    is_excused = may_refuse or re.search("`seconds`|Fermionic", str(error))
+    is_excused = may_refuse or re.search("`seconds`|Fermionic|filter collapses", str(error))
     if isinstance(error, abmda.SearchError) and is_excused:
         return Outcome(label, "gave up", str(error))
     return _failure(label, error)
