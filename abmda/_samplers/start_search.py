@@ -40,13 +40,13 @@ class Way(IntEnum):
     PRIOR = 0  # a simulation from the prior that fits the readings
     GIVEN = 1  # the trajectory at which the chain was placed
     WALKER = 2  # the walker's own search, from no trajectory
-    FILTER = 3  # a particle filter's trajectory, which may miss a few readings
-    SPARE = 4  # a trajectory that fits at another θ, however badly
+    SPARE = 3  # a trajectory that fits at another θ, however badly
+    FILTER = 4  # a particle filter's trajectory, which may miss a few readings
     SOLVER = 5  # the integer program
 
 
-_WALKER_FIRST = (Way.PRIOR, Way.WALKER, Way.FILTER, Way.SPARE, Way.SOLVER)
-_WALKER_LAST = (Way.PRIOR, Way.FILTER, Way.SPARE, Way.SOLVER, Way.WALKER)
+_WALKER_FIRST = (Way.PRIOR, Way.WALKER, Way.SPARE, Way.FILTER, Way.SOLVER)
+_WALKER_LAST = (Way.PRIOR, Way.SPARE, Way.FILTER, Way.SOLVER, Way.WALKER)
 _WHEN_PLACED = (Way.GIVEN, Way.SOLVER)
 
 
@@ -79,7 +79,7 @@ class StartSearch:
 
     @property
     def needs_spare(self) -> bool:
-        """Is the integer program all that is left to try, unless it is given a `spare`?"""
+        """Are only the dear ways left to try, unless it is given a `spare`?"""
         return self._next_way == Way.SPARE and self.spare is None
 
     def next_offer(
@@ -174,7 +174,7 @@ class StartSearch:
         if way == Way.WALKER:
             return None if self._has_trajectory else Offer(self._theta)
         if way == Way.FILTER:
-            return None if self.spare or is_quickly_solved(self._problem) else self._filtered()
+            return None if is_quickly_solved(self._problem) else self._filtered()
         if way == Way.SPARE:
             spare, self.spare = self.spare, None
             return Offer(*spare) if spare else None

@@ -13,7 +13,7 @@ from abmda._samplers.chain import Chain, Phase
 from abmda._samplers.theta.prior import ThetaPrior
 from abmda._samplers.theta.proposals import Independence
 from tests.harness import misses
-from tests.random_models import random_case, specify, up_to_two
+from tests.random_models import TableModel, random_case, specify, up_to_two
 from tests.samplers.posteriors import draws_of, integrate, new_chain
 
 SAMPLERS = ["lineage", "basis", "forward-backward"]
@@ -235,3 +235,14 @@ def test_warm_up_outlasts_a_trend_and_thins_a_slow_chain():
     sweeps, thinning = sweeps_to_settle(np.convolve(noise, np.ones(100), "valid"))
     assert sweeps > 500
     assert thinning > 3
+
+
+def test_a_known_total_is_met_by_a_filter_and_not_by_the_solver(monkeypatch):
+    people = TableModel([[[0.7, 0.3]]] * 60, [[[s], [s ^ 1]] for s in range(60)])
+    start_at = [("fixed", {"t": 0, "s": s}, {"count": 1}) for s in range(0, 60, 2)]
+    rows = [("exact-count", {"t": t, "action": "a1"}, 5 + t % 3 * 4) for t in range(10)]
+    problem = compile_problem(specify(people, 10, start_at, rows))
+    monkeypatch.delattr(start, "find_start")
+    chain = new_chain(problem, "basis")
+    chain.warm_up(0)
+    assert log_density(problem, chain.trajectory(), chain.theta) > -np.inf

@@ -17,7 +17,7 @@ from abmda._samplers.theta.first import dispersed_theta
 from abmda._samplers.theta.importance import ImportanceSample
 from abmda._samplers.theta.prior import ThetaPrior
 
-PRICE = 4.0  # in the log likelihood, of each agent by which a count is impossible
+_PRICE = 4.0  # in the log likelihood, of each agent by which a count is impossible
 _PRIOR_DRAWS = 60
 _POINTS = (20, 8)  # of a round: so many, and so many more for each parameter
 _MOST_ROUNDS, _REPEATS = 40, 5
@@ -64,7 +64,7 @@ class PosteriorSearch(Stateful):
         if not self.is_repeating:
             self._evaluate(rng)
             return -math.inf
-        found = self._runs.run(self.centre, math.inf if self.is_cool else PRICE)
+        found = self._runs.run(self.centre, math.inf if self.is_cool else _PRICE)
         self._runs.note_strain(found)
         if self.is_sized and found.log_evidence > -math.inf:
             return found.log_evidence
@@ -79,7 +79,7 @@ class PosteriorSearch(Stateful):
         point = self.evaluations.approximation.draw(rng)
         theta, height = self._prior.at(point)
         if height > -math.inf:
-            height += self._runs.run(theta, PRICE).log_evidence
+            height += self._runs.run(theta, _PRICE).log_evidence
         found, enough = self.evaluations.including(point, height), enough_points(len(point))
         if found.counts[-1] >= 3 * enough:
             found, self.is_repeating = found.refitted(enough), True

@@ -14,10 +14,10 @@ from abmda._jit import Floats
 from abmda._problem.arrays import Trajectory
 from abmda._problem.problem import Problem
 from abmda._samplers.particle.sampler import ParticleSampler
-from abmda._samplers.particle.search import PRICE
 from abmda._samplers.theta.prior import ThetaPrior
 
 _SEARCH_WORK, _LAST_WORK = 400_000_000, 100_000_000
+_PRICE = 20.0  # so high that the last filter misses a reading only if it must
 _MOST_STEPS = 3000  # of the search, some of which run no filter
 
 
@@ -38,7 +38,7 @@ def filtered_start(
     if walker.kept == -math.inf:
         more = _LAST_WORK / float(runs.work_of(runs.particles))
         runs.particles = min(int(runs.particles * max(more, 1)), runs.most_particles)
-        if (found := runs.run(search.centre, PRICE).log_evidence) == -math.inf:
+        if (found := runs.run(search.centre, _PRICE).log_evidence) == -math.inf:
             return None
         walker.keep(search.centre, found)
     return (densities[0].whole(walker.theta) if densities else theta), walker.trajectory()
