@@ -75,6 +75,9 @@ def carry_out(
         "preparing the sampler", partial(_begin, request, folder)
     )
     now = replace(now, seconds=now.seconds | {"setup": now.seconds["setup"] + monotonic() - began})
+    if simulator := request.problem.simulator:
+        effective, cores = request.limits.target_ess, min(workers.count, job.chains)
+        progress.say(simulator.outlook(request.problem.steps, effective, cores))
     if folder and folder.has_checkpoint:
         progress.say(f"Resuming from {now.extent.draws:,} draws a chain.")
         if not any(now.states):

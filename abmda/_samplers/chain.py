@@ -18,7 +18,8 @@ from abmda._jit import Floats, Ints
 from abmda._problem.arrays import Sums, Trajectory
 from abmda._problem.chances import equal_sites
 from abmda._problem.problem import Problem
-from abmda._problem.sums import owners, totals
+from abmda._problem.simulators.weighing import Weigher
+from abmda._problem.sums import owners, summed
 from abmda._problem.trajectories import statistics_of
 from abmda._samplers.cut_off import CutOff
 from abmda._samplers.interface import Sampler, State, Walker
@@ -184,13 +185,16 @@ class Chain:
         return self.walker.occupancy()
 
     def totals(self, sums: Sums) -> Ints:
-        return totals(sums, self.occupancy(), self.trajectory().events)
+        return summed(sums, self.occupancy(), self.trajectory().events)
 
     def statistics(self) -> Ints | Floats:
         return statistics_of(self.problem, self.trajectory(), self.occupancy())
 
     def log_density(self) -> float:
-        """Equal to `density.log_density`, and much faster."""
+        """Equal to `density.log_density`, and much faster. Of a simulator, the readings' part."""
+        if self.problem.simulator:
+            sums = self.totals(self.problem.observations.sums)
+            return float(self._weigher(sums[None], self.theta[None], np.arange(len(sums))).sum())
         trajectory, occupancy = self.trajectory(), self.occupancy()
         tally = self._full_tallier.count(trajectory, occupancy)
         total = self._scale.log_prior(self.theta) + log_tally(self.problem, tally, self.theta)
@@ -259,6 +263,10 @@ class Chain:
                 self._moves.restore(part("moves", state))
         self._nearer = np.array(state["nearer"])
         restore_generator(self._rng, state["rng"])
+
+    @cached_property
+    def _weigher(self) -> Weigher:
+        return Weigher(self.problem, self.problem.observations)
 
     @cached_property
     def _full_tallier(self) -> Tallier | TraitTallier:

@@ -73,6 +73,10 @@ def choose_sampler(
     """
     if name not in SAMPLERS:
         raise InputError(unknown("sampler", name, SAMPLERS))
+    if problem.simulator:
+        if name not in ("auto", "particle"):
+            raise InputError(f"only the particle sampler can take a simulator, and {name} cannot")
+        return Choice(_make(problem, "particle"), "the model is a simulator")
     if problem.traits and name not in ("auto", "lineage", "particle"):
         raise InputError(
             f"the {name} sampler works on counts, so it cannot take a model with traits "

@@ -80,6 +80,19 @@ class _SimulationRows(NamedTuple):
 
 def watched_in(problem: Problem, trajectory: Trajectory, occupancy: Ints) -> Floats:
     """The numbers of `warm_up.watched`, with any statistics of traits."""
+    if problem.simulator:  # its measures need not be whole
+        by_time = occupancy.sum(axis=1, dtype=float)
+        sums = [
+            by_time[0],
+            by_time[-1],
+            by_time.sum(),
+            (occupancy @ np.arange(problem.states)).sum(),
+        ]
+        sums += [
+            np.square(occupancy, dtype=float).sum(),
+            *statistics_of(problem, trajectory, occupancy),
+        ]
+        return np.array(sums[: watched_count(problem.statistics)])
     numbers = watched(problem.statistics, occupancy, trajectory.events)
     if problem.traits:
         statistics = numbers[len(WATCHED) :]

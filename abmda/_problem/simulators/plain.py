@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,7 +50,8 @@ class PlainEnsemble:
                     if not heirs[parent]:  # the last heir takes the state itself
                         live = before[parent]
                     elif t > self._copy_after:
-                        live = _Live(copy_of(methods, before[parent].state), {})
+                        with suppress(RecursionError):  # it has grown too deep, so is replayed
+                            live = _Live(copy_of(methods, before[parent].state), {})
                 self._made += live is None
                 state, own = live or (None, {})
                 counters = mesa_tables.counters()

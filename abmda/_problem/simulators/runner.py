@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from abmda._errors import InputError
-from abmda._jit import Floats, Ints
+from abmda._jit import Floats, Ints, kernel
 from abmda._problem.arrays import Trajectory
 from abmda._problem.limits import MOST_AGENTS
 from abmda._problem.simulators import mesa_tables
@@ -22,7 +22,7 @@ _PLAIN_BATCH, _COMPILED_BATCH = (
     10,
     500,
 )  # simulations that are alive at once, where they need not be
-RESAMPLED_BELOW = 0.5  # effective particles, as a share of all
+_SIMULATIONS_A_DRAW = (50, 1000)  # for each effective one, in easy problems and in hard ones
 COLLAPSE_ADVICE = (
     "A simulator can be fitted only by a particle filter, which takes few readings at a time. "
     "Observe totals in place of single cells, or give the operators more noise. A timestep on "
@@ -71,12 +71,26 @@ class Runner:
     def name(self) -> str:
         return type(self.methods.simulator).__name__
 
+    @property
+    def resampled_below(self) -> float:
+        """The share of effective particles. It is lower where a state is dear to duplicate."""
+        return 0.8 if self.loop else 0.5
+
     def simulation_seconds(self, steps: int) -> float:
         return self.seconds[0] + steps * self.seconds[1]
 
     def speed(self, steps: int) -> str:
         how = "in compiled code" if self.loop else "in Python"
         return f"One simulation takes about {1000 * self.simulation_seconds(steps):.3g} ms, {how}"
+
+    def outlook(self, steps: int, effective_draws: float, cores: int) -> str:
+        """How long a run will take, as far as can be told before any filter has run."""
+        seconds = self.simulation_seconds(steps) * effective_draws / cores
+        least, most = (_duration(seconds * each) for each in _SIMULATIONS_A_DRAW)
+        return (
+            f"{self.speed(steps)}. Expect the run to take from {least}, if the readings are few "
+            f"and vague, to {most} or more."
+        )
 
     def ensemble(self) -> Ensemble:
         if self.loop:
@@ -100,11 +114,8 @@ class Runner:
     ) -> Floats:
         """The measures [row, S] at t. A replayed row must repeat the `expected` of t - 1."""
         before, found = ensemble.advance(t, parents, values, seeds)
-        is_bad = ~np.isfinite(found)
-        if not self.is_real:
-            is_bad |= (found < 0) | (found > MOST_AGENTS) | (found != np.floor(found))
-        if is_bad.any():
-            row, state = np.argwhere(is_bad)[0]
+        row, state = _first_bad(found, self.is_real)
+        if row >= 0:
             why = "which is not a finite number"
             if np.isfinite(found[row, state]):
                 why = "but at first it gave only counts. Have it return floats at all times"
@@ -163,6 +174,21 @@ class Runner:
 
     def typed(self, measures: np.ndarray) -> np.ndarray:
         return measures.astype(float if self.is_real else np.int32)
+
+
+@kernel
+def _first_bad(measures: Floats, is_real: bool) -> tuple[int, int]:
+    """The row and state of one that is not finite, or not the count that it should be; or -1."""
+    for row in range(len(measures)):
+        for state, x in enumerate(measures[row]):
+            if not (math.isfinite(x) if is_real else 0 <= x <= MOST_AGENTS and x == np.floor(x)):
+                return row, state
+    return -1, -1
+
+
+def _duration(seconds: float) -> str:
+    size, unit = next((x for x in ((3600, "h"), (60, "min")) if seconds > 2 * x[0]), (1, "s"))
+    return f"{math.ceil(seconds / size):,} {unit}"
 
 
 def _wide(trajectory: Trajectory) -> Ints:

@@ -15,6 +15,7 @@ docs/methods/particle.md has the settings and the limits.
 | --- | --- |
 | `filter` | What the chain asks of a filter |
 | `counts`, `traits` | The filters of a model on counts, and of one whose agents have traits |
+| `simulated` | The filter of an `abmda.Simulator` |
 | `runs` | One chain's runs of its filter: how many particles they need, and why they fail |
 | `search` | The search for the posterior, which also fits the proposals of θ |
 | `sampler` | The chain |

@@ -15,7 +15,7 @@ from abmda._problem.problem import Problem
 from abmda._samplers.particle.filter import FilterRun, ParticleFilter
 from abmda._samplers.states import Stateful
 
-_FIRST_PARTICLES = 32
+_FIRST_PARTICLES, _FIRST_IF_DEAR = 32, 8  # the second is for a simulator in Python
 _MOST_WORK = 1_500_000_000  # of one run, unless that allows fewer than `_ALWAYS_ALLOWED`
 _ALWAYS_ALLOWED, _NEVER_ALLOWED = 512, 2**17
 _MOST_GROWTH = 4  # at a time, since a filter that has collapsed says little of what it needs
@@ -34,10 +34,9 @@ class FilterRuns(Stateful):
         self, problem: Problem, filter_: ParticleFilter, seed: int, fixed: int | None = None
     ) -> None:
         self._problem, self.filter, self.seed = problem, filter_, seed
-        self.particles, self._is_fixed = (
-            fixed or min(_FIRST_PARTICLES, filter_.most_particles),
-            bool(fixed),
-        )
+        is_dear = problem.simulator and not problem.simulator.loop
+        first = min(_FIRST_IF_DEAR if is_dear else _FIRST_PARTICLES, filter_.most_particles)
+        self.particles, self._is_fixed = fixed or first, bool(fixed)
         self.work_at, self.strain = np.zeros((2, 2)), np.zeros(len(problem.observations.low))
         self.work = 0
 

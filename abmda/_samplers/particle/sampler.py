@@ -28,6 +28,10 @@ _EVALUATIONS, _PARTICLES = "walker.search.evaluations", "walker.runs.particles"
 
 
 def filter_for(problem: Problem) -> ParticleFilter:
+    if problem.simulator:
+        from abmda._samplers.particle.simulated import SimulatorFilter
+
+        return SimulatorFilter(problem)
     if problem.traits:
         from abmda._samplers.particle.traits import TraitsFilter
 
@@ -58,7 +62,7 @@ class ParticleSampler(Sampler):
     def pooled(self, states: Sequence[State]) -> list[State]:
         """All chains propose from one fit to all their evaluations, with the same particles."""
         particles = np.array(round(np.median([each[_PARTICLES] for each in states])))
-        multiple = min(32, particles)
+        multiple = 1 if self._problem.simulator else min(32, particles)
         shared = {_PARTICLES: -(-particles // multiple) * multiple}
         if self._problem.parameters:
             chains = [from_arrays(ImportanceSample, _EVALUATIONS, each) for each in states]

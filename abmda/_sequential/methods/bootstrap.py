@@ -16,7 +16,7 @@ from abmda._problem.arrays import Factors
 from abmda._problem.problem import Problem
 from abmda._problem.ragged import take_sums
 from abmda._problem.simulation import Fault, draw_theta
-from abmda._problem.simulators.runner import COLLAPSE_ADVICE, RESAMPLED_BELOW
+from abmda._problem.simulators.runner import COLLAPSE_ADVICE
 from abmda._problem.trait_programs import without_traits
 from abmda._running.storage.archive import Arrays
 from abmda._running.storage.signature import Keys, selector_keys
@@ -170,10 +170,13 @@ class Bootstrap:
         if self.particles is None:
             return np.arange(settings.particles), np.zeros(settings.particles)
         # A simulator's states are dear to copy, so they are resampled only when they must be.
-        is_even = (
-            effective_size(normalised(self.log_weights)) >= RESAMPLED_BELOW * settings.particles
+        runner, effective = (
+            turn.timeline.problem.simulator,
+            effective_size(normalised(self.log_weights)),
         )
-        if settings.method == "importance" or (turn.timeline.problem.simulator and is_even):
+        if settings.method == "importance" or (
+            runner and effective >= runner.resampled_below * settings.particles
+        ):
             return np.arange(len(self.log_weights)), self.log_weights
         chosen = resample(normalised(self.log_weights), settings.particles, rng)
         return chosen, np.zeros(len(chosen))

@@ -32,7 +32,13 @@ class Reporters:
         self.axes: dict[str, Sequence[Any]] = {"reporter": tuple(names)}
 
     def __call__(self, model: Any) -> list[Any]:
-        return [_report(model, name) for name in self.axes["reporter"]]
+        found = {name: _report(model, name) for name in self.axes["reporter"]}
+        for name in (k for k, x in found.items() if not _is_number(x)):
+            raise InputError(
+                f"the reporter {name!r} gives {found[name]!r:.60}, which is not a finite number. "
+                "List the others in `reporters`"
+            )
+        return list(found.values())
 
 
 def _collected(model: Any) -> Mapping[str, Any]:
@@ -57,7 +63,7 @@ def _report(model: Any, name: str) -> Any:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and math.isfinite(value)
+    return isinstance(value, Real | np.bool_) and math.isfinite(value)
 
 
 class Counts:

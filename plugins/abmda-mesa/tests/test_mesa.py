@@ -53,6 +53,14 @@ def test_a_model_with_events_is_stepped_as_mesa_steps_it():
     assert wrapped.axes == {"reporter": ("Wolves", "Sheep", "Grass")}
 
 
+def test_a_reporter_that_becomes_infinite_is_named():
+    model = Mesa(
+        examples.VirusOnNetwork, arguments={"initial_outbreak_size": 9, "avg_node_degree": 9}
+    )
+    with pytest.raises(abmda.InputError, match=r"'R over S' gives inf.*List the others"):
+        abmda.simulate(abmda.Study(model, 5), seed=1)
+
+
 def test_agents_are_counted_by_attribute_and_block():
     arguments = {"width": 6, "height": 4}
     wrapped = Mesa(examples.Schelling, arguments=arguments, by={"type": [1]}, cells=[3, 1])
