@@ -39,7 +39,7 @@ def intervals(names: Names) -> Figure:
 
 
 PICTURES: dict[str, Callable[[Names], Figure]] = {
-    "examples/schelling.py": end_state,
+    "examples/blocks.py": end_state,
     "examples/forest_fire.py": over_time,
     "examples/buses.py": over_time,
     "examples/hall.py": intervals,

@@ -1,51 +1,92 @@
-"""Schelling's segregation: how restless are households that have too few of their own kind nearby?
+"""Schelling's segregation: how many like neighbours does a household want?
 
-A twin experiment infers it, and where each group ends up, from surveys of a fifth of the blocks.
+Households take turns, and no two share a home, so the model is a simulator. A twin experiment
+infers their wish from a removal firm's books, which hold about half of each year's moves.
 """
 
 from typing import Any
 
+import numpy as np
+from numba import njit
+
 import abmda
 
-
-class Schelling(abmda.Model):
-    """A block holds any number of households. Each sees its own block and the four beside it."""
-
-    def __init__(self, width: int, height: int) -> None:
-        self.grid = abmda.Grid(width, height)
-        self.axes = {"group": ("red", "blue"), **self.grid.axes}
-        self.actions = ("stay", *self.grid.directions)
-        self.parameters = {"wanted": 0.5, "restless": 0.6, "wander": 0.1}
-
-    def timestep(self, agent: abmda.Agent, world: abmda.World, p: Any) -> dict[str, float]:
-        around = [self.grid.here(agent), *self.grid.neighbours(agent)]
-        alike, everyone = world.count(around, group=agent.group) - 1, world.count(around) - 1
-        is_content = everyone == 0 or alike / everyone >= p.wanted
-        move = p.wander if is_content else p.restless
-        ways = self.grid.moves(agent)
-        return {"stay": 1 - move} | dict.fromkeys(ways, move / len(ways))
-
-    def effect(self, agent: abmda.Agent, action: str) -> list[abmda.Agent]:
-        return [agent if action == "stay" else self.grid.move(agent, action)]
+SIDE, HOUSEHOLDS, YEARS = 12, 116, 8
+EMPTY, RED, BLUE = 0, 1, 2
 
 
-def plan(width: int = 12, height: int = 12, steps: int = 10, density: float = 0.2) -> abmda.Study:
-    west = f"..{(width - 1) // 2}"
+@njit
+def is_content(town: np.ndarray, x: int, y: int, wanted: float) -> bool:
+    """It looks at the eight homes around it, on a torus."""
+    alike = everyone = -1  # the household itself is counted below
+    for dx in range(-1, 2):
+        for dy in range(-1, 2):
+            other = town[(x + dx) % SIDE, (y + dy) % SIDE]
+            alike, everyone = alike + (other == town[x, y]), everyone + (other != EMPTY)
+    return alike >= wanted * everyone
+
+
+@njit
+def shuffled(count: int, rng: np.random.Generator) -> np.ndarray:
+    """Like `rng.permutation`, which takes numba several seconds to compile."""
+    order = np.arange(count)
+    for i in range(1, count):
+        j = int(rng.random() * (i + 1))
+        order[i], order[j] = order[j], order[i]
+    return order
+
+
+class Schelling(abmda.Simulator):
+    """The state is the town, each household's home, and where households have just moved in."""
+
+    axes = {"what": ("red", "blue", "moved"), "x": range(SIDE), "y": range(SIDE)}  # noqa: RUF012
+    parameters = {"wanted": 0.5}  # noqa: RUF012
+
+    @staticmethod
+    @njit
+    def start(p: Any, rng: np.random.Generator) -> Any:
+        town, homes = np.zeros((SIDE, SIDE), np.int8), shuffled(SIDE**2, rng)
+        for household in range(HOUSEHOLDS):
+            town[divmod(homes[household], SIDE)] = RED if household % 2 else BLUE
+        return town, homes, np.zeros((SIDE, SIDE), np.int8)  # the later homes are the empty ones
+
+    @staticmethod
+    @njit
+    def step(state: Any, t: int, p: Any, rng: np.random.Generator) -> Any:
+        town, homes, moved = state
+        moved[:] = 0
+        for household in shuffled(HOUSEHOLDS, rng):
+            old = divmod(homes[household], SIDE)
+            if not is_content(town, old[0], old[1], p.wanted):
+                empty = HOUSEHOLDS + int(rng.random() * (SIDE**2 - HOUSEHOLDS))
+                new = divmod(homes[empty], SIDE)
+                homes[household], homes[empty] = homes[empty], homes[household]
+                town[new], town[old], moved[new] = town[old], EMPTY, 1
+        return state
+
+    @staticmethod
+    @njit
+    def measure(state: Any) -> np.ndarray:
+        town, _, moved = state
+        found = np.zeros((3, SIDE, SIDE), np.int8)
+        for x, y in np.ndindex(SIDE, SIDE):
+            found[0, x, y], found[1, x, y] = town[x, y] == RED, town[x, y] == BLUE
+            found[2, x, y] = moved[x, y]
+        return found
+
+
+def plan() -> abmda.Study:
+    books = {"t": range(1, YEARS + 1), "count": [None] * YEARS}
     return abmda.Study(
-        Schelling(width, height),
-        steps,
-        parameters={"restless": abmda.Uniform(0, 1)},
-        inject=[abmda.Inject("bernoulli", where={"t": 0}, p=density)],
-        observe=[abmda.Observe("binomial-count", p=0.9)],
-        statistics={
-            "stays": {"action": "stay"},
-            "red_in_west": {"t": steps, "group": "red", "x": west},
-            "blue_in_west": {"t": steps, "group": "blue", "x": west},
-        },
+        Schelling(),
+        YEARS,
+        parameters={"wanted": abmda.Uniform(0.2, 0.8)},
+        observe=[abmda.Observe("binomial-count", books, where={"what": "moved"}, p=0.5)],
+        statistics={"moves": {"what": "moved"}},
     )
 
 
 if __name__ == "__main__":
-    twin = abmda.simulate(plan(), seed=1, share=0.2, parameters={"restless": 0.6})
+    twin = abmda.simulate(plan(), seed=1, parameters={"wanted": 0.55})
     result = abmda.run(twin.study, seed=1)
     print(result.summary().assign(truth=twin.parameters | twin.statistics).round(2))

@@ -12,7 +12,7 @@ import pytest
 import abmda
 from abmda._model.axes import Axes
 from abmda._model.direct import DirectWorld
-from examples import buses, forest_fire, schelling
+from examples import blocks, buses, forest_fire, schelling
 
 ACCEPTED = 2500
 
@@ -51,7 +51,7 @@ def states(model):
 
 def segregation():
     rows = {"t": [0, 1, 2], "group": ["blue", "red", "red"], "x": [0, 0, 2], "count": [1, 1, 0]}
-    study = schelling.plan(3, 1, steps=2, density=0.5)
+    study = blocks.plan(3, 1, steps=2, density=0.5)
     model, agents = study.model, states(study.model)
 
     def attempt(rng):
@@ -154,3 +154,17 @@ def test_the_posterior_agrees_with_rejection_sampling(case, sampler):
 def test_a_slightly_wrong_model_does_not():
     wrong = segregation()[0].replace(parameters={"restless": abmda.Uniform(0, 1), "wanted": 0.6})
     assert worst_error(wrong, by_rejection(segregation), "auto") > 4
+
+
+def test_schellings_households_keep_a_home_each_and_gather(monkeypatch):
+    for name in ("is_content", "shuffled"):  # as plain Python, to spare the compiling
+        monkeypatch.setattr(schelling, name, getattr(schelling, name).py_func)
+    model, p, rng = schelling.Schelling(), SimpleNamespace(wanted=0.5), np.random.default_rng(1)
+    state, moves = model.start.py_func(p, rng), []
+    for t in range(12):
+        state = model.step.py_func(state, t, p, rng)
+        red, blue, moved = model.measure.py_func(state)
+        assert red.sum() == blue.sum() == schelling.HOUSEHOLDS / 2
+        moves.append(moved.sum())
+    assert moves[-1] < moves[0] / 4
+    assert (red & np.roll(red, 1, 0)).sum() > 2 * (red & np.roll(blue, 1, 0)).sum()
