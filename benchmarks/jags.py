@@ -56,7 +56,7 @@ def _in_r(values: dict[str, Any]) -> str:
     return "\n".join(f'"{name}" <- {written(np.array(each))}' for name, each in values.items())
 
 
-def jags(name: str, table: Any, tests: Any, names: tuple[str, ...], seed: int) -> Timed:
+def jags_on_herd(name: str, table: Any, tests: Any, names: tuple[str, ...], seed: int) -> Timed:
     animals, steps, reach, parts, iterations = _PROBLEMS[name]
     data = {"animals": animals, "steps": steps, "tests": len(tests), "time": tests.t + 1}
     data |= {"animal": tests.animal + 1, "positive": tests["count"]}
@@ -67,9 +67,20 @@ def jags(name: str, table: Any, tests: Any, names: tuple[str, ...], seed: int) -
         data["distance"] = np.linalg.norm(places[:, None] - places, axis=2)
     ill = np.zeros((animals, steps + 1), int)
     ill[tests.animal, tests.t] = tests["count"]
-    start = (
-        _in_r({"ill": ill, ".RNG.seed": seed, **TRUTH}) + '\n".RNG.name" <- "base::Wichmann-Hill"'
-    )
+    model = _MODEL.format(first=FIRST, **parts)
+    return jags(model, data, {"ill": ill, **TRUTH}, names, iterations, seed)
+
+
+def jags(
+    model: str,
+    data: dict[str, Any],
+    first: dict[str, Any],
+    names: tuple[str, ...],
+    iterations: int,
+    seed: int,
+) -> Timed:
+    """One chain's draws of the named variables, from the `first` values."""
+    start = _in_r({**first, ".RNG.seed": seed}) + '\n".RNG.name" <- "base::Wichmann-Hill"'
     reading = [
         'model in "model"',
         'data in "data"',
@@ -87,12 +98,31 @@ def jags(name: str, table: Any, tests: Any, names: tuple[str, ...], seed: int) -
             subprocess.run(["jags", "script"], cwd=folder, check=True, capture_output=True)
             return time.perf_counter() - began
 
-        files = {"model": _MODEL.format(first=FIRST, **parts), "data": _in_r(data), "start": start}
+        files = {"model": model, "data": _in_r(data), "start": start}
         for file, text in files.items():
             Path(folder, file).write_text(text + "\n")
         taken = seconds(reading + sampling) - seconds(reading)
         draws = np.loadtxt(Path(folder, "CODAchain1.txt"))[:, 1].reshape(len(names), -1).T
     return Timed(draws, taken)
+
+
+def compare(name: str, names: tuple[str, ...], sides: list[list[Timed]]) -> None:
+    """Prints how abmda's chains, which come first, stand beside those of JAGS."""
+    speeds, sizes, means, variances = [], [], [], []
+    for chains in sides:
+        rate = np.array(list(rates(names, chains).values()))
+        draws = np.concatenate([each.draws for each in chains])
+        seconds = sum(each.seconds for each in chains)
+        speeds.append(rate.min())
+        sizes.append(rate.min() * seconds)
+        means.append(draws.mean(axis=0))
+        variances.append(draws.var(axis=0) / rate / seconds)
+    gap = (abs(means[0] - means[1]) / np.sqrt(sum(variances))).max()
+    ours, theirs = speeds
+    print(
+        f"{name}: abmda {ours:.1f} (ESS {sizes[0]:.0f}), "
+        f"JAGS {theirs:.2f} (ESS {sizes[1]:.0f}), ratio {ours / theirs:.0f}, gap {gap:.1f}"
+    )
 
 
 def main() -> None:
@@ -103,22 +133,8 @@ def main() -> None:
         problem = study._compile()
         names = names_of(problem)
         sides = [timed_chains(problem, choose_sampler(problem).sampler, 2, 8)]
-        sides.append([jags(name, table, tests, names, seed) for seed in (1, 2)])
-        speeds, sizes, means, variances = [], [], [], []
-        for chains in sides:
-            rate = np.array(list(rates(names, chains).values()))
-            draws = np.concatenate([each.draws for each in chains])
-            seconds = sum(each.seconds for each in chains)
-            speeds.append(rate.min())
-            sizes.append(rate.min() * seconds)
-            means.append(draws.mean(axis=0))
-            variances.append(draws.var(axis=0) / rate / seconds)
-        gap = (abs(means[0] - means[1]) / np.sqrt(sum(variances))).max()
-        ours, theirs = speeds
-        print(
-            f"{name}: abmda {ours:.1f} (ESS {sizes[0]:.0f}), "
-            f"JAGS {theirs:.2f} (ESS {sizes[1]:.0f}), ratio {ours / theirs:.0f}, gap {gap:.1f}"
-        )
+        sides.append([jags_on_herd(name, table, tests, names, seed) for seed in (1, 2)])
+        compare(name, names, sides)
 
 
 if __name__ == "__main__":
