@@ -8,7 +8,7 @@ import numpy as np
 import abmda
 from tests.studies import tables
 from tests.studies.injections import draw_injections
-from tests.studies.model import Outbreak
+from tests.studies.model import Outbreak, OutbreakWithBirths
 from tests.studies.plan import Plan, draw_plan
 from tests.studies.readings import Survey, draw_survey
 from tests.studies.scores import effective_size, normalised
@@ -53,7 +53,7 @@ class Case:
         """As abmda takes it. A table may be written to `folder`."""
         plan = self.plan
         return abmda.Study(
-            Outbreak(plan),
+            (Outbreak if plan.features["births"] == "none" else OutbreakWithBirths)(plan),
             plan.steps,
             fermionic=plan.features["fermionic"] == "yes",
             parameters=plan.parameters.declared(),

@@ -26,6 +26,7 @@ FACTORS = {
     "stage law": _levels(*CONTINUOUS, *WHOLE, none=120),
     "offspring": _levels("cut", "whole", none=14),
     "offspring law": _levels(*WHOLE, "dict", none=60),
+    "births": _levels("some", none=12),
     "trait": _levels("number", "law", "function", none=15),
     "trait law": _levels(*CONTINUOUS, *WHOLE, none=200),
     "parameters": _levels(
@@ -100,6 +101,9 @@ _EXCLUDED = [
     ("role", ["trait"], "sampler", ["basis", "forward-backward"]),
     ("sampler", ["forward-backward"], "operator", _operators(lambda x: x.by_health)),
     ("sampler", ["forward-backward"], "fermionic", ["yes"]),
+    ("births", ["some"], "sampler", ["lineage", "forward-backward"]),
+    ("births", ["some"], "trait", _but("trait", "none")),
+    ("births", ["some"], "fermionic", ["yes"]),
     ("prior", ["SciPy"], "parameters", ["by function", "vector by function"]),
     ("prior", ["SciPy", "own density"], "parameters", ["by formula", "vector by formula"]),
     ("offspring", ["whole"], "offspring law", ["dict"]),

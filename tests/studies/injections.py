@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from tests.studies import exact
 from tests.studies.formulas import formula
@@ -17,6 +18,7 @@ class Kind(NamedTuple):
     argument: str
     value: Callable  # of that argument, for about m agents
     exact: Callable  # the oracle's law, from that value
+    others: tuple = ()  # of (keyword, value), for a kind with more arguments
 
 
 def _own(law):
@@ -27,6 +29,23 @@ INJECTIONS = {
     "fixed": Kind("fixed", "count", lambda m: (m + 0.9) // 1, exact.certain),
     "bernoulli": Kind("bernoulli", "p", lambda m: m / (1 + m), lambda p: exact.binomial(1, p)),
     "poisson": Kind("poisson", "rate", lambda m: m, exact.poisson),
+    "binomial": Kind(
+        "binomial", "p", lambda m: m / (3 + m), lambda p: exact.binomial(4, p), (("n", 4),)
+    ),
+    "negative-binomial": Kind(
+        "negative-binomial",
+        "rate",
+        lambda m: m,
+        lambda m: exact.negative_binomial(m, 2.5),
+        (("dispersion", 2.5),),
+    ),
+    "discrete-uniform": Kind(
+        "discrete-uniform",
+        "high",
+        lambda m: (2 * m + 1) // 1,
+        lambda high: exact.Exact(stats.randint, 0, high + 1),
+        (("low", 0),),
+    ),
 } | {f"returns {name}": _own(law) for name, law in (WHOLE | RETURNED).items()}
 
 
@@ -143,7 +162,7 @@ def _seeds(plan, rng):
             kind.argument: as_given(lambda row, p: value(row, p, row.effort)),
         }
         sources = [Source(plan.select(t, (health,), (x,)), law(effort)) for t, x, effort in rows]
-    return Injection(kind.name, keywords, sources)
+    return Injection(kind.name, keywords | dict(kind.others), sources)
 
 
 def _line_list(plan, rng):

@@ -114,3 +114,12 @@ class Outbreak(abmda.Model):
         if action in self.directions:
             return [self.space.move(agent, action)]
         return [] if action == "die" else [agent.replace(health="S")] * self.litter.count(action)
+
+
+class OutbreakWithBirths(Outbreak):
+    @abmda.births
+    def breed(self, agent, world, p):
+        if agent.health != "I":
+            return []
+        mean = self.plan.mean_young(p, world, agent, world.count(health="I"))
+        return [(agent.replace(health="S"), mean)]

@@ -58,6 +58,10 @@ class Plan:
     def mean_litter(self, p, when, where):
         return 0.2 + 0.6 * self.share("offspring", p, when, where)
 
+    def mean_young(self, p, when, where, ill):
+        """Of one infectious agent in one step, when `ill` are infectious in all."""
+        return self.pace * (0.2 + self.share("death", p, when, where)) / (1 + ill / self.people)
+
     def mean_load(self, p, where):
         return 0.5 + 2 * self.share("trait", p, None, where)
 

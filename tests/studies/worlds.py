@@ -84,6 +84,8 @@ class Worlds:
                 options = self._susceptible(row, place, cohort, ill)
             elif health == "I":
                 options = self._infectious(row, place, cohort)
+                if plan.features["births"] != "none":
+                    self._bear(t, place, cohort, sum(ill.values()))
             else:
                 options = self._latent(row, place, cohort, health)
             left, unspent = cohort.count, 1.0
@@ -97,6 +99,14 @@ class Worlds:
                     self._act(t, (place, health), action, actors, heir, heirs)
                 if not left.any():
                     break
+
+    def _bear(self, t, place, mothers, ill):
+        row = self.plan.row(t, place)
+        mean = _of(self.plan.mean_young(self.p, row, row, ill), mothers.world)
+        young = self.rng.poisson(mothers.count * mean)
+        if len(some := np.flatnonzero(young)):
+            cohort = Cohort(mothers.world[some], young[some], mothers.load[some])
+            self._arriving[t + 1][place, "S"].append(cohort)
 
     def _act(self, t, state, action, actors, heir, heirs):
         if action in ("sicken", "die"):
