@@ -40,6 +40,7 @@ def intervals(names: Names) -> Figure:
 
 PICTURES: dict[str, Callable[[Names], Figure]] = {
     "examples/blocks.py": end_state,
+    "examples/schelling.py": over_time,
     "examples/forest_fire.py": over_time,
     "examples/buses.py": over_time,
     "examples/hall.py": intervals,
