@@ -24,6 +24,8 @@ _AUTO = [*_BOTH, "phones", "eyam", "boarding-school", "woodpecker"]
 _AUTO += ["fire-3", "ecoli-cattle", "tswv", "fire-32", "hagelloch", "lynx"]
 _AUTO += ["london-road", "town", "city", "consett", "six-towns"]
 _AUTO += ["foragers-4", "ovenbird", "cat-mouse-camera"]
+_AUTO += ["virus-totals", "tristan", "sis-totals", "hepatitis-sera", "kikwit"]
+_AUTO += ["sars", "great-tits", "mallards", "hoopoe", "salamanders", "wolves", "schelling-mesa"]
 
 
 class Run(NamedTuple):

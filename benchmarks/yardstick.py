@@ -37,7 +37,7 @@ def rates(names: tuple[str, ...], chains: list[Timed]) -> dict[str, float]:
 
 def built(source: Path, folder: str) -> Path:
     program = Path(folder, source.stem)
-    subprocess.run(["g++", "-O3", "-march=native", source, "-o", program], check=True)
+    subprocess.run(["g++", "-O3", "-march=native", "-std=c++20", source, "-o", program], check=True)
     return program
 
 
