@@ -13,7 +13,9 @@ from abmda._running.signals import Interrupted
 if TYPE_CHECKING:
     from abmda._results.result import Result
 
-Sampler = Annotated[str, Option(metavar="NAME", help="auto, basis, lineage or forward-backward.")]
+Sampler = Annotated[
+    str, Option(metavar="NAME", help="auto, basis, lineage, forward-backward or particle.")
+]
 Chains = Annotated[int | None, Option(metavar="N", help="Chains to run.", show_default="4")]
 Ess = Annotated[
     float | None,
