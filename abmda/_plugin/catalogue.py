@@ -33,6 +33,10 @@ class Item(NamedTuple):
     def is_built_in(self) -> bool:
         return self.origin.startswith("abmda ") and self.origin.endswith(")")
 
+    @property
+    def is_local(self) -> bool:
+        return not self.origin.endswith(")")
+
     def arguments(self) -> list[inspect.Parameter]:
         """What a run file may give it."""
         plain = getattr(self.function, "function", self.function)
@@ -76,7 +80,8 @@ class Catalogue:
 
     def item(self, kind: str, name: str) -> Item:
         claims = [item for item in self.items if (item.kind, item.name) == (kind, name)]
-        # A plugin may have taken a name before abmda did.
+        # A file may have taken a name before a plugin did, and a plugin before abmda did.
+        claims = [item for item in claims if item.is_local] or claims
         claims = [item for item in claims if not item.is_built_in] or claims
         if len(claims) > 1:
             origins = " and ".join(item.origin for item in claims)

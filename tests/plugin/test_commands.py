@@ -90,6 +90,13 @@ def test_two_claims_to_one_name_are_an_error_that_names_both(abmda, tmp_path):
     assert "walk.py and twin.py both claim the model 'walk'" in err
 
 
+def test_a_name_in_a_file_hides_that_of_an_installed_plugin(tmp_path):
+    file = tmp_path / "mine.py"
+    file.write_text(PLUGIN.replace('"walk"', '"renewal"'))
+    assert "abmda-epidemics" in catalogue.catalogue().item("model", "renewal").origin
+    assert catalogue.catalogue([file]).item("model", "renewal").origin == str(file)
+
+
 def test_new_plugin_derives_its_names(abmda, tmp_path):
     assert abmda("new-plugin", "abmda-Sea_Trout")[0] == 0
     folder = tmp_path / "abmda-Sea_Trout"
