@@ -132,7 +132,13 @@ def beside_abc(seed: int, seconds: float, references: int) -> None:
 
     for ess in (100, 400, 1600):
         began = time.monotonic()
-        result = abmda.run(truth.study, seed=seed, ess=ess, seconds=seconds, cores=1, quiet=True)
+        try:
+            result = abmda.run(
+                truth.study, seed=seed, ess=ess, seconds=seconds, cores=1, quiet=True
+            )
+        except abmda.SearchError:
+            print(f"| abmda, ess = {ess} | {time.monotonic() - began:.0f} s | no draws |")
+            break
         draws = result.posterior[twin.parameter].values.ravel()
         report(f"abmda, ess = {ess}", time.monotonic() - began, draws, np.ones(len(draws)))
 
