@@ -88,7 +88,7 @@ class Methods:
 
     def when(self, t: int, values: Floats) -> str:
         named = self._p(values)._asdict().items()
-        shown = [f"{k} = {x:.6g}" if np.isscalar(x) else f"{k} = {x!s}" for k, x in named]
+        shown = [f"{k} = {x:.6g}" if isinstance(x, float) else f"{k} = {x}" for k, x in named]
         return f"at t = {t}" + f" with {', '.join(shown)}" * bool(shown)
 
     def _call(self, name: str, t: int, values: Floats, *arguments: Any) -> Any:
