@@ -152,8 +152,7 @@ def test_a_vector_is_one_labelled_variable_in_a_resumed_run_and_in_a_filter(load
     assert mean == pytest.approx(float(stored["size"].sel(town="Rye").mean()))
     assert result.posterior["size"].equals(stored["size"])
     abmda.forecast(result, steps=2, seed=1)
-    with pytest.raises(abmda.InputError, match="unknown fortnight of goes 3"):
-        abmda.forecast(result, steps=3, seed=1)
+    assert "Each later fortnight has new" in " ".join(abmda.forecast(result, steps=3, seed=1).notes)
     with pytest.raises(abmda.InputError, match="param"):
         changed = load(sd='{ prior = "half-normal", sd = 1 }')
         abmda.run(changed, out=tmp_path / "out", draws=30, resume=True, **options)

@@ -12,6 +12,7 @@ from abmda._running import pace, rounds, set_up, whole_run
 from abmda._running.convergence.stopping import Judge
 from abmda._running.workers import open_workers
 from abmda._samplers.chain import Chain
+from abmda._samplers.start_search import StartSearch
 from tests.running.cases import PATIENCE, assert_same, run, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -51,7 +52,7 @@ def endless(*_, **__):
     ("owner", "name", "doing"),
     [
         (whole_run, "choose_sampler", "preparing the sampler"),
-        (Chain, "_begin", "choosing where to start"),
+        (StartSearch, "next_offer", "choosing where to start"),
         (Chain, "_approach", "climbing to the parameters' mode"),
         (Chain, "_step", "warming up"),
         (Chain, "draw", "drawing"),
@@ -102,7 +103,7 @@ def test_a_signal_does_not_wait_for_a_kernel(in_a_run, stall, monkeypatch):
         stall.reached.wait(PATIENCE)
         signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(Chain, "_begin", stall)
+    monkeypatch.setattr(StartSearch, "next_offer", stall)
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt), open_workers(cores=1) as workers:
         run(study(), sampler="lineage") if in_a_run else workers.map(stall, None, [None])

@@ -24,17 +24,17 @@ class BasisSampler(Sampler):
     def __init__(self, problem: Problem, *, guided: bool | None = None) -> None:
         """Unless `guided` says, it adds the guided moves if there are births or a crowd."""
         _check_size(problem)
+        columns, self._network, self._moves = build_network(problem)
         self._layout = None
-        self._wants_guide = guided or (
-            guided is None and (problem.has_births or may_be_crowded(problem))
-        )
+        if guided is None:  # where the readings leave one trajectory, there is nothing to guide
+            guided = len(self._moves.free) > 0 and (problem.has_births or may_be_crowded(problem))
+        self._wants_guide = guided
         if self._wants_guide:
             from abmda._samplers.guided.stages import lay_out
 
             self._layout = lay_out(problem)
         self.starts_by_solver = self._layout is None
         self._problem = problem
-        columns, self._network, self._moves = build_network(problem)
         self._edges, self._rates = (columns.events, columns.sites), Rates(columns)
 
     def warnings(self) -> list[str]:

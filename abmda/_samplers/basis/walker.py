@@ -110,6 +110,8 @@ class BasisWalker:
         self._progress = _SweepState(True, self._progress.guided, self._progress.sweeps)
 
     def advance(self) -> bool:
+        if not len(self._walk.moves.free):  # the readings leave only this trajectory
+            return True
         tuning, progress = self._tuning, self._progress
         self._is_written, informed = False, tuning.steps_after(progress.sweeps)
         informed *= self._allows("informed-step")

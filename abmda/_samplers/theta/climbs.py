@@ -20,6 +20,7 @@ from abmda._samplers.theta.newton import Newton
 
 _WIDENINGS = 2  # before each of Newton's steps
 _MOST_CLIMBS = 16
+_FIRST_WORK = 8_000_000_000  # after which the first climb stops where it is, and warm-up goes on
 _CLIMBING_WORK = 300_000_000  # multiplications, in all climbs but the first
 _PYTHON_WORK, _ITEM_WORK = 100_000, 400  # what a pass costs besides; and for each cell and kind
 _HOPELESS = 100.0  # a log density so far below the best mode's is not worth wider caps
@@ -50,6 +51,7 @@ class Climbs(Stateful):
 
     newton: Newton
     finished: int = 0  # climbs
+    first_work: int = 0
     work_left: int = _CLIMBING_WORK
 
     def __init__(
@@ -75,6 +77,9 @@ class Climbs(Stateful):
             return theta if caps.widen(theta) else None
         if self.finished:
             self.work_left -= caps.work() + self._other_work
+        else:
+            self.first_work += caps.work() + self._other_work
+            self.newton.done |= self.first_work > _FIRST_WORK and self.newton.between_steps
         if self.work_left > 0:
             if not self.newton.done:
                 return self._climb(theta)
