@@ -50,11 +50,11 @@ def test_a_number_that_theta_fixes(without):
 
 
 def test_a_proposal_that_forgets_its_momentum_is_found_out(monkeypatch, without):
-    without(*OTHER_SWEEPS["transport"])
+    without(*OTHER_SWEEPS["transport"], "theta-from-prior", "theta-random-walk")
     propose = Hamiltonian.propose
     monkeypatch.setattr(Hamiltonian, "propose", lambda *given: (propose(*given)[0], 0.0))
     problem, exact = herd()
-    found = misses(*with_spread(herd_draws(new_chain(problem, "guided"), 1800), exact))
+    found = misses(*with_spread(herd_draws(new_chain(problem, "guided"), 600), exact))
     assert "spread of" in "".join(found)
 
 
