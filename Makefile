@@ -4,14 +4,17 @@ BIN := .venv/bin
 PLUGINS := $(wildcard plugins/abmda-*)
 SHARED ?= ../shared
 
-.PHONY: demo test lint cases clean
+.PHONY: demo test test-slow lint cases clean
 
 demo: .venv/product
 	$(BIN)/python examples/demo.py
 
 test: .venv/everything
 	$(BIN)/abmda compile
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/everything
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
 lint: .venv/everything
 	$(BIN)/ruff check .

@@ -143,7 +143,7 @@ class Race:
         # A frozen chain looks perfect. It is right only if the readings leave one trajectory.
         others_move = any(each.mixing and not each.mixing.is_frozen for each in self.entrants)
         is_frozen = mixing and mixing.is_frozen and (others_move or entrant is not self.favourite)
-        if entrant.failure or (is_frozen and entrant.is_measured):
+        if entrant.failure or (is_frozen and (entrant.is_measured or entrant.has_settled)):
             return math.inf
         if mixing and mixing.is_credible:
             return DRAWS * mixing.cost * (1 if entrant is self.favourite else _MARGIN)

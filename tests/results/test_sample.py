@@ -57,7 +57,9 @@ def test_an_operator_that_cannot_simulate_costs_only_its_chart(tmp_path):
     prior = prior_of(specify(Drifters(site=range(2)), 1, inject, observe), draws=8)
     prior.result().save(tmp_path)
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert page.count("failed to draw readings") == page.count("inside the 90% interval of the") == 1
+    assert (
+        page.count("failed to draw readings") == page.count("inside the 90% interval of the") == 1
+    )
 
 
 def test_a_long_table_does_not_crowd_out_a_short_one():
