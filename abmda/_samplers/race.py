@@ -27,7 +27,8 @@ PROJECTIONS = 6  # the first of a sweep's numbers: sums of the occupancy with ra
 _FIRST_LAP, _GROWTH = 200_000_000, 1.4  # of each chain's work
 _RIVALS_CHAINS = 2
 # An outlook that is not measured is at least this many times the work spent so far.
-_OF_FAVOURITE, _OF_PROMISING, _OF_OTHERS = 4, 3, 8
+_OF_FAVOURITE, _OF_PROMISING, _OF_OTHERS = 4, 3, 16
+_HOPE = 0.4  # of the cost that chains show before they have mixed, since tuning will lower it
 _MARGIN = 1.5  # by which a rival's measured outlook must be better, since it is rough
 _LONGEST = 2e11  # of all the work, after which the best so far wins
 _FEWEST_SWEEPS = 24
@@ -93,6 +94,14 @@ class Entrant:
     def is_measured(self) -> bool:
         return bool(self.mixing and self.mixing.is_credible)
 
+    @property
+    def least_cost(self) -> float:
+        """A hopeful guess at the work of an effective draw, from the sweeps that it has made."""
+        if self.mixing:
+            return _HOPE * self.mixing.cost
+        steps = [np.diff(lane.work_at) for lane in self.lanes if len(lane.work_at) > 2]
+        return float(np.concatenate(steps).mean()) if steps else 0.0
+
     def running(self) -> list[int]:
         """The chains that have yet to finish the lap. Those that have settled wait for the rest."""
         lanes = [(k, lane) for k, lane in enumerate(self.lanes) if lane.work < self.budget]
@@ -146,8 +155,9 @@ class Race:
         if entrant.failure or (is_frozen and (entrant.is_measured or entrant.has_settled)):
             return math.inf
         if mixing and mixing.is_credible:
-            return DRAWS * mixing.cost * (1 if entrant is self.favourite else _MARGIN)
-        return max(entrant.promise, entrant.patience * entrant.spent)
+            has_margin = entrant is not self.favourite and self.favourite.is_measured
+            return DRAWS * mixing.cost * (_MARGIN if has_margin else 1)
+        return max(entrant.promise, entrant.patience * entrant.spent, DRAWS * entrant.least_cost)
 
     def leader(self) -> Entrant:
         return min(self.entrants, key=self.outlook)

@@ -13,6 +13,7 @@ from abmda._samplers.race import DRAWS, Admission
 
 _RUNS = 6  # with each number of particles
 _SHARE = 0.04  # of the leader's outlook, that the heat may take
+_HOPE = 0.5  # of what the heat foretells, since the leader's θ may not yet be a good one
 _USABLE = 1.6  # noise, from which the best number of particles can be foreseen
 _COLLAPSED = 1.5e11  # the promise of a filter that has collapsed
 _PROPOSALS = (1.5, 0.3)  # for each effective draw with no noise; and more for each parameter
@@ -38,4 +39,4 @@ def first_heat(problem: Problem, seed: int, theta: Floats, outlook: float) -> Ad
     particles, cost = runs.best_particles(noise)
     drawing = DRAWS * cost * (_PROPOSALS[0] + _PROPOSALS[1] * size)
     warming = float(runs.work_of(particles)) * (_WARM_UP[0] + _WARM_UP[1] * size)
-    return Admission(sampler, drawing + warming, is_promising=True)
+    return Admission(sampler, _HOPE * (drawing + warming), is_promising=True)
