@@ -33,7 +33,7 @@ def one_chain(
     problem: Problem, sampler: Sampler, seed: int, seconds: float
 ) -> tuple[np.ndarray, float, set[str]]:
     """Its draws [draw, variable], the CPU seconds that they took, and the moves that it tried."""
-    began, chain, rows = time.process_time(), Chain(problem, sampler, seed), []
+    began, chain, rows = time.process_time(), Chain(problem, sampler, seed), list[list[float]]()
     while time.process_time() - began < seconds * (1 if len(rows) >= _FEWEST_DRAWS else _PATIENCE):
         if chain.advance():
             cells = chain.occupancy().ravel()
@@ -97,7 +97,7 @@ def main() -> None:
     parser.add_argument("--sampler", default="auto")
     parser.add_argument("--seconds", type=float, default=5.0, help="of each chain")
     parser.add_argument("--chains", type=int, default=2)
-    given, gains = parser.parse_args(), defaultdict(dict)
+    given, gains = parser.parse_args(), defaultdict[str, dict[str, float]](dict)
     cases = [each.parent for each in sorted((given.shared / "cases").glob("*/run.toml"))]
     for case in (each for each in cases if each.name in (given.cases or [each.name])):
         try:
@@ -109,7 +109,7 @@ def main() -> None:
         "\n| Move | Cases | Least gain | Greatest gain | On | Needed for |\n" + "| --- " * 6 + "|"
     )
     for name, by_case in gains.items():
-        best, needed = max(by_case, key=by_case.get), MOVES[name].needed_for
+        best, needed = max(by_case, key=by_case.__getitem__), MOVES[name].needed_for
         needed = needed or ("" if by_case[best] >= _WORTH_KEEPING else "nothing: it does not pay")
         row = (
             name,

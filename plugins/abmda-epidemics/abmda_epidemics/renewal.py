@@ -24,7 +24,7 @@ class Renewal(Model):
             raise InputError(
                 f"interval must list weights from 0, as in [0.2, 0.5, 0.3], not {interval!r}"
             )
-        if isinstance(period, bool) or not isinstance(period, Integral) or period < 1:
+        if isinstance(period, bool) or not isinstance(period, int | Integral) or period < 1:
             raise InputError(f"period must be a whole number of steps from 1, not {period!r}")
         self.shares, self.period = [float(x / sum(weights)) for x in weights], int(period)
         self.axes = {"age": range(len(weights))}

@@ -1,6 +1,6 @@
 """`auto` on one core, beside plain particle MCMC in C++ that was written for each model.
 
-python benchmarks/particles.py ../shared [CASE ...] [--seed 1]
+python benchmarks/few_totals.py ../shared [CASE ...] [--seed 1]
 
 Each rate is the least effective draws a second. abmda's counts its set-up, its race and the warm-up
 of four chains. The yardstick starts near the mode, and is told how many particles to use.
