@@ -23,9 +23,10 @@ _WARM_UP = (600, 200)  # runs of the filter, in all the chains; and more for eac
 def first_heat(problem: Problem, seed: int, theta: Floats, outlook: float) -> Admission:
     """A filter that collapses may only have had a poor θ, so its promise is poor but not nil."""
     sampler = ParticleSampler(problem)
-    if np.isnan(theta).any():  # no chain has a start yet
-        return Admission(sampler)
     walker = sampler.walker(theta, np.random.default_rng(seed))
+    if np.isnan(theta).any():
+        # No chain has a start yet. Effects that it sums out leave it far fewer parameters to move.
+        return Admission(sampler, is_promising=walker.local is not None)
     runs, theta, size, budget = walker.runs, walker.theta, len(walker.theta), _SHARE * outlook
     while True:
         before = runs.work
