@@ -15,6 +15,7 @@ from abmda._problem.density import log_density
 from abmda._problem.problem import Problem
 from abmda._samplers.simulator import PriorSimulator, Simulations
 from abmda._samplers.theta.first import dispersed_theta, first_theta
+from abmda._samplers.theta.importance import effective_count
 
 _WORK = 40_000_000  # of the simulations from the prior
 _FEWEST, _FIRST_BATCH = 2, 250
@@ -52,10 +53,10 @@ def draw_start(
         # Few draws of a vague prior come near the observations, though many may fit alike.
         at_first = _simulate(simulator, theta, _WORK // 4, share=0)
         gain = at_first.log_weights.max() - _FAR_BETTER > from_prior.log_weights.max()
-        if gain or _effective(from_prior) < _SEVERAL:
+        if gain or effective_count(from_prior.log_weights) < _SEVERAL:
             chosen = at_first
     if chosen.accepted:
-        is_a_draw = chosen is from_prior and _effective(chosen) >= _SEVERAL
+        is_a_draw = chosen is from_prior and effective_count(chosen.log_weights) >= _SEVERAL
         return Start(*chosen.accepted, None, from_prior, _tries(simulator, chosen), is_a_draw)
     tries = _tries(simulator, from_prior) if from_prior.accepted else 0
     return Start(theta, _only_trajectory(problem, theta), from_prior.accepted, from_prior, tries)
@@ -65,7 +66,7 @@ def _simulate(simulator: PriorSimulator, theta: Floats, work: int, *, share: flo
     """Each parameter is drawn with chance `share`. The one that is accepted last is the draw."""
     least = simulator.least_work(drawing=share > 0)
     found = simulator.run(simulator.thetas(_FEWEST, share), theta, -math.inf)
-    while found.work + least <= work and _effective(found) < _ENOUGH:
+    while found.work + least <= work and effective_count(found.log_weights) < _ENOUGH:
         done, left = len(found.thetas), work - found.work
         count = min(max(done, _FIRST_BATCH), left * done // found.work + 1)
         more = simulator.run(simulator.thetas(count, share), theta, found.log_weight, left)
@@ -79,14 +80,6 @@ def _simulate(simulator: PriorSimulator, theta: Floats, work: int, *, share: flo
     return found
 
 
-def _effective(simulations: Simulations) -> float:
-    logs = simulations.log_weights
-    if logs.max() == -math.inf:
-        return 0.0
-    weights = np.exp(logs - logs.max())
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
 def _tries(simulator: PriorSimulator, simulations: Simulations) -> int:
     """A chain leaves its likeliest state after about max / mean of the likelihoods' tries."""
     logs = simulations.log_weights
@@ -94,7 +87,7 @@ def _tries(simulator: PriorSimulator, simulations: Simulations) -> int:
     crossing = len(logs) * math.exp(logs.max() - logsumexp(logs))
     # No other move shifts a rare event to another time, with all that follows from it.
     moves = 1 if simulator.forces_events else _MOVES_A_CROSSING
-    wanted = crossing / moves if _effective(simulations) >= _SEVERAL else 0
+    wanted = crossing / moves if effective_count(simulations.log_weights) >= _SEVERAL else 0
     return math.ceil(max(usual, min(wanted, most), 1 + bool(simulator.problem.parameters)))
 
 

@@ -9,12 +9,11 @@ from abmda._jit import Floats, Ints, kernel
 from abmda._problem.arrays import Factors, Kinds, Tables, Tape, Trajectory
 from abmda._problem.injecting import draw_injections
 from abmda._problem.joint import log_readings
+from abmda._problem.likelihood import log_softened
 from abmda._problem.problem import Problem
 from abmda._problem.simulation import run_forward
 from abmda._problem.sums import totals
-from abmda._problem.tables import log_factor, set_theta, theta_is_valid
-
-_ZERO_AS_MISSES = 30
+from abmda._problem.tables import set_theta, theta_is_valid
 
 
 def try_simulating(
@@ -55,9 +54,5 @@ def _score(
 ) -> float:
     total = 0.0
     for factor, n in enumerate(sums):
-        nearest = min(max(n, observations.low[factor]), observations.high[factor])
-        found = log_factor(tape, kinds, tables, observations, factor, nearest)
-        total += found if found > -math.inf else -_ZERO_AS_MISSES * price
-        if n != nearest:
-            total -= price * abs(n - nearest)
+        total += log_softened(tape, kinds, tables, observations, factor, n, price)
     return total

@@ -74,16 +74,17 @@ class ImportanceSample:
 
     def effective(self) -> float:
         """How many points of equal weight would be worth as much."""
-        return _effective(self._log_weights(self.inverse_temperature, self._log_mixture()))
+        return effective_count(self._log_weights(self.inverse_temperature, self._log_mixture()))
 
     def refitted(self, enough: float) -> "ImportanceSample":
         """At the highest inverse temperature that leaves `enough` effective points."""
         if not np.isfinite(self.heights).any():
             return self.proposing(self.approximation)
         mixture, low, high = self._log_mixture(), self.inverse_temperature, 1.0
-        for _ in range(_HALVINGS if _effective(self._log_weights(high, mixture)) < enough else 0):
+        is_too_far = effective_count(self._log_weights(high, mixture)) < enough
+        for _ in range(_HALVINGS if is_too_far else 0):
             middle = math.sqrt(max(low, 1e-12) * high)
-            is_enough = _effective(self._log_weights(middle, mixture)) >= enough
+            is_enough = effective_count(self._log_weights(middle, mixture)) >= enough
             low, high = (middle, high) if is_enough else (low, middle)
         mode = _fitted(self.mode, self.points, self._log_weights(high, mixture), enough)
         return replace(self.proposing(with_tails([mode])), inverse_temperature=high)
@@ -121,7 +122,8 @@ def pooled(chains: Sequence[ImportanceSample], enough: float) -> Approximation:
     return with_tails([ImportanceSample.joined(each).refitted(enough).mode for each in groups])
 
 
-def _effective(log_weights: Floats) -> float:
+def effective_count(log_weights: Floats) -> float:
+    """The effective sample size of importance weights, or 0 if every weight is zero."""
     if log_weights.max() == -math.inf:
         return 0.0
     weights = np.exp(log_weights - log_weights.max())
